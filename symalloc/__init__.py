@@ -1,0 +1,34 @@
+"""Share a limited resource among users in classes: SymPy in, a certified allocation out."""
+
+from symalloc.compiler import compile, solve
+from symalloc.errors import (
+    ConvergenceError,
+    ConvexityError,
+    ConvexityWarning,
+    DomainError,
+    InfeasibleError,
+    InputError,
+    SymallocError,
+    UnboundedError,
+)
+from symalloc.model.problem import Problem
+from symalloc.results.solution import Solution
+from symalloc.solver import Solver
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "ConvexityError",
+    "ConvexityWarning",
+    "DomainError",
+    "InfeasibleError",
+    "InputError",
+    "Problem",
+    "Solution",
+    "Solver",
+    "SymallocError",
+    "UnboundedError",
+    "compile",
+    "solve",
+]

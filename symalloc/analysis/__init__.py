@@ -1,0 +1,1 @@
+"""The symbolic stage: pieces, derivatives, claims to prove, inverses, the method."""

@@ -1,0 +1,184 @@
+"""Factoring with exponentials, roots and other functions taken as unknowns of their own."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import sympy as sp
+
+from symalloc.model.budget import Budget
+from symalloc.model.expressions import exact
+
+MOST_TERMS = 600  # in the expanded numerator
+MOST_DEGREE = 40
+FACTOR_CALLS = 350_000
+
+
+class Kernels:
+    """Turns an expression into a ratio of polynomials in symbols and kernels, and back."""
+
+    def __init__(self, expression: sp.Expr) -> None:
+        self.meaning: dict[sp.Dummy, sp.Expr] = {}
+        self._names: dict[Any, sp.Dummy] = {}
+        multiples = defaultdict(set)
+        for node in expression.atoms(sp.exp, sp.Pow):
+            base, exponent = node.as_base_exp()
+            for multiple, unit in self._exponent_parts(base, exponent)[1]:
+                multiples[base, unit].add(multiple)
+        self._steps = {key: _common_step(found) for key, found in multiples.items()}
+        self.rational = self._convert(expression)
+
+    @staticmethod
+    def _exponent_parts(base: sp.Expr, exponent: sp.Expr) -> tuple[sp.Expr, list[tuple[sp.Expr, sp.Expr]]]:
+        """The exponent as a number plus rational multiples of symbolic units."""
+        number, rest = (sp.S.Zero, exponent) if base is sp.E and not exponent.is_Number else exponent.as_coeff_Add()
+        if rest == 0:
+            return number, []
+        multiple, unit = rest.as_content_primitive()
+        return number, [(-multiple, -unit) if unit.could_extract_minus_sign() else (multiple, unit)]
+
+    def _name(self, key: Any, meaning: sp.Expr) -> sp.Dummy:
+        if key not in self._names:
+            self._names[key] = sp.Dummy(f"k{len(self._names):03}")
+            self.meaning[self._names[key]] = meaning
+        return self._names[key]
+
+    def _convert(self, node: sp.Expr) -> sp.Expr:
+        if node.is_Symbol or node.is_Number:
+            return exact(node)
+        if node.is_Add or node.is_Mul:
+            return node.func(*map(self._convert, node.args))
+        if not (node.is_Pow or isinstance(node, sp.exp)):
+            return self._name(node, node)
+        base, exponent = node.as_base_exp()
+        number, parts = self._exponent_parts(base, exponent)
+        whole = math.floor(number)
+        result = self._convert(base) ** whole if whole else sp.S.One
+        if float(number) != whole:
+            result *= self._name((base, round(float(number) - whole, 13)), sp.Pow(base, number - whole))
+        for multiple, unit in parts:
+            step = self._steps[base, unit] or abs(multiple)
+            result *= self._name((base, unit, step), sp.Pow(base, step * unit)) ** (multiple / step)
+        return result
+
+    def restored(self, expression: sp.Expr) -> sp.Expr:
+        return expression.xreplace(self.meaning)
+
+    def moving(self, variable: sp.Symbol) -> list[sp.Symbol]:
+        """The unknowns that depend on the variable."""
+        return [variable, *(name for name, meaning in self.meaning.items() if meaning.has(variable))]
+
+
+def _common_step(multiples: set[sp.Expr]) -> sp.Expr | None:
+    step = sp.Rational(math.gcd(*(m.p for m in multiples)), math.lcm(*(m.q for m in multiples)))
+    return step if max(map(abs, multiples)) <= 8 * step else None
+
+
+def _bulk(node: sp.Expr) -> tuple[float, float, float]:
+    """Bounds on the terms of the expanded numerator and denominator, and on their degree."""
+    if node.is_Pow:
+        (top, bottom, degree), count = _bulk(node.base), min(abs(int(node.exp)), 1000)
+        top, bottom = (min(math.comb(int(terms) + count - 1, count), 1e6) for terms in (top, bottom))
+        return (top, bottom, degree * count) if node.exp > 0 else (bottom, top, degree * count)
+    if not node.args:
+        return 1, 1, float(node.is_Symbol)
+    tops, bottoms, degrees = zip(*map(_bulk, node.args), strict=True)
+    if node.is_Mul:
+        return min(math.prod(tops), 1e6), min(math.prod(bottoms), 1e6), sum(degrees)
+    shared = max(bottoms) * min(sum(bottom > 1 for bottom in bottoms) or 1, 1e3)
+    return min(sum(top * shared / bottom for top, bottom in zip(tops, bottoms, strict=True)), 1e6), min(shared, 1e6), max(degrees)
+
+
+def is_small(rational: sp.Expr) -> bool:
+    top, bottom, degree = _bulk(rational)
+    return max(top, bottom) <= MOST_TERMS and degree <= MOST_DEGREE
+
+
+def joined_powers(expression: sp.Expr) -> sp.Expr:
+    """A product with the powers of each base combined, as in y**n/y."""
+    exponents: dict[sp.Expr, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+    factors = sp.Mul.make_args(expression)
+    for factor in factors:
+        base, exponent = (factor, sp.S.One) if factor.is_Number else factor.as_base_exp()
+        exponents[base] += exponent
+    if len(exponents) == len(factors):
+        return expression
+    return sp.Mul(*(sp.Pow(base, exponent) for base, exponent in exponents.items()))
+
+
+def factored(expression: sp.Expr, variable: sp.Symbol, budget: Budget) -> sp.Expr:
+    """A product of irreducible factors, each collected in the variable; the expression itself if that is too dear."""
+    if not any(base.is_Add and not is_plain_sum(base, variable) for base, _ in map(_base_exp, sp.Mul.make_args(expression))):
+        return joined_powers(expression)
+    result = budget.run(lambda: _factored(expression, variable), FACTOR_CALLS)
+    return expression if result is None else result
+
+
+def _base_exp(node: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    return node.args if node.is_Pow else (node, sp.S.One)
+
+
+def is_plain_sum(node: sp.Expr, variable: sp.Symbol) -> bool:
+    """Whether a sum is affine in the variable as written, with no fraction to clear."""
+    products = [sp.Mul.make_args(term) for term in sp.Add.make_args(node)]
+    return all(factor.is_Atom for product in products for factor in product)
+
+
+def _factored(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+    shift = common_shift(expression, variable)
+    if shift is not None:
+        inner = sp.Dummy("u", real=True)
+        return _factored(expression.xreplace({shift: inner}), inner).xreplace({inner: shift})
+    kernels = Kernels(expression)
+    moving, factors = kernels.moving(variable), []
+    for factor in sp.Mul.make_args(kernels.rational):
+        base, count = _base_exp(factor)
+        if not base.is_Add or not is_small(base):
+            factors.append(factor)
+            continue
+        for part in sp.Mul.make_args(sp.factor(base)):
+            factors.append(part**count)
+    product = sp.Mul(*factors)
+    tidy = [_collected(base, moving) ** count if base.is_Add else base**count for base, count in map(_base_exp, sp.Mul.make_args(product))]
+    return joined_powers(kernels.restored(sp.Mul(*tidy)))
+
+
+def _collected(polynomial: sp.Expr, moving: list[sp.Symbol]) -> sp.Expr:
+    groups = defaultdict(list)
+    for term in polynomial.args:
+        coefficient, monomial = term.as_independent(*moving, as_Add=False)
+        groups[monomial].append(coefficient)
+    if len(groups) in (1, len(polynomial.args)):
+        return polynomial
+    return sp.Add(*(monomial * (sp.factor(sp.Add(*terms)) if len(terms) > 1 else terms[0]) for monomial, terms in groups.items()))
+
+
+def common_shift(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr | None:
+    """A sum such as y - d, if the variable appears nowhere else. Expanding it would lose accuracy."""
+    for node in sorted(expression.atoms(sp.Add), key=sp.default_sort_key):
+        if node != expression and node.has(variable) and is_plain_sum(node, variable):
+            if not expression.xreplace({node: sp.Dummy()}).has(variable):
+                return node
+            break
+    return None
+
+
+def affine_parts(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
+    """(a, b) if the expression is a*variable + b as written."""
+    if written_degree(expression, variable) > 1:
+        return None
+    return expression.diff(variable), expression.xreplace({variable: sp.S.Zero})
+
+
+def written_degree(node: sp.Expr, variable: sp.Symbol) -> float:
+    """The degree as a polynomial before any cancelling; infinite if it is not one."""
+    if not node.has(variable):
+        return 0
+    if node.is_Add or node.is_Mul:
+        degrees = [written_degree(argument, variable) for argument in node.args]
+        return max(degrees) if node.is_Add else sum(degrees)
+    if node.is_Pow and node.exp.is_Integer and node.exp > 0:
+        return written_degree(node.base, variable) * int(node.exp)
+    return 1 if node == variable else math.inf

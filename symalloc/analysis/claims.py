@@ -1,0 +1,162 @@
+"""The symbolic half of each proof: what must be true of a branch, in forms whose sign is easy to see.
+
+``checks/`` evaluates these forms on the data. Beside plain arithmetic a node may be
+``("same", a, b, ...)``, expressions with one sign, or ``("monotone", g, dg)``, an expression with
+its derivative, or ``("unless", claim, waiver)``.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import sympy as sp
+
+from symalloc.analysis.algebra import factored, written_degree
+from symalloc.analysis.calculus import derivative
+from symalloc.model.budget import Budget
+from symalloc.runtime.program import Claim, Node
+
+MOST_DERIVATIVES = 5
+MOST_OPERATIONS = 120  # in a factor whose derivatives are worth following
+_KEEP_SIGN = (sp.tanh, sp.sinh, sp.atan, sp.asinh, sp.erf, sp.asin, sp.atanh)
+
+
+def _number(value: sp.Expr) -> Node:
+    nearest = float(value)
+    if value.is_Float or (value.is_Rational and math.isfinite(nearest) and sp.Rational(nearest) == value):
+        return ("number", nearest, nearest)
+    return ("number", math.nextafter(nearest, -math.inf), math.nextafter(nearest, math.inf))
+
+
+class Claims:
+    """Builds the claims of one branch. `shown` writes an expression for a message."""
+
+    def __init__(self, variable: sp.Symbol, budget: Budget, shown: Any) -> None:
+        self.variable, self.budget, self.shown = variable, budget, shown
+        self.found: dict[tuple[str, sp.Expr], Claim] = {}
+        self._plain: dict[sp.Expr, Node] = {}
+
+    def plain(self, node: sp.Expr) -> Node:
+        if node not in self._plain:
+            self._plain[node] = self._structure(node, self.plain)
+        return self._plain[node]
+
+    def _structure(self, node: sp.Expr, visit: Any) -> Node:
+        if node.is_Symbol:
+            return ("variable",) if node == self.variable else ("column", node.name)
+        if node.is_Atom:
+            return _number(node) if node.is_extended_real else ("number", -math.inf, math.inf)
+        if node.is_Add or node.is_Mul:
+            return ("add" if node.is_Add else "multiply", *map(visit, node.args))
+        if node.is_Pow:
+            return ("power", visit(node.base), self.plain(node.exp))
+        if isinstance(node, sp.polygamma):
+            return ("polygamma", self.plain(node.args[1]), int(node.args[0]))
+        return (node.func.__name__, (visit if isinstance(node, _KEEP_SIGN) else self.plain)(node.args[0]))
+
+    def signed(self, node: sp.Expr, depth: int = MOST_DERIVATIVES, factor: bool = True) -> Node:
+        """`node` with every aid to finding its sign."""
+        if isinstance(node, sp.log):
+            return ("same", self.plain(node), self.signed(node.args[0] - 1, depth - 1))
+        if not node.is_Add:
+            return self._structure(node, lambda part: self.signed(part, depth, factor))
+        forms = [self._structure(node, lambda term: self.signed(term, min(depth, 1), False))]
+        product = factored(node, self.variable, self.budget) if factor and depth > 0 else node
+        if product != node and not (product.is_Add and len(product.args) > 2 * len(node.args)):
+            forms.append(self.signed(product, depth, False))
+        if depth > 0 and node.has(self.variable) and sp.count_ops(node) <= MOST_OPERATIONS and (product == node or written_degree(node, self.variable) == 1):
+            slope = derivative(node, self.variable)
+            slope = factored(slope, self.variable, self.budget) if depth > 1 else slope
+            forms.append(("monotone", self.plain(node), self.signed(slope, depth - 1, False)))
+        return forms[0] if len(forms) == 1 else ("same", *forms)
+
+    def add(self, kind: str, expression: sp.Expr, text: str, node: Node | None = None, waiver: Node | None = None) -> None:
+        if (kind, expression) in self.found or (expression.is_number and expression.is_positive):
+            return
+        node = self.signed(expression) if node is None else node
+        node = node if waiver is None else ("unless", node, waiver)
+        self.found[kind, expression] = Claim(kind, node, text, tuple(sorted(_columns(node, set(), set()))))
+
+    def never_zero(self, kind: str, expression: sp.Expr, text: str, waiver: Node | None = None) -> None:
+        product = factored(expression, self.variable, self.budget)
+        bases = [part.base if part.is_Pow else part for part in sp.Mul.make_args(product) if not _cannot_vanish(part)]
+        if len(bases) == 1 and expression.is_Add and not product.is_Mul:
+            bases = [expression]  # as written, it may be plainly positive
+        for base in bases:
+            node = self.signed(base)
+            self.add(kind, base, text, node if base == expression else ("implied", node, self.signed(expression, 0)), waiver)
+
+    def domain(self, expression: sp.Expr) -> None:
+        """Claims that the expression is real, finite and smooth inside the bounds."""
+        for node in dict.fromkeys(sp.postorder_traversal(expression)):
+            if not node.free_symbols:
+                continue
+            if node.is_Pow:
+                self._power(node)
+            elif isinstance(node, sp.tan):
+                self.never_zero("pole", sp.cos(node.args[0]), self.shown(node))
+            elif isinstance(node, sp.log | sp.loggamma | sp.acosh | sp.asin | sp.acos | sp.atanh):
+                u, pole = node.args[0], isinstance(node, sp.log | sp.loggamma | sp.atanh)
+                sides = [u] if isinstance(node, sp.log | sp.loggamma) else [u - 1] if isinstance(node, sp.acosh) else [1 - u, 1 + u]
+                for side in sides:
+                    self.add("domain", side, self.shown(node))
+                    if pole or side.has(self.variable):
+                        self.never_zero("pole" if pole else "cusp", side, self.shown(node))
+
+    def _power(self, node: sp.Expr) -> None:
+        (base, exponent), moving = node.args, node.base.has(self.variable)
+        if exponent.is_Integer and exponent > 0:
+            return
+        text = self.shown(node)
+        if exponent.has(self.variable) or exponent.is_number:
+            if not exponent.is_Integer:
+                self.add("domain", base, text)
+            if not exponent.is_number or exponent < 0:
+                self.never_zero("pole", base, text)
+            elif moving and exponent < 1:
+                self.never_zero("cusp", base, text, ("zero", self.signed(base, 0)))
+            return
+        self.add("domain", base, text, waiver=("integer", self.plain(exponent)))
+        self.never_zero("pole", base, text, self.plain(exponent))
+        if moving:
+            self.never_zero("cusp", base, text, ("either", self.plain(exponent - 1), ("zero", self.signed(base, 0))))
+
+    def curvature(self, expression: sp.Expr, sign: int) -> sp.Expr:
+        """Claim that `sign` times the second derivative is not negative. Returns that derivative, factored."""
+        variable = self.variable
+        bends = [sign * derivative(derivative(term, variable), variable) for term in sp.Add.make_args(expression)]
+        bends = [bend for bend in bends if bend != 0]
+        whole = sp.Add(*bends)
+        product = factored(whole, variable, self.budget)
+        if product == 0:
+            return product
+        forms = [self.signed(whole, 0)] * (product != whole) + [self.signed(product, factor=False)]
+        if len(bends) > 1 or (product == whole and sp.count_ops(whole) > MOST_OPERATIONS):
+            forms.insert(0, self._by_terms(expression, sign))
+        node = forms[0] if len(forms) == 1 else ("same", *forms)
+        self.add("curvature", product, "concave" if sign < 0 else "convex", node)
+        return sign * product
+
+    def _by_terms(self, expression: sp.Expr, sign: int) -> Node:
+        """A sum bends the right way if each of its terms does."""
+        weight, rest = expression.as_independent(self.variable, as_Add=False)
+        if expression.is_Add or rest.is_Add:
+            weight, rest = (sp.S.One, expression) if expression.is_Add else (weight, rest)
+            return ("multiply", self.signed(weight, 1), ("add", *(self._by_terms(term, sign) for term in rest.args)))
+        bend = sign * derivative(derivative(expression, self.variable), self.variable)
+        return ("same", self.signed(bend, 0), self.signed(factored(bend, self.variable, self.budget), 3, False))
+
+
+def _cannot_vanish(factor: sp.Expr) -> bool:
+    return factor.is_Number and factor != 0 or isinstance(factor, sp.exp) or (factor.is_Pow and factor.exp.is_negative is True)
+
+
+def _columns(node: Any, names: set[str], seen: set[int]) -> set[str]:
+    if type(node) is tuple and id(node) not in seen:
+        seen.add(id(node))
+        if node[0] == "column":
+            names.add(node[1])
+        for part in node[1:]:
+            _columns(part, names, seen)
+    return names

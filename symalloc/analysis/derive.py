@@ -1,0 +1,170 @@
+"""Everything that is derived from one shape, gathered in one record."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from symalloc.analysis.algebra import factored
+from symalloc.analysis.calculus import as_polynomial, derivative
+from symalloc.analysis.claims import Claims
+from symalloc.analysis.inverses import closed_inverse, quadratic_root, wright_omega
+from symalloc.analysis.numeric import Points, evaluate, generic_points
+from symalloc.analysis.pieces import MIDDLE, Lowering, Option, find_kinks, frozen
+from symalloc.analysis.series import near_removable_point, patched
+from symalloc.analysis.stable import stable
+from symalloc.analysis.text import as_text
+from symalloc.errors import InputError
+from symalloc.model.budget import Budget
+from symalloc.model.expressions import real
+from symalloc.model.shapes import Shape
+from symalloc.runtime.program import Claim
+
+SHAPE_CALLS = 2_500_000  # for the optional work on one shape: factoring, inverses, series
+DERIVATIVE_CALLS = 5_000_000
+
+
+class Formulas(NamedTuple):
+    """One smooth branch. `value`, `slope` and `bend` are the stable forms that run."""
+
+    conditions: tuple[sp.Basic, ...]
+    expression: sp.Expr
+    degree: int | None
+    first: sp.Expr
+    second: sp.Expr  # factored, as the proof sees it
+    value: sp.Expr
+    slope: sp.Expr
+    bend: sp.Expr
+    inverse: sp.Expr | None
+    rate: sp.Expr | None  # the inverse's derivative in the price
+    claims: tuple[Claim, ...]
+
+
+class Derivation(NamedTuple):
+    shape: Shape
+    price: sp.Symbol
+    branches: tuple[Formulas, ...]
+    coefficients: dict[sp.Symbol, sp.Expr]
+    kinks: tuple[sp.Expr, ...]
+    switches: tuple[sp.Expr, ...]
+    points: Points
+
+    @property
+    def piecewise(self) -> bool:
+        return bool(self.kinks or self.switches or self.branches[0].conditions) or any(
+            formula.has(MIDDLE) for formula in self.coefficients.values()
+        )
+
+    @property
+    def degree(self) -> int | None:
+        degrees = [branch.degree for branch in self.branches if branch.degree is not None]
+        return None if self.kinks or self.switches or len(degrees) < len(self.branches) else max(degrees)
+
+
+def derive(shape: Shape, points: Points, calls: int = SHAPE_CALLS) -> Derivation:
+    """`points` are sample rows of the problem, with a value of the variable inside each one's bounds."""
+    y, budget = shape.variable, Budget(calls)
+    taken = {*shape.columns, y.name, MIDDLE.name}
+    price = real(next(name for k in range(len(taken) + 1) if (name := "price" + "_" * k) not in taken))
+    lowering = Lowering(y, taken | {price.name}, shape.role)
+    options = lowering.options(shape.expression)
+    kinks, switches = find_kinks(shape.expression, y, shape.role)
+    guards = [_guard(switch, lowering) for switch in switches]
+    branches = []
+    for option in options:
+        own = points_of(option, lowering, points)
+        branches.append(_branch(option, shape.role, y, price, own, [g for g in guards if g is not None], budget))
+    return Derivation(shape, price, tuple(branches), lowering.coefficients, tuple(kinks), tuple(switches), points)
+
+
+def _guard(switch: sp.Expr, lowering: Lowering) -> list[Option]:
+    """A searched condition times its sign inside the piece: never negative, unless the search missed a root."""
+    side = lowering.column("side", sp.sign(frozen(switch, {lowering.variable: MIDDLE}), evaluate=False))
+    return [Option(option.conditions, side * option.expression) for option in lowering.options(switch)]
+
+
+def points_of(option: Option, lowering: Lowering, points: Points) -> list[Points]:
+    """The problem's sample points that fall in this branch, and then generic ones in case those say nothing."""
+    y, found = lowering.variable, []
+    generic = generic_points(sp.Tuple(*points), 24)
+    for sample in (points, {**generic, y: generic[y] ** 3 / 3}):
+        sample = {**sample, MIDDLE: sample[y]}
+        sample |= {name: evaluate(formula, sample) + 0 * sample[y] for name, formula in lowering.coefficients.items()}
+        inside = np.ones(len(sample[y]), bool)
+        for condition in option.conditions:
+            inside &= evaluate(condition, sample)
+        found.append({symbol: values[inside] for symbol, values in sample.items()})
+    return found
+
+
+def _shorter(expression: sp.Expr, y: sp.Symbol, budget: Budget) -> sp.Expr:
+    """The factored form where it is no longer: it has then lost the terms that cancel."""
+    if not expression.has(sp.Add) or not expression.has(y):
+        return expression
+    product = factored(expression, y, budget)
+    return product if sp.count_ops(product) < sp.count_ops(expression) else expression
+
+
+def _terms(expression: sp.Expr, y: sp.Symbol) -> list[sp.Expr]:
+    weight, rest = (sp.S.One, expression) if expression.is_Add else expression.as_independent(y, as_Add=False)
+    return [weight * term for term in sp.Add.make_args(rest)]
+
+
+def _branch(
+    option: Option, role: str, y: sp.Symbol, price: sp.Symbol, samples: list[Points], guards: list[list[Option]], budget: Budget
+) -> Formulas:
+    expression, degree = as_polynomial(option.expression, y, budget)
+    slope = Budget(DERIVATIVE_CALLS).run(lambda: derivative(expression, y, stable=True))
+    if slope is None or Budget(DERIVATIVE_CALLS).run(lambda: derivative(slope, y, stable=True)) is None:
+        raise InputError(f"{role} is past the limit on symbolic work: its derivatives are too large.")
+    claims = Claims(y, budget, as_text)
+    claims.domain(option.expression)
+    second = claims.curvature(expression, -1 if role == "eta" else 1)
+    for guard in (g for options in guards for g in options if set(g.conditions) <= set(option.conditions)):
+        claims.add("switch", guard.expression, as_text(guard.expression))
+    if degree is None:
+        slope = _tidy_slope(expression, slope, y, budget)
+    bend = derivative(slope, y, stable=True)
+    bend = bend if degree is not None else _shorter(bend, y, budget)
+    inverse = rate = None
+    if role == "eta" and degree != 1 and slope.has(y):
+        inverse = invert(expression, slope, bend, y, price, samples, budget)
+    if inverse is not None:
+        direct = not inverse.has(sp.Piecewise, sp.Abs, sp.LambertW, wright_omega, quadratic_root)
+        rate = stable(derivative(inverse, price)) if direct else 1 / stable(bend)
+    forms = [stable(form) for form in (expression, slope, bend)]
+    if degree is None:
+        forms = _with_series(forms, expression, y, budget)
+    return Formulas(option.conditions, expression, degree, slope, second, forms[0], forms[1], forms[2], inverse, rate, tuple(claims.found.values()))
+
+
+def _tidy_slope(expression: sp.Expr, slope: sp.Expr, y: sp.Symbol, budget: Budget) -> sp.Expr:
+    whole, terms = _shorter(slope, y, budget), _terms(expression, y)
+    if whole != slope or not 1 < len(terms) <= 6:
+        return whole
+    return min(slope, sp.Add(*(_shorter(derivative(term, y, stable=True), y, budget) for term in terms)), key=sp.count_ops)
+
+
+def invert(
+    expression: sp.Expr, slope: sp.Expr, bend: sp.Expr, y: sp.Symbol, price: sp.Symbol, samples: list[Points], budget: Budget
+) -> sp.Expr | None:
+    forms = [slope, factored(slope, y, budget), derivative(expression, y)]
+    for points in samples:
+        if np.any(np.abs(evaluate(bend, points) + 0 * points[y]) > 0):
+            return closed_inverse(forms, bend, y, price, points, budget)
+    return None
+
+
+def _with_series(forms: list[sp.Expr], expression: sp.Expr, y: sp.Symbol, budget: Budget) -> list[sp.Expr]:
+    """Only the terms with a denominator get a series: the others may have none."""
+    terms = _terms(expression, y)
+    risky = [term for term in terms if any(p.exp.is_negative and p.base.has(y) for p in term.atoms(sp.Pow))]
+    part = sp.Add(*risky)
+    near = near_removable_point(part, stable(derivative(part, y, stable=True)), y, budget) if risky else None
+    if near is None:
+        return forms
+    rest = sp.Add(*(term for term in terms if term not in risky))
+    others = [rest, derivative(rest, y, stable=True), derivative(derivative(rest, y, stable=True), y, stable=True)]
+    return patched(forms, ([polynomial + stable(other) for polynomial, other in zip(near[0], others, strict=True)], near[1]))

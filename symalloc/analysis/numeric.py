@@ -1,0 +1,62 @@
+"""Expressions at sample points, to test what the algebra proposes. A sample never proves anything."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symalloc.runtime import elementary, special
+from symalloc.runtime.lanes import Array
+
+Points = dict[sp.Symbol, Array]
+_FOLDS = {sp.Add: operator.add, sp.Mul: operator.mul, sp.Min: np.minimum, sp.Max: np.maximum, sp.And: np.logical_and, sp.Or: np.logical_or}
+_OPERATIONS = {
+    sp.Pow: np.power, sp.Abs: np.abs, sp.Not: np.logical_not, sp.ITE: np.where, sp.Heaviside: np.heaviside,
+    sp.Lt: operator.lt, sp.Le: operator.le, sp.Gt: operator.gt, sp.Ge: operator.ge, sp.Eq: operator.eq, sp.Ne: operator.ne,
+}  # fmt: skip
+
+
+def evaluate(expression: sp.Basic, points: Points) -> Any:
+    known: dict[Any, Any] = dict(points)
+
+    def visit(node: Any) -> Any:
+        if node not in known:
+            known[node] = _apply(node, visit)
+        return known[node]
+
+    with np.errstate(all="ignore"):
+        return visit(expression)
+
+
+def _apply(node: Any, visit: Any) -> Any:
+    if node.is_Atom:
+        if node in (sp.true, sp.false):
+            return bool(node)
+        return np.float64(node if node.is_extended_real else np.nan)
+    if isinstance(node, sp.Piecewise):
+        return functools.reduce(lambda rest, pair: np.where(visit(pair[1]), visit(pair[0]), rest), node.args[::-1], np.nan)
+    arguments = [visit(argument) for argument in node.args]
+    if node.func.__name__ == "select":
+        pairs = list(zip(arguments[::2], arguments[1::2], strict=True))
+        return functools.reduce(lambda rest, pair: np.where(pair[1], pair[0], rest), pairs[::-1], np.nan)
+    if node.func in _FOLDS:
+        return functools.reduce(_FOLDS[node.func], arguments)
+    if node.func in _OPERATIONS:
+        return _OPERATIONS[node.func](*arguments)
+    if isinstance(node, sp.polygamma):
+        return (special.digamma, special.trigamma)[min(int(node.args[0]), 1)](arguments[1])
+    if isinstance(node, sp.LambertW):
+        return (special.lambert_upper, special.lambert_lower)[len(arguments) - 1](arguments[0])
+    name = node.func.__name__
+    return (getattr(special, name, None) or getattr(elementary, name))(*arguments)
+
+
+def generic_points(expression: sp.Basic, count: int = 6) -> Points:
+    """Unrelated values between 0.3 and 1.9 for every symbol."""
+    symbols = sorted(expression.free_symbols, key=lambda symbol: symbol.name)
+    values = np.sin(np.arange(1.0, 1 + count * len(symbols)) ** 2).reshape(len(symbols), count)
+    return dict(zip(symbols, 1.1 + 0.8 * values, strict=True))

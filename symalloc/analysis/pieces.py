@@ -1,0 +1,158 @@
+"""Abs, Min, Max and Piecewise, lowered to smooth branches.
+
+Each row's range is cut at its kinks when the data is known. A piece then picks its branch by the
+conditions at a point inside it, `MIDDLE`, so no formula ever has to decide at a kink.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from symalloc.analysis.algebra import affine_parts
+from symalloc.errors import InputError
+from symalloc.model import vocabulary
+from symalloc.model.expressions import real, rebuilt, substitute
+from symalloc.runtime import blocks
+
+MIDDLE = real(blocks.MIDDLE)
+
+
+class Option(NamedTuple):
+    conditions: tuple[Any, ...]  # on MIDDLE and the columns; all must hold
+    expression: sp.Expr
+
+
+def _choices(node: sp.Expr) -> list[tuple[sp.Expr, Any]]:
+    """A switch as values and conditions, of which the first that holds wins."""
+    parts = node.args
+    if isinstance(node, sp.Piecewise):
+        return [tuple(pair) for pair in parts]
+    if isinstance(node, sp.Min | sp.Max):
+        return [(part, sp.Eq(part, node, evaluate=False)) for part in parts]
+    above, below = sp.Gt(parts[0], 0, evaluate=False), sp.Lt(parts[0], 0, evaluate=False)
+    if isinstance(node, sp.Abs):
+        return [(-parts[0], below), (parts[0], sp.true)]
+    low, middle = (sp.S.NegativeOne, sp.S.Zero) if isinstance(node, sp.sign) else (sp.S.Zero, parts[1])
+    return [(sp.S.One, above), (low, below), (middle, sp.true)]
+
+
+class select(sp.Function):
+    """select(value, condition, value, condition, ...): a Piecewise that SymPy leaves alone."""
+
+    is_commutative = True
+
+    def __new__(cls, *arguments: Any) -> Any:
+        return sp.Basic.__new__(cls, *map(sp.sympify, arguments))
+
+
+def selection(pairs: list[tuple[Any, Any]]) -> sp.Expr:
+    return select(*itertools.chain.from_iterable(pairs))
+
+
+def frozen(node: Any, replacements: dict[Any, Any]) -> Any:
+    """Substitute in a condition or a switch without deciding anything."""
+    if node in replacements or node.is_Atom:
+        return replacements.get(node, node)
+    if isinstance(node, sp.Piecewise):
+        return selection([(frozen(value, replacements), frozen(condition, replacements)) for value, condition in node.args])
+    arguments = [frozen(argument, replacements) for argument in node.args]
+    return node.func(*arguments, evaluate=False) if isinstance(node, sp.Rel | sp.Abs) else rebuilt(node, arguments)
+
+
+def decided_at_middle(node: Any, variable: sp.Symbol) -> Any:
+    """The whole function with each switch as a selection that does not move with the variable."""
+    if not node.has(*vocabulary.SWITCHES):
+        return node
+    if isinstance(node, vocabulary.SWITCHES):
+        return selection([(decided_at_middle(value, variable), frozen(condition, {variable: MIDDLE})) for value, condition in _choices(node)])
+    return node.func(*(decided_at_middle(part, variable) for part in node.args))
+
+
+def switch_functions(node: sp.Expr) -> list[sp.Expr]:
+    """The expressions at whose roots a switch may change branch."""
+    if isinstance(node, sp.Min | sp.Max):
+        return [a - b for a, b in itertools.combinations(node.args, 2)]
+    if isinstance(node, sp.Piecewise):
+        return [c.lhs - c.rhs for _, condition in node.args for c in sorted(condition.atoms(sp.Rel), key=sp.default_sort_key)]
+    return [node.args[0]]
+
+
+class Lowering:
+    """`coefficients` are the new columns, with their formulas. Without `merge`, affine branches stay apart."""
+
+    def __init__(self, variable: sp.Symbol, taken: set[str], role: str, merge: bool = True) -> None:
+        self.variable, self.taken, self.role, self.merge = variable, set(taken), role, merge
+        self.coefficients: dict[sp.Symbol, sp.Expr] = {}
+        self._known: dict[sp.Expr, list[Option]] = {}
+
+    def column(self, stem: str, formula: sp.Expr) -> sp.Expr:
+        for symbol, other in self.coefficients.items():
+            if other == formula:
+                return symbol
+        name = next(name for k in itertools.count(1) if (name := f"{stem}{k}") not in self.taken)
+        self.taken.add(name)
+        self.coefficients[real(name)] = formula
+        return real(name)
+
+    def options(self, node: sp.Expr) -> list[Option]:
+        if node not in self._known:
+            self._known[node] = found = self._options(node)
+            if len(found) > vocabulary.MOST_BRANCHES:
+                raise self._too_many()
+        return self._known[node]
+
+    def _too_many(self) -> InputError:
+        return InputError(f"{self.role} is past the limit of {vocabulary.MOST_BRANCHES} combinations of curved pieces.")
+
+    def _options(self, node: sp.Expr) -> list[Option]:
+        if not node.has(*vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY):
+            return [Option((), node)]
+        if not isinstance(node, (*vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY)):
+            found = [((), ())]
+            for part in node.args:
+                found = [(c + o.conditions, (*e, o.expression)) for c, e in found for o in self.options(part) if _agree(c, o.conditions)]
+                if len(found) > vocabulary.MOST_BRANCHES:
+                    raise self._too_many()
+            return [Option(tuple(dict.fromkeys(conditions)), node.func(*parts)) for conditions, parts in found]
+        if not node.has(self.variable):
+            return [Option((), self.column("k", frozen(node, {})) if self.merge else node)]
+        choices = [(self.options(value), frozen(condition, {self.variable: MIDDLE})) for value, condition in _choices(node)]
+        lines = [affine_parts(found[0].expression, self.variable) if len(found) == 1 and not found[0].conditions else None for found, _ in choices]
+        if self.merge and None not in lines:
+            slope, intercept = (self._merged(stem, [line[k] for line in lines if line], choices) for k, stem in enumerate(("slope", "intercept")))
+            return [Option((), slope * self.variable + intercept)]
+        index = selection([(k, condition) for k, (_, condition) in enumerate(choices)])
+        return [
+            Option((sp.Eq(index, k, evaluate=False), *option.conditions), option.expression)
+            for k, (found, _) in enumerate(choices)
+            for option in found
+        ]
+
+    def _merged(self, stem: str, values: list[sp.Expr], choices: list[Any]) -> sp.Expr:
+        if len(set(values)) == 1 and choices[-1][1] == sp.true:
+            return values[0]
+        values = [substitute(value, self.coefficients) for value in values]
+        return self.column(stem, selection([(value, condition) for value, (_, condition) in zip(values, choices, strict=True)]))
+
+
+def _agree(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+    return not any(a.lhs == b.lhs and a.rhs != b.rhs for a in first for b in second)
+
+
+def find_kinks(expression: sp.Expr, variable: sp.Symbol, role: str) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """Formulas for every point that may be a kink, and the curved conditions whose roots need a search."""
+    kinks: dict[sp.Expr, None] = {}
+    curved: dict[sp.Expr, None] = {}
+    apart = Lowering(variable, set(), role, merge=False)
+    for node in sorted(expression.atoms(*vocabulary.SWITCHES), key=sp.default_sort_key):
+        if len(kinks) + len(node.args) ** 2 // 2 * isinstance(node, sp.Min | sp.Max) > vocabulary.MOST_KINKS:
+            raise InputError(f"{role} is past the limit of {vocabulary.MOST_KINKS} possible kinks.")
+        for switch in switch_functions(node):
+            lines = [affine_parts(option.expression, variable) for option in apart.options(switch)]
+            kinks.update(dict.fromkeys(-line[1] / line[0] for line in lines if line and line[0] != 0))
+            if None in lines:
+                curved[switch] = None
+    return list(kinks), list(curved)

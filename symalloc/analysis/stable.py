@@ -1,0 +1,180 @@
+"""Rewrites that keep a formula's value and remove its overflow or cancellation in floating point."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+from symalloc.analysis.pieces import frozen
+from symalloc.model.expressions import rebuilt
+
+log1p, expm1, softplus, logaddexp, logcosh, logerfc, erfcx, xlogy = sp.symbols(
+    "log1p expm1 softplus logaddexp logcosh logerfc erfcx xlogy", cls=sp.Function
+)
+
+
+def stable(expression: sp.Expr) -> sp.Expr:
+    known: dict[Any, Any] = {}
+
+    def visit(node: Any) -> Any:
+        if node.is_Atom:
+            return node
+        if node not in known:
+            known[node] = _rewritten(node, visit)
+        return known[node]
+
+    return visit(frozen(expression, {}) if expression.has(sp.Piecewise) else expression)
+
+
+def _rewritten(node: Any, visit: Any) -> Any:
+    if isinstance(node, sp.log):
+        return _logarithm(node.args[0], visit)
+    if node.is_Mul:
+        node = _with_tails_paired(node)
+        if node.is_Mul:
+            return _with_limit_at_zero(node, visit)
+    if node.is_Add:
+        return _sum(node, visit)
+    if node.is_Atom:
+        return node
+    arguments = [visit(argument) for argument in node.args]
+    if all(new is old for new, old in zip(arguments, node.args, strict=True)):
+        return node
+    if isinstance(node, sp.Rel | sp.Abs | sp.Pow | sp.sign | sp.LambertW):
+        return node.func(*arguments, evaluate=False)
+    return rebuilt(node, arguments)
+
+
+def _exponent(node: sp.Expr) -> sp.Expr | None:
+    """u, if the node is exp(u) or a constant to a moving power."""
+    if isinstance(node, sp.exp):
+        return node.args[0]
+    if node.is_Pow and node.base.is_number and node.base.is_positive and not node.exp.is_number:
+        return node.exp * sp.log(node.base)
+    return None
+
+
+def _scaled_exponential(term: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
+    """(b, u), if the term is b*exp(u)."""
+    found = [factor for factor in sp.Mul.make_args(term) if _exponent(factor) is not None]
+    return (term / sp.Mul(*found), sp.Add(*map(_exponent, found))) if found else None
+
+
+def _logarithm(u: sp.Expr, visit: Any) -> sp.Expr:
+    if isinstance(u, sp.cosh | sp.erfc):
+        return (logcosh if isinstance(u, sp.cosh) else logerfc)(visit(u.args[0]))
+    if isinstance(u, sp.exp):
+        return visit(u.args[0])
+    if isinstance(u, sp.tanh):
+        return -log1p(2 / expm1(2 * visit(u.args[0])))
+    if u.is_Add:
+        constant, rest = u.as_coeff_Add()
+        tail = _as_erfc(u)
+        if tail is not None and tail[0] > 0:
+            return sp.log(tail[0]) + logerfc(visit(tail[1]))
+        parts = [_scaled_exponential(term) or (term, sp.S.Zero) for term in u.args]
+        if any(power != 0 for _, power in parts) and all(weight.is_number and weight.is_positive for weight, _ in parts):
+            exponents = [visit(power) + sp.log(weight) for weight, power in parts]
+            total = exponents[0]
+            for other in exponents[1:]:
+                total = softplus(other) if total == 0 else logaddexp(total, other)
+            return total
+        if constant == -1 and _exponent(rest) is not None:
+            return visit(_exponent(rest)) + sp.log(-expm1(-visit(_exponent(rest))))
+        if constant == 1 and _exponent(-rest) is None:
+            return log1p(visit(rest))
+    if u.is_Mul or u.is_Pow:
+        lifted = _logarithm_of_product(u, visit)
+        if lifted is not None:
+            return lifted
+    return sp.log(visit(u), evaluate=False)
+
+
+def _logarithm_of_product(u: sp.Expr, visit: Any) -> sp.Expr | None:
+    """Take out the factors that are positive and can overflow, as in log(1/(1 + exp(-y)))."""
+    terms, rest = [], []
+    for factor in sp.Mul.make_args(u):
+        base, power = factor.args if factor.is_Pow else (factor, sp.S.One)
+        if isinstance(base, sp.exp | sp.cosh | sp.erfc) or (base.is_Add and base.has(sp.exp) and base.is_positive):
+            terms.append(power * _logarithm(base, visit))
+        else:
+            rest.append(factor)
+    return sp.Add(*terms) + sp.log(visit(sp.Mul(*rest))) if terms else None
+
+
+def _sum(node: sp.Expr, visit: Any) -> sp.Expr:
+    """b*exp(u) - b as b*expm1(u), and b + b*erf(u) as b*erfc(-u)."""
+    tail = _as_erfc(node)
+    if tail is not None:
+        return tail[0] * sp.erfc(visit(tail[1]), evaluate=False)
+    terms = list(node.args)
+    for term in node.args:
+        part = _scaled_exponential(term)
+        if part is not None and term in terms and -part[0] in terms:
+            terms.remove(-part[0])
+            terms[terms.index(term)] = part[0] * expm1(part[1])
+    return sp.Add(*map(visit, terms))
+
+
+def _with_tails_paired(product: sp.Expr) -> sp.Expr:
+    """Divide out what would be inf/inf or 0/0 far out: exp(u)/(1 + exp(u)), sinh/cosh, exp(-u**2)/erfc(u)."""
+    powers = {}
+    for factor in product.args:
+        base, power = factor.args if factor.is_Pow and factor.exp.is_Integer else (factor, sp.S.One)
+        powers[base] = power
+    changed = False
+    for base in [base for base, power in powers.items() if power < 0]:
+        if isinstance(base, sp.cosh) and powers.get(sp.sinh(base.args[0]), 0) > 0:
+            count = min(powers[sp.sinh(base.args[0])], -powers[base])
+            powers[sp.sinh(base.args[0])] -= count
+            powers[base] += count
+            powers[sp.tanh(base.args[0])] = powers.get(sp.tanh(base.args[0]), 0) + count
+            changed = True
+        elif base.is_Add or isinstance(base, sp.erfc):
+            changed = _pair_exponential(powers, base) or changed
+    return sp.Mul(*(base**power for base, power in powers.items())) if changed else product
+
+
+def _pair_exponential(powers: dict[sp.Expr, sp.Expr], base: sp.Expr) -> bool:
+    tail = _as_erfc(base)
+    inner = [_scaled_exponential(term) for term in base.args] if tail is None else [(sp.S.One, -tail[1] ** 2)]
+    for _, u in filter(None, inner):
+        for factor in [factor for factor, power in powers.items() if power == 1 and _exponent(factor) is not None]:
+            count = _exponent(factor) / u
+            count = count if count.is_Number or tail is None else sp.cancel(count)
+            if count.is_Integer and 0 < count <= -powers[base]:
+                if tail is None:
+                    parts = [_scaled_exponential(term) or (term, sp.S.Zero) for term in base.args]
+                    shrunk = sp.Add(*(weight * sp.exp(power - u) for weight, power in parts))
+                else:
+                    shrunk = tail[0] * erfcx(tail[1])
+                powers[factor], powers[base] = sp.S.Zero, powers[base] + count
+                powers[shrunk] = powers.get(shrunk, 0) - count
+                return True
+    return False
+
+
+def _as_erfc(node: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
+    """(b, u), if the node is b*erfc(u) in any of SymPy's spellings."""
+    if isinstance(node, sp.erfc):
+        return sp.S.One, node.args[0]
+    constant, rest = node.as_coeff_Add()
+    weight, function = rest.as_coeff_Mul()
+    if isinstance(function, sp.erf) and abs(constant) == abs(weight):
+        return constant, -(weight / constant) * function.args[0]
+    if isinstance(function, sp.erfc) and constant == -2 * weight:
+        return -weight, -function.args[0]
+    return None
+
+
+def _with_limit_at_zero(product: sp.Expr, visit: Any) -> sp.Expr:
+    """u*log(u) is 0 at 0."""
+    factors = list(product.args)
+    for factor in product.args:
+        if isinstance(factor, sp.log) and not factor.args[0].is_Add:
+            partners = [other for other in factors if other in sp.Mul.make_args(factor.args[0]) and other.free_symbols]
+            if partners:
+                factors.remove(partners[0])
+                factors[factors.index(factor)] = xlogy(partners[0], factor.args[0])
+    return sp.Mul(*map(visit, factors))

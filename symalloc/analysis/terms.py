@@ -1,0 +1,105 @@
+"""A derivation as users see it: in their own symbols, and in SymPy's own functions."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from symalloc.analysis.calculus import derivative
+from symalloc.analysis.derive import Derivation, invert, points_of
+from symalloc.analysis.inverses import textbook
+from symalloc.analysis.pieces import MIDDLE, Lowering, decided_at_middle, select
+from symalloc.analysis.text import with_decimals
+from symalloc.errors import InputError
+from symalloc.model.budget import Budget
+from symalloc.model.expressions import real, rebuilt, substitute
+
+MOST_SHOWN_PIECES = 16
+
+
+class Term(NamedTuple):
+    """One shape. `inverse` solves ``derivative = price`` for the variable; it is None where no closed form is used."""
+
+    role: str
+    expression: sp.Expr
+    curvature: str
+    derivative: sp.Expr
+    inverse: sp.Expr | None
+    price: sp.Symbol
+
+
+def _ordinary(node: Any) -> Any:
+    """Selections as Piecewise."""
+    if not node.has(select):
+        return node
+    parts = [_ordinary(part) for part in node.args]
+    if isinstance(node, select):
+        return sp.Piecewise(*zip(parts[::2], parts[1::2], strict=True), evaluate=False)
+    if isinstance(node, sp.Rel) and node.args[0].has(select):
+        if isinstance(node.args[0], select) and node.args[1].is_Integer:  # a branch's condition: its choice is the first that holds
+            conditions = [_ordinary(condition) for condition in node.args[0].args[1::2]]
+            return sp.And(*map(sp.Not, conditions[: node.args[1]]), conditions[node.args[1]])
+        return node.func(*parts, evaluate=False)
+    return rebuilt(node, parts)
+
+
+def _piecewise_inverse(derivation: Derivation, budget: Budget) -> sp.Expr | None:
+    """The branch whose own inverse falls on it, and otherwise the best kink."""
+    shape, price = derivation.shape, derivation.price
+    y, apart = shape.variable, Lowering(shape.variable, set(), shape.role, merge=False)
+    try:
+        options = apart.options(shape.expression)
+    except InputError:
+        return None
+    if len(options) > MOST_SHOWN_PIECES or len(derivation.kinks) > MOST_SHOWN_PIECES or derivation.switches:
+        return None
+    pieces = []
+    for option in options:
+        slope = derivative(option.expression, y, stable=True)
+        if slope.has(y):
+            found = invert(option.expression, slope, derivative(slope, y, stable=True), y, price, points_of(option, apart, derivation.points), budget)
+            if found is None:
+                return None
+            found = textbook(found)
+            reached = [sp.Ge(power.base, 0) for power in found.atoms(sp.Pow) if power.base.has(price) and power.exp.is_positive and _undoes_root(slope, y)]
+            pieces.append((found, sp.And(*reached, *(substitute(_ordinary(c), {MIDDLE: found}) for c in option.conditions))))
+    gains = [substitute(shape.expression, {y: kink}) - price * kink for kink in derivation.kinks]
+    for k, kink in enumerate(derivation.kinks):
+        pieces.append((kink, sp.And(*(sp.Ge(gains[k], other, evaluate=False) for other in gains[k + 1 :]))))
+    return sp.Piecewise(*pieces, evaluate=False) if len(pieces) > 1 else pieces[0][0] if pieces else None
+
+
+def _undoes_root(slope: sp.Expr, y: sp.Symbol) -> bool:
+    return any(power.base.has(y) and not power.exp.is_Integer for power in slope.atoms(sp.Pow))
+
+
+def _inverse(derivation: Derivation) -> sp.Expr | None:
+    branches, y = derivation.branches, derivation.shape.variable
+    if derivation.shape.role != "eta" or derivation.degree in (0, 1):
+        return None
+    if any(branch.inverse is None and branch.slope.has(y) for branch in branches):
+        return None
+    budget = Budget(3_000_000)
+    found = budget.run(functools.partial(_piecewise_inverse, derivation, Budget(2_000_000))) if derivation.piecewise else None
+    if found is None and len(branches) == 1 and branches[0].inverse is not None:
+        # On a piece of a function with many, in terms of that piece's coefficients.
+        constant = {symbol: formula for symbol, formula in derivation.coefficients.items() if not formula.has(MIDDLE)}
+        return _ordinary(substitute(textbook(branches[0].inverse), constant))
+    return found
+
+
+def term_of(derivation: Derivation) -> Term:
+    shape, y = derivation.shape, derivation.shape.variable
+    written = shape.written
+    theirs = {real(symbol.name): symbol for symbol in (written.variable, *written.expression.free_symbols)}
+    theirs[derivation.price] = price = sp.Symbol(derivation.price.name)
+    if derivation.piecewise or derivation.coefficients:
+        slope = _ordinary(substitute(derivative(decided_at_middle(shape.expression, y), y), {MIDDLE: y}))
+    else:
+        slope = derivation.branches[0].first
+    inverse = _inverse(derivation)
+    curvature = "affine" if derivation.degree in (0, 1) else "concave" if shape.role == "eta" else "convex"
+    shown = [None if form is None else substitute(with_decimals(form), theirs) for form in (slope, inverse)]
+    return Term(shape.role, written.expression, curvature, shown[0], shown[1], price)

@@ -1,0 +1,173 @@
+"""Interval arithmetic on arrays, rounded outward. Results that are exact stay exact, so zero stays zero."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from symalloc.runtime.elementary import erf, erfc, loggamma
+from symalloc.runtime.lanes import EPS
+from symalloc.runtime.program import Node
+
+Interval = tuple[Any, Any]
+SMALLEST = 5e-324
+_LARGEST = float(np.finfo(float).max)
+_FUNCTION_ERROR = 16 * EPS  # libraries promise about 4 units in the last place
+_GAMMA_MINIMUM = 1.4616321449683623
+
+
+def _down(value: Any, is_exact: Any, error: float = EPS) -> Any:
+    lowered = np.where(value > 0, np.maximum(np.minimum(value, _LARGEST) * (1 - error) - SMALLEST, 0.0), value * (1 + error) - SMALLEST)
+    return np.where(np.isnan(value), -np.inf, np.where(is_exact, value, lowered))
+
+
+def _up(value: Any, is_exact: Any, error: float = EPS) -> Any:
+    return -_down(-value, is_exact, error)
+
+
+def _sum_is_exact(a: Any, b: Any) -> Any:
+    total = a + b
+    return (total - a == b) & (total - b == a)
+
+
+def interval_sum(a: Interval, b: Interval) -> Interval:
+    return _down(a[0] + b[0], _sum_is_exact(a[0], b[0])), _up(a[1] + b[1], _sum_is_exact(a[1], b[1]))
+
+
+def _is_short(value: Any) -> Any:
+    return np.float32(value) == value
+
+
+def interval_product(a: Interval, b: Interval, at_point: bool = False) -> Interval:
+    """At a point, 0*inf is a limit that is not known. Over a range, inf is only approached, so it is 0."""
+    low, high = np.inf, -np.inf
+    for u in a:
+        for v in b:
+            zero = ((u == 0) | (v == 0)) & ~(at_point & (np.isinf(u) | np.isinf(v)))
+            value = np.where(zero, 0.0, u * v)
+            is_exact = zero | (np.abs(u) == 1) | (np.abs(v) == 1) | (_is_short(u) & _is_short(v))
+            same_sign = np.signbit(u) == np.signbit(v)  # an underflow keeps its side of zero
+            low = np.minimum(low, _down(value, is_exact | ((value == 0) & same_sign)))
+            high = np.maximum(high, _up(value, is_exact | ((value == 0) & ~same_sign)))
+    return low, high
+
+
+def _magnitude(a: Interval) -> Interval:
+    return np.maximum(np.maximum(a[0], -a[1]), 0.0), np.maximum(-a[0], a[1])
+
+
+def is_integer(a: Interval) -> Any:
+    return (a[0] == a[1]) & (a[0] == np.round(a[0]))
+
+
+def interval_power(base: Interval, exponent: Interval) -> Interval:
+    integer = is_integer(exponent)
+    odd = integer & (exponent[0] % 2 == 1)
+    unknown = (base[0] < 0) & (exponent[0] != exponent[1]) & (np.floor(exponent[1]) >= exponent[0])
+    sizes = _magnitude(base)
+    sizes = np.where(integer, sizes[0], np.maximum(base[0], 0.0)), np.where(integer, sizes[1], np.maximum(base[1], 0.0))
+    low, high = np.inf, 0.0
+    for u in sizes:
+        for v in exponent:
+            value = np.power(np.abs(u), v)
+            is_exact = (u == 0) | (u == 1) | (v == 0) | (v == 1) | (_is_short(u) & ((v == 2) | ((v == 0.5) & _is_short(value) & (value * value == u))))
+            is_exact = is_exact | ((np.frexp(u)[0] == 0.5) & integer & (value > 0) & (value < np.inf))
+            low, high = np.minimum(low, _down(value, is_exact, _FUNCTION_ERROR)), np.maximum(high, _up(value, is_exact, _FUNCTION_ERROR))
+    low = np.clip(low, 0.0, _LARGEST)
+    negative, mixed = odd & (base[1] <= 0) & (base[0] < 0), unknown | (odd & (((base[0] < 0) & (base[1] > 0)) | (high == np.inf) & (base[0] == base[1])))
+    return np.where(mixed | negative, -high, low), np.where(negative, -low, high)
+
+
+_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    **{name: getattr(np, name) for name in "exp log sin cos sinh cosh tanh asin acos atan asinh acosh atanh".split()},
+    "erf": erf,
+    "erfc": erfc,
+}
+# Each function's domain and range, and a point at which its value is exact.
+_MONOTONE = {
+    "exp": (-math.inf, math.inf, 0.0, math.inf, 0.0),
+    "log": (0.0, math.inf, -math.inf, math.inf, 1.0),
+    "sinh": (-math.inf, math.inf, -math.inf, math.inf, 0.0),
+    "cosh": (0.0, math.inf, 1.0, math.inf, 0.0),
+    "tanh": (-math.inf, math.inf, -1.0, 1.0, 0.0),
+    "asinh": (-math.inf, math.inf, -math.inf, math.inf, 0.0),
+    "acosh": (1.0, math.inf, 0.0, math.inf, 1.0),
+    "atanh": (-1.0, 1.0, -math.inf, math.inf, 0.0),
+    "asin": (-1.0, 1.0, -2.0, 2.0, 0.0),
+    "acos": (-1.0, 1.0, 0.0, 4.0, 1.0),
+    "atan": (-math.inf, math.inf, -2.0, 2.0, 0.0),
+    "erf": (-math.inf, math.inf, -1.0, 1.0, 0.0),
+    "erfc": (-math.inf, math.inf, 0.0, 2.0, 0.0),
+}
+
+
+def _between_ends(function: Callable[[Any], Any], a: Interval, exact_at: float, error: float = _FUNCTION_ERROR) -> Interval:
+    ends = [(function(u), u == exact_at) for u in a]
+    return np.minimum(*(_down(*end, error) for end in ends)), np.maximum(*(_up(*end, error) for end in ends))
+
+
+def _passes(a: Interval, phase: float, period: float) -> Any:
+    """Whether the interval may hold phase + k*period."""
+    low, high = ((u - phase) / period for u in a)
+    return ~(np.floor(high + 8 * EPS * (np.abs(high) + 1)) < low - 8 * EPS * (np.abs(low) + 1))
+
+
+def interval_function(name: str, a: Interval, order: int = 0) -> Interval:
+    if name in _MONOTONE:
+        first, last, least, most, exact_at = _MONOTONE[name]
+        a = _magnitude(a) if name == "cosh" else a
+        error = 1e-12 if name == "erfc" else _FUNCTION_ERROR
+        low, high = _between_ends(_FUNCTIONS[name], (np.clip(a[0], first, last), np.clip(a[1], first, last)), exact_at, error)
+        return np.maximum(low, least), np.minimum(high, most)
+    if name in ("sin", "cos"):
+        low, high = _between_ends(_FUNCTIONS[name], a, 0.0)
+        peak = math.pi / 2 if name == "sin" else 0.0
+        return (np.where(_passes(a, peak + math.pi, math.tau), -1.0, np.maximum(low, -1.0)), np.where(_passes(a, peak, math.tau), 1.0, np.minimum(high, 1.0)))
+    if name == "tan":
+        (low, high), pole = _between_ends(np.tan, a, 0.0), _passes(a, math.pi / 2, math.pi)
+        return np.where(pole, -np.inf, low), np.where(pole, np.inf, high)
+    a = np.maximum(a[0], SMALLEST), np.maximum(a[1], SMALLEST)
+    if name == "loggamma":
+        low, high = _between_ends(loggamma, a, math.nan, 1e-12)
+        return np.where((a[0] <= _GAMMA_MINIMUM) & (a[1] >= _GAMMA_MINIMUM), -0.1215, low - 1e-14), high + 1e-14
+    if name == "polygamma":
+        from scipy.special import polygamma
+
+        low, high = _between_ends(lambda u: polygamma(order, u), a, math.nan, 1e-12)
+        if order == 0:
+            return low - 1e-14, high + 1e-14
+        return (np.maximum(low, 0.0), high) if order % 2 else (low, np.minimum(high, 0.0))
+    return np.full_like(a[0], -np.inf), np.full_like(a[0], np.inf)
+
+
+class Enclosures:
+    """Encloses expressions over boxes: a range of the variable, and one of each column."""
+
+    def __init__(self, variable: Interval, columns: dict[str, Interval], at_point: bool = False) -> None:
+        self.variable, self.columns, self.at_point = variable, columns, at_point
+        self._known: dict[int, Interval] = {}
+
+    def of(self, node: Node) -> Interval:
+        if id(node) not in self._known:
+            self._known[id(node)] = self._enclose(node)
+        return self._known[id(node)]
+
+    def _enclose(self, node: Node) -> Interval:
+        operation = node[0]
+        if operation == "number":
+            return np.float64(node[1]), np.float64(node[2])
+        if operation in ("variable", "column"):
+            return self.variable if operation == "variable" else self.columns[node[1]]
+        if operation in ("same", "monotone", "unless", "implied"):
+            return self.of(node[1])
+        if operation == "power":
+            return interval_power(self.of(node[1]), self.of(node[2]))
+        if operation not in ("add", "multiply"):
+            return interval_function(operation, self.of(node[1]), *node[2:])
+        result = self.of(node[1])
+        for part in node[2:]:
+            result = interval_sum(result, self.of(part)) if operation == "add" else interval_product(result, self.of(part), self.at_point)
+        return result

@@ -1,0 +1,54 @@
+"""The errors for a refuted claim: what fails, where, and on what range it would not."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from symalloc.checks.intervals import Interval
+from symalloc.checks.subdivision import sign_change, signs_at
+from symalloc.data.rows import amount
+from symalloc.data.schema import VARIABLE
+from symalloc.errors import ConvexityError, DomainError, SymallocError
+from symalloc.runtime.pieces import sample_points
+from symalloc.runtime.program import Claim, Curve
+
+
+def _rounded(value: float) -> str:
+    return amount(float(f"{value:.6g}") if abs(value) > 1e-200 else 0.0)
+
+
+def _valid_range(claim: Claim, columns: dict[str, Interval], row: int, lower: float, upper: float, point: float) -> str:
+    """The widest stretch of the row's bounds on which no sample fails."""
+    grid = np.unique(np.append(sample_points(np.array([lower]), np.array([upper]))[0], point))
+    fails = signs_at(claim, columns, np.full(len(grid), row), grid)[1]
+    edges = np.flatnonzero(np.diff(np.concatenate([[1], fails, [1]]))).reshape(-1, 2)
+    stretches = [(first, end - 1) for first, end in edges if end - first > 1]
+    if not stretches:
+        return ""
+    first, last = max(stretches, key=lambda ends: grid[ends[1]] - grid[ends[0]])
+    low = grid[first] if first == 0 else sign_change(claim, columns, row, grid[first], grid[first - 1])
+    high = grid[last] if last == len(grid) - 1 else sign_change(claim, columns, row, grid[last], grid[last + 1])
+    return f"from {_rounded(low)} to {_rounded(high)}"
+
+
+def refusal(
+    claim: Claim, curve: Curve, name: Any, point: float, columns: dict[str, Interval], row: int, lower: float, upper: float
+) -> SymallocError:
+    values = ", ".join(f"{key} = {amount(np.ravel(v)[row if np.ndim(v) else 0])}" for key, (v, _) in columns.items() if key in curve.columns)
+    function = f"{curve.role} = {curve.text}"
+    place = f"in row {name!r}{f' ({values})' if values else ''}, at {VARIABLE[curve.role]} = {amount(point)}"
+    if claim.kind == "pole":
+        message = f"{function} is not finite {place}: {claim.text} has a pole there. Check the row's values, or keep its bounds to one side of that point."
+        return DomainError(message, curve.role, name, point)
+    valid = _valid_range(claim, columns, row, lower, upper, point)
+    if claim.kind == "domain":
+        remedy = f"It is real {valid}: narrow the bounds to that." if valid else "Check the row's values and bounds."
+        return DomainError(f"{function} is not real {place}, because of {claim.text}. {remedy}", curve.role, name, point)
+    remedy = (
+        f"It looks {claim.text} {valid}: narrow the bounds to that."
+        if valid
+        else "Check the signs: eta is a gain to maximise, so a cost in it is negated; mu and phi must be convex."
+    )
+    return ConvexityError(f"{function} is not {claim.text} {place}. {remedy}", curve.role, name, point)

@@ -1,0 +1,34 @@
+"""Generated source to a back end. Tracebacks and ``inspect.getsource`` show the source."""
+
+from __future__ import annotations
+
+import hashlib
+import linecache
+import sys
+import types
+
+from symalloc.runtime.backend import Backend
+
+MODULE_PREFIX = "symalloc_generated_"
+
+
+def module_name(source: str) -> str:
+    return MODULE_PREFIX + hashlib.sha256(source.encode()).hexdigest()[:32]
+
+
+def load(source: str, backend: str) -> Backend:
+    """Equal sources share one module, so a process compiles each model once."""
+    name = module_name(source)
+    module = sys.modules.get(name)
+    if module is None:
+        filename = f"<{name}>"
+        linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
+        module = types.ModuleType(name)
+        module.__file__ = filename
+        exec(compile(source, filename, "exec"), vars(module))
+        module = sys.modules.setdefault(name, module)
+    if backend == "numpy":
+        return Backend(vars(module))
+    from symalloc.codegen.machine import MachineBackend
+
+    return MachineBackend(vars(module))

@@ -1,0 +1,214 @@
+"""SymPy to Python source that runs on NumPy arrays and compiles under Numba."""
+
+from __future__ import annotations
+
+import builtins
+import inspect
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import sympy as sp
+from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.str import StrPrinter
+
+from symalloc.runtime import elementary, kernels, lanes, special
+
+LIBRARY = {
+    **{name: special for name in vars(special) if getattr(getattr(special, name), "__module__", "") == special.__name__},
+    **{name: elementary for name in vars(elementary) if not name.startswith("_") and name not in ("np", "Lane", "annotations")},
+    **dict.fromkeys(("where", "smaller", "larger"), lanes),
+    **dict.fromkeys(("survey_rows", "demand_rows", "audit_rows", "evaluate_rows"), kernels),
+}
+_TAKEN = {*LIBRARY, "abs", "formula", "kernel", "np", "__debug__"}
+
+
+def safe_names(names: Iterable[str]) -> dict[str, str]:
+    """A distinct, harmless identifier for each name, as close to it as can be."""
+    chosen: dict[str, str] = {}
+    for name in sorted(dict.fromkeys(names), key=lambda name: not name.isidentifier()):
+        text = unicodedata.normalize("NFKC", name)[:60]
+        text = "".join(c if f"a{c}".isidentifier() else "_" for c in text)
+        text = text if text.isidentifier() and not text.startswith("__") else f"v_{text}"
+        while keyword.iskeyword(text) or text in _TAKEN or text in chosen.values() or hasattr(builtins, text) and text[0] == "_":
+            text += "_"
+        chosen[name] = text
+    return chosen
+
+
+class CodePrinter(StrPrinter):
+    """Every number is a float with all its digits, and no operation can leave the reals."""
+
+    printmethod = "_symalloc_code"
+
+    def _print(self, node: Any, **options: Any) -> str:
+        if isinstance(node, sp.Expr) and not node.is_Number and not node.free_symbols and node.is_number:
+            return self._print_Float(node) if node.is_extended_real else "nan"
+        if isinstance(node, sp.Function) and not hasattr(self, f"_print_{node.func.__name__}"):
+            return self._call(node.func.__name__, *node.args)
+        return str(super()._print(node, **options))
+
+    def _call(self, name: str, *arguments: Any) -> str:
+        return f"{name}({', '.join(map(self._print, arguments))})"
+
+    def _print_Float(self, number: Any) -> str:
+        return repr(float(number))
+
+    _print_Integer = _print_Zero = _print_Rational = _print_Float
+
+    def _print_NaN(self, _: Any) -> str:
+        return "nan"
+
+    _print_ComplexInfinity = _print_NaN
+
+    def _print_Infinity(self, _: Any) -> str:
+        return "inf"
+
+    def _print_NegativeInfinity(self, _: Any) -> str:
+        return "-inf"
+
+    def _print_Mul(self, node: sp.Expr) -> str:
+        constant = sp.Mul(*(factor for factor in node.args if factor.is_number))
+        factors = [factor for factor in node.as_ordered_factors() if not factor.is_number]
+        below = [f for f in factors if f.is_Pow and f.exp.is_Rational and f.exp < 0 and f.exp.q <= 2]
+        value = float(constant) if constant.is_extended_real else float("nan")
+        top = [repr(abs(value))] * (abs(value) != 1) + [self._operand(f) for f in factors if f not in below]
+        bottom = [self._power(f.base, -f.exp) for f in below]
+        text = "*".join(top or ["1.0"])
+        if bottom:
+            text += f"/{bottom[0]}" if len(bottom) == 1 else f"/({'*'.join(bottom)})"
+        return f"-{text}" if value < 0 else text
+
+    def _operand(self, node: sp.Expr) -> str:
+        text = self._print(node)
+        return f"({text})" if node.is_Add or node.is_Mul or text.startswith(("-", "1.0/")) else text
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> str:
+        if exponent.is_Integer and 0 < exponent <= 32:
+            operand = self._operand(base)
+            return operand if exponent == 1 else f"({operand})**{exponent.p}" if base.is_Pow else f"{operand}**{exponent.p}"
+        if exponent.is_Rational and exponent.q == 2 and 0 < exponent.p <= 15:
+            return self._call("sqrt", base) + f"**{exponent.p}" * (exponent.p > 1)
+        return self._call("power", base, exponent)
+
+    def _print_Pow(self, node: sp.Expr, rational: bool = False) -> str:
+        if node.exp.is_Rational and node.exp < 0 and node.exp.q <= 2:
+            return f"1.0/{self._power(node.base, -node.exp)}"
+        return self._power(node.base, node.exp)
+
+    def _print_Add(self, node: sp.Expr, order: Any = None) -> str:
+        terms = [f"({self._print(t)})" if t.is_Add else self._print(t) for t in node.as_ordered_terms()]
+        terms.sort(key=lambda term: term.startswith("-"))
+        return terms[0] + "".join(f" - {term[1:]}" if term.startswith("-") else f" + {term}" for term in terms[1:])
+
+    def _print_Abs(self, node: sp.Expr) -> str:
+        return self._call("abs", *node.args)
+
+    def _print_Heaviside(self, node: sp.Expr) -> str:
+        return self._call("np.heaviside", *node.args)
+
+    def _print_LambertW(self, node: sp.Expr) -> str:
+        return self._call("lambert_upper" if len(node.args) == 1 else "lambert_lower", node.args[0])
+
+    def _print_polygamma(self, node: sp.Expr) -> str:
+        return self._call(("digamma", "trigamma")[int(node.args[0])], node.args[1])
+
+    def _nested(self, name: str, node: sp.Expr) -> str:
+        texts = [self._print(part) for part in node.args]
+        while len(texts) > 1:
+            texts = [f"{name}({', '.join(texts[k : k + 2])})" if k + 1 < len(texts) else texts[k] for k in range(0, len(texts), 2)]
+        return texts[0]
+
+    def _print_Min(self, node: sp.Expr) -> str:
+        return self._nested("np.minimum", node)
+
+    def _print_Max(self, node: sp.Expr) -> str:
+        return self._nested("np.maximum", node)
+
+    def _print_select(self, node: sp.Expr) -> str:
+        text = "nan"
+        for value, condition in reversed(list(zip(node.args[::2], node.args[1::2], strict=True))):
+            text = self._print(value) if condition == sp.true else f"where({self._print(condition)}, {self._print(value)}, {text})"
+        return text
+
+    def _print_Relational(self, node: sp.Expr) -> str:
+        return f"{self._print(node.lhs)} {node.rel_op} {self._print(node.rhs)}"
+
+    def _print_And(self, node: sp.Expr) -> str:
+        return " & ".join(self.parenthesize(part, PRECEDENCE["Atom"]) for part in node.args)
+
+    def _print_Or(self, node: sp.Expr) -> str:
+        return " | ".join(self.parenthesize(part, PRECEDENCE["Atom"]) for part in node.args)
+
+    def _print_Not(self, node: sp.Expr) -> str:
+        return self._call("np.logical_not", *node.args)
+
+    def _print_ITE(self, node: sp.Expr) -> str:
+        return self._call("where", *node.args)
+
+    def _print_all_of(self, node: sp.Expr) -> str:
+        return " & ".join(f"({self._print(part)})" for part in node.args)
+
+
+def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[sp.Symbol, Any]], Any]:
+    """Name each subexpression that is used twice. Unlike ``sympy.cse`` this never regroups a stable form."""
+    uses: dict[Any, int] = {}
+    pending = list(results) if isinstance(results, tuple) else [results]
+    while pending:
+        node = pending.pop()
+        if node.args and not (isinstance(node, sp.Expr) and node.is_number):
+            uses[node] = uses.get(node, 0) + 1
+            pending += node.args if uses[node] == 1 else ()
+    steps: list[tuple[sp.Symbol, Any]] = []
+    known: dict[Any, Any] = {}
+
+    def visit(node: Any) -> Any:
+        if node in uses and node not in known:
+            known[node] = plain = unevaluated(node, [visit(part) for part in node.args])
+            trivial = not isinstance(node, sp.Expr) or (node.is_Pow and node.exp == -1) or (node.is_Mul and len(node.args) == 2 and node.args[0] == -1)
+            if uses[node] > 1 and not trivial:
+                known[node] = next(names)
+                steps.append((known[node], plain))
+        return known.get(node, node)
+
+    return steps, tuple(map(visit, results)) if isinstance(results, tuple) else visit(results)
+
+
+def unevaluated(node: Any, arguments: list[Any]) -> Any:
+    """`node` with other arguments, and no simplification at all."""
+    if all(new is old for new, old in zip(arguments, node.args, strict=True)):
+        return node
+    if node.is_Add or node.is_Mul:
+        return node.func._from_args(arguments, True)
+    if isinstance(node, sp.And | sp.Or):
+        return node.func(*arguments)
+    return node.func(*arguments) if node.func.__name__ in ("select", "all_of") else node.func(*arguments, evaluate=False)
+
+
+def renamed(node: Any, replacements: dict[Any, Any]) -> Any:
+    """Substitute without simplifying. `replacements` also serves as the memo."""
+    if node not in replacements:
+        replacements[node] = unevaluated(node, [renamed(part, replacements) for part in node.args]) if node.args else node
+    return replacements[node]
+
+
+def function_source(name: str, arguments: Sequence[str], results: Any, identifiers: dict[str, str]) -> str:
+    """One function, written by ``sympy.lambdify``. `results` is an expression or a tuple of them."""
+    outputs = results if isinstance(results, tuple) else (results,)
+    mapping = {s: sp.Symbol(identifiers[s.name], real=True) for output in outputs for s in output.free_symbols}
+    outputs = tuple(renamed(output, mapping) for output in outputs)
+    used = set(identifiers.values())
+    temporaries = (symbol for symbol in sp.numbered_symbols("t", start=1, real=True) if symbol.name not in used)
+    function = sp.lambdify(
+        [identifiers[argument] for argument in arguments],
+        outputs if isinstance(results, tuple) else outputs[0],
+        modules=[{}],
+        printer=CodePrinter(),
+        cse=lambda expressions: _shared_parts(expressions, temporaries),
+        use_imps=False,
+        docstring_limit=0,
+    )
+    source = inspect.getsource(function).replace("_lambdifygenerated", name, 1)
+    return re.sub(r"return \((.+, .+),\)\n$", r"return \1\n", source) if len(outputs) > 1 else source

@@ -1,0 +1,1 @@
+"""Tables as float64 columns, bound to the names that the functions use. No SymPy."""

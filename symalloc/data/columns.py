@@ -1,0 +1,105 @@
+"""Cells to float64, each column with its range."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symalloc.data.tables import is_missing, shown
+from symalloc.errors import InputError
+from symalloc.runtime.backend import PLAIN, Backend
+from symalloc.runtime.kernels import copy_column
+from symalloc.runtime.lanes import FAR, Array
+
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+
+
+class Column(NamedTuple):
+    """A private copy of a column, or one float for all rows. NaN marks a missing value."""
+
+    values: Any
+    low: float
+    high: float
+    gaps: bool = False
+
+    def at(self, rows: Array | None) -> Column:
+        """The given rows. The range is the whole column's, so it still encloses them."""
+        if rows is None or type(self.values) is not np.ndarray:
+            return self
+        return Column(self.values.take(rows), self.low, self.high, self.gaps)
+
+    def full(self, count: int) -> Array:
+        return np.broadcast_to(self.values, (count,))
+
+
+def constant(value: float) -> Column:
+    return Column(value, value, value, value != value)
+
+
+def measured(values: Any) -> Column:
+    """A column around values that are ours already."""
+    if np.ndim(values) == 0:
+        return constant(float(values))
+    values = np.ascontiguousarray(values, dtype=float)
+    low, high = np.minimum.reduce(values, initial=np.inf), np.maximum.reduce(values, initial=-np.inf)
+    if low == low:
+        return Column(values, float(low), float(high))
+    return Column(values, float(np.fmin.reduce(values)), float(np.fmax.reduce(values)), True)
+
+
+def bad_cell(place: str, row: Any, fault: str) -> InputError:
+    where = place if row is None else f"{place}, row {shown(row)}"
+    return InputError(f"{where}: {fault}")
+
+
+def to_number(cell: Any, place: str, row: Any = None) -> float:
+    """One cell as a float; NaN if it is missing."""
+    if is_missing(cell):
+        return math.nan
+    if isinstance(cell, str):
+        text = cell.strip().replace("\u2212", "-")
+        if _NUMBER.fullmatch(text):
+            return float(text)
+        comma = _NUMBER.fullmatch(text.replace(".", "").replace(",", ""))
+        hint = " Use a decimal point and no thousands separator." if comma else ""
+        raise bad_cell(place, row, f"{shown(cell)} is not a number.{hint}")
+    try:
+        if isinstance(cell, bytes | complex | np.complexfloating | np.datetime64 | np.timedelta64):
+            raise TypeError
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        raise bad_cell(place, row, f"{shown(cell)} is not a real number.") from None
+
+
+def to_column(cells: Any, place: str, is_bound: bool, backend: Backend = PLAIN, names: Any = None) -> Column:
+    """Copy and check a column. Bounds may be infinite. `names` stand for row positions in messages."""
+    limit = FAR if is_bound else math.inf
+    if type(cells) is not np.ndarray:
+        value = to_number(cells, place)
+        column = constant(value if value != value else max(-limit, min(limit, value)))
+    else:
+        count = len(cells)
+        if cells.dtype.kind not in "fiub":
+            rows = range(count) if names is None else names
+            cells = np.fromiter(map(to_number, cells, [place] * count, rows), float, count)
+        source, values = np.ascontiguousarray(cells, dtype=float), np.empty(count)
+        parts = backend.over_rows(backend.kernel(copy_column), count, source, values, limit)
+        low, high, gaps = parts[0]
+        for part in parts[1:]:
+            low, high, gaps = min(low, part[0]), max(high, part[1]), gaps + part[2]
+        column = measured(values) if gaps else Column(values, low, high)
+    if column.high == math.inf or column.low == -math.inf:
+        row = first_row(np.isinf(column.values), names)
+        raise bad_cell(place, row, "the value is inf, and only a bound can be infinite.")
+    return column
+
+
+def first_row(mask: Any, names: Any = None) -> Any:
+    """The first row of a mask, or None for a scalar."""
+    if np.ndim(mask) == 0:
+        return None
+    position = int(np.argmax(mask))
+    return position if names is None else names[position]

@@ -1,0 +1,101 @@
+"""What a model asks of its tables, and which column answers each symbol."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symalloc.data.labels import NO_CLASS, as_labels, positions
+from symalloc.data.tables import Table, shown, suggestion
+from symalloc.errors import InputError
+from symalloc.runtime.lanes import Array
+
+ROLES = ("eta", "mu", "phi")
+VARIABLE = {"eta": "y", "mu": "x", "phi": "x"}
+
+
+class Needs(NamedTuple):
+    """What one function shape reads."""
+
+    symbols: tuple[str, ...]  # looked up in the tables
+    numbers: tuple[str, ...]  # lifted out of expressions that differ only in them
+    assumed: tuple[tuple[str, str], ...]  # a symbol, and something that SymPy assumed of it
+    variable: tuple[str, ...]  # what SymPy assumed of the variable
+
+
+class Usage(NamedTuple):
+    """How the shapes of one role are dealt out: to all rows, to each `label`, or to each `row`."""
+
+    by: str
+    needs: tuple[Needs, ...]
+    shapes: Any = ()  # for each entry, its shape
+    numbers: Any = ()  # for each place in `Needs.numbers`, its value in each entry
+    labels: Any = ()
+
+    def entries(self, role: str, labels: Array, wanted: Array, positional: bool) -> Array:
+        """Each class's entry. Only `wanted` classes need one."""
+        if self.by == "row" and positional:
+            if len(self.shapes) != len(labels):
+                raise InputError(f"{role} has {len(self.shapes)} expressions, but there are {len(labels)} classes.")
+            return np.arange(len(labels))
+        keys = np.arange(len(self.shapes)) if self.by == "row" else as_labels(list(self.labels))
+        found = positions(labels, keys)
+        absent = (found == NO_CLASS) & wanted
+        if absent.any():
+            hint = " A sequence needs the labels 0 to m-1, or a classes table." if self.by == "row" else ""
+            raise InputError(f"{role} has no expression for class {shown(labels[absent.argmax()])}.{hint}")
+        return found
+
+
+class Source(NamedTuple):
+    table: str
+    header: Any
+
+
+def bind(role: str, name: str, tables: dict[str, Table]) -> Source:
+    """The column that the symbol `name` stands for."""
+    searched = [table for table in tables.values() if role == "eta" or table.title != "users"]
+    for table in searched:
+        if name in table.headers:
+            return Source(table.title, name)
+    other = "x" if role == "eta" else "y"
+    if name == other:
+        whose = "a class's total" if other == "x" else "a user's amount"
+        raise InputError(
+            f"{role} contains {other}, which is {whose}. Write {role} in {VARIABLE[role]}, "
+            f"or add a column named {other!r}."
+        )
+    matches = [Source(table.title, header) for table in searched for header in table.loose_matches(name)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        listed = " and ".join(f"{match.header!r} of {match.table}" for match in matches)
+        raise InputError(f"The symbol {name!r} in {role} matches {listed}. Rename one to exactly {name!r}.")
+    headers = [header for table in searched for header in table.headers]
+    hint = suggestion(name, [*headers, VARIABLE[role]])
+    if role != "eta" and tables["users"].loose_matches(name):
+        hint = f" It is a column of users, but {role} belongs to a class."
+    elif name in ("e", "E"):
+        hint += " For Euler's number, write exp(1)."
+    places = ", ".join(table.title for table in searched[:-1]) + " or parameters"
+    raise InputError(f"The symbol {name!r} in {role} has no column in {places}.{hint}")
+
+
+_ASSUMPTIONS = {
+    "positive": lambda v: v > 0,
+    "negative": lambda v: v < 0,
+    "nonnegative": lambda v: v >= 0,
+    "nonpositive": lambda v: v <= 0,
+    "nonzero": lambda v: v != 0,
+    "zero": lambda v: v == 0,
+    "integer": lambda v: v == np.round(v),
+    "noninteger": lambda v: v != np.round(v),
+    "even": lambda v: v % 2 == 0,
+    "odd": lambda v: v % 2 == 1,
+}
+CHECKED_ASSUMPTIONS = tuple(_ASSUMPTIONS)
+
+
+def breaks_assumption(values: Any, assumption: str) -> Any:
+    return np.logical_not(_ASSUMPTIONS[assumption](values))

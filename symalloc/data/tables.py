@@ -1,0 +1,143 @@
+"""Mappings of columns and pandas, Polars and Arrow tables, behind one small interface."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from symalloc.errors import InputError
+from symalloc.runtime.lanes import Array
+
+RESERVED = ("class", "lower", "upper")
+
+
+def loosely(header: object) -> str:
+    """A header without its letter case, surrounding spaces or byte-order mark."""
+    return str(header).replace("\ufeff", "").strip().casefold()
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    texts = {loosely(k): k for k in known}
+    close = difflib.get_close_matches(loosely(name), list(texts), n=1, cutoff=0.5)
+    return f" Did you mean {texts[close[0]]!r}?" if close else ""
+
+
+def shown(value: Any) -> str:
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def is_missing(value: Any) -> bool:
+    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    if isinstance(value, str):
+        return not value.strip()
+    return isinstance(value, float | np.floating) and bool(value != value)
+
+
+def missing_cells(cells: Array) -> Array:
+    if cells.dtype.kind in "fOUT":
+        return np.isnan(cells) if cells.dtype.kind == "f" else np.frompyfunc(is_missing, 1, 1)(cells).astype(bool)
+    return np.zeros(len(cells), bool)
+
+
+def _cells(column: Any, header: object, title: str) -> Any:
+    """A scalar as it is, and anything else as an array of one dimension. Nothing is copied needlessly."""
+    if type(column) is not np.ndarray:
+        if isinstance(column, Mapping | set | frozenset):
+            raise InputError(f"Column {header!r} of {title} is a {type(column).__name__}; give a list, in row order.")
+        if isinstance(column, str | bytes) or not hasattr(column, "__iter__"):
+            return column
+        if isinstance(column, np.ma.MaskedArray):
+            column = np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
+        elif hasattr(column, "__array__"):
+            column = np.asarray(column)
+        else:
+            items = list(column)
+            plain = set(map(type, items)) in ({float}, {int})
+            column = np.array(items) if plain else np.fromiter(items, object, len(items))
+    if column.ndim > 1:
+        raise InputError(f"Column {header!r} of {title} has shape {column.shape}; it needs one value in each row.")
+    return column if column.ndim else column.item()
+
+
+class Table:
+    """The caller's table. `length` is None when every column is a scalar."""
+
+    def __init__(self, source: Any, title: str) -> None:
+        self.title, self.index = title, None
+        self.is_frame = not isinstance(source, Mapping)
+        self.length: int | None = None
+        self._source = source
+        self._read: dict[Any, Any] = {}
+        if self.is_frame:
+            self._open_frame(source)
+            return
+        self.headers = list(source)
+        first = None
+        for header, column in source.items():
+            self._read[header] = cells = _cells(column, header, title)
+            if type(cells) is not np.ndarray:
+                continue
+            if self.length is None:
+                first, self.length = header, len(cells)
+            elif len(cells) != self.length:
+                raise InputError(
+                    f"Column {header!r} of {title} has {len(cells)} rows, but {first!r} has {self.length}."
+                )
+
+    def _open_frame(self, frame: Any) -> None:
+        names = getattr(frame, "column_names", None) if not hasattr(frame, "iloc") else None
+        if names is None:
+            names = frame.dtype.names if isinstance(frame, np.ndarray) else getattr(frame, "columns", None)
+        if names is None or not hasattr(frame, "__len__"):
+            raise InputError(
+                f"{self.title} must be a mapping of columns or a pandas, Polars or Arrow table, "
+                f"not a {type(frame).__name__}."
+            )
+        self.headers, self.length = list(names), len(frame)
+        if hasattr(frame, "iloc"):
+            self.index = frame.index
+
+    def __getitem__(self, header: Any) -> Any:
+        if header not in self._read:
+            if self.headers.count(header) > 1:
+                raise InputError(f"{self.title} has more than one column {header!r}.")
+            self._read[header] = _cells(self._source[header], header, self.title)
+        return self._read[header]
+
+    def loose_matches(self, name: str) -> list[Any]:
+        return [header for header in self.headers if loosely(header) == loosely(name)]
+
+    def find(self, name: str) -> Any:
+        """The header that means `name`, or None."""
+        if name in self.headers:
+            return name
+        matches = self.loose_matches(name)
+        if len(matches) > 1:
+            raise InputError(f"Columns {matches} of {self.title} all match {name!r}. Rename all but one.")
+        return matches[0] if matches else None
+
+    def index_labels(self) -> Array | None:
+        """The pandas index, unless it only counts the rows."""
+        index = self.index
+        if index is None or (type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)):
+            return None
+        return np.asarray(index.to_flat_index())
+
+    def blank_rows(self) -> Array | None:
+        """A mask of the rows with no value at all, or None if there are none."""
+        blank = None
+        for header in dict.fromkeys(self.headers):
+            cells = self[header] if self.headers.count(header) == 1 else None
+            if type(cells) is np.ndarray and cells.dtype.kind not in "mM":
+                if blank is None:
+                    blank = missing_cells(cells)
+                else:
+                    blank[blank] = missing_cells(cells[blank])
+                if not blank.any():
+                    return None
+        return blank

@@ -1,0 +1,62 @@
+"""The errors and the warning. Their fields live in ``__dict__``, so they survive pickling."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class SymallocError(Exception):
+    """The base of every error that symalloc raises."""
+
+
+class InputError(SymallocError, ValueError):
+    """A table, name, option or expression is bad, or passes a stated limit."""
+
+
+class _FunctionError(SymallocError):
+    def __init__(
+        self, message: str, role: str | None = None, row: Any = None, point: float | None = None
+    ) -> None:
+        super().__init__(message)
+        self.role = role
+        self.row = row
+        self.point = point
+
+
+class ConvexityError(_FunctionError):
+    """The function `role` bends the wrong way at `point`, on the bounds of `row`."""
+
+
+class DomainError(_FunctionError):
+    """The function `role` is not real at `point`, on the bounds of `row`."""
+
+
+class InfeasibleError(SymallocError):
+    """No allocation fits. `capacity_range` would work, or the bounds of class `row` conflict."""
+
+    def __init__(
+        self, message: str, capacity_range: tuple[float, float] | None = None, row: Any = None
+    ) -> None:
+        super().__init__(message)
+        self.capacity_range = capacity_range
+        self.row = row
+
+
+class UnboundedError(SymallocError):
+    """No finite allocation is best: the users in `rows` grow without end."""
+
+    def __init__(self, message: str, rows: Any = ()) -> None:
+        super().__init__(message)
+        self.rows = list(rows)
+
+
+class ConvergenceError(SymallocError):
+    """`tol` was not reached. `solution` is the best feasible one, with its true gap."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class ConvexityWarning(UserWarning):
+    """Curvature was neither proved nor refuted, so the answer is not certified."""

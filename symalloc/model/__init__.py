@@ -1,0 +1,1 @@
+"""What the user wrote: expressions, read safely and grouped by shape."""

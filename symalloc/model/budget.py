@@ -1,0 +1,56 @@
+"""A limit on symbolic work. It counts Python calls, so it works on any thread and needs no signal."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Callable
+from types import FrameType
+from typing import Any, TypeVar
+
+from sympy.polys.polyerrors import BasePolynomialError
+
+Result = TypeVar("Result")
+
+
+class _Exhausted(BaseException):
+    """Not an Exception, so that no handler inside SymPy swallows it."""
+
+
+class Budget:
+    """A million calls take about a second."""
+
+    def __init__(self, calls: int) -> None:
+        self.calls = calls
+
+    def run(self, work: Callable[[], Result], most: int | None = None) -> Result | None:
+        """The result of `work`, or None if it needs more than `most` calls or more than are left."""
+        allowed = left = self.calls if most is None else min(most, self.calls)
+        if allowed <= 0:
+            return None
+
+        def count(frame: FrameType, event: str, argument: Any) -> None:
+            nonlocal left
+            left -= 1
+            code = frame.f_code
+            # An exception is lost in a generator that is closing, and would break an import.
+            if left < 0 and not code.co_flags & inspect.CO_GENERATOR and "sympy" in code.co_filename and not _importing(frame):
+                raise _Exhausted
+
+        previous = sys.gettrace()
+        sys.settrace(count)
+        try:
+            return work()
+        except (_Exhausted, RecursionError, NotImplementedError, BasePolynomialError):
+            return None
+        finally:
+            sys.settrace(previous)
+            self.calls -= allowed - max(left, 0)
+
+
+def _importing(frame: FrameType | None) -> bool:
+    while frame is not None and frame.f_code is not Budget.run.__code__:
+        if frame.f_code.co_name == "<module>":
+            return True
+        frame = frame.f_back
+    return False

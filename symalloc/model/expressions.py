@@ -1,0 +1,136 @@
+"""One user's function, checked and put in a normal form: real symbols, exact numbers, known functions."""
+
+from __future__ import annotations
+
+import numbers
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import sympy as sp
+from sympy.logic.boolalg import BooleanAtom
+
+from symalloc.data.schema import CHECKED_ASSUMPTIONS, VARIABLE
+from symalloc.data.tables import shown
+from symalloc.errors import InputError
+from symalloc.model import vocabulary
+from symalloc.model.budget import Budget
+from symalloc.model.parser import parse
+
+SIMPLE_DENOMINATOR = 12  # other exponents stay floats: SymPy would treat y**0.6137 as a polynomial of degree 6137
+
+
+class Written(NamedTuple):
+    """A function as the user wrote it."""
+
+    expression: sp.Expr
+    variable: sp.Symbol
+
+
+def real(name: str) -> sp.Symbol:
+    return sp.Symbol(name, real=True)
+
+
+def rebuilt(node: sp.Basic, arguments: list[Any]) -> Any:
+    """`node` with other arguments."""
+    if isinstance(node, sp.Min | sp.Max):
+        return node.func(*arguments, evaluate=False) if len(set(arguments)) > 1 else arguments[0]
+    if isinstance(node, sp.Piecewise) and all(pair.cond is not sp.false for pair in arguments):
+        return sp.Piecewise(*arguments, evaluate=arguments[0].cond is sp.true)  # simplifying conditions is slow
+    if isinstance(node, sp.Abs | sp.sign | sp.LambertW) and not arguments[0].is_number:
+        return node.func(*arguments, evaluate=False)  # SymPy would bring in re() and im()
+    return node.func(*arguments)
+
+
+def substitute(node: Any, replacements: dict[Any, Any]) -> Any:
+    """Like ``xreplace``, without SymPy's slow comparison of the arguments of Min and Max."""
+    if node in replacements:
+        return replacements[node]
+    arguments = [substitute(argument, replacements) for argument in node.args]
+    return node if all(new is old for new, old in zip(arguments, node.args, strict=True)) else rebuilt(node, arguments)
+
+
+def read_function(given: Any, role: str, where: str) -> Written:
+    """`where` names the function in messages, such as ``eta[3]``."""
+    variable = None
+    if isinstance(given, sp.Lambda):
+        if len(given.variables) != 1:
+            raise InputError(f"{where} is a Lambda of {len(given.variables)} arguments; it needs exactly one.")
+        given, variable = given.expr, given.variables[0]
+    if isinstance(given, str):
+        text = given
+        given = parse(text, where) if len(text) < 200 and "Piecewise" not in text else Budget(4_000_000).run(lambda: parse(text, where))
+        if given is None:
+            raise InputError(f"{where} is past the limit on symbolic work. Simplify it, or put its numbers in columns.")
+    elif isinstance(given, numbers.Real) and not isinstance(given, sp.Basic | bool):
+        given = sp.Integer(int(given)) if isinstance(given, numbers.Integral) else sp.Float(float(given))
+    elif isinstance(given, sp.Poly):
+        given = given.as_expr()
+    if not isinstance(given, sp.Expr):
+        hint = " Call it on a SymPy symbol first." if callable(given) else ""
+        raise InputError(f"{where} must be a SymPy expression, a string or a number, not {shown(given)}.{hint}")
+    vocabulary.check_size(given, where)
+    if variable is None:
+        named = [symbol for symbol in given.free_symbols if getattr(symbol, "name", None) == VARIABLE[role]]
+        variable = named[0] if named else sp.Symbol(VARIABLE[role])
+    return Written(given, variable)
+
+
+def assumptions_of(symbol: sp.Symbol) -> tuple[str, ...]:
+    return tuple(name for name in CHECKED_ASSUMPTIONS if symbol.assumptions0.get(name))
+
+
+def variable_assumptions(symbol: sp.Symbol, where: str) -> tuple[str, ...]:
+    assumed = assumptions_of(symbol)
+    if "integer" in assumed:
+        raise InputError(f"The variable {symbol} of {where} is assumed integer, but amounts are continuous.")
+    return tuple(name for name in assumed if name in ("nonnegative", "nonpositive"))
+
+
+def exact(number: Any) -> sp.Expr:
+    """A float as the decimal that it prints as."""
+    if not isinstance(number, sp.Float):
+        return number
+    fraction = Fraction(repr(float(number)))
+    return sp.Rational(fraction.numerator, fraction.denominator)
+
+
+def simple_exponent(number: sp.Expr) -> sp.Expr:
+    fraction = Fraction(float(number)).limit_denominator(SIMPLE_DENOMINATOR)
+    return sp.Rational(fraction.numerator, fraction.denominator) if float(fraction) == float(number) else sp.Float(float(number))
+
+
+def normal_form(node: Any, variable: str, where: str) -> Any:
+    if isinstance(node, BooleanAtom):
+        return node
+    if node.is_Symbol:
+        return real(node.name)
+    if node.is_Atom:
+        vocabulary.check_constant(node, where)
+        return exact(node)
+    if node.is_Pow and node.exp.is_Number:
+        vocabulary.check_constant(node.exp, where)
+        return sp.Pow(normal_form(node.base, variable, where), simple_exponent(node.exp))
+    if isinstance(node, sp.Piecewise):
+        node = _without_endless_conditions(node, where)
+    allowed = (*vocabulary.STRUCTURE, *vocabulary.SMOOTH, *vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY)
+    if node.func not in vocabulary.REWRITES and not isinstance(node, allowed):
+        if node.is_number:
+            vocabulary.check_constant(node, where)
+            return exact(sp.Float(float(node)))
+        raise vocabulary.unsupported(node.func.__name__, where)
+    arguments = [normal_form(argument, variable, where) for argument in node.args]
+    if isinstance(node, vocabulary.ON_COLUMNS_ONLY) and arguments[0].has(real(variable)):
+        raise vocabulary.unsupported(f"{node.func.__name__}({variable})", where, " It jumps.")
+    if node.func in vocabulary.REWRITES:
+        return vocabulary.REWRITES[node.func](*arguments)
+    result = rebuilt(node, arguments)
+    if isinstance(result, sp.Expr) and result.is_number:
+        vocabulary.check_constant(result, where)
+    return result
+
+
+def _without_endless_conditions(node: sp.Piecewise, where: str) -> sp.Expr:
+    if any(value.has(sp.oo, -sp.oo, sp.nan) for value, _ in node.args):
+        raise InputError(f"{where} has a piece that is infinite. Rule that range out with bounds instead.")
+    endless = {c: c.func(*(a if a.is_infinite else sp.S.Zero for a in c.args)) for c in node.atoms(sp.Rel) if c.has(sp.oo, -sp.oo)}
+    return node.xreplace(endless) if endless else node

@@ -1,0 +1,170 @@
+"""Strings to SymPy, by recursive descent. Nothing is ever evaluated as Python."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from symalloc.data.tables import shown, suggestion
+from symalloc.errors import InputError
+from symalloc.model import vocabulary
+
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^(),<>&|~])|(?P<other>\S))"
+)
+_CONSTANTS = {"pi": sp.pi, "True": sp.true, "False": sp.false}
+_COMPARISONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
+
+
+def parse(text: str, role: str) -> sp.Expr:
+    if len(text) > vocabulary.MOST_CHARACTERS:
+        raise InputError(f"{role} is past the limit of {vocabulary.MOST_CHARACTERS} characters.")
+    return _Parser(text, role).whole()
+
+
+class _Parser:
+    def __init__(self, text: str, role: str) -> None:
+        self.text, self.role, self.place, self.depth = text, role, 0, 0
+        found = _TOKEN.finditer(text.replace("\u2212", "-").rstrip())
+        self.tokens = [(m.lastgroup, m[m.lastgroup or 0], m.start(m.lastgroup or 0)) for m in found]
+        if len(self.tokens) > 3 * vocabulary.MOST_NODES:
+            raise InputError(f"{role} is past the limit of {vocabulary.MOST_NODES} terms. Put its numbers in columns.")
+        self.tokens.append(("end", "", len(text)))
+
+    def whole(self) -> sp.Expr:
+        result = self.either()
+        kind, token, _ = self.tokens[self.place]
+        if kind != "end":
+            hint = " Write * for a product." if kind in ("name", "number") or token == "(" else ""
+            raise self.fault(f"{token!r} is out of place.{hint}")
+        return self.amount(result)
+
+    def fault(self, what: str) -> InputError:
+        return InputError(f"Cannot read {self.role} = {shown(self.text)}, at character {self.tokens[self.place][2] + 1}: {what}")
+
+    def accept(self, *signs: str) -> str | None:
+        kind, token, _ = self.tokens[self.place]
+        if token in signs and kind != "end":
+            self.place += 1
+            return token
+        return None
+
+    def amount(self, value: Any) -> sp.Expr:
+        if not isinstance(value, sp.Expr):
+            raise self.fault("a condition or a pair stands where a number is needed.")
+        return value
+
+    def build(self, make: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            result = make(*arguments)
+        except (TypeError, ValueError, AttributeError, ArithmeticError, NotImplementedError) as error:
+            raise self.fault(f"wrong arguments ({str(error).strip()[:80]}).") from None
+        if isinstance(result, sp.Expr):
+            for term in sp.Add.make_args(result):
+                for part in (term, *sp.Mul.make_args(term)):
+                    if part.is_number:
+                        vocabulary.check_constant(part, self.role)
+        return result
+
+    def joined(self, part: Callable[[], Any], signs: tuple[str, ...], make: Any) -> Any:
+        parts = [part()]
+        while self.accept(*signs):
+            parts.append(part())
+        if len(parts) > 1 and not all(isinstance(p, Boolean) and not p.is_Symbol for p in parts):
+            raise self.fault(f"{signs[0]} joins conditions only.")
+        return parts[0] if len(parts) == 1 else self.build(make, *parts)
+
+    def either(self) -> Any:
+        return self.joined(lambda: self.joined(self.comparison, ("&", "and"), sp.And), ("|", "or"), sp.Or)
+
+    def comparison(self) -> Any:
+        left, links = self.sum(), []
+        while sign := self.accept(*_COMPARISONS):
+            right = self.sum()
+            links.append(self.build(_COMPARISONS[sign], self.amount(left), self.amount(right)))
+            left = right
+        return self.build(sp.And, *links) if links else left
+
+    def sum(self) -> Any:
+        terms = [self.product()]
+        while sign := self.accept("+", "-"):
+            term = self.amount(self.product())
+            terms.append(term if sign == "+" else -term)
+        return terms[0] if len(terms) == 1 else self.build(sp.Add, *map(self.amount, terms))
+
+    def product(self) -> Any:
+        factors = [self.signed()]
+        while sign := self.accept("*", "/"):
+            factor = self.amount(self.signed())
+            factors.append(factor if sign == "*" else self.build(sp.Pow, factor, sp.S.NegativeOne))
+        return factors[0] if len(factors) == 1 else self.build(sp.Mul, *map(self.amount, factors))
+
+    def signed(self) -> Any:
+        self.depth += 1
+        if self.depth > vocabulary.MOST_DEPTH:
+            raise InputError(f"{self.role} is nested past the limit of {vocabulary.MOST_DEPTH} levels.")
+        sign = self.accept("-", "+", "~")
+        if sign == "~":
+            result = self.build(sp.Not, self.signed())
+        elif sign:
+            result = self.amount(self.signed()) * (-1 if sign == "-" else 1)
+        else:
+            result = self.atom()
+            if self.accept("**", "^"):
+                result = self.power(self.amount(result), self.amount(self.signed()))
+        self.depth -= 1
+        return result
+
+    def power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+        if exponent.is_Number and abs(exponent) > vocabulary.MOST_EXPONENT:
+            raise InputError(f"{self.role} has an exponent past the limit of {vocabulary.MOST_EXPONENT}.")
+        if exponent.is_Rational and exponent.q > 12:  # exact roots of numbers can take for ever
+            exponent = sp.Float(float(exponent))
+        return self.build(sp.Pow, base, exponent)
+
+    def atom(self) -> Any:
+        kind, token, _ = self.tokens[self.place]
+        if self.accept("("):
+            inside = self.arguments()
+            return inside[0] if len(inside) == 1 else tuple(inside)
+        if kind not in ("number", "name"):
+            raise self.fault("the text ends too soon." if kind == "end" else f"{token!r} is out of place.")
+        self.place += 1
+        if kind == "number":
+            if not math.isfinite(float(token)):
+                raise InputError(f"{self.role} contains a constant past the limit of 1e308.")
+            return sp.Integer(int(token)) if token.replace("_", "").isdigit() and len(token) < 19 else sp.Float(float(token))
+        if not self.accept("("):
+            return _CONSTANTS[token] if token in _CONSTANTS else sp.Symbol(token)
+        if token not in vocabulary.BY_NAME:
+            hint = suggestion(token, vocabulary.BY_NAME) or " Write * for a product."
+            raise vocabulary.unsupported(token, self.role, hint)
+        return self.call(token, self.arguments())
+
+    def call(self, name: str, arguments: list[Any]) -> Any:
+        if name == "Piecewise":
+            if not all(type(pair) is tuple and len(pair) == 2 and isinstance(pair[1], Boolean) for pair in arguments):
+                raise self.fault("Piecewise takes pairs (value, condition).")
+            arguments = [(self.amount(value), condition) for value, condition in arguments]
+        elif name not in ("And", "Or", "Not"):
+            arguments = [self.amount(argument) for argument in arguments]
+        function = vocabulary.BY_NAME[name]
+        if function in (sp.Min, sp.Max) and len(arguments) > 1:
+            return function(*arguments, evaluate=False)  # SymPy would compare every pair, slowly
+        if arguments[0].__class__ is sp.Integer and abs(arguments[0]) > 170:
+            arguments[0] = sp.Float(arguments[0])  # loggamma would work out the factorial
+        return self.build(function, *arguments)
+
+    def arguments(self) -> list[Any]:
+        found = [self.either()]
+        while self.accept(",") and self.tokens[self.place][1] != ")":
+            found.append(self.either())
+        if not self.accept(")"):
+            raise self.fault("')' is missing, or a * before this.")
+        return found

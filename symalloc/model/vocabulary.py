@@ -1,0 +1,97 @@
+"""The functions that an expression may use, and the limits on its size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import sympy as sp
+from sympy.codegen import cfunctions
+from sympy.codegen.numpy_nodes import logaddexp
+from sympy.core.relational import Relational
+from sympy.functions.elementary.piecewise import ExprCondPair
+
+from symalloc.errors import InputError
+
+MOST_CHARACTERS = 50_000
+MOST_NODES = 3_000
+MOST_DEPTH = 40
+MOST_EXPONENT = 1_000
+MOST_SHAPES = 200
+MOST_BRANCHES = 64  # curved pieces in one shape; affine pieces do not count
+MOST_KINKS = 2_000
+
+SMOOTH = (
+    sp.exp, sp.log, sp.sin, sp.cos, sp.tan, sp.asin, sp.acos, sp.atan, sp.sinh, sp.cosh, sp.tanh,
+    sp.asinh, sp.acosh, sp.atanh, sp.erf, sp.erfc, sp.loggamma,
+)  # fmt: skip
+SWITCHES = (sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign, sp.Heaviside)
+ON_COLUMNS_ONLY = (sp.floor, sp.ceiling)
+STRUCTURE = (sp.Add, sp.Mul, sp.Pow, ExprCondPair, Relational, sp.And, sp.Or, sp.Not, sp.ITE)
+
+REWRITES: dict[Any, Callable[..., Any]] = {
+    sp.cot: lambda u: sp.cos(u) / sp.sin(u),
+    sp.sec: lambda u: 1 / sp.cos(u),
+    sp.csc: lambda u: 1 / sp.sin(u),
+    sp.sinc: lambda u: sp.sin(u) / u,
+    sp.coth: lambda u: 1 / sp.tanh(u),
+    sp.sech: lambda u: 1 / sp.cosh(u),
+    sp.csch: lambda u: 1 / sp.sinh(u),
+    sp.acot: lambda u: sp.atan(1 / u),
+    sp.asec: lambda u: sp.acos(1 / u),
+    sp.acsc: lambda u: sp.asin(1 / u),
+    sp.acoth: lambda u: sp.atanh(1 / u),
+    sp.asech: lambda u: sp.acosh(1 / u),
+    sp.acsch: lambda u: sp.asinh(1 / u),
+    sp.gamma: lambda u: sp.exp(sp.loggamma(u)),
+    sp.factorial: lambda u: sp.exp(sp.loggamma(u + 1)),
+    cfunctions.log1p: lambda u: sp.log(1 + u),
+    cfunctions.expm1: lambda u: sp.exp(u) - 1,
+    cfunctions.log2: lambda u: sp.log(u) / sp.log(2),
+    cfunctions.log10: lambda u: sp.log(u) / sp.log(10),
+    cfunctions.exp2: lambda u: 2**u,
+    cfunctions.hypot: lambda u, v: sp.sqrt(u**2 + v**2),
+    logaddexp: lambda u, v: sp.log(sp.exp(u) + sp.exp(v)),
+    sp.UnevaluatedExpr: lambda u: u,
+}
+
+BY_NAME: dict[str, Callable[..., Any]] = {
+    **{f.__name__: f for f in (*SMOOTH, *SWITCHES, *ON_COLUMNS_ONLY)},
+    **{f.__name__: rewrite for f, rewrite in REWRITES.items()},
+    **{"arc" + f.__name__[1:]: f for f in (sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh)},
+    **{f.__name__: f for f in (sp.And, sp.Or, sp.Not)},
+    "Eq": sp.Eq, "Ne": sp.Ne, "Lt": sp.Lt, "Le": sp.Le, "Gt": sp.Gt, "Ge": sp.Ge,
+    "sqrt": lambda u: sp.sqrt(u), "cbrt": lambda u: sp.cbrt(u), "ln": sp.log, "abs": sp.Abs, "min": sp.Min, "max": sp.Max,
+    "minimum": sp.Min, "maximum": sp.Max, "ceil": sp.ceiling, "lgamma": sp.loggamma, "gammaln": sp.loggamma,
+}  # fmt: skip
+
+
+def unsupported(name: str, role: str, hint: str = "") -> InputError:
+    known = ", ".join(f.__name__ for f in (*SMOOTH, *SWITCHES[:4]))
+    return InputError(f"{role} uses the function {name}, which is not supported.{hint} Use powers, sqrt, {known}.")
+
+
+def check_constant(number: sp.Expr, role: str) -> None:
+    """Refuse a number that float64 cannot hold."""
+    try:
+        finite = math.isfinite(float(number))
+    except (TypeError, OverflowError):
+        raise InputError(f"{role} contains a constant that is not a real number within 1e308.") from None
+    if not finite:
+        raise InputError(f"{role} contains a constant that is infinite, undefined or past the limit of 1e308.")
+
+
+def check_size(expression: sp.Basic, role: str) -> None:
+    """Stops at the first limit passed, so a vast expression is refused at once."""
+    pending, nodes = [(expression, 1)], 0
+    while pending:
+        node, depth = pending.pop()
+        nodes += 1
+        if nodes > MOST_NODES:
+            raise InputError(f"{role} is past the limit of {MOST_NODES} terms. Put its numbers in columns.")
+        if depth > MOST_DEPTH:
+            raise InputError(f"{role} is nested past the limit of {MOST_DEPTH} levels.")
+        if node.is_Pow and node.exp.is_Number and node.exp.is_finite and abs(node.exp) > MOST_EXPONENT:
+            raise InputError(f"{role} has an exponent past the limit of {MOST_EXPONENT}.")
+        pending += [(argument, depth + 1) for argument in node.args]

@@ -1,0 +1,1 @@
+"""Solutions, their sensitivities, and how they are shown."""

@@ -1,0 +1,148 @@
+"""The derivation of a solver, in words."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from symalloc.analysis.derive import Derivation, Formulas
+from symalloc.analysis.terms import Term
+from symalloc.analysis.text import as_text
+from symalloc.checks.intervals import SMALLEST
+from symalloc.checks.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box
+from symalloc.codegen.source import Model
+from symalloc.data.dataset import Dataset
+from symalloc.data.rows import amount
+from symalloc.data.schema import ROLES
+from symalloc.errors import SymallocError
+from symalloc.results.margins import numpy_engine
+from symalloc.runtime.blocks import Block
+from symalloc.runtime.lanes import HUGE
+from symalloc.runtime.program import Claim
+
+MOST_SHAPES = 12
+_NEEDS = {"domain": "is real", "pole": "has no pole inside the bounds", "cusp": "is smooth inside the bounds", "switch": "keeps its sign on each piece"}
+
+
+def _widest(claim: Claim, box: Box) -> Box:
+    """Drop each condition that the claim does not need."""
+    subdivide = not holds_on(claim, box)
+    for name, (low, high) in box.items():
+        weaker = [(-math.inf, math.inf), (0.0 if low > 0 else low, 0.0 if high < 0 else math.inf), (low, math.inf), (-math.inf, high)]
+        wider = (ends for ends in weaker if ends[0] <= low and ends[1] >= high and ends != (low, high))
+        box = next((trial for ends in wider if holds_on(claim, trial := box | {name: ends}, subdivide and name != AMOUNT)), box)
+    return box
+
+
+def _conditions(box: Box, variable: str) -> str:
+    found = []
+    for name, (low, high) in box.items():
+        name = variable if name == AMOUNT else name
+        found += [f"{name} > 0" if low == SMALLEST else f"{name} >= {amount(low)}"] * (low > -HUGE)
+        found += [f"{name} < 0" if high == -SMALLEST else f"{name} <= {amount(high)}"] * (high < HUGE)
+    return f"wherever {', '.join(found)}" if found else "for all values"
+
+
+def _proof(claim: Claim, block: Block | None, variable: str) -> str:
+    if block is None:
+        return f"checked on each row's {', '.join(claim.columns) or 'bounds'} when it is solved"
+    box = proving_box(claim, hull_of(block, claim.columns))
+    if box is not None:
+        how = "by the signs of its factors" if holds_on(claim, box) else "by interval subdivision"
+        return f"{_conditions(_widest(claim, box), variable)}, {how}"
+    try:
+        doubt = check_rows(claim, block)
+    except SymallocError as error:
+        return f"NOT for this data. {error}".rstrip(".")
+    return "on each row's own bounds, by interval arithmetic" if doubt is None else "NEITHER PROVED NOR REFUTED for this data"
+
+
+def _branch(derivation: Derivation, formulas: Formulas, block: Block | None) -> Iterator[str]:
+    role, y = derivation.shape.role, as_text(derivation.shape.variable)
+    if derivation.piecewise:
+        yield f"On a piece it is {as_text(formulas.expression)}."
+    yield f"Second derivative: {as_text(formulas.second)}"
+    said = set()
+    for claim in formulas.claims:
+        fact = f"It is {claim.text}, as that is {'<=' if role == 'eta' else '>='} 0:" if claim.kind == "curvature" else f"{claim.text} {_NEEDS[claim.kind]}:"
+        if (line := f"{fact} {_proof(claim, block, y)}.") not in said:
+            said.add(line)
+            yield line
+
+
+def _shape(derivation: Derivation, term: Term, blocks: dict[str, Block], names: Sequence[str]) -> Iterator[str]:
+    y = as_text(derivation.shape.variable)
+    yield f"Derivative: {as_text(term.derivative)}"
+    if derivation.kinks or derivation.switches:
+        points = [as_text(kink, 60) for kink in derivation.kinks[:6]] + ["..."] * (len(derivation.kinks) > 6)
+        points += [f"the roots of {as_text(switch, 60)}" for switch in derivation.switches]
+        yield f"It may have kinks at {', '.join(points)}. Each solve cuts the rows there, and checks that the value is continuous and that the slope turns the right way."
+    for formulas, name in zip(derivation.branches, names, strict=True):
+        if formulas.claims or term.curvature != "affine":
+            yield from _branch(derivation, formulas, blocks.get(name))
+    if term.role != "eta":
+        return
+    if term.inverse is not None:
+        yield f"Inverse of the derivative: {y} = {as_text(term.inverse)}"
+        yield "It was tested on sample points. Each solve checks it again, and searches where it is inexact."
+    elif all(branch.degree in (0, 1) for branch in derivation.branches):
+        yield "No inverse is needed: a user takes all it can while its slope is above the price."
+    else:
+        yield f"The inverse is numeric, as no rule solves derivative = price for {y}: each user gets a bracketed Newton search."
+
+
+def _blocks(model: Model, data: Dataset) -> dict[str, Block]:
+    """The problem's own blocks, as far as its data lets them be built."""
+    engine, found = numpy_engine(model), {}
+
+    class Recorder:
+        def check(self, block: Block) -> None:
+            found[block.branch.name] = block
+
+    engine.prover, engine.lenient = Recorder(), True  # type: ignore[assignment]
+    try:
+        engine.instance(data, engine.users(data, []), [])
+    except SymallocError:
+        pass  # solve() says why
+    return found
+
+
+def _columns(data: Dataset) -> Iterator[str]:
+    named = [(name, source) for role in ROLES for name, source in data.sources[role].items()]
+    named += [pair for reserved in data.reserved.values() for pair in reserved.items()]
+    for name, source in dict.fromkeys(named):
+        if source.header != name:
+            yield f"{name!r} is read from {source.header!r} in {source.table}, which differs only in case or spaces."
+    used = {source for _, source in named}
+    for title, headers in data.headers.items():
+        unused = [repr(header) for header in headers if (title, header) not in used]
+        if unused:
+            yield f"Not used, in {title}: {', '.join(unused[:30])}{', ...' * (len(unused) > 30)}."
+
+
+def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) -> str:
+    sections: list[tuple[str, list[str]]] = []
+    curves = [curve for role in ROLES for curve in getattr(model.code.program, role)]
+    with np.errstate(all="ignore"):
+        blocks = {} if deferred else _blocks(model, data)
+        for k, (derivation, term, curve) in enumerate(zip(model.derivations, terms, curves, strict=True)):
+            title = f"{curve.name}({as_text(derivation.shape.variable)}) = {curve.text}" + (" is affine" if term.curvature == "affine" else f", to be {term.curvature}")
+            lines = list(_shape(derivation, term, blocks, [branch.name for branch in curve.branches])) if k < MOST_SHAPES or term.role != "eta" else []
+            lifted = data.usages[term.role].needs[_place(model, k)].numbers
+            sections.append((title, [f"{', '.join(lifted)}: the numbers in which the given expressions differ."] * bool(lifted) + lines))
+    selection = model.selection
+    sections.append((f"Method: {selection.method}", [f"Chosen because {selection.reason}.", *(f"Not {name}: {why}." for name, why in selection.passed_over)]))
+    checks = ["Every solve checks these conditions on its own data, and proves them afresh for data outside them."]
+    sections.append(("Data", [*checks, *_columns(data)]))
+    return "\n\n".join(
+        "\n".join([title, *(textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="      ", break_long_words=False, break_on_hyphens=False) for line in lines)])
+        for title, lines in sections
+    )
+
+
+def _place(model: Model, k: int) -> int:
+    """A derivation's place among those of its role."""
+    return sum(other.shape.role == model.derivations[k].shape.role for other in model.derivations[:k])

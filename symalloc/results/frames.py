@@ -1,0 +1,31 @@
+"""A solution as two pandas tables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from symalloc.results.extras import require
+
+if TYPE_CHECKING:
+    from symalloc.results.solution import Solution
+
+
+def to_frames(solution: Solution) -> tuple[Any, Any]:
+    pandas = require("pandas", "pandas", "to_frames()")
+    users, classes, data = solution._users, solution._classes, solution._data
+    labels = pandas.Index(solution.class_labels, name="class", tupleize_cols=False)
+    membership = np.asarray(labels, object if users.blank is not None else None)[users.codes]
+    if users.blank is not None:
+        membership[users.blank] = None
+    by_user = {"class": membership, "y": solution.y, "value": users.eta["value"], "marginal": users.marginal, "bound": users.bounds}
+    by_class = {
+        "x": solution.x,
+        "value": users.sums(users.eta["value"], len(labels)) - classes.mu["value"],
+        "marginal": classes.prices,
+        "bound": classes.bounds,
+        "cost": classes.mu["value"],
+        "use": classes.phi["value"],
+    }
+    return pandas.DataFrame(by_user, index=data.index), pandas.DataFrame(by_class, index=labels)

@@ -1,0 +1,113 @@
+"""Figures. Each draws a bounded number of marks, however many users and classes there are."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from symalloc.methods.market import marginal_cost
+from symalloc.results.extras import require
+from symalloc.results.margins import numpy_engine
+from symalloc.results.report import cell
+from symalloc.runtime.lanes import HUGE, Array
+
+if TYPE_CHECKING:
+    from symalloc.results.solution import Solution
+    from symalloc.results.sweep import Sweep
+
+MOST_CURVES = 6
+MOST_BARS = 40
+_GREY = "0.6"
+
+
+def _figure(columns: int, width: float) -> tuple[Any, Any]:
+    """Made by pyplot, so that ``pyplot.show()`` and notebooks display it."""
+    pyplot = require("matplotlib.pyplot", "plot", "plot()")
+    figure, axes = pyplot.subplots(1, columns, figsize=(width, 4.2), layout="constrained")
+    if "inline" in pyplot.get_backend():
+        pyplot.close(figure)  # a notebook shows the returned figure, and would show an open one twice
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _label(value: Any) -> str:
+    return cell(value).replace("$", r"\$")
+
+
+def _price_range(solution: Solution, shown: Array) -> tuple[float, float]:
+    prices = solution.class_prices[shown]
+    prices = prices[np.isfinite(prices)] if np.isfinite(prices).any() else np.zeros(1)
+    slopes = np.abs(solution._users.eta["left"])
+    typical = np.abs(prices).max() or (float(np.median(slopes[slopes < HUGE])) if (slopes < HUGE).any() else 0.0) or 1.0
+    low, high = prices.min() - 0.8 * typical, prices.max() + 0.8 * typical
+    return (max(low, 0.0) if prices.min() > 0 else low), high
+
+
+def _draw_market(panel: Any, solution: Solution, shown: Array) -> None:
+    engine, data, count = numpy_engine(solution._model), solution._data, len(solution.x)
+    engine.lenient = True
+    instance = engine.instance(data, engine.users(data, []), [])
+    low, high = _price_range(solution, shown)
+    prices = np.linspace(low, high, 200 if data.count < 50_000 else 40)
+    demand = np.array([instance.users.demand(np.full(count, price), steps=False)["least"][shown] for price in prices])
+    reach = 0.7 * (np.abs(solution.x[shown]).max() or 1.0)
+    left, right = max(solution.x[shown].min() - reach, instance.floor[shown].min()), solution.x[shown].max() + reach
+    first, last = np.clip(left, instance.floor, instance.ceiling), np.clip(right, instance.floor, instance.ceiling)
+    totals = first + np.linspace(0, 1, 60 if count < 50_000 else 12)[:, None] * (last - first)
+    costs = np.array([marginal_cost(instance.mu.at(x), instance.phi.at(x), solution.capacity_price)[1][shown] for x in totals])
+    handles = []
+    for k, i in enumerate(shown):
+        handles += panel.plot(demand[:, k].clip(left - reach, right + reach), prices, color=f"C{k}")
+        panel.plot(totals[:, i], costs[:, k].clip(2 * low - high, 2 * high - low), color=f"C{k}", linestyle="--")
+        panel.plot(solution.x[i], solution.class_prices[i], "o", color=f"C{k}")
+    handles += panel.plot([], [], "-", [], [], "--", [], [], "o", color=_GREY)
+    names = [_label(data.labels[i]) for i in shown] + ["demand", "marginal cost", "price"]
+    panel.legend(handles, [" " + name for name in names], fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    which = "" if count == len(shown) else f"\n(the {len(shown)} largest of {count:,} classes)"
+    panel.set(xlim=(left, right), ylim=(low, high), xlabel="class total x", ylabel="price", title=f"Demand and marginal cost{which}")
+
+
+def _draw_amounts(panel: Any, amounts: Array, labels: Any, colours: Any, noun: str, symbol: str) -> None:
+    if len(amounts) <= MOST_BARS:
+        panel.bar(np.arange(len(amounts)), amounts, color=colours)
+        names = [_label(label) for label in labels]
+        crowded = sum(map(len, names)) > 24
+        every = 1 + len(names) // 21
+        panel.set_xticks(np.arange(len(amounts))[::every], names[::every], rotation=90 if crowded else 0, fontsize="small")
+        panel.set(xlabel=noun)
+    else:
+        ranks = np.unique(np.linspace(0, len(amounts) - 1, 500).astype(int))
+        panel.fill_between(ranks + 1, np.sort(amounts)[::-1][ranks], step="mid", color=_GREY)
+        panel.set(xlabel=f"{noun}, by rank of {symbol}", xlim=(0, len(amounts)))
+        panel.locator_params(axis="x", nbins=4)
+    panel.set(ylabel=symbol, title=f"Allocation by {noun}")
+
+
+def plot_solution(solution: Solution) -> Any:
+    users, count = solution._users, len(solution.x)
+    figure, (market, by_class, by_user) = _figure(3, 13)
+    shown = np.sort(np.argsort(-np.abs(solution.x), kind="stable")[:MOST_CURVES])
+    colours = np.full(count, _GREY, object)
+    colours[shown] = [f"C{k}" for k in range(len(shown))]
+    if count:
+        with np.errstate(all="ignore"):
+            _draw_market(market, solution, shown)
+    index = range(len(users.y)) if solution._data.index is None else solution._data.index
+    _draw_amounts(by_class, solution.x, solution._data.labels, list(colours[:MOST_BARS]), "class", "x")
+    _draw_amounts(by_user, users.y, index, list(colours[users.codes[:MOST_BARS]]), "user", "y")
+    return figure
+
+
+def plot_sweep(sweep: Sweep) -> Any:
+    figure, axes = _figure(2, 9)
+    order = np.argsort(sweep.capacity)
+    capacity, infeasible = sweep.capacity[order], np.isnan(sweep.objective[order])
+    for panel, values, name in zip(axes, (sweep.objective, sweep.capacity_price), ("objective", "capacity price"), strict=True):
+        panel.plot(capacity, values[order], marker="." if len(order) <= 60 else "")
+        if infeasible.any():
+            panel.plot(capacity[infeasible], np.full(infeasible.sum(), 0.02), "x", color="C3", label="infeasible", transform=panel.get_xaxis_transform())
+            panel.legend(frameon=False)
+        panel.set(xlabel="capacity", ylabel=name, title=name.capitalize())
+    return figure

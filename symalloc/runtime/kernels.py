@@ -1,0 +1,223 @@
+"""The passes over rows. Each takes a model's generated formulas as its first arguments.
+
+`top` and `bottom` are a row's slopes at its lower and upper bound: it takes its lower bound at
+prices from `top` up, and its upper bound at prices from `bottom` down. Where they are equal the
+row is a step. `offset` is what a piece of a piecewise function must not count twice.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from symalloc.runtime.bracket import invert
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import (
+    EPS,
+    HUGE,
+    STEEP,
+    Array,
+    Lane,
+    clip,
+    lanes,
+    larger,
+    put,
+    records,
+    rows_of,
+    run_least,
+    run_most,
+    run_sum,
+    smaller,
+    spread,
+    take,
+    tally,
+    tally_least,
+    tally_most,
+    where,
+)
+
+Formula = Callable[..., Lane]
+Columns = tuple[Any, ...]
+
+SURVEY = records("floor", "ceiling", "span", "highest", "lowest", "steps", "flaws")
+DEMAND = records("least", "most", "rate", "size", "above", "below")
+ROOMS = records("base", "room", "rising", "falling")
+AUDIT = records("x", "size", "value", "magnitude", "gap", "drift")
+POINT = records("value", "left", "right", "bend", "below", "above")
+ROUNDING = 1e-13  # slopes that differ by less than this, relatively, are equal
+
+
+def survey_rows(
+    slopes: Formula, first: int, last: int, cuts: Array, sums: Array,
+    ends: Columns, columns: Columns, tops: Array, bottoms: Array,
+) -> None:  # fmt: skip
+    """Fill `tops` and `bottoms`, and sum the bounds of each run."""
+    for run in lanes(first, last):
+        floor, ceiling, span, steps, flaws, highest, lowest = 0.0, 0.0, 0.0, 0.0, 0.0, -STEEP, STEEP
+        for j in rows_of(cuts, run):
+            lower, upper, offset, left, right = take(ends, j)
+            row = take(columns, j)
+            top, bottom = slopes(left, *row)[0], slopes(right, *row)[0]
+            flaws = run_sum(flaws, where((top > -inf) & (bottom < inf), 0.0, 1.0), cuts)
+            top = clip(top, -STEEP, STEEP)
+            bottom = clip(bottom, -STEEP, top)
+            bottom = where(top - bottom <= 16.0 * EPS * abs(top), top, bottom)
+            put(tops, j, top)
+            put(bottoms, j, bottom)
+            free = lower < upper
+            floor, ceiling = run_sum(floor, lower - offset, cuts), run_sum(ceiling, upper - offset, cuts)
+            span = run_sum(span, smaller(abs(lower - offset), abs(upper - offset)), cuts)
+            steps = run_sum(steps, where(free & (top == bottom), 1.0, 0.0), cuts)
+            highest = run_most(highest, where(free, top, -STEEP), cuts)
+            lowest = run_least(lowest, where(free, bottom, STEEP), cuts)
+        out = sums[run]
+        out["floor"], out["ceiling"], out["span"] = floor, ceiling, span
+        out["highest"], out["lowest"], out["steps"], out["flaws"] = highest, lowest, steps, flaws
+
+
+def demand_rows(
+    inverse: Formula | None, slopes: Formula | None, first: int, last: int, cuts: Array, sums: Array,
+    prices: Array, ends: Columns, columns: Columns, amounts: Array, keep: bool,
+) -> None:  # fmt: skip
+    """What each run takes at its price, with steps at their least, and how fast that falls.
+
+    With `slopes`, a search starts from the closed form, or else from the last `amounts`.
+    """
+    for run in lanes(first, last):
+        price = spread(prices, cuts, run)
+        total, rate, size = 0.0, 0.0, 0.0
+        for j in rows_of(cuts, run):
+            lower, upper, offset, top, bottom = take(ends, j)
+            row = take(columns, j)
+            inside = (price < top) & (price > bottom)
+            if inverse is None:
+                y, change = amounts[j], 0.0
+            else:
+                y, change = inverse(price, *row)
+            if slopes is not None:
+                y, change = invert(slopes, price, lower, upper, y, inside, row)
+            y = where(inside, clip(y, lower, upper), where(price >= top, lower, upper))
+            if keep:
+                put(amounts, j, y)
+            total, size = run_sum(total, y - offset, cuts), run_sum(size, abs(y - offset), cuts)
+            rate = run_sum(rate, where(inside, clip(abs(change), 0.0, 1e200), 0.0), cuts)
+        out = sums[run]
+        out["least"], out["most"], out["rate"], out["size"] = total, total, rate, size
+        out["above"], out["below"] = inf, -inf
+
+
+def locate_steps(first: int, last: int, cuts: Array, sums: Array, prices: Array, ends: Columns) -> None:
+    """Add the steps at each run's price to its demand, and find the nearest ones on either side."""
+    for run in lanes(first, last):
+        price = spread(prices, cuts, run)
+        room, above, below = 0.0, inf, -inf
+        for j in rows_of(cuts, run):
+            lower, upper, _, top, bottom = take(ends, j)
+            step = (top == bottom) & (lower < upper)
+            room = run_sum(room, where(step & (top == price), upper - lower, 0.0), cuts)
+            above = run_least(above, where(step & (top > price), top, inf), cuts)
+            below = run_most(below, where(step & (top < price), top, -inf), cuts)
+        out = sums[run]
+        out["most"], out["above"], out["below"] = out["least"] + room, above, below
+
+
+def _anchored(low: Lane, high: Lane) -> tuple[Lane, Lane, Lane, Lane]:
+    """A finite point of an interval, its finite room, and whether it is endless up and down."""
+    rising, falling = (high >= HUGE) & (low < HUGE), (low <= -HUGE) & (high > -HUGE)
+    base = where(falling, where(rising, 0.0, high), low)
+    return base, where(rising | falling, 0.0, high - low), where(rising, 1.0, 0.0), where(falling, 1.0, 0.0)
+
+
+def measure_rooms(first: int, last: int, cuts: Array, sums: Array, ends: Columns) -> None:
+    for run in lanes(first, last):
+        bases, rooms, up, down = 0.0, 0.0, 0.0, 0.0
+        for j in rows_of(cuts, run):
+            low, high, offset = take(ends, j)
+            base, room, rising, falling = _anchored(low, high)
+            bases, rooms = run_sum(bases, base - offset, cuts), run_sum(rooms, room, cuts)
+            up, down = run_sum(up, rising, cuts), run_sum(down, falling, cuts)
+        out = sums[run]
+        out["base"], out["room"], out["rising"], out["falling"] = bases, rooms, up, down
+
+
+def share_rooms(
+    first: int, last: int, cuts: Array, shares: Array, extras: Array, lows: Array, highs: Array
+) -> None:
+    """Give each row its share of its room, or its extra where the room is endless.
+
+    The amounts replace `highs`, and the rooms replace `lows`.
+    """
+    for run in lanes(first, last):
+        share, extra = spread(shares, cuts, run), spread(extras, cuts, run)
+        for j in rows_of(cuts, run):
+            low, high = take((lows, highs), j)
+            base, room, rising, falling = _anchored(low, high)
+            y = base + share * room + extra * where(extra > 0.0, rising, falling)
+            y = where((share == 1.0) & (room != 0.0), high, clip(y, smaller(low, high), larger(low, high)))
+            put(lows, j, abs(high - low))
+            put(highs, j, y)
+
+
+def audit_rows(
+    value: Formula, slopes: Formula, first: int, last: int, cuts: Array, sums: Array,
+    prices: Array, ends: Columns, state: Columns, columns: Columns,
+) -> None:  # fmt: skip
+    """Evaluate an allocation, and bound what each run could still gain at its price.
+
+    A row's best amount lies within `reach` of `y`, so by concavity it gains at most its excess
+    slope times that. `drift` is how far Newton's method would still move the rows: it comes from
+    the derivative alone, so it exposes an inverse that is wrong or ill-conditioned.
+    """
+    for run in lanes(first, last):
+        price = spread(prices, cuts, run)
+        x, size, total, magnitude, gap, drift = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        for j in rows_of(cuts, run):
+            lower, upper, offset, left, right = take(ends, j)
+            y, reach, top, bottom, counted = take(state, j)
+            row = take(columns, j)
+            point = clip(y, left, right)
+            worth = where(counted > 0.0, value(point, *row), 0.0)
+            slope, bend = slopes(point, *row)
+            excess = clip(slope, bottom, top) - price
+            room = where(excess > 0.0, upper - y, y - lower)
+            real = abs(excess) > ROUNDING * abs(price)
+            reach = smaller(where(real, reach, smaller(reach, abs(y))), room)
+            x, size = run_sum(x, y - offset, cuts), run_sum(size, abs(y - offset), cuts)
+            total, magnitude = run_sum(total, worth, cuts), run_sum(magnitude, abs(worth), cuts)
+            gap = run_sum(gap, abs(excess) * reach, cuts)
+            stray = larger(smaller(abs(excess / bend), room) - 2.0 * reach, 0.0)
+            drift = run_sum(drift, where(real, stray, 0.0), cuts)
+        out = sums[run]
+        out["x"], out["size"], out["value"] = x, size, total
+        out["magnitude"], out["gap"], out["drift"] = magnitude, gap, drift
+
+
+def evaluate_rows(
+    value: Formula, slopes: Formula, first: int, last: int, points: Array, ends: Columns, columns: Columns
+) -> float:
+    """A function with two derivatives at one point in each row. Returns how many came out NaN."""
+    flaws = 0.0
+    for j in lanes(first, last):
+        at, left, right = take(ends, j)
+        row = take(columns, j)
+        point = clip(at, left, right)
+        worth = value(point, *row)
+        slope, bend = slopes(point, *row)
+        flaws = tally(flaws, where((worth != worth) | (slope != slope), 1.0, 0.0))
+        slope = where(slope != slope, 0.0, clip(slope, -STEEP, STEEP))
+        out = points[j]
+        out["value"], out["left"], out["right"] = worth, slope, slope
+        out["bend"], out["below"], out["above"] = clip(abs(bend), 0.0, STEEP), -inf, inf
+    return flaws
+
+
+def copy_column(first: int, last: int, source: Array, target: Array, limit: float) -> tuple[float, float, float]:
+    """Copy a column, clipped to +-`limit`. Returns its least and greatest value, and its count of NaN."""
+    least, most, missing = inf, -inf, 0.0
+    for j in lanes(first, last):
+        (value,) = take((source,), j)
+        clipped = clip(value, -limit, limit)
+        put(target, j, where(value != value, value, clipped))
+        missing = tally(missing, where(value != value, 1.0, 0.0))
+        least, most = tally_least(least, clipped), tally_most(most, clipped)
+    return least, most, missing

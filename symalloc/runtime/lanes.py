@@ -1,0 +1,135 @@
+"""The primitives that let one piece of code run on both back ends.
+
+A kernel is written for one row, without branches, inside ``for i in lanes(first, last)``. Here
+that loop runs once, with ``i`` a slice, so each value is a NumPy array. Numba gives the same names
+their scalar meanings (``codegen/primitives.py``), so the loop is a real one in machine code.
+Fields read from a record are views under NumPy: a kernel stores its results last.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Lane = Any  # one value under Numba, an array of them under NumPy
+Array = NDArray[Any]
+
+EPS = 2.0**-52
+TINY = 1e-300
+FAR = 1e100  # stands in for an infinite bound, so that sums never meet inf - inf
+HUGE = 1e90  # an amount past this came from FAR
+STEEP = 1e300  # stands in for an infinite slope
+
+
+def records(*fields: str) -> np.dtype[Any]:
+    """The type of a table whose rows have these float64 fields."""
+    return np.dtype([(field, np.float64) for field in fields], align=True)
+
+
+def lanes(first: int, last: int) -> Sequence[Lane]:
+    return (slice(first, last),)
+
+
+def where(condition: Lane, yes: Lane, no: Lane) -> Lane:
+    return np.where(condition, yes, no)
+
+
+def smaller(value: Lane, bound: Lane) -> Lane:
+    """The minimum, which is `bound` when `value` is NaN."""
+    return np.fmin(value, bound)
+
+
+def larger(value: Lane, bound: Lane) -> Lane:
+    """The maximum, which is `bound` when `value` is NaN."""
+    return np.fmax(value, bound)
+
+
+def clip(value: Lane, low: Lane, high: Lane) -> Lane:
+    """`value` within its bounds; `low` when it is NaN."""
+    return np.fmin(np.fmax(value, low), high)
+
+
+def anyone(condition: Lane) -> bool:
+    return bool(condition.any())
+
+
+def take(columns: tuple[Any, ...], row: Lane) -> Any:
+    """One row of several columns. A scalar stands for a whole column."""
+    return tuple(c[row] if type(c) is np.ndarray else np.float64(c) for c in columns)
+
+
+def put(column: Array, row: Lane, value: Lane) -> None:
+    column[row] = value
+
+
+def tally(total: float, value: Lane) -> float:
+    """A sum over all lanes."""
+    return total + float(np.add.reduce(value, axis=None))
+
+
+def tally_least(least: float, value: Lane) -> float:
+    return min(least, float(np.minimum.reduce(value, axis=None, initial=np.inf)))
+
+
+def tally_most(most: float, value: Lane) -> float:
+    return max(most, float(np.maximum.reduce(value, axis=None, initial=-np.inf)))
+
+
+# A run is a stretch of rows in one class. Run k covers rows cuts[k] to cuts[k + 1], never none.
+
+
+def rows_of(cuts: Array, run: Lane) -> Sequence[Lane]:
+    return (slice(0, cuts[-1]),)
+
+
+def spread(values: Array, cuts: Array, run: Lane) -> Lane:
+    """The value of each run, for each of its rows."""
+    return values[0] if len(values) == 1 else values.repeat(cuts[1:] - cuts[:-1])
+
+
+def _by_run(operation: np.ufunc, value: Lane, cuts: Array) -> Array:
+    if np.ndim(value) == 0:
+        value = np.broadcast_to(value, (cuts[-1],))
+    return operation.reduceat(value, cuts[:-1])
+
+
+def run_sum(total: Lane, value: Lane, cuts: Array) -> Lane:
+    return total + _by_run(np.add, value, cuts)
+
+
+def run_least(least: Lane, value: Lane, cuts: Array) -> Lane:
+    return np.minimum(least, _by_run(np.minimum, value, cuts))
+
+
+def run_most(most: Lane, value: Lane, cuts: Array) -> Lane:
+    return np.maximum(most, _by_run(np.maximum, value, cuts))
+
+
+def run_scan(total: Lane, value: Lane, cuts: Array) -> Lane:
+    """Running sums that restart with each run. Doubling keeps one run's rounding out of the next."""
+    lengths = cuts[1:] - cuts[:-1]
+    place = np.arange(cuts[-1]) - cuts[:-1].repeat(lengths)
+    sums, reach = np.array(value), 1
+    while reach < lengths.max():
+        sums[reach:] += np.where(place[reach:] >= reach, sums[:-reach], 0.0)
+        reach *= 2
+    return total + sums
+
+
+def emit(table: Array, count: int, wanted: Lane, fields: tuple[Lane, ...]) -> int:
+    """Append the wanted rows to `table`, which has one line for each field. Returns its new length."""
+    chosen = np.flatnonzero(wanted)
+    for line, field in zip(table, fields, strict=True):
+        line[count : count + len(chosen)] = field[chosen] if np.ndim(field) else field
+    return count + len(chosen)
+
+
+def grouped(codes: Array, count: int) -> tuple[Array, Array]:
+    """The stable order that sorts `codes`, and where each of the `count` codes starts in it."""
+    starts = np.zeros(count + 1, np.int64)
+    np.cumsum(np.bincount(codes, minlength=count), out=starts[1:])
+    narrow = codes.astype(np.uint16) if count < 2**16 else codes  # NumPy radix-sorts 16 bits
+    return np.argsort(narrow, kind="stable"), starts

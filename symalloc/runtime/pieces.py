@@ -1,0 +1,102 @@
+"""Cutting each row's range at the kinks of a piecewise function."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symalloc.data.rows import Rows
+from symalloc.runtime.bracket import is_closed, split
+from symalloc.runtime.lanes import HUGE, Array, take
+from symalloc.runtime.program import Curve
+
+MOST_CROSSINGS = 4  # of one curved condition in one row; any more fail the proof of its sign
+
+
+class Pieces(NamedTuple):
+    """Pieces in order of row, then of position. A row's amount is the sum of its pieces' less their offsets."""
+
+    parents: Array
+    lower: Array
+    upper: Array
+    middle: Array
+    offset: Array
+    first: Array  # whether a piece starts its row
+
+    def joined(self, amounts: Array) -> Array:
+        """Each row's amount. It lands exactly on a kink when its pieces say so."""
+        starts = np.flatnonzero(self.first)
+        total = np.add.reduceat(amounts - self.offset, starts)
+        size = np.add.reduceat(np.abs(amounts - self.offset), starts)
+        reached = np.maximum.reduceat(np.where((amounts > self.lower) | self.first, amounts, -np.inf), starts)
+        total = np.clip(total, self.lower[starts], np.maximum.reduceat(self.upper, starts))
+        return np.where(np.abs(total - reached) <= 1e-14 * size, reached, total)
+
+    def sides(self, points: Array) -> tuple[Array, Array]:
+        """Masks of the piece to the left of each row's point, and of the piece to its right."""
+        at, last = points[self.parents], np.append(self.first[1:], True)
+        left = ((at > self.lower) | self.first) & ((at <= self.upper) | last)
+        return left, ((at >= self.lower) | self.first) & ((at < self.upper) | last)
+
+
+def interior(lower: Array, upper: Array) -> Array:
+    """A point well inside each range, at a modest magnitude when the range is endless."""
+    above = np.where(lower <= -HUGE, 0.0, lower + np.maximum(np.abs(lower), 1.0))
+    below = upper - np.maximum(np.abs(upper), 1.0)
+    return np.where(upper >= HUGE, above, np.where(lower <= -HUGE, below, 0.5 * lower + 0.5 * upper))
+
+
+def sample_points(lower: Array, upper: Array) -> Array:
+    """For each row, ascending points that cover its range at every scale."""
+    lower, upper = lower[:, None], upper[:, None]
+    anchor = np.clip(0.0, lower, upper)
+    scales = np.concatenate([np.logspace(-12, -3, 10), np.logspace(-2.75, 4, 28), np.logspace(4.5, 15, 15)])
+    even = lower + (upper - lower) * np.linspace(0, 1, 17)
+    points = np.concatenate([np.where(np.abs(even) < HUGE, even, anchor), anchor - scales, anchor + scales], axis=1)
+    return np.sort(np.clip(points, lower, upper), axis=1)
+
+
+def _crossings(switch: Any, columns: tuple[Any, ...], lower: Array, upper: Array) -> list[Array]:
+    points = sample_points(lower, upper)
+    values = switch(points, *(c[:, None] if np.ndim(c) else c for c in columns))
+    known = np.where(np.abs(values) > 0, np.arange(points.shape[1]), 0)  # zero and NaN take the sign before them
+    held = np.maximum.accumulate(known, axis=1)
+    signs = np.sign(np.take_along_axis(values, held, axis=1))
+    changes, roots = signs[:, 1:] * signs[:, :-1] < 0, []
+    for _ in range(MOST_CROSSINGS):
+        rows = np.flatnonzero(changes.any(axis=1))
+        if len(rows) == 0:
+            break
+        place = changes[rows].argmax(axis=1)
+        changes[rows, place] = False
+        low, high, side = points[rows, held[rows, place]], points[rows, place + 1], signs[rows, place]
+        row = take(columns, rows)
+        for _ in range(200):
+            if is_closed(low, high).all():
+                break
+            middle = split(low, high, 1e30)
+            before = switch(middle, *row) * side > 0
+            low, high = np.where(before, middle, low), np.where(before, high, middle)
+        roots.append(lower.copy())
+        roots[-1][rows] = high
+    return roots
+
+
+def cut_into_pieces(curve: Curve, functions: Mapping[str, Any], rows: Rows) -> Pieces:
+    lower, upper = rows.lower.full(rows.count), rows.upper.full(rows.count)
+    columns = take(tuple(rows.values[name].values for name in curve.columns), slice(None))
+    kinks = list(functions[f"{curve.name}_kinks"](*columns))
+    for k in range(curve.switches):
+        kinks += _crossings(functions[f"{curve.name}_switch{k + 1}"], columns, lower, upper)
+    joints = np.stack([lower, *(np.fmin(np.fmax(kink, lower), upper) for kink in kinks), upper], axis=1)
+    joints.sort(axis=1)
+    kept = joints[:, 1:] > joints[:, :-1]
+    kept[:, 0] |= lower == upper
+    parents, place = np.nonzero(kept)
+    low, high = joints[parents, place], joints[parents, place + 1]
+    first = np.append(True, parents[1:] != parents[:-1])
+    anchor = np.clip(0.0, lower, upper)[parents]  # pieces count outward from here, so nothing large cancels
+    offset = np.clip(anchor, low, high) - np.where(first, anchor, 0.0)
+    return Pieces(parents, low, high, interior(low, high), offset, first)
