@@ -13,6 +13,7 @@ from symalloc.model.expressions import exact
 
 MOST_TERMS = 600  # in the expanded numerator
 MOST_DEGREE = 40
+MOST_FUNCTIONS = 6
 FACTOR_CALLS = 350_000
 
 
@@ -28,7 +29,7 @@ class Kernels:
             for multiple, unit in self._exponent_parts(base, exponent)[1]:
                 multiples[base, unit].add(multiple)
         self._steps = {key: _common_step(found) for key, found in multiples.items()}
-        self.rational = self._convert(expression)
+        self.rational = self.convert(expression)
 
     @staticmethod
     def _exponent_parts(base: sp.Expr, exponent: sp.Expr) -> tuple[sp.Expr, list[tuple[sp.Expr, sp.Expr]]]:
@@ -45,17 +46,17 @@ class Kernels:
             self.meaning[self._names[key]] = meaning
         return self._names[key]
 
-    def _convert(self, node: sp.Expr) -> sp.Expr:
+    def convert(self, node: sp.Expr) -> sp.Expr:
         if node.is_Symbol or node.is_Number:
             return exact(node)
         if node.is_Add or node.is_Mul:
-            return node.func(*map(self._convert, node.args))
+            return node.func(*map(self.convert, node.args))
         if not (node.is_Pow or isinstance(node, sp.exp)):
             return self._name(node, node)
         base, exponent = node.as_base_exp()
         number, parts = self._exponent_parts(base, exponent)
         whole = math.floor(number)
-        result = self._convert(base) ** whole if whole else sp.S.One
+        result = self.convert(base) ** whole if whole else sp.S.One
         if float(number) != whole:
             result *= self._name((base, round(float(number) - whole, 13)), sp.Pow(base, number - whole))
         for multiple, unit in parts:
@@ -112,8 +113,15 @@ def factored(expression: sp.Expr, variable: sp.Symbol, budget: Budget) -> sp.Exp
     """A product of irreducible factors, each collected in the variable; the expression itself if that is too dear."""
     if not any(base.is_Add and not is_plain_sum(base, variable) for base, _ in map(_base_exp, sp.Mul.make_args(expression))):
         return joined_powers(expression)
+    if is_tangled(expression, variable):
+        return expression
     result = budget.run(lambda: _factored(expression, variable), FACTOR_CALLS)
     return expression if result is None else result
+
+
+def is_tangled(expression: sp.Expr, variable: sp.Symbol) -> bool:
+    """Whether it has so many unrelated functions of the variable that algebra will not help."""
+    return len({function.args for function in expression.atoms(sp.Function) if function.has(variable)}) > MOST_FUNCTIONS
 
 
 def _base_exp(node: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -127,10 +135,9 @@ def is_plain_sum(node: sp.Expr, variable: sp.Symbol) -> bool:
 
 
 def _factored(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
-    shift = common_shift(expression, variable)
-    if shift is not None:
-        inner = sp.Dummy("u", real=True)
-        return _factored(expression.xreplace({shift: inner}), inner).xreplace({inner: shift})
+    if found := common_shift(expression, variable):
+        shifted, inner, shift = found
+        return _factored(shifted, inner).xreplace({inner: shift})
     kernels = Kernels(expression)
     moving, factors = kernels.moving(variable), []
     for factor in sp.Mul.make_args(kernels.rational):
@@ -140,8 +147,16 @@ def _factored(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
             continue
         for part in sp.Mul.make_args(sp.factor(base)):
             factors.append(part**count)
-    product = sp.Mul(*factors)
-    tidy = [_collected(base, moving) ** count if base.is_Add else base**count for base, count in map(_base_exp, sp.Mul.make_args(product))]
+    written = {}  # a base such as 1 + (y - d)**2 is plainly positive only as it was written
+    for base in sorted((power.base for power in expression.atoms(sp.Pow) if power.base.is_Add), key=sp.default_sort_key):
+        if is_small(rational := kernels.convert(base)):
+            written[sp.expand(rational)], written[sp.expand(-rational)] = base, sp.Mul(-1, base, evaluate=False)
+    tidy = []
+    for base, count in map(_base_exp, sp.Mul.make_args(sp.Mul(*factors))):
+        if base in written and written[base].is_Mul:
+            tidy += [sp.S.NegativeOne**count, written[base].args[1] ** count]
+        else:
+            tidy.append((written.get(base) or _collected(base, moving) if base.is_Add else base) ** count)
     return joined_powers(kernels.restored(sp.Mul(*tidy)))
 
 
@@ -155,14 +170,19 @@ def _collected(polynomial: sp.Expr, moving: list[sp.Symbol]) -> sp.Expr:
     return sp.Add(*(monomial * (sp.factor(sp.Add(*terms)) if len(terms) > 1 else terms[0]) for monomial, terms in groups.items()))
 
 
-def common_shift(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr | None:
-    """A sum such as y - d, if the variable appears nowhere else. Expanding it would lose accuracy."""
-    for node in sorted(expression.atoms(sp.Add), key=sp.default_sort_key):
-        if node != expression and node.has(variable) and is_plain_sum(node, variable):
-            if not expression.xreplace({node: sp.Dummy()}).has(variable):
-                return node
-            break
-    return None
+def common_shift(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Dummy, sp.Expr] | None:
+    """The expression in u, with u and the sum such as y - d that it stands for, if the variable appears only so.
+
+    Expanding that sum would lose accuracy.
+    """
+    sums = [node for node in expression.atoms(sp.Add) if node != expression and node.has(variable) and is_plain_sum(node, variable)]
+    if not sums:
+        return None
+    inner, shift = sp.Dummy("u", real=True), min(sums, key=sp.default_sort_key).as_content_primitive()[1]
+    shift = -shift if shift.coeff(variable).could_extract_minus_sign() else shift
+    parts = {node: node.as_content_primitive() for node in sums}
+    shifted = expression.xreplace({node: sign * size * inner for node, (size, rest) in parts.items() for sign in (1, -1) if rest == sign * shift})
+    return None if shifted.has(variable) else (shifted, inner, shift)
 
 
 def affine_parts(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:

@@ -1,8 +1,8 @@
 """The symbolic half of each proof: what must be true of a branch, in forms whose sign is easy to see.
 
 ``checks/`` evaluates these forms on the data. Beside plain arithmetic a node may be
-``("same", a, b, ...)``, expressions with one sign, or ``("monotone", g, dg)``, an expression with
-its derivative, or ``("unless", claim, waiver)``.
+``("same", a, b, ...)``, expressions with one sign, or ``("monotone", g, dg, low, high)``, an
+expression with its derivative and whether it tends to zero at either infinity, or ``("unless", claim, waiver)``.
 """
 
 from __future__ import annotations
@@ -10,10 +10,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from symalloc.analysis.algebra import factored, written_degree
 from symalloc.analysis.calculus import derivative
+from symalloc.analysis.numeric import evaluate, generic_points
+from symalloc.analysis.tails import erfc
 from symalloc.model.budget import Budget
 from symalloc.runtime.program import Claim, Node
 
@@ -66,10 +69,28 @@ class Claims:
         if product != node and not (product.is_Add and len(product.args) > 2 * len(node.args)):
             forms.append(self.signed(product, depth, False))
         if depth > 0 and node.has(self.variable) and sp.count_ops(node) <= MOST_OPERATIONS and (product == node or written_degree(node, self.variable) == 1):
-            slope = derivative(node, self.variable)
-            slope = factored(slope, self.variable, self.budget) if depth > 1 else slope
-            forms.append(("monotone", self.plain(node), self.signed(slope, depth - 1, False)))
+            forms.append(self._monotone(node, depth))
         return forms[0] if len(forms) == 1 else ("same", *forms)
+
+    def _monotone(self, node: sp.Expr, depth: int) -> Node:
+        variable, ends = self.variable, [False, False]
+        tails = [term for term in node.args if term.has(erfc)]
+        if tails:  # free the tail of its exponential, so that differentiating removes it
+            growth = sp.Mul(*(factor for factor in sp.Mul.make_args(tails[0]) if isinstance(factor, sp.exp)))
+            node = sp.Add(*(term / growth for term in node.args))
+        if node.has(erfc, sp.erf, sp.atan) and _is_entire(node, variable):
+            ends = [self._vanishes_at(node, side) for side in (-1, 1)]
+        slope = derivative(node, variable)
+        slope = factored(slope, variable, self.budget) if depth > 1 else slope
+        return ("monotone", self.plain(node), self.signed(slope, depth - 1, False), *ends)
+
+    def _vanishes_at(self, node: sp.Expr, side: int) -> bool:
+        """Whether the limit at that infinity is zero, for all values of the columns."""
+        far = np.abs(evaluate(node, {**generic_points(node), self.variable: np.array(side * 1e4)}))
+        if node.free_symbols != {self.variable} or not np.all(far < 1e-3):
+            return False
+        t = sp.Dummy("t", positive=True)
+        return self.budget.run(lambda: sp.limit(node.xreplace({self.variable: side * t}).replace(erfc, sp.erfc), t, sp.oo), 500_000) == 0
 
     def add(self, kind: str, expression: sp.Expr, text: str, node: Node | None = None, waiver: Node | None = None) -> None:
         if (kind, expression) in self.found or (expression.is_number and expression.is_positive):
@@ -131,7 +152,12 @@ class Claims:
         product = factored(whole, variable, self.budget)
         if product == 0:
             return product
-        forms = [self.signed(whole, 0)] * (product != whole) + [self.signed(product, factor=False)]
+        hyperbolic = (sp.sinh, sp.cosh, sp.tanh)
+        forms = [self.signed(whole, 0)] * (product != whole)
+        if product.has(*hyperbolic) and any(len(part.as_base_exp()[0].args) > 1 and not _is_simple(part) for part in sp.Mul.make_args(product)):
+            forms.append(self.signed(product, 1, False))
+            product = factored(_in_exponentials(product), variable, self.budget)  # their identities then need no rules
+        forms.append(self.signed(product, MOST_DERIVATIVES * (2 if len(product.free_symbols) < 3 else 1), False))
         if len(bends) > 1 or (product == whole and sp.count_ops(whole) > MOST_OPERATIONS):
             forms.insert(0, self._by_terms(expression, sign))
         node = forms[0] if len(forms) == 1 else ("same", *forms)
@@ -146,6 +172,22 @@ class Claims:
             return ("multiply", self.signed(weight, 1), ("add", *(self._by_terms(term, sign) for term in rest.args)))
         bend = sign * derivative(derivative(expression, self.variable), self.variable)
         return ("same", self.signed(bend, 0), self.signed(factored(bend, self.variable, self.budget), 3, False))
+
+
+def _in_exponentials(expression: sp.Expr) -> sp.Expr:
+    expression = expression.replace(sp.tanh, lambda u: (sp.exp(2 * u) - 1) / (sp.exp(2 * u) + 1))
+    return expression.rewrite([sp.sinh, sp.cosh], sp.exp)
+
+
+def _is_simple(factor: sp.Expr) -> bool:
+    """Whether a factor is a number plus one function, such as 1 - tanh(y), whose range settles its sign."""
+    return not factor.as_base_exp()[0].as_coeff_Add()[1].is_Add and factor.as_base_exp()[0].as_coeff_Add()[0] != 0
+
+
+def _is_entire(node: sp.Expr, variable: sp.Symbol) -> bool:
+    """Whether it is smooth on the whole line, and not only within the bounds."""
+    powers = all(power.exp.is_Integer and power.exp > 0 for power in node.atoms(sp.Pow) if power.has(variable))
+    return powers and all(isinstance(f, erfc | sp.erf | sp.exp | sp.atan | sp.tanh) for f in node.atoms(sp.Function))
 
 
 def _cannot_vanish(factor: sp.Expr) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from symalloc.analysis.algebra import factored
+from symalloc.analysis.algebra import factored, is_tangled
 from symalloc.analysis.calculus import as_polynomial, derivative
 from symalloc.analysis.claims import Claims
 from symalloc.analysis.inverses import closed_inverse, quadratic_root, wright_omega
@@ -15,6 +15,7 @@ from symalloc.analysis.numeric import Points, evaluate, generic_points
 from symalloc.analysis.pieces import MIDDLE, Lowering, Option, find_kinks, frozen
 from symalloc.analysis.series import near_removable_point, patched
 from symalloc.analysis.stable import stable
+from symalloc.analysis.tails import with_whole_tails
 from symalloc.analysis.text import as_text
 from symalloc.errors import InputError
 from symalloc.model.budget import Budget
@@ -101,7 +102,7 @@ def points_of(option: Option, lowering: Lowering, points: Points) -> list[Points
 
 def _shorter(expression: sp.Expr, y: sp.Symbol, budget: Budget) -> sp.Expr:
     """The factored form where it is no longer: it has then lost the terms that cancel."""
-    if not expression.has(sp.Add) or not expression.has(y):
+    if not expression.has(sp.Add) or not expression.has(y) or is_tangled(expression, y):
         return expression
     product = factored(expression, y, budget)
     return product if sp.count_ops(product) < sp.count_ops(expression) else expression
@@ -115,12 +116,13 @@ def _terms(expression: sp.Expr, y: sp.Symbol) -> list[sp.Expr]:
 def _branch(
     option: Option, role: str, y: sp.Symbol, price: sp.Symbol, samples: list[Points], guards: list[list[Option]], budget: Budget
 ) -> Formulas:
-    expression, degree = as_polynomial(option.expression, y, budget)
+    original = with_whole_tails(option.expression)
+    expression, degree = as_polynomial(original, y, budget)
     slope = Budget(DERIVATIVE_CALLS).run(lambda: derivative(expression, y, stable=True))
     if slope is None or Budget(DERIVATIVE_CALLS).run(lambda: derivative(slope, y, stable=True)) is None:
         raise InputError(f"{role} is past the limit on symbolic work: its derivatives are too large.")
     claims = Claims(y, budget, as_text)
-    claims.domain(option.expression)
+    claims.domain(original)
     second = claims.curvature(expression, -1 if role == "eta" else 1)
     for guard in (g for options in guards for g in options if set(g.conditions) <= set(option.conditions)):
         claims.add("switch", guard.expression, as_text(guard.expression))
@@ -150,7 +152,7 @@ def _tidy_slope(expression: sp.Expr, slope: sp.Expr, y: sp.Symbol, budget: Budge
 def invert(
     expression: sp.Expr, slope: sp.Expr, bend: sp.Expr, y: sp.Symbol, price: sp.Symbol, samples: list[Points], budget: Budget
 ) -> sp.Expr | None:
-    forms = [slope, factored(slope, y, budget), derivative(expression, y)]
+    forms = [slope, factored(slope, y, budget), derivative(expression, y), slope.replace(sp.sin, lambda u: sp.tan(u) * sp.cos(u))]
     for points in samples:
         if np.any(np.abs(evaluate(bend, points) + 0 * points[y]) > 0):
             return closed_inverse(forms, bend, y, price, points, budget)

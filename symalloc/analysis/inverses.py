@@ -12,7 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 import sympy as sp
 
-from symalloc.analysis.algebra import Kernels, affine_parts, common_shift, is_small, joined_powers
+from symalloc.analysis import tails
+from symalloc.analysis.algebra import Kernels, affine_parts, common_shift, is_small, is_tangled, joined_powers
 from symalloc.analysis.numeric import Points, evaluate
 from symalloc.model.budget import Budget
 
@@ -30,7 +31,7 @@ class quadratic_root(sp.Function):
 
 def textbook(expression: sp.Expr) -> sp.Expr:
     """The same formula in SymPy's own functions."""
-    expression = expression.replace(wright_omega, lambda t: sp.LambertW(sp.exp(t, evaluate=False), evaluate=False))
+    expression = expression.replace(tails.erfc, sp.erfc).replace(wright_omega, lambda t: sp.LambertW(sp.exp(t, evaluate=False), evaluate=False))
     return expression.replace(quadratic_root, lambda a, b, c, side: (-b + side * sp.sqrt(b**2 - 4 * a * c)) / (2 * a))
 
 
@@ -101,10 +102,9 @@ def _joined(left: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[tuple[sp.Expr, 
 
 
 def _by_kernels(left: sp.Expr, right: sp.Expr, y: sp.Symbol, depth: int) -> Iterator[sp.Expr]:
-    shift = common_shift(left, y)
-    if shift is not None:
-        inner = sp.Dummy("u", real=True)
-        for root in roots(left.xreplace({shift: inner}), right, inner, depth + 1):
+    if found := common_shift(left, y):
+        shifted, inner, shift = found
+        for root in roots(shifted, right, inner, depth + 1):
             yield from roots(shift, root, y, depth)
         return
     target = sp.Dummy("target")
@@ -192,7 +192,7 @@ def closed_inverse(forms: list[sp.Expr], bend: sp.Expr, y: sp.Symbol, price: sp.
     with np.errstate(all="ignore"):
         prices, bends = np.broadcast_arrays(evaluate(forms[0], points), evaluate(bend, points), points[y])[:2]
         telling = (np.abs(bends * points[y]) > 1e-4 * np.abs(prices)) & (np.abs(bends) < 1e150) & (np.abs(prices) > 1e-150)
-    if not telling.any():
+    if not telling.any() or is_tangled(forms[0], y):
         return None
     points = {symbol: values[telling] for symbol, values in {**points, price: prices}.items()}
     for form in dict.fromkeys(forms):

@@ -31,7 +31,9 @@ def _choices(node: sp.Expr) -> list[tuple[sp.Expr, Any]]:
     if isinstance(node, sp.Piecewise):
         return [tuple(pair) for pair in parts]
     if isinstance(node, sp.Min | sp.Max):
-        return [(part, sp.Eq(part, node, evaluate=False)) for part in parts]
+        beats = sp.Le if isinstance(node, sp.Min) else sp.Ge
+        rivals = [node if len(parts) > 3 else rebuilt(node, [*parts[:k], *parts[k + 1 :]]) for k in range(len(parts))]
+        return [(part, beats(part, rival, evaluate=False)) for part, rival in zip(parts, rivals, strict=True)]
     above, below = sp.Gt(parts[0], 0, evaluate=False), sp.Lt(parts[0], 0, evaluate=False)
     if isinstance(node, sp.Abs):
         return [(-parts[0], below), (parts[0], sp.true)]

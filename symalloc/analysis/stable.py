@@ -7,6 +7,7 @@ from typing import Any
 import sympy as sp
 
 from symalloc.analysis.pieces import frozen
+from symalloc.analysis.tails import erfc
 from symalloc.model.expressions import rebuilt
 
 log1p, expm1, softplus, logaddexp, logcosh, logerfc, erfcx, xlogy = sp.symbols(
@@ -62,7 +63,7 @@ def _scaled_exponential(term: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
 
 
 def _logarithm(u: sp.Expr, visit: Any) -> sp.Expr:
-    if isinstance(u, sp.cosh | sp.erfc):
+    if isinstance(u, sp.cosh | erfc):
         return (logcosh if isinstance(u, sp.cosh) else logerfc)(visit(u.args[0]))
     if isinstance(u, sp.exp):
         return visit(u.args[0])
@@ -70,9 +71,6 @@ def _logarithm(u: sp.Expr, visit: Any) -> sp.Expr:
         return -log1p(2 / expm1(2 * visit(u.args[0])))
     if u.is_Add:
         constant, rest = u.as_coeff_Add()
-        tail = _as_erfc(u)
-        if tail is not None and tail[0] > 0:
-            return sp.log(tail[0]) + logerfc(visit(tail[1]))
         parts = [_scaled_exponential(term) or (term, sp.S.Zero) for term in u.args]
         if any(power != 0 for _, power in parts) and all(weight.is_number and weight.is_positive for weight, _ in parts):
             exponents = [visit(power) + sp.log(weight) for weight, power in parts]
@@ -96,7 +94,7 @@ def _logarithm_of_product(u: sp.Expr, visit: Any) -> sp.Expr | None:
     terms, rest = [], []
     for factor in sp.Mul.make_args(u):
         base, power = factor.args if factor.is_Pow else (factor, sp.S.One)
-        if isinstance(base, sp.exp | sp.cosh | sp.erfc) or (base.is_Add and base.has(sp.exp) and base.is_positive):
+        if isinstance(base, sp.exp | sp.cosh | erfc) or (base.is_Add and base.has(sp.exp) and base.is_positive):
             terms.append(power * _logarithm(base, visit))
         else:
             rest.append(factor)
@@ -104,10 +102,7 @@ def _logarithm_of_product(u: sp.Expr, visit: Any) -> sp.Expr | None:
 
 
 def _sum(node: sp.Expr, visit: Any) -> sp.Expr:
-    """b*exp(u) - b as b*expm1(u), and b + b*erf(u) as b*erfc(-u)."""
-    tail = _as_erfc(node)
-    if tail is not None:
-        return tail[0] * sp.erfc(visit(tail[1]), evaluate=False)
+    """b*exp(u) - b as b*expm1(u)."""
     terms = list(node.args)
     for term in node.args:
         part = _scaled_exponential(term)
@@ -131,14 +126,14 @@ def _with_tails_paired(product: sp.Expr) -> sp.Expr:
             powers[base] += count
             powers[sp.tanh(base.args[0])] = powers.get(sp.tanh(base.args[0]), 0) + count
             changed = True
-        elif base.is_Add or isinstance(base, sp.erfc):
+        elif base.is_Add or isinstance(base, erfc):
             changed = _pair_exponential(powers, base) or changed
     return sp.Mul(*(base**power for base, power in powers.items())) if changed else product
 
 
 def _pair_exponential(powers: dict[sp.Expr, sp.Expr], base: sp.Expr) -> bool:
-    tail = _as_erfc(base)
-    inner = [_scaled_exponential(term) for term in base.args] if tail is None else [(sp.S.One, -tail[1] ** 2)]
+    tail = base.args[0] if isinstance(base, erfc) else None
+    inner = [_scaled_exponential(term) for term in base.args] if tail is None else [(sp.S.One, -(tail**2))]
     for _, u in filter(None, inner):
         for factor in [factor for factor, power in powers.items() if power == 1 and _exponent(factor) is not None]:
             count = _exponent(factor) / u
@@ -148,24 +143,11 @@ def _pair_exponential(powers: dict[sp.Expr, sp.Expr], base: sp.Expr) -> bool:
                     parts = [_scaled_exponential(term) or (term, sp.S.Zero) for term in base.args]
                     shrunk = sp.Add(*(weight * sp.exp(power - u) for weight, power in parts))
                 else:
-                    shrunk = tail[0] * erfcx(tail[1])
+                    shrunk = erfcx(tail)
                 powers[factor], powers[base] = sp.S.Zero, powers[base] + count
                 powers[shrunk] = powers.get(shrunk, 0) - count
                 return True
     return False
-
-
-def _as_erfc(node: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
-    """(b, u), if the node is b*erfc(u) in any of SymPy's spellings."""
-    if isinstance(node, sp.erfc):
-        return sp.S.One, node.args[0]
-    constant, rest = node.as_coeff_Add()
-    weight, function = rest.as_coeff_Mul()
-    if isinstance(function, sp.erf) and abs(constant) == abs(weight):
-        return constant, -(weight / constant) * function.args[0]
-    if isinstance(function, sp.erfc) and constant == -2 * weight:
-        return -weight, -function.args[0]
-    return None
 
 
 def _with_limit_at_zero(product: sp.Expr, visit: Any) -> sp.Expr:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import functools
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from symalloc.analysis.calculus import derivative
 from symalloc.analysis.derive import Derivation, invert, points_of
 from symalloc.analysis.inverses import textbook
-from symalloc.analysis.pieces import MIDDLE, Lowering, decided_at_middle, select
+from symalloc.analysis.numeric import evaluate, generic_points
+from symalloc.analysis.pieces import MIDDLE, Lowering, Option, decided_at_middle, select
 from symalloc.analysis.text import with_decimals
 from symalloc.errors import InputError
 from symalloc.model.budget import Budget
@@ -63,12 +65,22 @@ def _piecewise_inverse(derivation: Derivation, budget: Budget) -> sp.Expr | None
             if found is None:
                 return None
             found = textbook(found)
-            reached = [sp.Ge(power.base, 0) for power in found.atoms(sp.Pow) if power.base.has(price) and power.exp.is_positive and _undoes_root(slope, y)]
+            # Undoing a root squares away a sign, which the slope must then confirm.
+            reached = [sp.Ge(substitute(slope, {y: found}) * price, 0, evaluate=False)] * _undoes_root(slope, y)
             pieces.append((found, sp.And(*reached, *(substitute(_ordinary(c), {MIDDLE: found}) for c in option.conditions))))
-    gains = [substitute(shape.expression, {y: kink}) - price * kink for kink in derivation.kinks]
+    gains = [substitute(_formula_at(kink, options, derivation), {y: kink}) - price * kink for kink in derivation.kinks]
     for k, kink in enumerate(derivation.kinks):
         pieces.append((kink, sp.And(*(sp.Ge(gains[k], other, evaluate=False) for other in gains[k + 1 :]))))
     return sp.Piecewise(*pieces, evaluate=False) if len(pieces) > 1 else pieces[0][0] if pieces else None
+
+
+def _formula_at(kink: sp.Expr, options: list[Option], derivation: Derivation) -> sp.Expr:
+    """The function at a kink. SymPy cannot nest a Piecewise in a condition, so take the piece that the data picks."""
+    if not derivation.shape.expression.has(sp.Piecewise):
+        return derivation.shape.expression
+    points = derivation.points if len(derivation.points[derivation.shape.variable]) else generic_points(sp.Tuple(*derivation.points))
+    points = {**points, MIDDLE: evaluate(kink, points)}
+    return max(options, key=lambda option: np.mean([np.mean(evaluate(c, points)) for c in option.conditions] or [1.0])).expression
 
 
 def _undoes_root(slope: sp.Expr, y: sp.Symbol) -> bool:
@@ -98,7 +110,7 @@ def term_of(derivation: Derivation) -> Term:
     if derivation.piecewise or derivation.coefficients:
         slope = _ordinary(substitute(derivative(decided_at_middle(shape.expression, y), y), {MIDDLE: y}))
     else:
-        slope = derivation.branches[0].first
+        slope = textbook(derivation.branches[0].first)
     inverse = _inverse(derivation)
     curvature = "affine" if derivation.degree in (0, 1) else "concave" if shape.role == "eta" else "convex"
     shown = [None if form is None else substitute(with_decimals(form), theirs) for form in (slope, inverse)]

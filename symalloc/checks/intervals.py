@@ -41,18 +41,22 @@ def _is_short(value: Any) -> Any:
     return np.float32(value) == value
 
 
+def _distinct(a: Interval) -> tuple[Any, ...]:
+    return a[:1] if a[0] is a[1] else a
+
+
 def interval_product(a: Interval, b: Interval, at_point: bool = False) -> Interval:
     """At a point, 0*inf is a limit that is not known. Over a range, inf is only approached, so it is 0."""
-    low, high = np.inf, -np.inf
-    for u in a:
-        for v in b:
-            zero = ((u == 0) | (v == 0)) & ~(at_point & (np.isinf(u) | np.isinf(v)))
-            value = np.where(zero, 0.0, u * v)
-            is_exact = zero | (np.abs(u) == 1) | (np.abs(v) == 1) | (_is_short(u) & _is_short(v))
-            same_sign = np.signbit(u) == np.signbit(v)  # an underflow keeps its side of zero
-            low = np.minimum(low, _down(value, is_exact | ((value == 0) & same_sign)))
-            high = np.maximum(high, _up(value, is_exact | ((value == 0) & ~same_sign)))
-    return low, high
+    pairs = np.array(np.broadcast_arrays(*(end for u in _distinct(a) for v in _distinct(b) for end in (u, v))))
+    u, v = pairs[::2], pairs[1::2]
+    value, sizes, short = u * v, np.abs(pairs), _is_short(pairs)
+    zero = (u == 0) | (v == 0)
+    if at_point:
+        zero &= value == 0
+    value = np.where(zero, 0.0, value)
+    is_exact = zero | (sizes[::2] == 1) | (sizes[1::2] == 1) | (short[::2] & short[1::2])
+    underflow, negative = value == 0, np.signbit(value)  # an underflow keeps its side of zero
+    return _down(value, is_exact | (underflow & ~negative)).min(axis=0), _up(value, is_exact | (underflow & negative)).max(axis=0)
 
 
 def _magnitude(a: Interval) -> Interval:
@@ -71,7 +75,7 @@ def interval_power(base: Interval, exponent: Interval) -> Interval:
     sizes = np.where(integer, sizes[0], np.maximum(base[0], 0.0)), np.where(integer, sizes[1], np.maximum(base[1], 0.0))
     low, high = np.inf, 0.0
     for u in sizes:
-        for v in exponent:
+        for v in _distinct(exponent):
             value = np.power(np.abs(u), v)
             is_exact = (u == 0) | (u == 1) | (v == 0) | (v == 1) | (_is_short(u) & ((v == 2) | ((v == 0.5) & _is_short(value) & (value * value == u))))
             is_exact = is_exact | ((np.frexp(u)[0] == 0.5) & integer & (value > 0) & (value < np.inf))
@@ -158,10 +162,10 @@ class Enclosures:
     def _enclose(self, node: Node) -> Interval:
         operation = node[0]
         if operation == "number":
-            return np.float64(node[1]), np.float64(node[2])
+            return (np.float64(node[1]),) * 2 if node[1] == node[2] else (np.float64(node[1]), np.float64(node[2]))
         if operation in ("variable", "column"):
             return self.variable if operation == "variable" else self.columns[node[1]]
-        if operation in ("same", "monotone", "unless", "implied"):
+        if operation in ("same", "unless", "implied"):
             return self.of(node[1])
         if operation == "power":
             return interval_power(self.of(node[1]), self.of(node[2]))

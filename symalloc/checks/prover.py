@@ -13,7 +13,7 @@ import numpy as np
 from symalloc.checks.intervals import SMALLEST, Interval
 from symalloc.checks.refusals import refusal
 from symalloc.checks.signs import Signs
-from symalloc.checks.subdivision import examine, holds
+from symalloc.checks.subdivision import Verdict, examine, holds
 from symalloc.runtime.blocks import Block
 from symalloc.runtime.lanes import FAR
 from symalloc.runtime.program import Claim
@@ -43,7 +43,7 @@ def holds_on(claim: Claim, box: Box, subdivide: bool = False) -> bool:
     if not low < high:  # pinned rows have no inside, so only the check of each row says anything
         return False
     if subdivide:
-        return examine(claim, columns, np.array([max(low, -FAR)]), np.array([min(high, FAR)]), 0.1, False).undecided is None
+        return examine(claim, columns, np.array([max(low, -FAR)]), np.array([min(high, FAR)]), 0.4) == Verdict()
     return bool(np.all(holds(claim, Signs((low, high), columns, (np.True_, np.True_)).of(claim.node))))
 
 
@@ -54,10 +54,9 @@ def proving_box(claim: Claim, hull: Box) -> Box | None:
     for box in (orthant, loose, hull):
         if holds_on(claim, box):
             return box
-    for box in (orthant, orthant | {AMOUNT: hull[AMOUNT]}, hull):
-        if holds_on(claim, box, subdivide=True):
-            return box
-    return None
+    if not holds_on(claim, hull, subdivide=True):
+        return None
+    return next((box for box in (orthant, orthant | {AMOUNT: hull[AMOUNT]}) if holds_on(claim, box, subdivide=True)), hull)
 
 
 def _within(block: Block, box: Box) -> bool:

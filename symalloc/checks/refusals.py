@@ -16,7 +16,7 @@ from symalloc.runtime.program import Claim, Curve
 
 
 def _rounded(value: float) -> str:
-    return amount(float(f"{value:.6g}") if abs(value) > 1e-200 else 0.0)
+    return amount(float(f"{value:.6g}") if abs(value) > 1e-22 else 0.0)
 
 
 def _valid_range(claim: Claim, columns: dict[str, Interval], row: int, lower: float, upper: float, point: float) -> str:

@@ -32,6 +32,10 @@ def _sign_of(interval: Interval) -> Sign:
     return Sign(interval[0] >= 0, interval[1] <= 0, (interval[0] > 0) | (interval[1] < 0))
 
 
+def _definite(sign: Sign) -> Sign:
+    return Sign(sign[0], sign[1], sign[2] & (sign[0] | sign[1]))
+
+
 class Signs:
     def __init__(self, variable: Interval, columns: dict[str, Interval], open_ends: tuple[Any, Any], at_point: bool = False) -> None:
         self.enclosures, self.open_ends = Enclosures(variable, columns, at_point), open_ends
@@ -97,7 +101,16 @@ class Signs:
         # A fractional power is real only where its base is not negative, which is a claim of its own.
         return Sign(up | (integer & ~odd) | fractional, (odd & down & ~up) | vanishes, nonzero)
 
-    def _monotone(self, function: Node, slope: Node) -> Sign:
+    def _monotone(self, function: Node, slope: Node, zero_below: bool, zero_above: bool) -> Sign:
+        sign, (low, high), columns = self._from_ends(function, slope), self.enclosures.variable, self.enclosures.columns
+        if zero_below:
+            sign |= _definite(Signs((low - np.inf, high), columns, (_YES, _NO)).of(slope))
+        if zero_above:
+            rises, falls, strictly = _definite(Signs((low, high + np.inf), columns, (_NO, _YES)).of(slope))
+            sign |= Sign(falls, rises, strictly)
+        return sign
+
+    def _from_ends(self, function: Node, slope: Node) -> Sign:
         rises, falls, strictly = self.of(slope)
         if not np.any(rises | falls):
             return Sign(_NO, _NO, _NO)

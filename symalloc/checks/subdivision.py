@@ -13,9 +13,10 @@ from symalloc.runtime.lanes import EPS, Array
 from symalloc.runtime.pieces import sample_points
 from symalloc.runtime.program import Claim
 
-MOST_ROUNDS = 90
-BOXES_FOR_A_ROW = 4_000
-MOST_BOXES = 150_000
+MOST_ROUNDS = 40
+WORK = 8e6  # operations on boxes, beyond each row's own allowance: about two seconds
+BOXES_FOR_A_ROW = 40
+ROUND_OVERHEAD = 500  # a round costs as much as this many boxes
 NEVER_ZERO = ("pole", "cusp")
 
 
@@ -92,35 +93,42 @@ class _Search:
 
 def sign_change(claim: Claim, columns: dict[str, Interval], row: int, start: float, end: float) -> float:
     """Between two points, where the expression stops being, or starts to be, surely negative."""
-    for _ in range(14):
-        points = np.linspace(start, end, 17)
-        negative = signs_at(claim, columns, np.full(17, row), points)[1]
-        k = int(np.argmax(negative != negative[0])) or 16
+    for _ in range(5):
+        points = np.linspace(start, end, 257)
+        negative = signs_at(claim, columns, np.full(257, row), points)[1]
+        k = int(np.argmax(negative != negative[0])) or 256
         start, end = points[k - 1], points[k]
     return float(end)
 
 
-def examine(claim: Claim, columns: dict[str, Interval], lower: Array, upper: Array, effort: float = 1.0, refuting: bool = True) -> Verdict:
+def _size(node: Any, seen: set[int]) -> int:
+    if type(node) is not tuple or id(node) in seen:
+        return 0
+    seen.add(id(node))
+    return len(node) + sum(_size(part, seen) for part in node[1:])
+
+
+def examine(claim: Claim, columns: dict[str, Interval], lower: Array, upper: Array, effort: float = 1.0) -> Verdict:
     """Columns are one value, or one range, for each row. `effort` scales the budget of boxes."""
     search = _Search(claim, columns, lower, upper)
     rows, low, high = np.arange(len(lower)), lower, upper
-    boxes = effort * min(BOXES_FOR_A_ROW * len(lower), MOST_BOXES + 20 * len(lower))
-    if refuting and (lower == upper).any():
+    boxes = effort * (WORK / _size(claim.node, set()) + BOXES_FOR_A_ROW * len(lower))
+    if (lower == upper).any():
         search.refute(rows[lower == upper], lower[lower == upper])
     for round_ in range(MOST_ROUNDS):
         live = ~search.proved(rows, low, high) & (low < high)
-        boxes -= len(rows)
+        boxes -= len(rows) + ROUND_OVERHEAD
+        if round_ == 0 and live.any():
+            search.sample(rows[live][:64])
         if search.refuted is not None:
             live &= rows < search.refuted
         rows, low, high = rows[live], low[live], high[live]
         if len(rows) == 0 or boxes < 0 or is_closed(low, high).all():
             break
-        middle = split(low, high, 16.0 if round_ > 8 else 4.0)
-        if refuting and round_ == 0:
-            search.sample(rows[:64])
-        elif refuting:
-            search.refute(rows.repeat(3), np.stack([low, middle, high], axis=1).ravel())
-        rows, low, high = rows.repeat(2), np.stack([low, middle], axis=1).ravel(), np.stack([middle, high], axis=1).ravel()
-    if refuting and len(rows):
+        for _ in range(3 if len(rows) < 64 else 1):  # a round on a few boxes costs as much as one on hundreds
+            middle = split(low, high, 16.0)
+            rows, low, high = rows.repeat(2), np.stack([low, middle], axis=1).ravel(), np.stack([middle, high], axis=1).ravel()
+        search.refute(rows.repeat(2), np.stack([low, high], axis=1).ravel())
+    if len(rows):
         search.sample(np.unique(rows))
     return Verdict(int(rows[0]) if len(rows) else None, search.refuted, search.point)

@@ -8,15 +8,14 @@ import sys
 from typing import Any
 
 import numba
-import numpy as np
 from numba.extending import overload
 
 import symalloc.codegen.vector_math  # noqa: F401  (it registers exp, log and the rest)
 from symalloc.codegen.cache import KernelCache
 from symalloc.codegen.loading import MODULE_PREFIX
-from symalloc.codegen.primitives import OPTIONS, counting_sort
+from symalloc.codegen.primitives import OPTIONS, SORTS
 from symalloc.codegen.threads import in_threads, thread_count
-from symalloc.runtime import bracket, kernels, lanes, special
+from symalloc.runtime import bracket, kernels, singles, special
 from symalloc.runtime.backend import Backend, Kernel
 from symalloc.runtime.lanes import Array
 
@@ -39,7 +38,7 @@ def _register(module_name: str) -> None:
             _register(value.__module__)
 
 
-for _module in (bracket, kernels, special):
+for _module in (bracket, kernels, singles, special):
     _register(_module.__name__)
 
 
@@ -53,8 +52,8 @@ def kernel(function: Kernel) -> Kernel:
 
 @functools.cache
 def _library_kernel(function: Kernel) -> Kernel:
-    if function is lanes.grouped:
-        return kernel(counting_sort)
+    if function in SORTS:
+        return kernel(SORTS[function])
     _register(function.__module__)
     return kernel(function)
 
@@ -65,16 +64,19 @@ class MachineBackend(Backend):
     name = "numba"
     kernel = staticmethod(_library_kernel)  # type: ignore[assignment]
 
-    def over_runs(self, kernel: Kernel, cuts: Array, *arguments: Any) -> None:
-        rows = cuts[-1]
+    def over_runs(self, cuts: Array) -> Kernel:
+        rows = cuts.item(-1)
         if rows < 2 * ROWS_FOR_A_THREAD:
-            kernel(0, len(cuts) - 1, cuts, *arguments)
-        else:
-            edges = cuts.searchsorted(np.linspace(0, rows, min(thread_count(), rows // ROWS_FOR_A_THREAD) + 1).round().astype(np.int64))
-            in_threads(kernel, edges.tolist(), (cuts, *arguments))
+            return Backend.over_runs(self, cuts)
+        edges = cuts.searchsorted(_even_edges(rows)).tolist()
+        return lambda kernel, *arguments: in_threads(kernel, edges, (cuts, *arguments))
 
     def over_rows(self, kernel: Kernel, count: int, *arguments: Any) -> list[Any]:
         if count < 2 * ROWS_FOR_A_THREAD:
             return [kernel(0, count, *arguments)]
-        parts = min(thread_count(), count // ROWS_FOR_A_THREAD)
-        return in_threads(kernel, [count * k // parts for k in range(parts + 1)], arguments)
+        return in_threads(kernel, _even_edges(count), arguments)
+
+
+def _even_edges(rows: int) -> list[int]:
+    parts = min(thread_count(), rows // ROWS_FOR_A_THREAD)
+    return [rows * k // parts for k in range(parts + 1)]

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, overload, type_callable
+from numba.extending import lower_builtin, overload, register_jitable, type_callable
 
 from symalloc.runtime import lanes
 
@@ -122,6 +122,7 @@ def _rows_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 _define(lanes.where, 3, _where_type, _where)
 _define(lanes.anyone, 1, lambda condition: types.boolean, lambda context, builder, signature, values: values[0])
+_define(lanes.position, 1, lambda lane: lane, lambda context, builder, signature, values: values[0])
 _define(lanes.take, 2, lambda columns, row: types.BaseTuple.from_types([types.float64] * len(columns)), _take)
 _define(lanes.put, 3, lambda column, row, value: types.none, _put)
 _define(lanes.spread, 3, lambda values, cuts, run: values.dtype, _spread)
@@ -141,6 +142,7 @@ def _emit_row(table, count, wanted, fields):  # type: ignore[no-untyped-def]  # 
     return emit
 
 
+@register_jitable
 def counting_sort(codes: lanes.Array, count: int) -> tuple[lanes.Array, lanes.Array]:
     """``lanes.grouped`` in two passes."""
     starts, order = np.zeros(count + 2, np.int64), np.empty(len(codes), np.int64)
@@ -152,3 +154,17 @@ def counting_sort(codes: lanes.Array, count: int) -> tuple[lanes.Array, lanes.Ar
         order[starts[codes[row] + 1]] = row
         starts[codes[row] + 1] += 1
     return order, starts[:-1]
+
+
+def counting_resort(order: lanes.Array, codes: lanes.Array, count: int) -> tuple[lanes.Array, lanes.Array]:
+    """``lanes.regrouped`` without temporaries in Python."""
+    keys, result = np.empty(len(order), np.int64), np.zeros(len(order) + 1, np.int64)
+    for k in range(len(order)):
+        keys[k] = int(codes[order[k]])
+    within, starts = counting_sort(keys, count)
+    for k in range(len(order)):
+        result[k] = order[within[k]]
+    return result, starts
+
+
+SORTS = {lanes.grouped: counting_sort, lanes.regrouped: counting_resort}

@@ -55,7 +55,8 @@ def open_brackets(
         highest, lowest = users["highest"], users["lowest"]
         idle = highest < lowest
         highest, lowest = where(idle, 0.0, highest), where(idle, 0.0, lowest)
-        price = last["price"] + last["price_rate"] * change
+        price, cost = last["price"] + last["price_rate"] * change, last["cost"] + last["use_slope"] * change
+        price = where(last["x"] >= ceiling[i], larger(cost, price), where(last["x"] <= floor[i], smaller(cost, price), price))
         price = where(abs(price) < inf, clip(price, lowest, highest), split(lowest, highest, FIRST_STRIDE))
         price = where(ceiling[i] <= users["floor"], highest, where(floor[i] >= users["ceiling"], lowest, price))
         wish = last["x"] + last["x_rate"] * change
@@ -106,15 +107,17 @@ def advance(
         too_little = (x < floor) | ((x < ceiling) & (price > right))
         cheap, cheap_x = where(too_much, price, own["cheap"]), where(too_much, x, own["cheap_x"])
         dear, dear_x = where(too_little, price, own["dear"]), where(too_little, x, own["dear_x"])
-        cheap_next = where(too_much, wanted["above"], own["cheap_next"])
-        dear_next = where(too_little, wanted["below"], own["dear_next"])
+        has_step = wanted["least"] < wanted["most"]
+        step_above = where(has_step & (x > wanted["least"]), price, wanted["above"])
+        step_below = where(has_step & (x < wanted["most"]), price, wanted["below"])
+        cheap_next, dear_next = where(too_much, step_above, own["cheap_next"]), where(too_little, step_below, own["dear_next"])
         closed = is_closed(cheap, dear)
         least, most = where(closed, dear_x, wanted["least"]), where(closed, cheap_x, wanted["most"])
 
         # Cross the local models of demand and cost.
         offered = supply(price, at, left, right, bend, low, high)
         amount, cost = clip(offered, least, most), where(too_much, left, right)
-        along = closed | ((amount == offered) & (least < most))
+        along = closed | spare | ((amount == offered) & where(too_much, x > least, x < most))
         new_price, new_x, held = meet(price, amount, rate, at, cost, bend, low, high)
         new_price, new_x = where(along, price, new_price), where(along, amount, new_x)
         held = where(along, (offered == low) | (offered == high), held)
@@ -126,7 +129,7 @@ def advance(
         near = (abs(new_x - x) <= precision * size) & (abs(new_price - price) <= precision * scale) & agreed & ~passes_step
         exhausted = closed & (
             (cheap_x - dear_x <= 64.0 * EPS * size + TINY)
-            | ((abs(price - cost) <= 8.0 * EPS * scale) & (x == at) & ~spare)
+            | ((abs(price - cost) <= 8.0 * EPS * scale + 4.0 * TINY) & (x == at) & ~spare)
         )
         final = (~too_much & ~too_little) | exhausted
         solved = final | near
@@ -139,14 +142,16 @@ def advance(
         trial, wish = where(misled & ~along, secant_price, new_price), where(misled & ~along, secant_x, new_x)
         nudge = 4.0 * EPS * abs(price) + TINY
         trial = where(too_much, larger(trial, price + nudge), smaller(trial, price - nudge))
-        last_step = passes_step & (cheap_next >= dear_next)
+        last_step = passes_step & (next_step == where(too_much, dear_next, cheap_next))
         on_stairs = where(too_much, smaller(larger(trial, next_step), dear_next), larger(smaller(trial, next_step), cheap_next))
         trial = where(last_step, next_step, where(passes_step, on_stairs, trial))
         trial = where(too_much & (trial >= dear), dear_next, where(too_little & (trial <= cheap), cheap_next, trial))
         wish = where(along, where(too_much, smaller(wish, x - 128.0 * EPS * size), larger(wish, x + 128.0 * EPS * size)), wish)
         move = where(along, relative_move(x, wish), relative_move(price, trial))
         inside = where(along, ~closed | ((wish > dear_x) & (wish < cheap_x)), (trial > cheap) & (trial < dear))
-        trusted = inside & ((move <= 0.5 * own["before"]) | last_step)
+        returns = ~along & where(too_much, (trial == dear) & (dear_next == dear), (trial == cheap) & (cheap_next == cheap))
+        trusted = returns | (inside & ((move <= 0.5 * own["before"]) | last_step))
+        wish = where(returns, x, wish)  # back on a step that was left too soon, try its other end
         halved_x = where(closed, split(dear_x, cheap_x, own["stride"]), where(too_much, least, most))
         trial = where(along, price, where(trusted, trial, split(cheap, dear, own["stride"])))
         wish = where(trusted, wish, where(along, halved_x, clip(wish, low, high)))
@@ -156,22 +161,25 @@ def advance(
         best_x = clip(where(final, x, where(modelled, new_x, wish)), floor, ceiling)
         best_price = where(final, price, where(modelled, new_price, trial))
         shift = abs(best_x - x)
-        doubt = where(modelled, shift * smaller(8.0 * shift / (size + TINY) + 0.02, 1.0), where(trusted, 2.0 * shift, HUGE))
-        stuck = where(final, (left != right) | ((x <= floor) & (price < left)) | ((x >= ceiling) & (price > right)), held)
+        strain = shift / (size + TINY) + (abs(best_price - price) + where(held, 0.0, abs(best_price - cost))) / (scale + abs(best_price))
+        doubt = where(trusted & (strain < 0.3), where(modelled, shift * (4.0 * strain + 0.02), 2.0 * shift) + 0.1 * strain**2 * size, inf)
+        # A class that wants to pass its bound, at a price that would pay for it, stays at that bound.
+        pinned = ((x >= ceiling) & (price > left)) | ((x <= floor) & (price <= right))
+        best_x, doubt = where(pinned & ~solved, at, best_x), where(solved | pinned, 0.0, doubt)
+        stuck = where(final, (left != right) | ((x <= floor) & (price < left)) | ((x >= ceiling) & (price > right)), held | pinned)
         on_step = (least < best_x) & (best_x < most)
         use_slope = where(best_x < at, use["left"], use["right"])
         x_rate, price_rate = sensitivities(on_step, stuck, rate, bend, use_slope)
-        rise = where(x > wanted["least"], price, wanted["above"]) - left
-        fall = right - where(x < wanted["most"], price, wanted["below"])
         jumps = solved & (bend == 0.0)
 
         out = outcome[i]
         out["x"], out["price"], out["x_rate"], out["price_rate"] = best_x, best_price, x_rate, price_rate
+        out["cost"] = cost
         out["blur"] = 16.0 * EPS * scale + 4.0 * abs(best_price - price) + 4.0 * TINY
-        out["doubt"], out["size"], out["scale"], out["use_slope"] = where(solved, 0.0, doubt), size, scale, use_slope
+        out["doubt"], out["size"], out["scale"], out["use_slope"] = doubt, size, scale, use_slope
         out["used"] = use["value"] + where(best_x == at, 0.0, (best_x - at) * (use_slope + 0.5 * use["bend"] * (best_x - at)))
-        out["rise"] = where(jumps & (best_x > floor), rise, inf)
-        out["fall"] = where(jumps & (best_x < ceiling), fall, inf)
+        out["rise"] = where(jumps & (best_x > floor), step_above - left, inf)
+        out["fall"] = where(jumps & (best_x < ceiling), right - step_below, inf)
         moved = price != trial
         own["old_price"], own["old_x"] = where(moved, price, own["old_price"]), where(moved, x, own["old_x"])
         own["cheap"], own["cheap_x"], own["cheap_next"] = cheap, cheap_x, cheap_next
@@ -195,9 +203,11 @@ class BracketedSearch:
         count = len(instance.floor)
         self.state, self.outcome = np.zeros(count, SEARCH), np.zeros(count, OUTCOME)
         self.prices, self.points = np.empty(count), np.empty(count)
-        self.outcome["price"] = nan if guess.prices is None else guess.prices
-        if guess.x is not None:
-            self.outcome["x"] = guess.x
+        x = guess.x
+        if x is None:
+            x = np.where(instance.ceiling - instance.floor < HUGE, 0.75 * instance.floor + 0.25 * instance.ceiling, 0.0).clip(instance.floor, instance.ceiling)
+        self.outcome["x"], self.outcome["cost"] = x, nan
+        self.outcome["price"] = instance.mu.at(x)["right"] + self.price * instance.phi.at(x)["right"] if guess.prices is None else guess.prices
         self.state["old_x"] = nan
         self.opened = False
         self.kernels = tuple(map(instance.backend.kernel, (open_brackets, place, advance, summarise)))

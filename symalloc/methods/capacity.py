@@ -4,16 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-import numpy as np
-
-from symalloc.methods.market import Instance, Market, Reply
+from symalloc.methods.market import Market, Reply
 from symalloc.runtime.bracket import FIRST_STRIDE, UNHURRIED, is_closed, lengthened, relative_move, split
 from symalloc.runtime.lanes import EPS, HUGE, STEEP
 
 MOST_PRICES = 400
+MOST_EDGES = 4  # tries in a row at the edges of a jump
 HASTY_PRICES = 14  # until then a class may stop early, once it is clear on which side the use lies
+
+
+class Limit(Protocol):
+    @property
+    def capacity(self) -> float: ...
+
+    @property
+    def equal(self) -> bool: ...
+
+    def typical_price(self, reply: Reply) -> float:
+        """A first price of the right magnitude, for when the use does not respond near zero."""
+        ...
 
 
 class Bracket(NamedTuple):
@@ -25,6 +36,10 @@ class Bracket(NamedTuple):
     iterations: int
 
 
+def _is_sure(reply: Reply) -> bool:
+    return reply.exact or reply.doubt == 0
+
+
 class CapacitySearch:
     """Use falls as the price rises. It may be flat, and it jumps where a class is indifferent.
 
@@ -33,18 +48,18 @@ class CapacitySearch:
     """
 
     def __init__(
-        self, instance: Instance, market: Market, precision: float, check_limits: Callable[[], None], width: float = 0.0
+        self, limit: Limit, market: Market, precision: float, check_limits: Callable[[], None], width: float = 0.0
     ) -> None:
-        self.instance, self.market, self.precision, self.width = instance, market, precision, width
+        self.limit, self.market, self.precision, self.width = limit, market, precision, width
         self.check_limits: Callable[[], None] | None = check_limits
         self.over: Reply | None = None
         self.under: Reply | None = None
         self.previous: Reply | None = None
-        self.hasty = True
+        self.hasty, self.edges, self.stalled = True, 0, False
         self.stride, self.last, self.before = FIRST_STRIDE, UNHURRIED, UNHURRIED
 
     def run(self, price: float) -> Bracket:
-        capacity, equal = self.instance.capacity, self.instance.equal
+        capacity, equal = self.limit.capacity, self.limit.equal
         if capacity == math.inf or (price < 0 and not equal):
             price = 0.0
         settle = False
@@ -71,16 +86,19 @@ class CapacitySearch:
             if level or (count >= 5 and None in (self.over, self.under)):
                 self._check_limits()
             jump = self._jump()
-            if jump is not None and self.over is not None and self.under is not None:
-                if self.over.exact and self.under.exact:
-                    return Bracket(self.over, self.under, jump, count)
-                self._distrust()
-                price = jump
-            else:
-                price = self._next_price(reply, 0.0 if level else excess)
-                self.previous = reply
-                if abs(price) >= STEEP:
+            if jump is None or self.over is None or self.under is None:
+                price, self.previous = self._next_price(reply, 0.0 if level else excess), reply
+                if abs(price) >= STEEP and not self.hasty:
                     break
+                if abs(price) >= STEEP:
+                    price = 0.0
+                    self._distrust()
+            elif not self.over.exact:
+                price, self.over, settle = self.over.price, None, True
+            elif not self.under.exact:
+                price, self.under, settle = self.under.price, None, True
+            else:
+                return Bracket(self.over, self.under, jump, count)
         self._check_limits()
         return Bracket(self.over or reply, self.under or reply, reply.price, count)
 
@@ -92,7 +110,7 @@ class CapacitySearch:
     def _distrust(self) -> None:
         """From here on solve the classes in full, and forget the ends that were only estimated."""
         self.hasty = False
-        self.over, self.under = (end if end is not None and end.exact else None for end in (self.over, self.under))
+        self.over, self.under = (end if end is not None and _is_sure(end) else None for end in (self.over, self.under))
         self.stride, self.last, self.before = FIRST_STRIDE, UNHURRIED, UNHURRIED
 
     def _span(self) -> float:
@@ -110,7 +128,7 @@ class CapacitySearch:
 
     def _jump(self) -> float | None:
         """The price, once the bracket is as narrow as it need be."""
-        over, under, capacity = self.over, self.under, self.instance.capacity
+        over, under, capacity = self.over, self.under, self.limit.capacity
         if over is None or under is None:
             return None
         width = under.price - over.price
@@ -130,44 +148,54 @@ class CapacitySearch:
 
     def _next_price(self, reply: Reply, excess: float) -> float:
         trial = self._newton(reply, excess)
-        if reply.exact:  # an estimated end that an exact reply contradicts was wrong
-            if self.over is not None and not self.over.exact and trial <= self.over.price:
+        if reply.exact and abs(trial - reply.price) < 0.01 * abs(reply.price):  # close enough to overrule an estimate
+            if self.over is not None and not _is_sure(self.over) and trial <= self.over.price:
                 self.over = None
-            if self.under is not None and not self.under.exact and trial >= self.under.price:
+            if self.under is not None and not _is_sure(self.under) and trial >= self.under.price:
                 self.under = None
         over, under = self.over, self.under
-        low = over.price if over is not None else -STEEP if self.instance.equal else 0.0
+        low = over.price if over is not None else -STEEP if self.limit.equal else 0.0
         high = under.price if under is not None else STEEP
-        edge = self._edge_of_jump(reply, trial)
+        edge = self._edge_of_jump(reply, trial) if self.edges < MOST_EDGES else None
         if edge is not None and low < edge < high:
+            self.edges, self.stalled = self.edges + 1, False
             return edge
-        if not low < trial < high:
+        self.edges = 0
+        is_wide = min(abs(low), abs(high)) < 0.01 * max(abs(low), abs(high))
+        if not low < trial < high and not (is_wide and self.stride > FIRST_STRIDE):
             trial = self._secant(reply, excess, low, high)
-        if over is not None and under is not None and over.slope == under.slope == 0 and over.up_far < under.down_far:
-            trial = min(max(trial, over.up_far), under.down_far) if over.up_far < high and under.down_far > low else trial
-        if over is None and not self.instance.equal and not trial > 0:
+        if over is not None and under is not None and over.slope == under.slope == 0 and low < over.up_far < under.down_far < high:
+            trial = min(max(trial, over.up_far), under.down_far)
+        if over is None and not self.limit.equal and not trial > 0:
             return 0.0
         move = relative_move(reply.price, trial)
-        if not (low < trial < high and move <= 0.5 * self.before):
-            trial = self._fallback(reply, low, high)
+        if not (low < trial < high and move <= 0.5 * self.before) or (high - low >= STEEP and self._is_wild(reply, trial)):
+            trial, self.stalled = self._fallback(reply, low, high), over is not None and under is not None
             move = relative_move(reply.price, trial)
         self.before, self.last = self.last, move
         return trial
 
+    def _is_wild(self, reply: Reply, trial: float) -> bool:
+        """With no bracket yet, a step from a nearly flat stretch can land absurdly far out."""
+        return reply.price != 0 and abs(trial) > 1e4 * abs(reply.price)
+
     def _newton(self, reply: Reply, excess: float) -> float:
-        if not -math.inf < reply.slope < 0:
+        if not (-math.inf < reply.slope < 0 and abs(reply.used) < HUGE):
             return math.nan
-        step, capacity = -excess / reply.slope, self.instance.capacity
+        step, capacity = -excess / reply.slope, self.limit.capacity
         if reply.price > 0 and reply.used > 0 and capacity > 0 and not 0.4 < reply.used / capacity < 2.5:
             # Far from the root, use is nearer to a power of the price than to a line.
             growth = math.log(capacity / reply.used or 1e-300) * reply.used / reply.slope / reply.price
             if step > 0.5 * reply.price or step < -reply.price:
-                return reply.price * math.exp(min(max(growth, -50.0), 50.0))
+                return reply.price * math.exp(min(max(growth, -7.0), 7.0))
         return reply.price + math.copysign(max(abs(step), 4 * EPS * abs(reply.price)), 1.0 if reply is self.over else -1.0)
 
     def _secant(self, reply: Reply, excess: float, low: float, high: float) -> float:
-        for other in (self.previous, self.under if reply is self.over else self.over):
-            if other is not None and other.used != reply.used and abs(other.used - reply.used) < HUGE:
+        opposite = self.under if reply is self.over else self.over
+        for other in (opposite,) if reply.slope < 0 else (self.previous, opposite):
+            if other is None or abs(other.price - reply.price) <= 1e-13 * abs(reply.price) + 1e-200:
+                continue
+            if other.used != reply.used and abs(other.used - reply.used) < HUGE:
                 trial = reply.price - excess * (reply.price - other.price) / (reply.used - other.used)
                 if low < trial < high:
                     return trial
@@ -181,27 +209,23 @@ class CapacitySearch:
             return None
         if abs(reply.price - near) <= 0.5 * abs(far - near) or (reply.price > near) == rising:
             return far
-        if over is None or under is None or (reply.price < newton < near) or (near < newton < reply.price):
+        if over is None or under is None or not (over.exact and under.exact):
+            return None
+        if reply.price < newton < near or near < newton < reply.price:
             return None
         other = under.down_far if rising else over.up_far
-        alone = other <= far if rising else other >= far
-        return near if alone else None
+        alone = abs(other) < math.inf and (other <= far if rising else other >= far)
+        overshoots = not over.price < newton < under.price
+        return near if alone or (overshoots and abs(near - reply.price) < 0.9 * (under.price - over.price) and self.stalled) else None
 
     def _fallback(self, reply: Reply, low: float, high: float) -> float:
-        if reply.price == 0.0 and (self.over is None or self.under is None):
-            return math.copysign(self._typical_price(reply), high + low)
-        trial = float(split(low, high, self.stride))
-        if self.over is not None and self.under is None and low > 0:
-            trial = low * self.stride
-        elif self.under is not None and self.over is None and high < 0:
-            trial = high * self.stride
+        outward = (self.under is None and low >= 0) or (self.over is None and high <= 0)
+        if outward and 0 in (low, high):
+            return math.copysign(self.limit.typical_price(reply), high + low)
+        if outward:
+            reached, typical = min(abs(low), abs(high)), self.limit.typical_price(reply)
+            trial = math.copysign(reached * self.stride if reached > 1e-3 * typical else typical, high + low)
+        else:
+            trial = float(split(low, high, self.stride))
         self.stride = float(lengthened(self.stride))
         return trial
-
-    def _typical_price(self, reply: Reply) -> float:
-        """A first price of the right magnitude: the users' marginal fees for each unit of use."""
-        survey, steepness = self.instance.users.survey, np.abs(reply.outcome["use_slope"])
-        ends = np.abs([survey["highest"], survey["lowest"], reply.outcome["price"]])
-        fees = np.where((ends < HUGE) & (ends > 1 / HUGE), ends, 0.0).max(axis=0)
-        typical = float(0.5 * fees.sum() / steepness[steepness < HUGE].sum())
-        return typical if 1 / HUGE < typical < HUGE else 1.0

@@ -21,8 +21,7 @@ FEASIBLE = 1e-9  # of the magnitudes summed in a constraint
 
 class Certificate(NamedTuple):
     x: Array
-    mu: Array  # both functions at x
-    phi: Array
+    costs: tuple[Array, Array] | None  # mu and phi at x, where they were evaluated by class
     objective: float
     used: float
     gap: float
@@ -85,7 +84,7 @@ def certify(instance: Instance, allocation: Allocation, capacity_price: float, t
         gap = float(np.fmin(gaps, others).sum())
     over = abs(used - capacity) if instance.equal else used - capacity
     violation = max(breach, over / max(abs(capacity), usage, TINY) if not over <= 0 else 0.0)
-    return Certificate(x, mu, phi, objective, used, gap + unused, scale, rounding, violation, drift / (size + TINY))
+    return Certificate(x, (mu, phi), objective, used, gap + unused, scale, rounding, violation, drift / (size + TINY))
 
 
 def _with_kink_slopes(function: Function, points: Array, x: Array, size: Array) -> None:

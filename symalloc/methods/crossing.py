@@ -57,8 +57,9 @@ def cross(
         x_rate, price_rate = sensitivities(on_step, stuck, rate, bend, use_slope)
         size, scale = larger(abs(x), spans[i]), abs(price) + cancelled
         upper = where(on_step, k, before)
-        rises = (bend == 0.0) & (x > floor) & (mosts[upper] > leasts[upper])
-        falls = (bend == 0.0) & (x < ceiling) & (most > x) & (most > least)
+        stairs = (rate == 0.0) & (rates[k] == 0.0)  # here a breakpoint with no jump shares its price with one
+        rises = (bend == 0.0) & (x > floor) & (stairs | (mosts[upper] > leasts[upper]))
+        falls = (bend == 0.0) & (x < ceiling) & (stairs | (most > least))
 
         out = outcome[i]
         out["x"], out["price"], out["x_rate"], out["price_rate"] = x, price, x_rate, price_rate

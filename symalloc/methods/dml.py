@@ -87,6 +87,6 @@ def dual_method(adaptive: bool, by_ordering: bool) -> Plan:
         schedule = Schedule(instance.users, instance.backend) if by_ordering else None
         for accuracy in dict.fromkeys(max(factor * min(tol, 0.1), 4 * EPS) for factor in (1.0, 1e-2, 1e-5)):
             yield Attempt(NestedSearch(instance, accuracy, adaptive, schedule), 1e-13, latest().capacity_price, accuracy)
-            instance.users.careful = accuracy < tol
+            instance.users.careful |= accuracy < tol
 
     return plan

@@ -18,7 +18,7 @@ from symalloc.methods.limits import AtLimit, capacity_range, check_limits, price
 from symalloc.methods.market import Guess, Instance, Market
 from symalloc.methods.ordering import Schedule
 from symalloc.methods.recovery import allocate, class_totals
-from symalloc.methods.sampling import sampled
+from symalloc.methods.sampling import sampled, within_reach
 from symalloc.runtime.lanes import HUGE, Array
 
 FINEST = 1e-14
@@ -69,6 +69,21 @@ def bracketed(instance: Instance, tol: float, latest: Callable[[], Guess]) -> It
         yield Attempt(BracketedSearch(instance, guess, precision), precision, guess.capacity_price)
 
 
+def _window_from(sample: Instance, instance: Instance, guess: Guess) -> tuple[Guess, Array | None]:
+    """Solve the sample, correct its demand by one pass over all users, and solve it again."""
+    rough = Schedule(sample.users, instance.backend)
+    found = guess if guess.prices is not None else _solve_sample(sample, ordered_market(sample, rough, guess, SAMPLE_PRECISION))
+    if found is None or found.prices is None:
+        return guess, None
+    prices = np.nan_to_num(found.prices)
+    error = instance.users.demand(prices, steps=False)["least"] - sample.users.demand(prices, steps=False)["least"]
+    error = np.where(np.abs(error) < HUGE, error, 0.0)
+    rough.shift(error)
+    sample = within_reach(instance, sample.users, error)
+    found = _solve_sample(sample, ordered_market(sample, rough, found, SAMPLE_PRECISION)) or found
+    return found, rough.window_around(found.prices, instance.users.survey)
+
+
 def ordered(instance: Instance, tol: float, latest: Callable[[], Guess]) -> Iterator[Attempt]:
     """SDM and SQ. Of many users, only the breakpoints near a sample's prices are ordered.
 
@@ -79,10 +94,7 @@ def ordered(instance: Instance, tol: float, latest: Callable[[], Guess]) -> Iter
     if users.local and np.minimum.reduce(users.survey["floor"], initial=0.0) > -HUGE:
         sample, window = sampled(instance), None
         if sample is not None:
-            rough = Schedule(sample.users, instance.backend)
-            found = guess if guess.prices is not None else _solve_sample(sample, ordered_market(sample, rough, guess, SAMPLE_PRECISION))
-            if found is not None and found.prices is not None:
-                guess, window = found, rough.window_around(found.prices, users.survey)
+            guess, window = _window_from(sample, instance, guess)
         schedule = Schedule(users, instance.backend, window)
         yield Attempt(ordered_market(instance, schedule, guess, precision), precision, guess.capacity_price, 0.0, schedule)
     yield from bracketed(instance, tol, latest)
@@ -96,13 +108,13 @@ class _Solve:
     def run(self, plan: Plan) -> Answer:
         instance, users = self.instance, self.instance.users
         for attempt in plan(instance, self.tol, lambda: self.guess):
-            trusting = users.has_inverse and not users.careful
             search = CapacitySearch(instance, attempt.market, attempt.precision, lambda: check_limits(instance), attempt.width)
             try:
                 bracket = search.run(attempt.start)
             except AtLimit as limit:
                 return self._at_limit(limit, plan)
             self.iterations += bracket.iterations
+            trusting = users.has_inverse and not users.careful
             try:
                 answer = self._finish(attempt, bracket, trusting)
             except (UnboundedError, InfeasibleError):
@@ -126,7 +138,7 @@ class _Solve:
             raise self._unbounded(allocation.prices, allocation.audit["size"])
         certificate = certify(instance, allocation, bracket.price, tol)
         if not math.isfinite(certificate.objective):
-            raise self._at_pole(allocation.audit["value"] - certificate.mu["value"])
+            raise self._at_pole(allocation.audit["value"] - instance.mu.at(certificate.x)["value"])
         doubted = trusting and not certificate.drift <= max(0.1 * tol, 1e-13)
         doubted = doubted or (attempt.schedule is not None and not allocation.consistent)
         answer = Answer(users.amounts(), allocation.prices, bracket.price, certificate, self.iterations, certificate.meets(tol))

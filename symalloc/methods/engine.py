@@ -19,12 +19,13 @@ from symalloc.data.tables import shown
 from symalloc.errors import ConvergenceError, ConvexityError, ConvexityWarning, DomainError, InfeasibleError, InputError
 from symalloc.methods.certificate import FEASIBLE
 from symalloc.methods.driver import Answer, Plan, solve_instance
+from symalloc.methods.knapsack import FEWEST_CLASSES, Knapsack
 from symalloc.methods.market import Guess, Instance
 from symalloc.runtime.backend import Backend
 from symalloc.runtime.blocks import Block, make_blocks
 from symalloc.runtime.costs import Cut, Function
 from symalloc.runtime.elementary import inf
-from symalloc.runtime.lanes import FAR, Array, clip, lanes, larger, put, take, tally, tally_least, tally_most, where
+from symalloc.runtime.lanes import FAR, HUGE, Array, clip, lanes, larger, put, take, tally, tally_least, tally_most, where
 from symalloc.runtime.pieces import Pieces
 from symalloc.runtime.program import Curve, Program
 from symalloc.runtime.users import Users, family_of
@@ -34,7 +35,7 @@ class Result(NamedTuple):
     answer: Answer
     doubt: str | None  # what could not be proved
     passes: int
-    survey: Array
+    survey: Array | None
 
 
 def narrow_bounds(survey: Array, own: tuple[Any, Any], floor: Array, ceiling: Array) -> tuple[float, float, float]:
@@ -110,7 +111,7 @@ class Engine:
         refusals: list[Any] = []
         for group in data.layout.groups["eta"]:
             blocks, pieces = self._checked(self.program.eta[group.shape], user_rows(data, group), doubts, refusals)
-            families.append(family_of(group, blocks, pieces, classes))
+            families.append(family_of(group, blocks, pieces, classes, self.backend))
         _raise_first(refusals)
         return Users(families, data.count, classes, self.backend)
 
@@ -134,13 +135,46 @@ class Engine:
         mu, phi = self._costs("mu", data, *ranges, doubts), self._costs("phi", data, *ranges, doubts)
         return Instance(users, mu, phi, floor, ceiling, data.capacity, data.equal, self.backend)
 
+    def _is_knapsack(self, data: Dataset) -> bool:
+        if data.count != len(data.labels) or data.count < FEWEST_CLASSES or "single_demand" not in self.backend.functions:
+            return False
+        return data.blank_users is None and data.blank_classes is None and data.layout.groups["eta"][0].runs.direct  # type: ignore[union-attr]
+
+    def _solve_knapsack(self, data: Dataset, tol: float, guess: Guess) -> Result | Guess:
+        (group,), doubts, refusals = data.layout.groups["eta"], list[str](), list[Any]()
+        rows, (lower, upper) = user_rows(data, group), bounds_of(data, "classes", data.layout.groups["mu"][0])
+        floor, ceiling = _tighter(np.maximum, rows.lower, lower, lower.high <= rows.lower.low), _tighter(np.minimum, rows.upper, upper, upper.low >= rows.upper.high)
+        if floor.high > ceiling.low and np.any(floor.values > ceiling.values):
+            return guess
+        blocks = self._checked(self.program.eta[0], rows, doubts, refusals)[0]
+        _raise_first(refusals)
+        blocks += [self._costs(role, data, floor, ceiling, doubts).shapes[0].blocks[0] for role in ("mu", "phi")]
+        knapsack = Knapsack(blocks, (floor.values, ceiling.values), data.capacity, data.equal, self.backend)
+        answer = knapsack.solve(tol, guess.capacity_price)
+        if answer is None:
+            return guess._replace(capacity_price=knapsack.price if abs(knapsack.price) < HUGE else 0.0)
+        if group.rows is not None:
+            answer.y[group.rows] = answer.certificate.x
+        return Result(answer, doubts[0] if doubts else None, knapsack.passes, None)
+
     def solve(self, data: Dataset, tol: float, guess: Guess, users: Callable[[list[str]], Users] | None = None) -> Result:
         """`users` builds users that are held elsewhere."""
         doubts: list[str] = []
         with np.errstate(all="ignore"):
+            if users is None and self._is_knapsack(data):
+                found = self._solve_knapsack(data, tol, guess)
+                if isinstance(found, Result):
+                    return found
+                guess = found
             instance = self.instance(data, self.users(data, doubts) if users is None else users(doubts), doubts)
             answer = solve_instance(instance, self.plan, tol, guess)
         return Result(answer, doubts[0] if doubts else None, instance.users.passes, instance.users.survey)
+
+
+def _tighter(operation: np.ufunc, users: Column, classes: Column, users_decide: bool) -> Column:
+    if users_decide:
+        return users
+    return Column(operation(users.values, classes.values), float(operation(users.low, classes.low)), float(operation(users.high, classes.high)))
 
 
 def class_bounds(data: Dataset) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from symalloc.runtime.backend import Backend
 from symalloc.runtime.costs import Function
-from symalloc.runtime.elementary import inf
+from symalloc.runtime.elementary import inf, nan, sqrt
 from symalloc.runtime.lanes import (
     EPS,
     HUGE,
@@ -33,6 +33,7 @@ from symalloc.runtime.users import Users
 OUTCOME = records(
     "x", "price",  # the class's total and its cutting price
     "x_rate", "price_rate",  # their derivatives in the capacity price
+    "cost",  # its marginal cost
     "blur",  # how far the price may be off
     "doubt",  # how far x may be off
     "used", "use_slope", "size",  # phi and its slope at x, and the magnitude summed in x
@@ -52,6 +53,28 @@ class Instance(NamedTuple):
     capacity: float
     equal: bool
     backend: Backend
+
+    def typical_price(self, reply: Reply) -> float:
+        return price_of(*self.backend.kernel(typical_fees)(self.users.survey, reply.outcome))
+
+
+def price_of(fees: float, use: float) -> float:
+    return fees / use if use > 0 and 1 / HUGE < fees / use < HUGE else 1.0
+
+
+def typical_fees(survey: Array, outcome: Array) -> tuple[float, float]:
+    """Sums of each class's middling marginal fee, on a logarithmic scale, and of its marginal use."""
+    fees, use = 0.0, 0.0
+    for i in lanes(0, len(outcome)):
+        high, low = _if_moderate(survey[i]["highest"]), _if_moderate(survey[i]["lowest"])
+        price, steepness = _if_moderate(outcome[i]["price"]), abs(outcome[i]["use_slope"])
+        most, least = larger(high, larger(low, larger(price, 0.0))), smaller(high, smaller(low, smaller(price, HUGE)))
+        fees, use = tally(fees, sqrt(most * least)), tally(use, where(steepness < HUGE, steepness, 0.0))
+    return fees, use
+
+
+def _if_moderate(value: Lane) -> Lane:
+    return where((abs(value) < HUGE) & (abs(value) > 1 / HUGE), abs(value), nan)
 
 
 class Guess(NamedTuple):
@@ -132,7 +155,7 @@ def summarise(outcome: Array, price: float) -> tuple[float, float, float, float,
         used, slope = tally(used, own["used"]), tally(slope, own["use_slope"] * own["x_rate"])
         magnitude = tally(magnitude, abs(own["used"]) + where(steepness < HUGE, steepness * size, 0.0))
         worth = tally(worth, where(own["scale"] < HUGE, own["scale"] * size, 0.0))
-        doubt = tally(doubt, steepness * own["doubt"])
+        doubt = tally(doubt, where(own["doubt"] < inf, steepness * own["doubt"], inf))
         rising = own["use_slope"] > 0.0
         up = smaller(where(rising, own["rise"], own["fall"]) / steepness, inf)
         down = smaller(where(rising, own["fall"], own["rise"]) / steepness, inf)

@@ -19,7 +19,8 @@ from symalloc.runtime.lanes import (
     Lane,
     anyone,
     emit,
-    grouped,
+    position,
+    regrouped,
     lanes,
     larger,
     put,
@@ -34,44 +35,62 @@ from symalloc.runtime.users import Users
 PRICE, LEAST, MOST, RATE = range(4)
 
 
-def select_breakpoints(
-    cuts: Array, owners: Array, window: Array, ends: tuple[Any, ...], found: Array, count: int
-) -> int:
-    """Append (class, -price, jump, change of rate) for each breakpoint within its class's window."""
-    for run in lanes(0, len(owners)):
-        owner, high, low = spread(owners, cuts, run), spread(window[0], cuts, run), spread(window[1], cuts, run)
-        for j in rows_of(cuts, run):
-            lower, upper, _, top, bottom = take(ends, j)
-            room, step = upper - lower, top == bottom
-            rate = where(step, 0.0, room / (top - bottom))
-            enters, fills = (top <= high) & (top >= low), (bottom < high) & (bottom >= low) & ~step
-            count = emit(found, count, enters & (room > 0.0), (owner + 0.0, -top, where(step, room, 0.0), rate))
-            count = emit(found, count, fills & (room > 0.0), (owner + 0.0, -bottom, 0.0, -rate))
+def open_windows(survey: Array, window: Array, base: Array, whole: bool, found: Array) -> int:
+    """Both ends of each window are breakpoints, so no class is without one. A `whole` window is filled in here."""
+    count = 0
+    for i in lanes(0, len(survey)):
+        users = survey[i]
+        if whole:
+            idle = users["highest"] < users["lowest"]
+            put(window[0], i, where(idle, 0.0, users["highest"]))
+            put(window[1], i, where(idle, 0.0, users["lowest"]))
+            put(base[0], i, users["floor"])
+        owner = position(i) + 0.0
+        count = emit(found, count, owner >= 0.0, (owner, -window[0][i], 0.0, 0.0))
+        count = emit(found, count, owner >= 0.0, (owner, -window[1][i], 0.0, 0.0))
     return count
 
 
-def accumulate(cuts: Array, found: Array, base: Array, table: Array) -> None:
+def select_breakpoints(cuts: Array, owners: Array, window: Array, ends: tuple[Any, ...], found: Array, count: int) -> int:
+    """Append (class, -price, jump, change of rate) for each breakpoint within its class's window."""
+    highs, lows = window[0][owners], window[1][owners]
+    for run in lanes(0, len(owners)):
+        owner, high, low = spread(owners, cuts, run), spread(highs, cuts, run), spread(lows, cuts, run)
+        for j in rows_of(cuts, run):
+            lower, upper, _, top, bottom = take(ends, j)
+            enters, fills = (top <= high) & (top >= low), (bottom < high) & (bottom >= low)
+            if anyone(enters | fills):
+                room, step = upper - lower, top == bottom
+                rate = where(step, 0.0, room / (top - bottom))
+                count = emit(found, count, enters & (room > 0.0), (owner + 0.0, -top, where(step, room, 0.0), rate))
+                count = emit(found, count, fills & (room > 0.0) & ~step, (owner + 0.0, -bottom, 0.0, -rate))
+    return count
+
+
+def accumulate(cuts: Array, order: Array, found: Array, base: Array, table: Array) -> None:
     """Sum the ordered breakpoints of each class, from its demand, rate and weight at the top of its window.
 
-    `found` ends with a spare entry, and `table` is one longer than its runs, as each line writes the next.
+    `order` and `table` are one longer than the runs, as each breakpoint looks ahead to the next.
     """
+    prices, leasts, mosts, rates = table[PRICE], table[LEAST], table[MOST], table[RATE]
+    depths, jumps, changes, following, onward = found[1], found[2], found[3], order[1:], leasts[1:]
     for run in lanes(0, len(cuts) - 1):
         start, first_rate, weight = spread(base[0], cuts, run), spread(base[1], cuts, run), spread(base[2], cuts, run)
         rate, moving, total = 0.0, 0.0, 0.0
         for j in rows_of(cuts, run):
-            jump, change = weight * found[2][j], weight * found[3][j]
-            rate = run_scan(rate, change, cuts)
+            depth, jump, change = take((depths, jumps, changes), order[j])
+            rate = run_scan(rate, weight * change, cuts)
             moving = run_scan(moving, where(change > 0.0, 1.0, where(change < 0.0, -1.0, 0.0)), cuts)
             now = where((moving > 0.0) | (first_rate > 0.0), larger(first_rate + rate, 0.0), 0.0)
-            total = run_scan(total, jump + now * (found[1][1:][j] - found[1][j]), cuts)
-            put(table[PRICE], j, -found[1][j])
-            put(table[RATE], j, now)
-            put(table[MOST], j, jump)
-            put(table[LEAST][1:], j, start + total)
+            total = run_scan(total, weight * jump + now * (depths[following[j]] - depth), cuts)
+            put(prices, j, -depth)
+            put(rates, j, now)
+            put(mosts, j, weight * jump)
+            put(onward, j, start + total)
     for run in lanes(0, len(cuts) - 1):
-        put(table[LEAST], cuts[run], base[0][run])
+        put(leasts, cuts[run], base[0][run])
     for j in lanes(0, cuts[-1]):
-        put(table[MOST], j, table[LEAST][j] + table[MOST][j])
+        put(mosts, j, leasts[j] + mosts[j])
 
 
 def _count_above(prices: Array, first: Lane, end: Lane, price: Lane, equal_too: bool) -> Lane:
@@ -105,27 +124,22 @@ class Schedule:
         self.backend, self.spans, self.partial = backend, survey["span"].copy(), window is not None
         base = np.zeros((3, classes))
         base[2] = users.weights
-        if window is None:
-            window, base[0] = np.array([survey["highest"], survey["lowest"]]), survey["floor"]
-            window[:, window[0] < window[1]] = 0.0
-        else:
+        if window is not None:
             demand = users.demand(window[0], steps=False)
             base[0], base[1] = demand["least"], demand["rate"]
-        self.window = window
+        self.window = np.empty((2, classes)) if window is None else window
         users.passes += 1
-        found = np.empty((4, 2 * classes + 2 * sum(len(part.top) for part in users.blocks) + 1))
-        count = 2 * classes  # both ends of each window are breakpoints, so no class is without one
-        found[0, :count].reshape(2, classes)[:] = np.arange(classes)
-        found[1, :count], found[2:, :count] = -window.ravel(), 0.0
+        found = np.empty((4, 2 * classes + 2 * sum([len(part.top) for part in users.blocks])))
+        count = backend.kernel(open_windows)(survey, self.window, base, window is None, found)
         for part in users.blocks:
-            own = window if part.runs.direct else window.take(part.runs.owners, axis=1)
-            count = backend.kernel(select_breakpoints)(part.runs.cuts, part.runs.owners, own, part.ends, found, count)
-        by_price = found[1, :count].argsort()
-        by_class, self.cuts = backend.kernel(grouped)(found[0].take(by_price).astype(np.int64), classes)
-        order = np.zeros(count + 1, np.int64)
-        by_price.take(by_class, out=order[:count])
+            count = backend.kernel(select_breakpoints)(part.runs.cuts, part.runs.owners, self.window, part.ends, found, count)
+        order, self.cuts = backend.kernel(regrouped)(found[1, :count].argsort(), found[0], classes)
         self.table = np.zeros((4, count + 1))
-        backend.kernel(accumulate)(self.cuts, found.take(order, axis=1), base, self.table)
+        backend.kernel(accumulate)(self.cuts, order, found, base, self.table)
+
+    def shift(self, amounts: Array) -> None:
+        """Add an amount to each class's demand at every price."""
+        self.table[LEAST : MOST + 1, :-1] += amounts.repeat(np.diff(self.cuts))
 
     def demand(self, prices: Array) -> Array:
         demand = np.empty(len(prices), DEMAND)
@@ -141,10 +155,13 @@ class Schedule:
     def _shortfalls(self) -> Array:
         return -self.table[MOST]
 
-    def window_around(self, prices: Array, survey: Array) -> Array:
-        """From a sample's schedule, prices that very likely enclose those of the whole (Floyd and Rivest)."""
+    def window_around(self, prices: Any, survey: Array) -> Array:
+        """From a sample's schedule, prices that very likely enclose those of the whole (Floyd and Rivest).
+
+        The sample has been corrected by one pass, so its error is about the root of its first error.
+        """
         first, end, table = self.cuts[:-1], self.cuts[1:], self.table[PRICE]
-        margin = (2.0 * np.sqrt(end - first)).astype(np.int64) + 8
+        margin = (3.0 * (end - first) ** 0.25 + 5.0).astype(np.int64)
         start = _count_above(table, first, end, prices, False) - margin
         stop = _count_above(table, first, end, prices, True) + margin
         high = np.where(start > first, table[np.maximum(start, first)], survey["highest"])

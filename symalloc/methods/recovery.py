@@ -11,7 +11,7 @@ from symalloc.methods.bs import BracketedSearch
 from symalloc.methods.capacity import Bracket
 from symalloc.methods.market import Guess, Instance
 from symalloc.runtime.bracket import FIRST_STRIDE, is_closed, lengthened, split
-from symalloc.runtime.lanes import EPS, FAR, HUGE, STEEP, Array, clip, lanes, larger, put, smaller, tally, where
+from symalloc.runtime.lanes import EPS, FAR, HUGE, STEEP, Array, clip, lanes, larger, put, smaller, tally, tally_most, where
 
 
 class Totals(NamedTuple):
@@ -25,8 +25,9 @@ class Totals(NamedTuple):
 
 def between(
     over: Array, under: Array, change: float, weight: float, floor: Array, ceiling: Array, totals: Array
-) -> None:
-    """Move both outcomes by `change` in the capacity price, and weigh their prices."""
+) -> float:
+    """Move both outcomes by `change` in the capacity price, and weigh their prices. Returns the largest total."""
+    largest = 0.0
     for i in lanes(0, len(floor)):
         a, b = over[i], under[i]
         shift = b["price_rate"] * change
@@ -35,6 +36,8 @@ def between(
         put(totals[1], i, b["price"] + weight * (a["price"] - b["price"]) + shift)
         put(totals[2], i, smaller(a["price"], b["price"]) - blur)
         put(totals[3], i, larger(a["price"], b["price"]) + blur)
+        largest = tally_most(largest, larger(abs(a["x"]), larger(abs(b["x"]), 0.0)))
+    return largest
 
 
 def class_totals(instance: Instance, bracket: Bracket) -> Totals:
@@ -42,18 +45,18 @@ def class_totals(instance: Instance, bracket: Bracket) -> Totals:
     width = under.price - over.price
     change, weight = (0.0, (under.price - price) / width) if width > 0 else (price - under.price, 0.0)
     totals = np.empty((4, len(instance.floor)))
-    instance.backend.kernel(between)(over.outcome, under.outcome, change, weight, instance.floor, instance.ceiling, totals)
+    largest = instance.backend.kernel(between)(over.outcome, under.outcome, change, weight, instance.floor, instance.ceiling, totals)
     if over is not under:
-        totals[0] = _blend(instance, over.outcome["x"], under.outcome["x"], over.used, under.used)
+        totals[0] = _blend(instance, over.outcome["x"], under.outcome["x"], over.used, under.used, largest)
     elif abs(change * under.slope) > 1e-10 * under.magnitude:
         direction = under.outcome["x_rate"] * change
         totals[0] = _fit(instance, under.outcome["x"], direction, 1.0, 4.0, under.used > instance.capacity)
-    return Totals(*totals)
+    return Totals(totals[0], totals[1], totals[2], totals[3])
 
 
-def _blend(instance: Instance, over: Array, under: Array, used_over: float, used_under: float) -> Array:
+def _blend(instance: Instance, over: Array, under: Array, used_over: float, used_under: float, largest: float) -> Array:
     """The point between two optimal totals that meets the capacity. Endless rooms take it all, equally."""
-    if max(np.abs(over).max(), np.abs(under).max()) < HUGE:
+    if largest < HUGE:
         share = (instance.capacity - used_under) / (used_over - used_under) if used_over > used_under else 0.0
         return _fit(instance, under, over - under, min(max(share, 0.0), 1.0) if share == share else 0.5, 1.0, False)
     differs = np.abs(over - under) >= HUGE
@@ -67,15 +70,23 @@ def _blend(instance: Instance, over: Array, under: Array, used_over: float, used
     return _fit(instance, base, direction, 0.0, FAR, too_much)
 
 
+def use_along(points: Array, direction: Array) -> tuple[float, float, float]:
+    used, magnitude, slope = 0.0, 0.0, 0.0
+    for i in lanes(0, len(points)):
+        used, magnitude = tally(used, points[i]["value"]), tally(magnitude, abs(points[i]["value"]))
+        slope = tally(slope, points[i]["right"] * direction[i])
+    return used, magnitude, slope
+
+
 def _fit(instance: Instance, base: Array, direction: Array, share: float, most: float, falling: bool) -> Array:
     """Go from `base` along `direction`, at most `most` times, to where the use equals the capacity."""
     low, high, stride, before = 0.0, most, FIRST_STRIDE, math.inf
     for _ in range(200):
         x = np.minimum(np.maximum(base + share * direction, instance.floor), instance.ceiling)
         points = instance.phi.at(x)
-        values = points["value"]
-        excess, slope = float(values.sum()) - instance.capacity, float(points["right"] @ direction)
-        if abs(excess) <= 4 * EPS * float(np.abs(values).sum()) < math.inf or is_closed(low, high):
+        used, magnitude, slope = instance.backend.kernel(use_along)(points, direction)
+        excess = used - instance.capacity
+        if abs(excess) <= 4 * EPS * magnitude < math.inf or is_closed(low, high):
             break
         low, high = (share, high) if (excess > 0) == falling else (low, share)
         newton = share - excess / slope if slope else math.nan
@@ -113,7 +124,7 @@ class Allocation(NamedTuple):
 def allocate(instance: Instance, totals: Totals, precision: float) -> Allocation:
     """Share each class's total among its users. The amounts stay with `instance.users`."""
     users, (x, prices, cheap, dear) = instance.users, totals
-    shares, extras, missed = np.zeros((3, len(x)))
+    shares, extras, missed = np.empty(len(x)), np.zeros(len(x)), np.empty(len(x))
     plan, stride = instance.backend.kernel(plan_shares), 4.0
     for attempt in range(14):
         outside, endless = plan(x, *users.enclose(cheap, dear), shares, missed)

@@ -22,7 +22,7 @@ class Sample(Users):
 
     def __init__(self, users: Users, sizes: Array) -> None:
         (whole,) = users.blocks
-        stride = max(16, users.count // 32_768)
+        stride = max(24, users.count // 16_384)
         kept = np.minimum(sizes, np.maximum(sizes // stride, FEWEST_IN_CLASS))
         starts = np.append(0, kept.cumsum())
         self.weights = sizes / np.maximum(kept, 1)
@@ -35,7 +35,7 @@ class Sample(Users):
         ends = (block.lower, block.upper, block.offset, block.left, block.right)
         block.lower, block.upper, block.offset, block.left, block.right = take(ends, rows)
         block.columns, block.count = take(block.columns, rows), len(rows)
-        self.blocks = [UserBlock(block, runs_from(starts), rows)]
+        self.blocks = [UserBlock(block, runs_from(starts), rows, users.backend)]
         self.families, self.count, self.classes, self.backend = [], len(rows), users.classes, users.backend
         self.direct, self.careful, self.passes = self.blocks[0].runs.direct, False, 0
         self.survey = self._fold([self._survey(self.blocks[0])], SURVEY)
@@ -57,6 +57,10 @@ def sampled(instance: Instance) -> Instance | None:
     if len(users.blocks) > 1 or users.families[0].pieces is not None or users.survey["flaws"].any():
         return None
     runs = users.blocks[0].runs
-    sample = Sample(users, np.bincount(runs.owners, np.diff(runs.cuts), users.classes).astype(np.int64))
-    least, most = sample.survey["floor"], sample.survey["ceiling"]
+    return within_reach(instance, Sample(users, np.bincount(runs.owners, np.diff(runs.cuts), users.classes).astype(np.int64)))
+
+
+def within_reach(instance: Instance, sample: Users, shift: Array | float = 0.0) -> Instance:
+    """The problem on the sample, with the classes' bounds narrowed to what that can take."""
+    least, most = sample.survey["floor"] + shift, sample.survey["ceiling"] + shift
     return instance._replace(users=sample, floor=instance.floor.clip(least, most), ceiling=instance.ceiling.clip(least, most))

@@ -55,7 +55,7 @@ def _partial(solution: Solution, role: str, source: Source) -> Array | None:
         at, points, lower, upper = users.y, users.eta, users.lower, users.upper
         left_share = (users.prices - points["right"]) / (points["left"] - points["right"])
     else:
-        at, points, survey = classes.x, getattr(classes, role), solution._result.survey
+        at, points, survey = classes.x, getattr(classes, role), classes.survey
         lower, upper = np.maximum(classes.lower, survey["floor"]), np.minimum(classes.upper, survey["ceiling"])
         left_share = (classes.prices - classes.right) / (classes.left - classes.right)
     left_share = np.where(points["left"] != points["right"], np.nan_to_num(left_share).clip(0, 1), 1.0)

@@ -9,7 +9,7 @@ from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
 from symalloc.methods.engine import Engine, Result, class_bounds
-from symalloc.methods.market import marginal_cost
+from symalloc.methods.market import Instance, marginal_cost
 from symalloc.methods.plans import plan_of
 from symalloc.runtime.blocks import make_blocks
 from symalloc.runtime.costs import Cut, Function
@@ -27,14 +27,24 @@ def numpy_engine(model: Model) -> Engine:
     return Engine(model.code.program, plan_of("BS"), load(model.code.source("numpy"), "numpy"))
 
 
+def rebuilt_instance(model: Model, data: Dataset) -> Instance:
+    engine = numpy_engine(model)
+    return engine.instance(data, engine.users(data, []), [])
+
+
 def _bound_names(at_lower: Array, at_upper: Array, wants_more: Array) -> Array:
     return np.where(at_upper & (wants_more | ~at_lower), "upper", np.where(at_lower, "lower", ""))
 
 
 class ClassMargins:
-    def __init__(self, result: Result, data: Dataset) -> None:
-        answer, survey = result.answer, result.survey
-        self.x, self.mu, self.phi = answer.certificate.x, answer.certificate.mu, answer.certificate.phi
+    def __init__(self, result: Result, data: Dataset, model: Model) -> None:
+        answer, survey, costs = result.answer, result.survey, result.answer.certificate.costs
+        self.x = answer.certificate.x
+        if survey is None or costs is None:
+            with np.errstate(all="ignore"):
+                instance = rebuilt_instance(model, data)
+                survey, costs = instance.users.survey, (instance.mu.at(self.x), instance.phi.at(self.x))
+        self.survey, (self.mu, self.phi) = survey, costs
         self.capacity_price = answer.capacity_price
         self.lower, self.upper, _ = np.broadcast_arrays(*class_bounds(data), self.x)
         self.slack = AT_BOUND * np.maximum(np.abs(self.x), np.where(survey["span"] < HUGE, survey["span"], 0.0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from symalloc.methods.market import marginal_cost
 from symalloc.results.extras import require
-from symalloc.results.margins import numpy_engine
+from symalloc.results.margins import rebuilt_instance
 from symalloc.results.report import cell
 from symalloc.runtime.lanes import HUGE, Array
 
@@ -46,9 +46,8 @@ def _price_range(solution: Solution, shown: Array) -> tuple[float, float]:
 
 
 def _draw_market(panel: Any, solution: Solution, shown: Array) -> None:
-    engine, data, count = numpy_engine(solution._model), solution._data, len(solution.x)
-    engine.lenient = True
-    instance = engine.instance(data, engine.users(data, []), [])
+    data, count = solution._data, len(solution.x)
+    instance = rebuilt_instance(solution._model, data)
     low, high = _price_range(solution, shown)
     prices = np.linspace(low, high, 200 if data.count < 50_000 else 40)
     demand = np.array([instance.users.demand(np.full(count, price), steps=False)["least"][shown] for price in prices])

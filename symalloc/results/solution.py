@@ -52,7 +52,7 @@ class Solution:
 
     @cached_property
     def _classes(self) -> ClassMargins:
-        return ClassMargins(self._result, self._data)
+        return ClassMargins(self._result, self._data, self._model)
 
     @cached_property
     def _users(self) -> UserMargins:

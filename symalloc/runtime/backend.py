@@ -21,9 +21,10 @@ class Backend:
     def kernel(self, function: Kernel) -> Kernel:
         return function
 
-    def over_runs(self, kernel: Kernel, cuts: Array, *arguments: Any) -> None:
-        """Call `kernel(first, last, cuts, *arguments)` so that it covers every run."""
-        kernel(0, len(cuts) - 1, cuts, *arguments)
+    def over_runs(self, cuts: Array) -> Kernel:
+        """A function that calls `kernel(first, last, cuts, *arguments)` so that it covers every run."""
+        count = len(cuts) - 1
+        return lambda kernel, *arguments: kernel(0, count, cuts, *arguments)
 
     def over_rows(self, kernel: Kernel, count: int, *arguments: Any) -> list[Any]:
         """Call `kernel(first, last, *arguments)` so that it covers `count` rows. Returns each result."""

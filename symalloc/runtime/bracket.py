@@ -47,7 +47,7 @@ def invert(
     low, high = lower + 0.0, upper + 0.0
     stride, last, before = FIRST_STRIDE, UNHURRIED, UNHURRIED
     y = where((guess > low) & (guess < high), guess, split(low, high, stride))
-    bend = -1.0
+    bend, old_bend = -1.0, 0.0
     for _ in range(300):
         if not anyone(live):
             break
@@ -57,7 +57,8 @@ def invert(
         above = (excess > 0.0) | ((excess != excess) & (y < 0.0))
         low, high = where(above, y, low), where(above, high, y)
         step = abs(excess / bend)
-        found = (excess == 0.0) | ((step <= 1e-9 * abs(y)) & (abs(excess) <= 1e-7 * abs(price)))
+        steady = (abs(excess) <= 1e-7 * abs(price)) | (abs(bend - old_bend) <= 1e-3 * abs(bend))
+        found, old_bend = (excess == 0.0) | ((step <= 1e-9 * abs(y)) & steady & (abs(bend) < HUGE)), bend
         step = where(found, larger(step, 0.0), larger(step, 2.0 * EPS * abs(y)))
         newton = where(above, y + step, y - step)
         move = relative_move(y, newton)

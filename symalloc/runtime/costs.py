@@ -13,6 +13,9 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.pieces import Pieces
 
 
+FEW_ROWS = 10_000  # too few for threads, so the kernel is called directly
+
+
 class Cut(NamedTuple):
     """The blocks of one shape, and the positions of its rows in the caller's table."""
 
@@ -30,6 +33,7 @@ class Function:
         self.quadratic = all(shape.blocks[0].curve.degree is not None for shape in shapes)
         whole = len(shapes) == 1 and self.smooth and shapes[0].positions is None
         self._only = shapes[0].blocks[0] if whole else None
+        self._kernel = self._only.function("points") if self._only is not None and count < FEW_ROWS else None
 
     def _evaluate(self, block: Block, at: Array) -> Array:
         points = np.empty(block.count, POINT)
@@ -45,8 +49,12 @@ class Function:
 
     def at(self, x: Array) -> Array:
         """Value, one-sided slopes, curvature and the neighbouring kinks, in each row."""
-        if self._only is not None:
-            return self._evaluate(self._only, x)
+        if (block := self._only) is not None:
+            if self._kernel is not None:
+                points = np.empty(self.count, POINT)
+                if not self._kernel(0, self.count, points, (x, block.left, block.right), block.columns):
+                    return points
+            return self._evaluate(block, x)
         points = np.zeros(self.count, POINT)
         points["below"], points["above"] = -np.inf, np.inf
         for shape in self.shapes:

@@ -40,7 +40,7 @@ Formula = Callable[..., Lane]
 Columns = tuple[Any, ...]
 
 SURVEY = records("floor", "ceiling", "span", "highest", "lowest", "steps", "flaws")
-DEMAND = records("least", "most", "rate", "size", "above", "below")
+DEMAND = records("least", "most", "rate", "size", "above", "below", "strays")
 ROOMS = records("base", "room", "rising", "falling")
 AUDIT = records("x", "size", "value", "magnitude", "gap", "drift")
 POINT = records("value", "left", "right", "bend", "below", "above")
@@ -77,33 +77,38 @@ def survey_rows(
 
 def demand_rows(
     inverse: Formula | None, slopes: Formula | None, first: int, last: int, cuts: Array, sums: Array,
-    prices: Array, ends: Columns, columns: Columns, amounts: Array, keep: bool,
+    prices: Array, ends: Columns, columns: Columns, amounts: Any,
 ) -> None:  # fmt: skip
     """What each run takes at its price, with steps at their least, and how fast that falls.
 
     With `slopes`, a search starts from the closed form, or else from the last `amounts`.
+    Each row's amount is kept in `amounts`, unless that is None.
+    `strays` counts the rows on which the closed form is plainly wrong.
     """
     for run in lanes(first, last):
         price = spread(prices, cuts, run)
-        total, rate, size = 0.0, 0.0, 0.0
+        total, rate, size, strays = 0.0, 0.0, 0.0, 0.0
         for j in rows_of(cuts, run):
             lower, upper, offset, top, bottom = take(ends, j)
             row = take(columns, j)
             inside = (price < top) & (price > bottom)
-            if inverse is None:
-                y, change = amounts[j], 0.0
-            else:
+            y, change = 0.0, 0.0
+            if amounts is not None:
+                y = amounts[j]
+            if inverse is not None:
                 y, change = inverse(price, *row)
             if slopes is not None:
                 y, change = invert(slopes, price, lower, upper, y, inside, row)
+            slack = 1e-9 * (abs(y) + abs(change * price))
+            strays = run_sum(strays, where(inside & ~((y + slack >= lower) & (y - slack <= upper)), 1.0, 0.0), cuts)
             y = where(inside, clip(y, lower, upper), where(price >= top, lower, upper))
-            if keep:
+            if amounts is not None:
                 put(amounts, j, y)
             total, size = run_sum(total, y - offset, cuts), run_sum(size, abs(y - offset), cuts)
             rate = run_sum(rate, where(inside, clip(abs(change), 0.0, 1e200), 0.0), cuts)
         out = sums[run]
         out["least"], out["most"], out["rate"], out["size"] = total, total, rate, size
-        out["above"], out["below"] = inf, -inf
+        out["above"], out["below"], out["strays"] = inf, -inf, strays
 
 
 def locate_steps(first: int, last: int, cuts: Array, sums: Array, prices: Array, ends: Columns) -> None:

@@ -33,6 +33,10 @@ def lanes(first: int, last: int) -> Sequence[Lane]:
     return (slice(first, last),)
 
 
+def position(lane: Lane) -> Lane:
+    return np.arange(lane.start, lane.stop)
+
+
 def where(condition: Lane, yes: Lane, no: Lane) -> Lane:
     return np.where(condition, yes, no)
 
@@ -113,7 +117,7 @@ def run_scan(total: Lane, value: Lane, cuts: Array) -> Lane:
     lengths = cuts[1:] - cuts[:-1]
     place = np.arange(cuts[-1]) - cuts[:-1].repeat(lengths)
     sums, reach = np.array(value), 1
-    while reach < lengths.max():
+    while reach < lengths.max() and sums.any():
         sums[reach:] += np.where(place[reach:] >= reach, sums[:-reach], 0.0)
         reach *= 2
     return total + sums
@@ -133,3 +137,9 @@ def grouped(codes: Array, count: int) -> tuple[Array, Array]:
     np.cumsum(np.bincount(codes, minlength=count), out=starts[1:])
     narrow = codes.astype(np.uint16) if count < 2**16 else codes  # NumPy radix-sorts 16 bits
     return np.argsort(narrow, kind="stable"), starts
+
+
+def regrouped(order: Array, codes: Array, count: int) -> tuple[Array, Array]:
+    """`order`, stably sorted by the rows' float `codes` and followed by one spare entry; and where each code starts."""
+    within, starts = grouped(codes[order].astype(np.int64), count)
+    return np.append(order[within], 0), starts

@@ -38,8 +38,9 @@ def fold(parts: Iterable[tuple[Array, Array]], kind: np.dtype[Any], classes: int
 class UserBlock:
     """A block with its runs, its slopes at the bounds, and room for two allocations."""
 
-    def __init__(self, block: Block, runs: Runs, codes: Array) -> None:
+    def __init__(self, block: Block, runs: Runs, codes: Array, backend: Backend) -> None:
         self.block, self.runs, self.codes = block, runs, codes
+        self.run, self.demand, self.invertible = backend.over_runs(runs.cuts), block.function("demand"), block.branch.invertible
         self.top, self.bottom = np.empty(block.count), np.empty(block.count)
         self.ends = (block.lower, block.upper, block.offset, self.top, self.bottom)
         self.columns = block.columns
@@ -49,7 +50,7 @@ class UserBlock:
 
     def fresh_buffers(self) -> None:
         count = len(self.top)
-        self.highs = np.empty(count) if self.block.branch.invertible else np.full(count, np.nan)
+        self.highs = np.empty(count) if self.invertible else np.full(count, np.nan)
         self.lows = np.empty(count)
 
     def own(self, values: Array) -> Array:
@@ -64,12 +65,12 @@ class Family(NamedTuple):
     pieces: Pieces | None
 
 
-def family_of(group: Group, blocks: list[Block], pieces: Pieces | None, classes: int) -> Family:
+def family_of(group: Group, blocks: list[Block], pieces: Pieces | None, classes: int, backend: Backend) -> Family:
     assert group.runs is not None and group.codes is not None
     if pieces is None:
-        return Family(group, [UserBlock(blocks[0], group.runs, group.codes)], None)
+        return Family(group, [UserBlock(blocks[0], group.runs, group.codes, backend)], None)
     coded = [(block, group.codes[block.parents]) for block in blocks]
-    return Family(group, [UserBlock(block, runs_of(codes, classes), codes) for block, codes in coded], pieces)
+    return Family(group, [UserBlock(block, runs_of(codes, classes), codes, backend) for block, codes in coded], pieces)
 
 
 class Users:
@@ -82,7 +83,7 @@ class Users:
         self.families, self.count, self.classes, self.backend = families, count, classes, backend
         self.blocks = [block for family in families for block in family.blocks]
         self.direct = len(self.blocks) == 1 and self.blocks[0].runs.direct
-        self.has_inverse = any(part.block.branch.invertible for part in self.blocks)
+        self.has_inverse = any(part.invertible for part in self.blocks)
         self.careful, self.passes = False, 1
         self.survey = self._fold([self._survey(part) for part in self.blocks], SURVEY)
 
@@ -103,7 +104,7 @@ class Users:
     def _survey(self, part: UserBlock) -> Array:
         block, sums = part.block, np.empty(len(part.runs.owners), SURVEY)
         ends = (block.lower, block.upper, block.offset, block.left, block.right)
-        self.backend.over_runs(block.function("survey"), part.runs.cuts, sums, ends, block.columns, part.top, part.bottom)
+        part.run(block.function("survey"), sums, ends, block.columns, part.top, part.bottom)
         if np.count_nonzero(sums["flaws"]):
             if not block.mended:
                 block.mend()
@@ -128,25 +129,31 @@ class Users:
         sums["highest"] = np.maximum.reduceat(np.where(free, part.top, -STEEP), starts)
         sums["lowest"] = np.minimum.reduceat(np.where(free, part.bottom, STEEP), starts)
 
-    def _respond(self, part: UserBlock, prices: Array, amounts: Array, keep: bool) -> Array:
-        invertible = part.block.branch.invertible
-        kernel = part.block.function("careful_demand" if self.careful and invertible else "demand")
-        sums = np.empty(len(part.runs.owners), DEMAND)
-        self.backend.over_runs(kernel, part.runs.cuts, sums, prices, part.ends, part.columns, amounts, keep or not invertible)
+    def _respond(self, part: UserBlock, prices: Array, amounts: Array | None = None) -> Array:
+        sums, kernel = np.empty(len(prices), DEMAND), part.demand
+        if not part.invertible or self.careful:
+            kernel = part.block.function("careful_demand") if part.invertible else kernel
+            amounts = part.highs if amounts is None else amounts
+        part.run(kernel, sums, prices, part.ends, part.columns, amounts)
+        if part.invertible and not self.careful and np.count_nonzero(sums["strays"]):
+            self.careful = True
+            return self._respond(part, prices, amounts)
         return sums
 
     def demand(self, prices: Array, steps: bool = True) -> Array:
         """One pass. Without `steps`, users at a step take their least and no step is located."""
         self.passes += 1
+        if self.direct and not (steps and self.blocks[0].has_steps):
+            return self._respond(self.blocks[0], prices)
         parts = []
         for part in self.blocks:
             own = part.own(prices)
-            sums = self._respond(part, own, part.highs, False)
+            sums = self._respond(part, own)
             if steps and part.has_steps:
-                self.backend.over_runs(self.backend.kernel(locate_steps), part.runs.cuts, sums, own, part.ends)
+                part.run(self.backend.kernel(locate_steps), sums, own, part.ends)
                 cancelled = (sums["least"] <= -HUGE) & (sums["most"] > sums["least"])
                 if cancelled.any():
-                    beneath = self._respond(part, np.nextafter(own, -np.inf), part.highs, False)
+                    beneath = self._respond(part, np.nextafter(own, -np.inf))
                     sums["most"] = np.where(cancelled, beneath["least"], sums["most"])
             parts.append(sums)
         return self._fold(parts, DEMAND)
@@ -156,10 +163,10 @@ class Users:
         self.passes += 2
         most, least = [], []
         for part in self.blocks:
-            most.append(self._respond(part, part.own(cheap), part.highs, True))
-            if not part.block.branch.invertible:
+            most.append(self._respond(part, part.own(cheap), part.highs))
+            if not part.invertible:
                 part.lows[:] = part.highs
-            least.append(self._respond(part, part.own(dear), part.lows, True))
+            least.append(self._respond(part, part.own(dear), part.lows))
         return self._fold(most, DEMAND), self._fold(least, DEMAND)
 
     def rooms(self) -> Array:
@@ -168,14 +175,14 @@ class Users:
         parts = [np.empty(len(part.runs.owners), ROOMS) for part in self.blocks]
         for part, sums in zip(self.blocks, parts, strict=True):
             ends = (part.lows, part.highs, part.block.offset)
-            self.backend.over_runs(self.backend.kernel(measure_rooms), part.runs.cuts, sums, ends)
+            part.run(self.backend.kernel(measure_rooms), sums, ends)
         return self._fold(parts, ROOMS)
 
     def allocate(self, shares: Array, extras: Array, prices: Array) -> Array:
         """Blend the two kept allocations, and audit the result at prices that lie between theirs."""
         kernel = self.backend.kernel(share_rooms)
         for part in self.blocks:
-            self.backend.over_runs(kernel, part.runs.cuts, part.own(shares), part.own(extras), part.lows, part.highs)
+            part.run(kernel, part.own(shares), part.own(extras), part.lows, part.highs)
         for family in self.families:
             if family.pieces is not None:
                 amounts = self._joined(family)
@@ -191,7 +198,7 @@ class Users:
         for part in self.blocks:
             own = part.own(prices)
             part.lows[:] = part.highs
-            self._respond(part, own, part.lows, True)
+            self._respond(part, own, part.lows)
             np.abs(part.lows - part.highs, out=part.lows)
         return self._audit(prices)
 
@@ -203,8 +210,8 @@ class Users:
         block, sums = part.block, np.empty(len(prices), AUDIT)
         ends = (block.lower, block.upper, block.offset, block.left, block.right)
         state = (part.highs, part.lows, part.top, part.bottom, part.counted)
-        self.backend.over_runs(block.function("audit"), part.runs.cuts, sums, prices, ends, state, block.columns)
-        if not np.add.reduce(sums["magnitude"]) < np.inf:
+        part.run(block.function("audit"), sums, prices, ends, state, block.columns)
+        if np.count_nonzero(np.isfinite(sums["magnitude"])) < len(sums):
             if not block.mended:
                 block.mend()
                 return self._audit_block(part, prices)
@@ -236,7 +243,7 @@ class Users:
         for part in self.blocks:
             rows, own = part.block.rows, part.own(prices)
             for direction in (1.0, -1.0):
-                self._respond(part, own - direction * (1e-13 * np.abs(own) + 1e-300), part.lows, True)
+                self._respond(part, own - direction * (1e-13 * np.abs(own) + 1e-300), part.lows)
                 for k in np.flatnonzero((direction * part.lows >= HUGE) & ~np.isnan(prices[part.codes]))[:10_000]:
                     found[int(k if rows.positions is None else rows.positions[k])] = rows.named(k)
         return [found[position] for position in sorted(found)]

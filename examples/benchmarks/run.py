@@ -1,0 +1,151 @@
+"""Time symalloc beside CVXPY with Clarabel, Ipopt, HiGHS and plain C, and print the tables of docs/performance.md.
+
+    pip install ".[benchmarks]"
+    python examples/benchmarks/run.py [--only SECTION ...] [--plot FILE]
+"""
+
+import argparse
+import sys
+import tracemalloc
+import warnings
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+
+import numpy as np
+from paper_families import NAMES, family
+from peers import peers_of
+from startup import first_answer
+from timing import numbers_of, time_peer, time_symalloc
+from tqdm import tqdm
+
+import symalloc
+
+CURVES = {}  # for the plot: each solver's seconds on family Q, by size
+
+
+def shown(seconds):
+    return seconds if isinstance(seconds, str) else f"{1e3 * seconds:,.{max(0, 2 - int(np.floor(np.log10(1e3 * seconds))))}f}"
+
+
+def lead(times, ours):
+    times = [seconds for seconds in times if not isinstance(seconds, str)]
+    return f"{min(times) / ours:,.1f}" if times else ""
+
+
+def beside_peers(name, users):
+    case = family(name, users)
+    ours, on_numpy = (time_symalloc(case, backend)[0] for backend in ("numba", "numpy"))
+    best = symalloc.solve(symalloc.Problem(**case)).objective
+    times = {label: time_peer(peer, name, case, best) for label, peer in peers_of(name).items()}
+    if name == "Q":
+        for label, seconds in {"symalloc, Numba": ours, "symalloc, NumPy": on_numpy, **times}.items():
+            CURVES.setdefault(label, {})[users] = seconds
+    general = [seconds for label, seconds in times.items() if label != "C"]
+    row = {"Family": name, "Numba, ms": shown(ours), "NumPy, ms": shown(on_numpy)}
+    row |= {f"{label}, ms": shown(times.get(label, "")) for label in ("Clarabel", "Ipopt", "HiGHS", "C")}
+    return row | {"Lead on general": lead(general, ours), "Lead on C": lead([times.get("C", "")], ours), "NumPy's lead": lead(general, on_numpy)}
+
+
+def in_units(title, make, warm=False):
+    seconds, unit, passes = time_symalloc(make(), warm=warm)
+    return {"Work": title, "ms": shown(seconds), "Units": f"{seconds / unit:.1f}", "Passes": passes}
+
+
+def knapsack(count):
+    case = family("Q", count, 1)
+    case["classes"] = {"upper": np.array([1e30]), "m1": np.zeros(1), "f1": np.ones(1)}
+    return {**case, "mu": "m1*x", "phi": "f1*x", "capacity": 0.25 * count}
+
+
+def shuffled(case):
+    order = np.random.default_rng(0).permutation(len(case["users"]["class"]))
+    return {**case, "users": {name: values[order] for name, values in case["users"].items()}}
+
+
+def unequal(case):
+    """Each class has half as many users as the one before it, down to about one."""
+    count, classes = len(case["users"]["class"]), len(case["classes"]["upper"])
+    labels = np.minimum(-np.log2(1 - np.arange(count) / count), classes - 1).astype(int)
+    return {**case, "users": {**case["users"], "class": labels}}
+
+
+def no_inverse(case):
+    return {**case, "eta": "e2*log(1 + e0 + e1*y) + 1 - exp(-e1*y) - y**2/9"}
+
+
+def growth(name):
+    seconds = {users: time_symalloc(family(name, users))[0] for users in (10**6, 10**7)}
+    if name == "Q":
+        CURVES.setdefault("symalloc, Numba", {}).update(seconds)
+    case = family(name, 10**7)
+    solver, columns = symalloc.compile(symalloc.Problem(**case), backend="numba"), numbers_of(case)
+    tracemalloc.start()
+    solver.solve(users=columns)
+    peak = tracemalloc.get_traced_memory()[1] / sum(values.nbytes for values in columns.values())
+    tracemalloc.stop()
+    return {"Family": name, "10 million, ms": shown(seconds[10**7]), "Times 1 million": f"{seconds[10**7] / seconds[10**6]:.1f}", "Peak allocation / new columns": f"{peak:.1f}"}
+
+
+def startup(name):
+    ours, theirs = first_answer(name, "symalloc"), first_answer(name, "CVXPY")
+    return {"Family": name, "symalloc, s": f"{ours:.2f}", "CVXPY, s": f"{theirs:.2f}", "Ratio": f"{ours / theirs:.2f}"}
+
+
+MILLION = 10**6
+SECTIONS = {
+    "small": ("510 users, 25 classes", [(beside_peers, name, 510) for name in NAMES]),
+    "middle": ("10,000 users", [(beside_peers, "Q", 10_000)]),
+    "large": ("100,000 users", [(beside_peers, name, 100_000) for name in NAMES]),
+    "million": (
+        "1,000,000 users",
+        [
+            *((in_units, name, lambda name=name: family(name, MILLION)) for name in NAMES),
+            (in_units, "Quadratic knapsack, one class", lambda: knapsack(MILLION)),
+            (in_units, "Q, one user in each class", lambda: family("Q", MILLION, MILLION)),
+            (in_units, "E, one user in each class", lambda: family("E", MILLION, MILLION)),
+            (in_units, "Q, ten users in each class", lambda: family("Q", MILLION, MILLION // 10)),
+            (in_units, "E, shuffled rows", lambda: shuffled(family("E", MILLION))),
+            (in_units, "E, very unequal classes", lambda: unequal(family("E", MILLION))),
+            (in_units, "E, with `start`", lambda: family("E", MILLION), True),
+            (in_units, "No closed-form inverse", lambda: no_inverse(family("LG", MILLION))),
+        ],
+    ),
+    "growth": ("From 1 to 10 million users", [(growth, name) for name in NAMES]),
+    "startup": ("First answer in a new process", [(startup, name) for name in NAMES]),
+}
+
+
+def plot(path):
+    from matplotlib.figure import Figure
+
+    figure = Figure((6.5, 4), layout="constrained")
+    axes = figure.subplots()
+    for label, times in CURVES.items():
+        points = sorted((users, seconds) for users, seconds in times.items() if not isinstance(seconds, str))
+        axes.loglog(*zip(*points, strict=True), "o-", label=label + " (fails beyond)" * (len(points) < len(times)))
+    axes.set(xlabel="users", ylabel="seconds for one solve", title="Family Q, 25 classes")
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--plot", type=Path, help="write time against size to this image")
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    with tqdm(total=sum(len(SECTIONS[section][1]) for section in options.only), unit="case") as bar:
+        for title, jobs in map(SECTIONS.get, options.only):
+            rows = []
+            for job, *arguments in jobs:
+                rows.append(job(*arguments))
+                bar.update()
+            lines = [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]
+            bar.write(f"\n### {title}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
+    if options.plot:
+        plot(options.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""Gaussian tails as one function. SymPy writes erfc(-y) as 2 - erfc(y), which cancels just where it matters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+
+class erfc(sp.Function):
+    """erfc, left as it is written."""
+
+    is_positive = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return -2 * sp.exp(-(self.args[0] ** 2)) / sp.sqrt(sp.pi)
+
+
+def _joined(node: sp.Expr) -> sp.Expr:
+    if isinstance(node, sp.erfc):
+        return erfc(*node.args)
+    constant, rest = node.as_coeff_Add()
+    weight, function = rest.as_coeff_Mul()
+    if isinstance(function, sp.erf) and abs(constant) == abs(weight):
+        return constant * erfc(-(weight / constant) * function.args[0])
+    if isinstance(function, erfc) and constant == -2 * weight:
+        return -weight * erfc(-function.args[0])
+    return node
+
+
+def with_whole_tails(expression: Any) -> Any:
+    """Each spelling of a tail, such as (1 + erf(u))/2, as a multiple of `erfc`."""
+    if not expression.has(sp.erf, sp.erfc):
+        return expression
+    return expression.replace(lambda node: node.free_symbols and (node.is_Add or isinstance(node, sp.erfc)), _joined)
