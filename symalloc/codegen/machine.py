@@ -67,7 +67,8 @@ class MachineBackend(Backend):
     def over_runs(self, cuts: Array) -> Kernel:
         rows = cuts.item(-1)
         if rows < 2 * ROWS_FOR_A_THREAD:
-            return Backend.over_runs(self, cuts)
+            count = len(cuts) - 1
+            return lambda kernel, *arguments: kernel(0, count, cuts, *arguments)
         edges = cuts.searchsorted(_even_edges(rows)).tolist()
         return lambda kernel, *arguments: in_threads(kernel, edges, (cuts, *arguments))
 

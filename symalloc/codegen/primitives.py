@@ -98,8 +98,9 @@ def _take(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _put(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    value = context.cast(builder, values[2], signature.args[2], signature.args[0].dtype)
-    builder.store(value, _cell(context, builder, signature.args[0], values[0], values[1]))
+    kind = signature.args[0].dtype
+    value = context.cast(builder, values[2], signature.args[2], kind)
+    context.pack_value(builder, kind, value, _cell(context, builder, signature.args[0], values[0], values[1]))
     return context.get_dummy_value()
 
 

@@ -20,7 +20,7 @@ LIBRARY = {
     **{name: special for name in vars(special) if getattr(getattr(special, name), "__module__", "") == special.__name__},
     **{name: elementary for name in vars(elementary) if not name.startswith("_") and name not in ("np", "Lane", "annotations")},
     **dict.fromkeys(("where", "smaller", "larger"), lanes),
-    **dict.fromkeys(("survey_rows", "demand_rows", "audit_rows", "evaluate_rows"), kernels),
+    **dict.fromkeys(("survey_rows", "demand_rows", "search_rows", "audit_rows", "evaluate_rows"), kernels),
     **dict.fromkeys(("single_rows", "audit_singles"), singles),
 }
 _TAKEN = {*LIBRARY, "abs", "formula", "kernel", "np", "__debug__"}

@@ -137,22 +137,22 @@ class _ShapeWriter:
         if role == "eta":
             self.passes(name, formulas, columns, tuple(running[3:]), invertible)
         self.bind(f"{name}_points", "The function and its derivatives at one point in each row.", "evaluate_rows", f"{name}_value", f"{name}_slopes")
-        return Branch(name, columns, tuple(s.name for s in derived), bool(formulas.conditions), invertible, formulas.claims)
+        return Branch(name, columns, tuple(s.name for s in derived), bool(formulas.conditions), formulas.inverse is not None, not invertible, formulas.claims)
 
     def passes(self, name: str, formulas: Formulas, columns: tuple[str, ...], inverse: tuple[sp.Expr, ...], invertible: bool) -> None:
         price, y = self.derivation.price, as_text(self.derivation.shape.variable)
         if formulas.inverse is not None:
             comment = f"eta'({y}) = {price} at {y} = {as_text(textbook(formulas.inverse))}\nReturns that {y}, and its derivative in {price}."
             self.define("formula", f"{name}_inverse", comment, [price.name, *columns], inverse)
-        elif invertible:
-            self.define("formula", f"{name}_inverse", "The slope is constant, so a user is always at a bound or indifferent.", [price.name, *columns], (sp.S.Zero, sp.S.Zero))
-        slopes, closed = f"{name}_slopes", f"{name}_inverse"
+        slopes, closed = f"{name}_slopes", f"{name}_inverse" if formulas.inverse is not None else "None"
         self.bind(f"{name}_survey", "The slopes at the bounds.", "survey_rows", slopes)
-        if invertible:
-            self.bind(f"{name}_demand", "Each class's demand at its price.", "demand_rows", closed, "None")
-            self.bind(f"{name}_careful_demand", "The same, with the closed form checked by a search.", "demand_rows", closed, slopes)
+        if formulas.inverse is not None:
+            self.bind(f"{name}_demand", "Each class's demand at its price.", "demand_rows", closed)
+            self.bind(f"{name}_careful_demand", "The same, with the closed form checked by a search.", "search_rows", closed, slopes)
+        elif invertible:
+            self.bind(f"{name}_demand", "Each class's demand at its price. With a constant slope, each user is at a bound.", "demand_rows", closed)
         else:
-            self.bind(f"{name}_demand", "Each class's demand at its price, by a bracketed Newton search in each row.", "demand_rows", "None", slopes)
+            self.bind(f"{name}_demand", "Each class's demand at its price, by a Newton search in each row.", "search_rows", closed, slopes)
         self.bind(f"{name}_audit", "The users' part of the objective and of the duality gap.", "audit_rows", f"{name}_value", slopes)
 
 
@@ -181,7 +181,7 @@ def _for_single_users(program: Program) -> list[Definition]:
     degrees = [curve.degree for curve in curves]
     if program.method not in ("SDM", "SQ", "BS") or len(curves) > 3 or any(curve.piecewise for curve in curves) or set(degrees) <= {0, 1}:
         return []
-    closed = None in degrees and curves[0].branches[0].invertible and set(degrees[1:]) <= {0, 1}
+    closed = None in degrees and curves[0].branches[0].closed and set(degrees[1:]) <= {0, 1}
     searched = None in degrees and not closed
     return [
         Definition("formula", "With one user in each class: the three functions, their slopes, and the net curvature.", _NET_PARTS),

@@ -23,7 +23,7 @@ CLASS_SECONDS = 4e-6
 
 
 def numpy_seconds(program: Program, users: float, classes: int) -> float:
-    closed = all(branch.invertible for curve in program.eta for branch in curve.branches)
+    closed = not any(branch.searched for curve in program.eta for branch in curve.branches)
     return SOLVE_SECONDS + users * ROW_SECONDS * (1 if closed else SEARCH_FACTOR) + classes * CLASS_SECONDS
 
 

@@ -54,6 +54,7 @@ class Dataset:
             hint = " For a least total, negate both phi and capacity." if sense == ">=" else ""
             raise InputError(f"sense must be '<=' or '==', not {shown(sense)}.{hint}")
         self.usages, self.equal = usages, sense == "=="
+        self._matched: dict[Any, dict[Source, Any]] = {}  # shared by all re-solves, which tend to repeat their headers
         self.row_names: Any = None  # what messages call the users, if not by position
         self.capacity = read_capacity(capacity, self.equal)
         tables = {
@@ -101,7 +102,7 @@ class Dataset:
         header = self.reserved["users"]["class"].header
         if header in users.headers:
             return users[header]
-        return users.index_labels() if loosely(getattr(users.index, "name", "")) == "class" else None
+        return users.index_labels() if users.index is not None and loosely(users.index.name) == "class" else None
 
     def _read_classes(self, classes: Table) -> None:
         header = self.reserved["classes"]["class"].header
@@ -141,8 +142,8 @@ class Dataset:
 
     def replaced(self, users: Any, classes: Any, parameters: Any, capacity: Any, backend: Backend) -> Dataset:
         """A dataset with these columns or values in place of their namesakes."""
-        new = copy.copy(self)
-        new.columns = dict(self.columns)
+        new = object.__new__(Dataset)  # copy.copy takes a twentieth of a small solve
+        new.__dict__.update(self.__dict__, columns=dict(self.columns))
         if capacity is not None:
             new.capacity = read_capacity(capacity, self.equal)
         if parameters is not None:
@@ -172,6 +173,14 @@ class Dataset:
 
     def _namesakes(self, table: Table) -> dict[Source, Any]:
         """For each column in use that `table` replaces, its header there."""
+        key = (table.title, table.is_frame, *table.headers)
+        if key not in self._matched:
+            if len(self._matched) >= 64:
+                return self._match(table)
+            self._matched[key] = self._match(table)
+        return dict(self._matched[key])
+
+    def _match(self, table: Table) -> dict[Source, Any]:
         title = table.title
         known = self.headers[title] + [source.header for source in self.reserved.get(title, {}).values()]
         found = {header: header for header in table.headers if header in known}

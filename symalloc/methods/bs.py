@@ -46,6 +46,12 @@ SEARCH = records(
 )  # fmt: skip
 
 
+def first_totals(floor: Array, ceiling: Array, totals: Array) -> None:
+    """With nothing known, each class starts at its marginal cost a quarter of the way across its range."""
+    for i in lanes(0, len(totals)):
+        put(totals, i, clip(where(ceiling[i] - floor[i] < HUGE, 0.75 * floor[i] + 0.25 * ceiling[i], 0.0), floor[i], ceiling[i]))
+
+
 def open_brackets(
     state: Array, prices: Array, outcome: Array, survey: Array, floor: Array, ceiling: Array, change: float
 ) -> None:
@@ -65,6 +71,7 @@ def open_brackets(
         own["cheap"], own["cheap_x"] = lowest - (16.0 * EPS * abs(lowest) + 4.0 * TINY), users["ceiling"]
         own["dear"], own["dear_x"] = highest + (16.0 * EPS * abs(highest) + 4.0 * TINY), users["floor"]
         own["cheap_next"], own["dear_next"] = lowest, highest
+        own["old_x"] = where(own["stride"] > 0.0, own["old_x"], nan)
         own["stride"], own["last"], own["before"] = FIRST_STRIDE, UNHURRIED, UNHURRIED
 
 
@@ -203,12 +210,11 @@ class BracketedSearch:
         count = len(instance.floor)
         self.state, self.outcome = np.zeros(count, SEARCH), np.zeros(count, OUTCOME)
         self.prices, self.points = np.empty(count), np.empty(count)
-        x = guess.x
-        if x is None:
-            x = np.where(instance.ceiling - instance.floor < HUGE, 0.75 * instance.floor + 0.25 * instance.ceiling, 0.0).clip(instance.floor, instance.ceiling)
-        self.outcome["x"], self.outcome["cost"] = x, nan
-        self.outcome["price"] = instance.mu.at(x)["right"] + self.price * instance.phi.at(x)["right"] if guess.prices is None else guess.prices
-        self.state["old_x"] = nan
+        if guess.prices is None or guess.x is None:
+            instance.backend.kernel(first_totals)(instance.floor, instance.ceiling, self.points)
+            costs = instance.mu.at(self.points)["right"] + self.price * instance.phi.at(self.points)["right"]
+            guess = Guess(self.price, costs, self.points)
+        self.outcome["x"], self.outcome["price"], self.outcome["cost"] = guess.x, guess.prices, nan
         self.opened = False
         self.kernels = tuple(map(instance.backend.kernel, (open_brackets, place, advance, summarise)))
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from symalloc.methods.market import Market, Reply
+from symalloc.runtime.backend import Backend
 from symalloc.runtime.bracket import FIRST_STRIDE, UNHURRIED, is_closed, lengthened, relative_move, split
 from symalloc.runtime.lanes import EPS, HUGE, STEEP
 
@@ -21,6 +22,9 @@ class Limit(Protocol):
 
     @property
     def equal(self) -> bool: ...
+
+    @property
+    def backend(self) -> Backend: ...
 
     def typical_price(self, reply: Reply) -> float:
         """A first price of the right magnitude, for when the use does not respond near zero."""
@@ -83,7 +87,7 @@ class CapacitySearch:
                 self.over = reply
             else:
                 self.under = reply
-            if level or (count >= 5 and None in (self.over, self.under)):
+            if level or (count >= 9 and None in (self.over, self.under)):
                 self._check_limits()
             jump = self._jump()
             if jump is None or self.over is None or self.under is None:
@@ -226,6 +230,6 @@ class CapacitySearch:
             reached, typical = min(abs(low), abs(high)), self.limit.typical_price(reply)
             trial = math.copysign(reached * self.stride if reached > 1e-3 * typical else typical, high + low)
         else:
-            trial = float(split(low, high, self.stride))
+            trial = float(self.limit.backend.kernel(split)(low, high, self.stride))
         self.stride = float(lengthened(self.stride))
         return trial

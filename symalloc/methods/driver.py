@@ -17,12 +17,13 @@ from symalloc.methods.crossing import ordered_market
 from symalloc.methods.limits import AtLimit, capacity_range, check_limits, price_at_limit
 from symalloc.methods.market import Guess, Instance, Market
 from symalloc.methods.ordering import Schedule
-from symalloc.methods.recovery import allocate, class_totals
+from symalloc.methods.recovery import allocate, allocate_directly, class_totals
 from symalloc.methods.sampling import sampled, within_reach
 from symalloc.runtime.lanes import HUGE, Array
 
 FINEST = 1e-14
-SAMPLE_PRECISION = 1e-3
+SAMPLE_PRECISION = 3e-3
+EARLY_PRECISION = 1e-7  # a Newton step this small leaves an error near rounding
 
 
 class Answer(NamedTuple):
@@ -40,6 +41,7 @@ class Attempt(NamedTuple):
     start: float
     width: float = 0.0  # see CapacitySearch
     schedule: Schedule | None = None
+    provisional: bool = False  # the search stops one Newton step early, and the allocation must confirm that step
 
 
 Plan = Callable[[Instance, float, Callable[[], Guess]], Iterator[Attempt]]
@@ -49,9 +51,9 @@ def _precision(tol: float) -> float:
     return min(max(0.1 * tol, FINEST), 1e-4)
 
 
-def _solve_sample(sample: Instance, market: Market) -> Guess | None:
+def _solve_sample(sample: Instance, market: Market, start: float = 0.0) -> Guess | None:
     try:
-        bracket = CapacitySearch(sample, market, SAMPLE_PRECISION, lambda: check_limits(sample), SAMPLE_PRECISION).run(0.0)
+        bracket = CapacitySearch(sample, market, SAMPLE_PRECISION, lambda: check_limits(sample), SAMPLE_PRECISION).run(start)
     except (SymallocError, AtLimit):
         return None  # the sample may be infeasible where the whole is not
     return Guess(bracket.price, bracket.under.outcome["price"].copy(), bracket.under.outcome["x"].copy())
@@ -63,13 +65,26 @@ def bracketed(instance: Instance, tol: float, latest: Callable[[], Guess]) -> It
     sample = sampled(instance) if guess.prices is None else None
     if sample is not None:
         guess = _solve_sample(sample, BracketedSearch(sample, guess, SAMPLE_PRECISION)) or guess
+    if not instance.users.has_steps and tol < EARLY_PRECISION:
+        yield Attempt(BracketedSearch(instance, guess, EARLY_PRECISION), EARLY_PRECISION, guess.capacity_price, provisional=True)
+        guess = latest()
     yield Attempt(BracketedSearch(instance, guess, _precision(tol)), _precision(tol), guess.capacity_price)
     instance.users.careful = True
     for guess, precision in ((latest(), max(0.01 * _precision(tol), FINEST)), (Guess(), FINEST)):
         yield Attempt(BracketedSearch(instance, guess, precision), precision, guess.capacity_price)
 
 
-def _window_from(sample: Instance, instance: Instance, guess: Guess) -> tuple[Guess, Array | None]:
+def _window_by_newton(sample: Instance, instance: Instance, guess: Guess) -> tuple[Guess, Array | None]:
+    """Without steps, a few Newton passes from the sample's prices leave few breakpoints in doubt."""
+    if guess.prices is None:
+        guess = _solve_sample(sample, BracketedSearch(sample, guess, SAMPLE_PRECISION)) or guess
+    market = BracketedSearch(instance, guess, 0.1 * SAMPLE_PRECISION)
+    bracket = CapacitySearch(instance, market, market.precision, lambda: check_limits(instance)).run(guess.capacity_price)
+    totals = class_totals(instance, bracket)
+    return Guess(bracket.price, totals.prices, totals.x), np.array([totals.dear, totals.cheap])
+
+
+def _window_by_sample(sample: Instance, instance: Instance, guess: Guess) -> tuple[Guess, Array | None]:
     """Solve the sample, correct its demand by one pass over all users, and solve it again."""
     rough = Schedule(sample.users, instance.backend)
     found = guess if guess.prices is not None else _solve_sample(sample, ordered_market(sample, rough, guess, SAMPLE_PRECISION))
@@ -80,7 +95,7 @@ def _window_from(sample: Instance, instance: Instance, guess: Guess) -> tuple[Gu
     error = np.where(np.abs(error) < HUGE, error, 0.0)
     rough.shift(error)
     sample = within_reach(instance, sample.users, error)
-    found = _solve_sample(sample, ordered_market(sample, rough, found, SAMPLE_PRECISION)) or found
+    found = _solve_sample(sample, ordered_market(sample, rough, found, SAMPLE_PRECISION), found.capacity_price) or found
     return found, rough.window_around(found.prices, instance.users.survey)
 
 
@@ -94,7 +109,7 @@ def ordered(instance: Instance, tol: float, latest: Callable[[], Guess]) -> Iter
     if users.local and np.minimum.reduce(users.survey["floor"], initial=0.0) > -HUGE:
         sample, window = sampled(instance), None
         if sample is not None:
-            guess, window = _window_from(sample, instance, guess)
+            guess, window = (_window_by_sample if users.has_steps else _window_by_newton)(sample, instance, guess)
         schedule = Schedule(users, instance.backend, window)
         yield Attempt(ordered_market(instance, schedule, guess, precision), precision, guess.capacity_price, 0.0, schedule)
     yield from bracketed(instance, tol, latest)
@@ -106,13 +121,16 @@ class _Solve:
         self.best: Answer | None = None
 
     def run(self, plan: Plan) -> Answer:
+        try:
+            return self._run(plan)
+        except AtLimit as limit:
+            return self._at_limit(limit, plan)
+
+    def _run(self, plan: Plan) -> Answer:
         instance, users = self.instance, self.instance.users
         for attempt in plan(instance, self.tol, lambda: self.guess):
             search = CapacitySearch(instance, attempt.market, attempt.precision, lambda: check_limits(instance), attempt.width)
-            try:
-                bracket = search.run(attempt.start)
-            except AtLimit as limit:
-                return self._at_limit(limit, plan)
+            bracket = search.run(attempt.start)
             self.iterations += bracket.iterations
             trusting = users.has_inverse and not users.careful
             try:
@@ -133,7 +151,11 @@ class _Solve:
         self.guess = Guess(bracket.price, totals.prices, totals.x)
         if attempt.schedule is not None and not attempt.schedule.covers(totals.prices, users.survey):
             return None
-        allocation = allocate(instance, totals, attempt.precision)
+        smooth = bracket.over is bracket.under and not users.has_steps
+        allocation = allocate_directly(instance, totals) if smooth else None
+        if allocation is None and attempt.provisional:
+            return None
+        allocation = allocation or allocate(instance, totals, attempt.precision)
         if not np.maximum.reduce(allocation.audit["size"], initial=0.0) < HUGE:
             raise self._unbounded(allocation.prices, allocation.audit["size"])
         certificate = certify(instance, allocation, bracket.price, tol)

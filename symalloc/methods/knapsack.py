@@ -32,7 +32,7 @@ class _NotSmooth(Exception):
 
 class Knapsack:
     def __init__(self, blocks: list[Block], bounds: tuple[Any, Any], capacity: float, equal: bool, backend: Backend) -> None:
-        self.capacity, self.equal, self.functions, self.passes = capacity, equal, backend.functions, 0
+        self.capacity, self.equal, self.backend, self.passes = capacity, equal, backend, 0
         count = blocks[0].count
         cuts = np.append(np.arange(0, count, RUN_LENGTH), count)
         self.run, self.sums = backend.over_runs(cuts), np.zeros(len(cuts) - 1, SINGLES)
@@ -44,7 +44,7 @@ class Knapsack:
 
     def reply(self, price: float, target: float | None, span: float) -> Reply:
         self.passes, self.price = self.passes + 1, price
-        self.run(self.functions["single_demand"], self.sums, price, *self.columns, self.amounts)
+        self.run(self.backend.functions["single_demand"], self.sums, price, *self.columns, self.amounts)
         used, slope, magnitude = map(self._total, ("used", "slope", "magnitude"))
         if used != used or self.passes > MOST_PRICES:
             raise _NotSmooth
@@ -72,7 +72,7 @@ class Knapsack:
 
     def _certify(self, price: float, prices: Array) -> Certificate:
         self.passes += 1
-        self.run(self.functions["single_audit"], self.sums, price, *self.columns, self.amounts, prices)
+        self.run(self.backend.functions["single_audit"], self.sums, price, *self.columns, self.amounts, prices)
         used, usage, value, scale, gap, turnover = map(self._total, ("used", "magnitude", "value", "scale", "gap", "turnover"))
         over = abs(used - self.capacity) if self.equal or price else max(used - self.capacity, 0.0)
         gap += price * (self.capacity - used) if price else 0.0

@@ -30,7 +30,7 @@ from symalloc.runtime.lanes import (
     take,
     where,
 )
-from symalloc.runtime.users import Users
+from symalloc.runtime.users import UserBlock, Users
 
 PRICE, LEAST, MOST, RATE = range(4)
 
@@ -51,19 +51,25 @@ def open_windows(survey: Array, window: Array, base: Array, whole: bool, found: 
     return count
 
 
-def select_breakpoints(cuts: Array, owners: Array, window: Array, ends: tuple[Any, ...], found: Array, count: int) -> int:
-    """Append (class, -price, jump, change of rate) for each breakpoint within its class's window."""
-    highs, lows = window[0][owners], window[1][owners]
-    for run in lanes(0, len(owners)):
-        owner, high, low = spread(owners, cuts, run), spread(highs, cuts, run), spread(lows, cuts, run)
+def sift(first: int, last: int, cuts: Array, highs: Array, lows: Array, ends: tuple[Any, ...], marks: Array) -> None:
+    """Mark the rows with a breakpoint within the window of their run."""
+    for run in lanes(first, last):
+        high, low = spread(highs, cuts, run), spread(lows, cuts, run)
         for j in rows_of(cuts, run):
-            lower, upper, _, top, bottom = take(ends, j)
-            enters, fills = (top <= high) & (top >= low), (bottom < high) & (bottom >= low)
-            if anyone(enters | fills):
-                room, step = upper - lower, top == bottom
-                rate = where(step, 0.0, room / (top - bottom))
-                count = emit(found, count, enters & (room > 0.0), (owner + 0.0, -top, where(step, room, 0.0), rate))
-                count = emit(found, count, fills & (room > 0.0) & ~step, (owner + 0.0, -bottom, 0.0, -rate))
+            _, _, _, top, bottom = take(ends, j)
+            put(marks, j, ((top <= high) & (top >= low)) | ((bottom < high) & (bottom >= low)))
+
+
+def select_breakpoints(rows: Array, codes: Array, window: Array, ends: tuple[Any, ...], found: Array, count: int) -> int:
+    """Append (class, -price, jump, change of rate) for each breakpoint of these rows within its class's window."""
+    highs, lows = window[0], window[1]
+    for k in lanes(0, len(rows)):
+        owner = codes[rows[k]]
+        lower, upper, _, top, bottom = take(ends, rows[k])
+        room, step, high, low = upper - lower, top == bottom, highs[owner], lows[owner]
+        rate, free = where(step, 0.0, room / (top - bottom)), room > 0.0
+        count = emit(found, count, free & (top <= high) & (top >= low), (owner + 0.0, -top, where(step, room, 0.0), rate))
+        count = emit(found, count, free & (bottom < high) & (bottom >= low) & ~step, (owner + 0.0, -bottom, 0.0, -rate))
     return count
 
 
@@ -116,6 +122,12 @@ def look_up(cuts: Array, table: Array, prices: Array, spans: Array, demand: Arra
         out["below"] = where(after < end, table[PRICE][after], -inf)
 
 
+def _within(part: UserBlock, window: Array, backend: Backend) -> Array:
+    marks = np.empty(len(part.top), bool)
+    part.run(backend.kernel(sift), part.own(window[0]), part.own(window[1]), part.ends, marks)
+    return np.flatnonzero(marks)
+
+
 class Schedule:
     """Orders the breakpoints of all users, or only those within a `window` of prices for each class."""
 
@@ -129,10 +141,11 @@ class Schedule:
             base[0], base[1] = demand["least"], demand["rate"]
         self.window = np.empty((2, classes)) if window is None else window
         users.passes += 1
-        found = np.empty((4, 2 * classes + 2 * sum([len(part.top) for part in users.blocks])))
+        chosen = [np.arange(len(part.top)) if window is None else _within(part, window, backend) for part in users.blocks]
+        found = np.empty((4, 2 * classes + 2 * sum(map(len, chosen))))
         count = backend.kernel(open_windows)(survey, self.window, base, window is None, found)
-        for part in users.blocks:
-            count = backend.kernel(select_breakpoints)(part.runs.cuts, part.runs.owners, self.window, part.ends, found, count)
+        for part, rows in zip(users.blocks, chosen, strict=True):
+            count = backend.kernel(select_breakpoints)(rows, part.codes, self.window, part.ends, found, count)
         order, self.cuts = backend.kernel(regrouped)(found[1, :count].argsort(), found[0], classes)
         self.table = np.zeros((4, count + 1))
         backend.kernel(accumulate)(self.cuts, order, found, base, self.table)
@@ -161,7 +174,7 @@ class Schedule:
         The sample has been corrected by one pass, so its error is about the root of its first error.
         """
         first, end, table = self.cuts[:-1], self.cuts[1:], self.table[PRICE]
-        margin = (3.0 * (end - first) ** 0.25 + 5.0).astype(np.int64)
+        margin = (2.2 * (end - first) ** 0.25 + 4.0).astype(np.int64)
         start = _count_above(table, first, end, prices, False) - margin
         stop = _count_above(table, first, end, prices, True) + margin
         high = np.where(start > first, table[np.maximum(start, first)], survey["highest"])

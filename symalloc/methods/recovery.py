@@ -121,6 +121,19 @@ class Allocation(NamedTuple):
     consistent: bool  # whether the users took the totals at the prices that the search found
 
 
+def count_misses(x: Array, audit: Array) -> float:
+    misses = 0.0
+    for i in lanes(0, len(x)):
+        misses = tally(misses, where(abs(audit[i]["x"] - x[i]) <= 2e-13 * audit[i]["size"], 0.0, 1.0))
+    return misses
+
+
+def allocate_directly(instance: Instance, totals: Totals) -> Allocation | None:
+    """With no ties, the users' own responses usually add up to the totals, which confirms the last Newton step."""
+    audit = instance.users.allocate_at(totals.prices)
+    return None if instance.backend.kernel(count_misses)(totals.x, audit) else Allocation(audit, totals.prices, True)
+
+
 def allocate(instance: Instance, totals: Totals, precision: float) -> Allocation:
     """Share each class's total among its users. The amounts stay with `instance.users`."""
     users, (x, prices, cheap, dear) = instance.users, totals

@@ -35,10 +35,11 @@ class Sample(Users):
         ends = (block.lower, block.upper, block.offset, block.left, block.right)
         block.lower, block.upper, block.offset, block.left, block.right = take(ends, rows)
         block.columns, block.count = take(block.columns, rows), len(rows)
-        self.blocks = [UserBlock(block, runs_from(starts), rows, users.backend)]
+        self.blocks = [UserBlock(block, runs_from(starts), np.arange(users.classes).repeat(kept), users.backend)]
         self.families, self.count, self.classes, self.backend = [], len(rows), users.classes, users.backend
         self.direct, self.careful, self.passes = self.blocks[0].runs.direct, False, 0
         self.survey = self._fold([self._survey(self.blocks[0])], SURVEY)
+        self.has_steps = self.blocks[0].has_steps
         for field in ("floor", "ceiling", "span"):
             self.survey[field] *= self.weights
 

@@ -173,10 +173,11 @@ class RemoteUsers(Users):
 
     def __init__(self, frame: Any, job: Job, doubts: list[str]) -> None:
         self.frame, self.classes, self.careful, self.passes = frame, len(job.template.labels), False, 0
-        self.has_inverse = any(branch.invertible for curve in job.program.eta for branch in curve.branches)
+        self.has_inverse = any(branch.closed for curve in job.program.eta for branch in curve.branches)
         shared = dask.delayed(job, traverse=False, pure=False)
         self.partitions = dask.persist(*(_call(prepare, part, shared) for part in frame.to_delayed()))
         self.survey, found, self.count = self._round(survey)
+        self.has_steps = bool(self.survey["steps"].any())
         doubts += found[:1]
 
     def _round(self, task: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -204,6 +205,10 @@ class RemoteUsers(Users):
     def allocate(self, shares: Array, extras: Array, prices: Array) -> Array:
         self.plan = self.plan._replace(shares=shares.copy(), extras=extras.copy(), prices=prices.copy())
         return self._round(audit, self.plan, None)[0]
+
+    def allocate_at(self, prices: Array) -> Array:
+        self.plan = Plan(self.careful, prices.copy(), prices.copy())
+        return self.allocate(np.ones(self.classes), np.zeros(self.classes), prices)
 
     def audit(self, prices: Array) -> Array:
         return self._round(audit, self.plan, prices)[0]

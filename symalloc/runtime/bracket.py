@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from symalloc.runtime.elementary import sqrt
+from symalloc.runtime.elementary import inf, sqrt
 from symalloc.runtime.lanes import EPS, HUGE, TINY, Lane, anyone, clip, larger, smaller, where
 
 FIRST_STRIDE = 2.0
@@ -38,6 +38,31 @@ def is_closed(low: Lane, high: Lane) -> Lane:
 
 def relative_move(old: Lane, new: Lane) -> Lane:
     return abs(new - old) / (abs(new) + abs(old) + TINY)
+
+
+def _newton_step(slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, y: Lane, row: Lane) -> tuple[Lane, Lane, Lane]:
+    slope, bend = slopes(y, *row)
+    step = (slope - price) / abs(bend)
+    return clip(y + step, lower + 0.05 * (y - lower), upper - 0.05 * (upper - y)), step, bend
+
+
+def polish(slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, y: Lane, row: Lane) -> tuple[Lane, Lane, Lane]:
+    """Five plain Newton steps, written out so that a loop over rows vectorises. Also returns whether they converged."""
+    y = _newton_step(slopes, price, lower, upper, y, row)[0]
+    y = _newton_step(slopes, price, lower, upper, y, row)[0]
+    y = _newton_step(slopes, price, lower, upper, y, row)[0]
+    y, _, old_bend = _newton_step(slopes, price, lower, upper, y, row)
+    y, step, bend = _newton_step(slopes, price, lower, upper, y, row)
+    inside = smaller(y - lower, upper - y) > 1e3 * abs(step)
+    return y, 1.0 / bend, (abs(step) <= 1e-9 * abs(y)) & (abs(bend - old_bend) <= 1e-3 * abs(bend)) & inside & (abs(bend) < HUGE)
+
+
+def start_inside(guess: Lane, share: Lane, lower: Lane, upper: Lane) -> Lane:
+    """The guess if it is inside the bounds, and else that share of the way across, or of a modest distance."""
+    anchor = clip(0.0, lower, upper)
+    reach = where(upper - lower < HUGE, inf, larger(abs(anchor), 1.0))
+    low, high = larger(anchor - reach, lower), smaller(anchor + reach, upper)
+    return where((guess > lower) & (guess < upper), guess, low + clip(share, 0.02, 0.98) * (high - low))
 
 
 def invert(

@@ -10,14 +10,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from symalloc.runtime.bracket import invert
-from symalloc.runtime.elementary import inf
+from symalloc.runtime.bracket import invert, polish, start_inside
+from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.lanes import (
     EPS,
     HUGE,
     STEEP,
     Array,
     Lane,
+    anyone,
     clip,
     lanes,
     larger,
@@ -75,40 +76,75 @@ def survey_rows(
         out["highest"], out["lowest"], out["steps"], out["flaws"] = highest, lowest, steps, flaws
 
 
+def _store_demand(out: Lane, total: Lane, rate: Lane, size: Lane, strays: Lane) -> None:
+    out["least"], out["most"], out["rate"], out["size"] = total, total, rate, size
+    out["above"], out["below"], out["strays"] = inf, -inf, strays
+
+
 def demand_rows(
-    inverse: Formula | None, slopes: Formula | None, first: int, last: int, cuts: Array, sums: Array,
+    inverse: Formula | None, first: int, last: int, cuts: Array, sums: Array,
     prices: Array, ends: Columns, columns: Columns, amounts: Any,
 ) -> None:  # fmt: skip
     """What each run takes at its price, with steps at their least, and how fast that falls.
 
-    With `slopes`, a search starts from the closed form, or else from the last `amounts`.
-    Each row's amount is kept in `amounts`, unless that is None.
-    `strays` counts the rows on which the closed form is plainly wrong.
+    Without an `inverse` every row is a step. Each row's amount is kept in `amounts`, unless that
+    is None. `strays` counts the rows on which the closed form is plainly wrong.
     """
     for run in lanes(first, last):
         price = spread(prices, cuts, run)
         total, rate, size, strays = 0.0, 0.0, 0.0, 0.0
         for j in rows_of(cuts, run):
             lower, upper, offset, top, bottom = take(ends, j)
-            row = take(columns, j)
-            inside = (price < top) & (price > bottom)
-            y, change = 0.0, 0.0
-            if amounts is not None:
-                y = amounts[j]
+            y = where(price >= top, lower, upper)
             if inverse is not None:
-                y, change = inverse(price, *row)
-            if slopes is not None:
-                y, change = invert(slopes, price, lower, upper, y, inside, row)
-            slack = 1e-9 * (abs(y) + abs(change * price))
-            strays = run_sum(strays, where(inside & ~((y + slack >= lower) & (y - slack <= upper)), 1.0, 0.0), cuts)
-            y = where(inside, clip(y, lower, upper), where(price >= top, lower, upper))
+                inside = (price < top) & (price > bottom)
+                root, change = inverse(price, *take(columns, j))
+                within, change = clip(root, lower, upper), clip(abs(change), 0.0, 1e200)
+                stray = inside & ~(abs(root - within) <= 1e-9 * (abs(within) + change * abs(price)))
+                y = where(inside, within, y)
+                rate, strays = run_sum(rate, inside * change, cuts), run_sum(strays, stray * 1.0, cuts)
             if amounts is not None:
                 put(amounts, j, y)
-            total, size = run_sum(total, y - offset, cuts), run_sum(size, abs(y - offset), cuts)
-            rate = run_sum(rate, where(inside, clip(abs(change), 0.0, 1e200), 0.0), cuts)
-        out = sums[run]
-        out["least"], out["most"], out["rate"], out["size"] = total, total, rate, size
-        out["above"], out["below"], out["strays"] = inf, -inf, strays
+            y = y - offset
+            total, size = run_sum(total, y, cuts), run_sum(size, abs(y), cuts)
+        _store_demand(sums[run], total, rate, size, strays)
+
+
+def search_rows(
+    inverse: Formula | None, slopes: Formula, first: int, last: int, cuts: Array, sums: Array,
+    prices: Array, ends: Columns, columns: Columns, amounts: Array,
+) -> None:  # fmt: skip
+    """`demand_rows` by Newton's method, from the closed form if there is one, or else from the last `amounts`.
+
+    Rows that plain steps do not settle are marked NaN, and get a bracketed search in a second loop.
+    """
+    for run in lanes(first, last):
+        price = spread(prices, cuts, run)
+        total, rate, size, unsettled = 0.0, 0.0, 0.0, 0.0
+        for j in rows_of(cuts, run):
+            lower, upper, offset, top, bottom = take(ends, j)
+            row, (guess,) = take(columns, j), take((amounts,), j)
+            if inverse is not None:
+                guess = inverse(price, *row)[0]
+            y, change, settled = polish(slopes, price, lower, upper, start_inside(guess, (top - price) / (top - bottom), lower, upper), row)
+            inside = (price < top) & (price > bottom)
+            y, open_ = where(inside, y, where(price >= top, lower, upper)), inside & ~settled
+            put(amounts, j, where(open_, nan, y))
+            y = where(open_, 0.0, y - offset)
+            total, size = run_sum(total, y, cuts), run_sum(size, abs(y), cuts)
+            rate, unsettled = run_sum(rate, where(inside & settled, smaller(abs(change), 1e200), 0.0), cuts), run_sum(unsettled, open_ * 1.0, cuts)
+        if anyone(unsettled > 0.0):
+            for j in rows_of(cuts, run):
+                lower, upper, offset, top, bottom = take(ends, j)
+                open_ = amounts[j] != amounts[j]
+                if anyone(open_):
+                    guess = start_inside(nan, (top - price) / (top - bottom), lower, upper)
+                    y, change = invert(slopes, price, lower, upper, guess, open_, take(columns, j))
+                    put(amounts, j, where(open_, y, amounts[j]))
+                    y = where(open_, y - offset, 0.0)
+                    total, size = run_sum(total, y, cuts), run_sum(size, abs(y), cuts)
+                    rate = run_sum(rate, where(open_, clip(abs(change), 0.0, 1e200), 0.0), cuts)
+        _store_demand(sums[run], total, rate, size, 0.0)
 
 
 def locate_steps(first: int, last: int, cuts: Array, sums: Array, prices: Array, ends: Columns) -> None:
@@ -157,8 +193,8 @@ def share_rooms(
         for j in rows_of(cuts, run):
             low, high = take((lows, highs), j)
             base, room, rising, falling = _anchored(low, high)
-            y = base + share * room + extra * where(extra > 0.0, rising, falling)
-            y = where((share == 1.0) & (room != 0.0), high, clip(y, smaller(low, high), larger(low, high)))
+            y = where((share == 1.0) & (room != 0.0), high, base + share * room)
+            y = clip(y + extra * where(extra > 0.0, rising, falling), smaller(low, high), larger(low, high))
             put(lows, j, abs(high - low))
             put(highs, j, y)
 

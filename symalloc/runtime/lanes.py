@@ -85,30 +85,43 @@ def tally_most(most: float, value: Lane) -> float:
 # A run is a stretch of rows in one class. Run k covers rows cuts[k] to cuts[k + 1], never none.
 
 
-def rows_of(cuts: Array, run: Lane) -> Sequence[Lane]:
-    return (slice(0, cuts[-1]),)
+class Stretch:
+    """Some consecutive runs. The NumPy back end passes one in place of `cuts`, so that its arrays stay in cache."""
+
+    def __init__(self, cuts: Array, first: int, last: int) -> None:
+        self.first, self.last, self.rows = first, last, slice(cuts.item(first), cuts.item(last))
+        self.starts, self.lengths = cuts[first:last] - cuts[first], cuts[first + 1 : last + 1] - cuts[first:last]
 
 
-def spread(values: Array, cuts: Array, run: Lane) -> Lane:
+def _stretch(cuts: Any) -> Stretch:
+    return cuts if type(cuts) is Stretch else Stretch(cuts, 0, len(cuts) - 1)
+
+
+def rows_of(cuts: Any, run: Lane) -> Sequence[Lane]:
+    return (_stretch(cuts).rows,)
+
+
+def spread(values: Array, cuts: Any, run: Lane) -> Lane:
     """The value of each run, for each of its rows."""
-    return values[0] if len(values) == 1 else values.repeat(cuts[1:] - cuts[:-1])
+    values = values[run]
+    return values[0] if len(values) == 1 else values.repeat(_stretch(cuts).lengths)
 
 
-def _by_run(operation: np.ufunc, value: Lane, cuts: Array) -> Array:
-    if np.ndim(value) == 0:
-        value = np.broadcast_to(value, (cuts[-1],))
-    return operation.reduceat(value, cuts[:-1])
+def _by_run(operation: np.ufunc, value: Lane, cuts: Stretch) -> Array:
+    if type(value) is np.ndarray and value.ndim:
+        return operation.reduceat(value, cuts.starts)
+    return value * cuts.lengths if operation is np.add else value
 
 
-def run_sum(total: Lane, value: Lane, cuts: Array) -> Lane:
+def run_sum(total: Lane, value: Lane, cuts: Any) -> Lane:
     return total + _by_run(np.add, value, cuts)
 
 
-def run_least(least: Lane, value: Lane, cuts: Array) -> Lane:
+def run_least(least: Lane, value: Lane, cuts: Any) -> Lane:
     return np.minimum(least, _by_run(np.minimum, value, cuts))
 
 
-def run_most(most: Lane, value: Lane, cuts: Array) -> Lane:
+def run_most(most: Lane, value: Lane, cuts: Any) -> Lane:
     return np.maximum(most, _by_run(np.maximum, value, cuts))
 
 

@@ -23,7 +23,8 @@ class Branch(NamedTuple):
     columns: tuple[str, ...]  # the arguments of its formulas
     derived: tuple[str, ...]  # the columns that ``<name>_coefficients`` computes
     conditional: bool  # whether ``<name>_applies`` chooses its rows
-    invertible: bool
+    closed: bool  # whether ``<name>_inverse`` exists
+    searched: bool  # whether the slope varies and has no inverse
     claims: tuple[Claim, ...]
 
 

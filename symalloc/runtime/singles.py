@@ -5,12 +5,13 @@
 
 from __future__ import annotations
 
-from symalloc.runtime.bracket import invert
-from symalloc.runtime.elementary import inf
+from symalloc.runtime.bracket import invert, polish, start_inside
+from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.kernels import ROUNDING, Columns, Formula
 from symalloc.runtime.lanes import (
     HUGE,
     Array,
+    anyone,
     clip,
     lanes,
     larger,
@@ -35,23 +36,32 @@ def single_rows(
     It is found by `closed_form`, or by a search on `net_slopes`, or, for quadratics, by one Newton step.
     """
     for run in lanes(first, last):
-        used, slope, magnitude, typical, steepness = 0.0, 0.0, 0.0, 0.0, 0.0
         for j in rows_of(cuts, run):
-            lower, upper = take(ends, j)
+            lower, upper, guess = take((ends[0], ends[1], amounts), j)
             fee, cost, use = take(fees, j), take(costs, j), take(uses, j)
             y = clip(0.0, lower, upper)
             _, _, _, gain, charge, rate, bend = net_parts(y, price, fee, cost, use)
-            y = y + (gain - charge - price * rate) / abs(bend)
-            _, _, _, top, charge, rate, _ = net_parts(lower, price, fee, cost, use)
-            _, _, _, bottom, far_charge, far_rate, _ = net_parts(upper, price, fee, cost, use)
-            at_lower, at_upper = top - charge - price * rate <= 0.0, bottom - far_charge - price * far_rate >= 0.0
+            y = clip(y + (gain - charge - price * rate) / abs(bend), lower, upper)
             if closed_form is not None:
-                y = closed_form(charge + price * rate, *fee)[0]
+                y = clip(closed_form(charge + price * rate, *fee)[0], lower, upper)
+            _, _, _, gain, charge, rate, _ = net_parts(lower, price, fee, cost, use)
+            top = gain - charge - price * rate
+            _, _, _, gain, charge, rate, _ = net_parts(upper, price, fee, cost, use)
+            bottom = gain - charge - price * rate
             if net_slopes is not None:
-                y = invert(net_slopes, 0.0, lower, upper, amounts[j], ~at_lower & ~at_upper, (price, fee, cost, use))[0]
-            y = where(at_lower, lower, where(at_upper, upper, clip(y, lower, upper)))
-            _, _, spent, gain, _, rate, bend = net_parts(y, price, fee, cost, use)
-            put(amounts, j, y)
+                y, _, settled = polish(net_slopes, 0.0, lower, upper, start_inside(guess, top / (top - bottom), lower, upper), (price, fee, cost, use))
+                y = where(settled, y, nan)
+            put(amounts, j, where(top <= 0.0, lower, where(bottom >= 0.0, upper, y)))
+        if net_slopes is not None:
+            for j in rows_of(cuts, run):
+                lower, upper, y = take((ends[0], ends[1], amounts), j)
+                if anyone(y != y):
+                    row = (price, take(fees, j), take(costs, j), take(uses, j))
+                    put(amounts, j, where(y != y, invert(net_slopes, 0.0, lower, upper, y, y != y, row)[0], y))
+        used, slope, magnitude, typical, steepness = 0.0, 0.0, 0.0, 0.0, 0.0
+        for j in rows_of(cuts, run):
+            lower, upper, y = take((ends[0], ends[1], amounts), j)
+            _, _, spent, gain, _, rate, bend = net_parts(y, price, take(fees, j), take(costs, j), take(uses, j))
             used, magnitude = run_sum(used, spent, cuts), run_sum(magnitude, abs(spent) + abs(rate * y), cuts)
             slope = run_sum(slope, where((y > lower) & (y < upper), -rate * rate / abs(bend), 0.0), cuts)
             typical = run_sum(typical, where(abs(gain) < HUGE, abs(gain), 0.0), cuts)

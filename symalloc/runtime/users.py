@@ -40,17 +40,19 @@ class UserBlock:
 
     def __init__(self, block: Block, runs: Runs, codes: Array, backend: Backend) -> None:
         self.block, self.runs, self.codes = block, runs, codes
-        self.run, self.demand, self.invertible = backend.over_runs(runs.cuts), block.function("demand"), block.branch.invertible
+        self.run, self.demand = backend.over_runs(runs.cuts), block.function("demand")
+        self.closed, self.searched = block.branch.closed, block.branch.searched
         self.top, self.bottom = np.empty(block.count), np.empty(block.count)
         self.ends = (block.lower, block.upper, block.offset, self.top, self.bottom)
         self.columns = block.columns
         self.has_steps = False
-        self.counted: Any = 1.0
+        self.counted: Any = 1.0  # whether a row's value counts: of a piecewise user's rows, one does
+        self.reach: Any = 0.0  # how far a row's best amount may be from its allocation
         self.fresh_buffers()
 
     def fresh_buffers(self) -> None:
         count = len(self.top)
-        self.highs = np.empty(count) if self.invertible else np.full(count, np.nan)
+        self.highs = np.full(count, np.nan) if self.searched else np.empty(count)
         self.lows = np.empty(count)
 
     def own(self, values: Array) -> Array:
@@ -83,9 +85,10 @@ class Users:
         self.families, self.count, self.classes, self.backend = families, count, classes, backend
         self.blocks = [block for family in families for block in family.blocks]
         self.direct = len(self.blocks) == 1 and self.blocks[0].runs.direct
-        self.has_inverse = any(part.invertible for part in self.blocks)
+        self.has_inverse = any([part.closed for part in self.blocks])
         self.careful, self.passes = False, 1
         self.survey = self._fold([self._survey(part) for part in self.blocks], SURVEY)
+        self.has_steps = any([part.has_steps for part in self.blocks])
 
     def detached(self) -> Users:
         """The same users with buffers of their own, so that a pass changes nothing shared."""
@@ -130,12 +133,12 @@ class Users:
         sums["lowest"] = np.minimum.reduceat(np.where(free, part.bottom, STEEP), starts)
 
     def _respond(self, part: UserBlock, prices: Array, amounts: Array | None = None) -> Array:
-        sums, kernel = np.empty(len(prices), DEMAND), part.demand
-        if not part.invertible or self.careful:
-            kernel = part.block.function("careful_demand") if part.invertible else kernel
+        sums, kernel, checking = np.empty(len(prices), DEMAND), part.demand, part.closed and self.careful
+        if checking or part.searched:
+            kernel = part.block.function("careful_demand") if checking else kernel
             amounts = part.highs if amounts is None else amounts
         part.run(kernel, sums, prices, part.ends, part.columns, amounts)
-        if part.invertible and not self.careful and np.count_nonzero(sums["strays"]):
+        if part.closed and not checking and np.count_nonzero(sums["strays"]):
             self.careful = True
             return self._respond(part, prices, amounts)
         return sums
@@ -164,7 +167,7 @@ class Users:
         most, least = [], []
         for part in self.blocks:
             most.append(self._respond(part, part.own(cheap), part.highs))
-            if not part.invertible:
+            if part.searched:
                 part.lows[:] = part.highs
             least.append(self._respond(part, part.own(dear), part.lows))
         return self._fold(most, DEMAND), self._fold(least, DEMAND)
@@ -183,6 +186,18 @@ class Users:
         kernel = self.backend.kernel(share_rooms)
         for part in self.blocks:
             part.run(kernel, part.own(shares), part.own(extras), part.lows, part.highs)
+            part.reach = part.lows
+        return self._audit_joined(prices)
+
+    def allocate_at(self, prices: Array) -> Array:
+        """Let every user take its best amount at these prices, and audit that."""
+        self.passes += 1
+        for part in self.blocks:
+            self._respond(part, part.own(prices), part.highs)
+            part.reach = 0.0
+        return self._audit_joined(prices)
+
+    def _audit_joined(self, prices: Array) -> Array:
         for family in self.families:
             if family.pieces is not None:
                 amounts = self._joined(family)
@@ -199,7 +214,7 @@ class Users:
             own = part.own(prices)
             part.lows[:] = part.highs
             self._respond(part, own, part.lows)
-            np.abs(part.lows - part.highs, out=part.lows)
+            part.reach = np.abs(part.lows - part.highs, out=part.lows)
         return self._audit(prices)
 
     def _audit(self, prices: Array) -> Array:
@@ -209,7 +224,7 @@ class Users:
     def _audit_block(self, part: UserBlock, prices: Array) -> Array:
         block, sums = part.block, np.empty(len(prices), AUDIT)
         ends = (block.lower, block.upper, block.offset, block.left, block.right)
-        state = (part.highs, part.lows, part.top, part.bottom, part.counted)
+        state = (part.highs, part.reach, part.top, part.bottom, part.counted)
         part.run(block.function("audit"), sums, prices, ends, state, block.columns)
         if np.count_nonzero(np.isfinite(sums["magnitude"])) < len(sums):
             if not block.mended:
