@@ -9,8 +9,12 @@ import numpy as np
 
 NAMES = ("L", "QL", "Q", "EQ", "E", "LG")
 _SHAPES = {  # family: (shape of eta, shape of mu and phi)
-    "L": ("lin", "lin"), "QL": ("lin", "quad"), "Q": ("quad", "quad"),
-    "EQ": ("quad", "exp"), "E": ("exp", "exp"), "LG": ("log", "log"),
+    "L": ("lin", "lin"),
+    "QL": ("lin", "quad"),
+    "Q": ("quad", "quad"),
+    "EQ": ("quad", "exp"),
+    "E": ("exp", "exp"),
+    "LG": ("log", "log"),
 }
 
 
@@ -29,10 +33,12 @@ def _fees(shape, j):
         return "e2*y**2/2 + e1*y", {"e2": -4 * _cos(2 * j - 1) - 4, "e1": _sin(j + 1) + 1}
     if shape == "exp":
         return "e0 + e1*y - e2*exp(e3*y)", {
-            "e3": _sin(j + 1) + 1, "e2": 2 * _sin(2 * j) + 1,
-            "e1": 2 * _sin(j + 1) + 8, "e0": 2 * _sin(2 * j) + 9}
-    return "e2*log(1 + e0 + e1*y)", {
-        "e0": 2 * _sin(2 * j), "e1": _sin(j + 1) + 1, "e2": 3 * _sin(2 * j) + 1}
+            "e3": _sin(j + 1) + 1,
+            "e2": 2 * _sin(2 * j) + 1,
+            "e1": 2 * _sin(j + 1) + 8,
+            "e0": 2 * _sin(2 * j) + 9,
+        }
+    return "e2*log(1 + e0 + e1*y)", {"e0": 2 * _sin(2 * j), "e1": _sin(j + 1) + 1, "e2": 3 * _sin(2 * j) + 1}
 
 
 def _costs(shape, i):
@@ -44,7 +50,11 @@ def _costs(shape, i):
     if shape == "exp":
         return "{0}0*exp({0}1*x)", {"1": _cos(i) + 1, "0": 2 * _cos(2 * i) + 1}
     return "{0}0 + {0}1*x - log(1 + {0}2 + {0}3*x)", {
-        "0": 2 * _cos(2 * i) + 1, "1": _cos(i) + 1, "2": 2 * _cos(2 * i), "3": _cos(i) + 1}
+        "0": 2 * _cos(2 * i) + 1,
+        "1": _cos(i) + 1,
+        "2": 2 * _cos(2 * i),
+        "3": _cos(i) + 1,
+    }
 
 
 def _cost_value(shape, c, x):
@@ -89,9 +99,10 @@ def family(name, users=510, classes=25, contested=True, normal=False):
         share = {"lin": 0.35, "quad": 0.25, "exp": 0.25, "log": 0.2}[fee_shape]
         capacity = float(_cost_value(cost_shape, phi, np.minimum(beta, share * size)).sum())
     return {
-        "eta": eta, "mu": cost.format("m"), "phi": cost.format("f"),
+        "eta": eta,
+        "mu": cost.format("m"),
+        "phi": cost.format("f"),
         "users": {"class": _spread(users, classes, normal), "upper": alpha, **fee},
-        "classes": {"upper": beta, **{"m" + k: v for k, v in mu.items()},
-                    **{"f" + k: v for k, v in phi.items()}},
+        "classes": {"upper": beta, **{"m" + k: v for k, v in mu.items()}, **{"f" + k: v for k, v in phi.items()}},
         "capacity": capacity,
     }

@@ -43,5 +43,7 @@ def solve(problem: Problem, *, tol: float = 1e-9, **options: Any) -> Solution:
     """Compile `problem` with these options, and solve it to a relative duality gap of `tol`."""
     unknown = sorted(options.keys() - {"method", "backend"})
     if unknown:
-        raise InputError(f"solve takes the options method, backend and tol, not {unknown[0]!r}. To change data, use compile(problem).solve(...).")
+        raise InputError(
+            f"solve takes the options method, backend and tol, not {unknown[0]!r}. To change data, use compile(problem).solve(...)."
+        )
     return compile(problem, **options).solve(tol=tol)

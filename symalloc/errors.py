@@ -14,9 +14,7 @@ class InputError(SymallocError, ValueError):
 
 
 class _FunctionError(SymallocError):
-    def __init__(
-        self, message: str, role: str | None = None, row: Any = None, point: float | None = None
-    ) -> None:
+    def __init__(self, message: str, role: str | None = None, row: Any = None, point: float | None = None) -> None:
         super().__init__(message)
         self.role = role
         self.row = row
@@ -34,9 +32,7 @@ class DomainError(_FunctionError):
 class InfeasibleError(SymallocError):
     """No allocation fits. `capacity_range` would work, or the bounds of class `row` conflict."""
 
-    def __init__(
-        self, message: str, capacity_range: tuple[float, float] | None = None, row: Any = None
-    ) -> None:
+    def __init__(self, message: str, capacity_range: tuple[float, float] | None = None, row: Any = None) -> None:
         super().__init__(message)
         self.capacity_range = capacity_range
         self.row = row

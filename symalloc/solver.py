@@ -50,7 +50,9 @@ class Solver:
 
     def _start(self, backend: str) -> None:
         code, earlier = self._model.code, getattr(self, "_engine", None)
-        self._engine: Engine = Engine(code.program, plan_of(self.method), load(code.source(backend), backend), earlier and earlier.prover)
+        self._engine: Engine = Engine(
+            code.program, plan_of(self.method), load(code.source(backend), backend), earlier and earlier.prover
+        )
 
     def _engine_for(self, users: float, classes: int, solves: int = 1) -> Engine:
         """Under "auto", switch to machine code once the work done and the work ahead repay the wait."""
@@ -112,7 +114,13 @@ class Solver:
             method = on_partitions(self._model.selection).method
             engine = self._engine_for(1e6 * frame.npartitions, len(data.labels))
             result, data = solve_on_partitions(
-                engine, self.source, frame, data, (users, classes, parameters, capacity), tol, lambda d: _guess_from(start, d)
+                engine,
+                self.source,
+                frame,
+                data,
+                (users, classes, parameters, capacity),
+                tol,
+                lambda d: _guess_from(start, d),
             )
             return result, data, tol, method, engine.backend.name, time.perf_counter() - began
         data = data.replaced(users, classes, parameters, capacity, self._engine.backend)
@@ -122,7 +130,9 @@ class Solver:
         self._numpy_seconds += seconds
         return result, data, tol, self.method, engine.backend.name, seconds
 
-    def _solution(self, result: Result, data: Dataset, tol: float, method: str, backend: str, seconds: float) -> Solution:
+    def _solution(
+        self, result: Result, data: Dataset, tol: float, method: str, backend: str, seconds: float
+    ) -> Solution:
         stats = Stats(iterations=result.answer.iterations, passes=result.passes, seconds=seconds)
         solution = Solution(result, data, self._model, method, backend, stats)
         if result.doubt is not None:
@@ -132,7 +142,11 @@ class Solver:
         return solution
 
     def solve_many(
-        self, scenarios: Iterable[Mapping[str, Any]], *, executor: Executor | None = None, return_exceptions: bool = False
+        self,
+        scenarios: Iterable[Mapping[str, Any]],
+        *,
+        executor: Executor | None = None,
+        return_exceptions: bool = False,
     ) -> list[Any]:
         """Solve each scenario, a mapping of `solve`'s arguments, and return the solutions in order.
 

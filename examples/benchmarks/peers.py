@@ -19,7 +19,9 @@ def _columns(case):
 
 def _membership(case):
     labels = case["users"]["class"]
-    return scipy.sparse.csc_matrix((np.ones(len(labels)), (labels, np.arange(len(labels)))), (len(case["classes"]["upper"]), len(labels)))
+    return scipy.sparse.csc_matrix(
+        (np.ones(len(labels)), (labels, np.arange(len(labels)))), (len(case["classes"]["upper"]), len(labels))
+    )
 
 
 def evaluate(text, functions=np, **values):
@@ -35,8 +37,17 @@ def _compiled(text):
 def judge(case, y):
     """The objective at `y`, the magnitude of its terms, and its largest relative breach of a constraint."""
     columns, x = _columns(case), _membership(case) @ y
-    fees, costs, uses = evaluate(case["eta"], y=y, **columns), evaluate(case["mu"], x=x, **columns), evaluate(case["phi"], x=x, **columns)
-    breaches = [-y.min(), (y - columns["upper"]).max(), (x / columns["beta"] - 1).max(), (uses.sum() - case["capacity"]) / np.abs(uses).sum()]
+    fees, costs, uses = (
+        evaluate(case["eta"], y=y, **columns),
+        evaluate(case["mu"], x=x, **columns),
+        evaluate(case["phi"], x=x, **columns),
+    )
+    breaches = [
+        -y.min(),
+        (y - columns["upper"]).max(),
+        (x / columns["beta"] - 1).max(),
+        (uses.sum() - case["capacity"]) / np.abs(uses).sum(),
+    ]
     return fees.sum() - costs.sum(), np.abs(fees).sum() + np.abs(costs).sum(), max(breaches)
 
 
@@ -45,7 +56,11 @@ def _cvxpy_form(cp, text, v, c):
     c0, c1, c2, c3 = (c.get(f"{prefix}{k}") for k in range(4))
     times = cp.multiply
     if "log" in text:
-        return times(c2, cp.log(1 + c0 + times(c1, v))) if prefix == "e" else c0 + times(c1, v) - cp.log(1 + c2 + times(c3, v))
+        return (
+            times(c2, cp.log(1 + c0 + times(c1, v)))
+            if prefix == "e"
+            else c0 + times(c1, v) - cp.log(1 + c2 + times(c3, v))
+        )
     if "exp" in text:
         return c0 + times(c1, v) - times(c2, cp.exp(times(c3, v))) if prefix == "e" else times(c0, cp.exp(times(c1, v)))
     return times(c2 / 2, cp.square(v)) + times(c1, v) if "**2" in text else times(c1, v) + c0
@@ -73,7 +88,12 @@ def ipopt(name, case):
     fee, cost, use = (casadi.sum1(evaluate(case[role], casadi, y=y, x=x, **data)) for role in ("eta", "mu", "phi"))
     model = {"x": casadi.vertcat(y, x), "f": cost - fee, "g": casadi.vertcat(casadi.DM(_membership(case)) @ y - x, use)}
     solver = casadi.nlpsol("solver", "ipopt", model, {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False})
-    limits = {"lbx": 0, "ubx": np.append(c["upper"], c["beta"]), "lbg": [0] * classes + [-np.inf], "ubg": [0] * classes + [case["capacity"]]}
+    limits = {
+        "lbx": 0,
+        "ubx": np.append(c["upper"], c["beta"]),
+        "lbg": [0] * classes + [-np.inf],
+        "ubg": [0] * classes + [case["capacity"]],
+    }
     began = time.perf_counter()
     found = solver(x0=0, **limits)
     return np.ravel(found["x"])[:users], time.perf_counter() - began
@@ -87,7 +107,10 @@ def highs(name, case):
     model = highspy.HighsLp()
     model.num_row_, model.num_col_ = rows.shape
     model.col_cost_, model.col_lower_, model.col_upper_ = c["m1"][labels] - c["e1"], np.zeros(len(labels)), c["upper"]
-    model.row_lower_, model.row_upper_ = np.full(rows.shape[0], -np.inf), np.append(c["beta"], case["capacity"] - c["f0"].sum())
+    model.row_lower_, model.row_upper_ = (
+        np.full(rows.shape[0], -np.inf),
+        np.append(c["beta"], case["capacity"] - c["f0"].sum()),
+    )
     model.a_matrix_.start_, model.a_matrix_.index_, model.a_matrix_.value_ = rows.indptr, rows.indices, rows.data
     solver = highspy.Highs()
     solver.silent()
@@ -110,7 +133,10 @@ def _c_library():
 def plain_c(name, case):
     c, labels = _columns(case), case["users"]["class"]
     users, classes = len(labels), len(c["beta"])
-    eta, mu, phi = (np.array([c.get(f"{p}{k}", np.zeros(size)) for k in range(4)]) for p, size in (("e", users), ("m", classes), ("f", classes)))
+    eta, mu, phi = (
+        np.array([c.get(f"{p}{k}", np.zeros(size)) for k in range(4)])
+        for p, size in (("e", users), ("m", classes), ("f", classes))
+    )
     starts, y, library = np.searchsorted(labels, np.arange(classes + 1)), np.empty(users), _c_library()
     arrays = [ctypes.c_void_p(array.ctypes.data) for array in (starts, eta, c["upper"], mu, phi, c["beta"], y)]
     sizes, numbers = map(ctypes.c_long, (users, classes)), map(ctypes.c_double, (case["capacity"], 1e-9))

@@ -1,7 +1,7 @@
 """Time symalloc beside CVXPY with Clarabel, Ipopt, HiGHS and plain C, and print the tables of docs/performance.md.
 
-    pip install ".[benchmarks]"
-    python examples/benchmarks/run.py [--only SECTION ...] [--plot FILE]
+pip install ".[benchmarks]"
+python examples/benchmarks/run.py [--only SECTION ...] [--plot FILE]
 """
 
 import argparse
@@ -25,7 +25,11 @@ CURVES = {}  # for the plot: each solver's seconds on family Q, by size
 
 
 def shown(seconds):
-    return seconds if isinstance(seconds, str) else f"{1e3 * seconds:,.{max(0, 2 - int(np.floor(np.log10(1e3 * seconds))))}f}"
+    return (
+        seconds
+        if isinstance(seconds, str)
+        else f"{1e3 * seconds:,.{max(0, 2 - int(np.floor(np.log10(1e3 * seconds))))}f}"
+    )
 
 
 def lead(times, ours):
@@ -44,7 +48,11 @@ def beside_peers(name, users):
     general = [seconds for label, seconds in times.items() if label != "C"]
     row = {"Family": name, "Numba, ms": shown(ours), "NumPy, ms": shown(on_numpy)}
     row |= {f"{label}, ms": shown(times.get(label, "")) for label in ("Clarabel", "Ipopt", "HiGHS", "C")}
-    return row | {"Lead on general": lead(general, ours), "Lead on C": lead([times.get("C", "")], ours), "NumPy's lead": lead(general, on_numpy)}
+    return row | {
+        "Lead on general": lead(general, ours),
+        "Lead on C": lead([times.get("C", "")], ours),
+        "NumPy's lead": lead(general, on_numpy),
+    }
 
 
 def in_units(title, make, warm=False):
@@ -84,7 +92,12 @@ def growth(name):
     solver.solve(users=columns)
     peak = tracemalloc.get_traced_memory()[1] / sum(values.nbytes for values in columns.values())
     tracemalloc.stop()
-    return {"Family": name, "10 million, ms": shown(seconds[10**7]), "Times 1 million": f"{seconds[10**7] / seconds[10**6]:.1f}", "Peak allocation / new columns": f"{peak:.1f}"}
+    return {
+        "Family": name,
+        "10 million, ms": shown(seconds[10**7]),
+        "Times 1 million": f"{seconds[10**7] / seconds[10**6]:.1f}",
+        "Peak allocation / new columns": f"{peak:.1f}",
+    }
 
 
 def startup(name):

@@ -20,7 +20,11 @@ def first_answer(name, library):
     times = []
     for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:
-            environment = {**os.environ, "SYMALLOC_CACHE_DIR": cache, "PYTHONPATH": os.pathsep.join(map(str, (HERE, HERE.parent)))}
+            environment = {
+                **os.environ,
+                "SYMALLOC_CACHE_DIR": cache,
+                "PYTHONPATH": os.pathsep.join(map(str, (HERE, HERE.parent))),
+            }
             began = time.perf_counter()
             subprocess.run([sys.executable, "-c", script], env=environment, check=True)
             times.append(time.perf_counter() - began)

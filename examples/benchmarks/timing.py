@@ -12,7 +12,10 @@ import symalloc
 def unseen(case, seed):
     """The case with every numeric column of its users moved by up to 0.1%."""
     rng = np.random.default_rng(seed)
-    users = {name: values if name == "class" else values * rng.uniform(0.999, 1.001, len(values)) for name, values in case["users"].items()}
+    users = {
+        name: values if name == "class" else values * rng.uniform(0.999, 1.001, len(values))
+        for name, values in case["users"].items()
+    }
     return {**case, "users": users}
 
 

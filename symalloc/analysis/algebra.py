@@ -89,7 +89,11 @@ def _bulk(node: sp.Expr) -> tuple[float, float, float]:
     if node.is_Mul:
         return min(math.prod(tops), 1e6), min(math.prod(bottoms), 1e6), sum(degrees)
     shared = max(bottoms) * min(sum(bottom > 1 for bottom in bottoms) or 1, 1e3)
-    return min(sum(top * shared / bottom for top, bottom in zip(tops, bottoms, strict=True)), 1e6), min(shared, 1e6), max(degrees)
+    return (
+        min(sum(top * shared / bottom for top, bottom in zip(tops, bottoms, strict=True)), 1e6),
+        min(shared, 1e6),
+        max(degrees),
+    )
 
 
 def is_small(rational: sp.Expr) -> bool:
@@ -111,7 +115,9 @@ def joined_powers(expression: sp.Expr) -> sp.Expr:
 
 def factored(expression: sp.Expr, variable: sp.Symbol, budget: Budget) -> sp.Expr:
     """A product of irreducible factors, each collected in the variable; the expression itself if that is too dear."""
-    if not any(base.is_Add and not is_plain_sum(base, variable) for base, _ in map(_base_exp, sp.Mul.make_args(expression))):
+    if not any(
+        base.is_Add and not is_plain_sum(base, variable) for base, _ in map(_base_exp, sp.Mul.make_args(expression))
+    ):
         return joined_powers(expression)
     if is_tangled(expression, variable):
         return expression
@@ -148,7 +154,9 @@ def _factored(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
         for part in sp.Mul.make_args(sp.factor(base)):
             factors.append(part**count)
     written = {}  # a base such as 1 + (y - d)**2 is plainly positive only as it was written
-    for base in sorted((power.base for power in expression.atoms(sp.Pow) if power.base.is_Add), key=sp.default_sort_key):
+    for base in sorted(
+        (power.base for power in expression.atoms(sp.Pow) if power.base.is_Add), key=sp.default_sort_key
+    ):
         if is_small(rational := kernels.convert(base)):
             written[sp.expand(rational)], written[sp.expand(-rational)] = base, sp.Mul(-1, base, evaluate=False)
     tidy = []
@@ -167,7 +175,9 @@ def _collected(polynomial: sp.Expr, moving: list[sp.Symbol]) -> sp.Expr:
         groups[monomial].append(coefficient)
     if len(groups) in (1, len(polynomial.args)):
         return polynomial
-    return sp.Add(*(monomial * (sp.factor(sp.Add(*terms)) if len(terms) > 1 else terms[0]) for monomial, terms in groups.items()))
+    return sp.Add(
+        *(monomial * (sp.factor(sp.Add(*terms)) if len(terms) > 1 else terms[0]) for monomial, terms in groups.items())
+    )
 
 
 def common_shift(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Dummy, sp.Expr] | None:
@@ -175,13 +185,19 @@ def common_shift(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.
 
     Expanding that sum would lose accuracy.
     """
-    sums = [node for node in expression.atoms(sp.Add) if node != expression and node.has(variable) and is_plain_sum(node, variable)]
+    sums = [
+        node
+        for node in expression.atoms(sp.Add)
+        if node != expression and node.has(variable) and is_plain_sum(node, variable)
+    ]
     if not sums:
         return None
     inner, shift = sp.Dummy("u", real=True), min(sums, key=sp.default_sort_key).as_content_primitive()[1]
     shift = -shift if shift.coeff(variable).could_extract_minus_sign() else shift
     parts = {node: node.as_content_primitive() for node in sums}
-    shifted = expression.xreplace({node: sign * size * inner for node, (size, rest) in parts.items() for sign in (1, -1) if rest == sign * shift})
+    shifted = expression.xreplace(
+        {node: sign * size * inner for node, (size, rest) in parts.items() for sign in (1, -1) if rest == sign * shift}
+    )
     return None if shifted.has(variable) else (shifted, inner, shift)
 
 

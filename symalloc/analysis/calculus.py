@@ -29,7 +29,9 @@ def derivative(expression: sp.Expr, variable: sp.Symbol, stable: bool = False) -
         if node.is_Add:
             return sp.Add(*map(visit, parts))
         if node.is_Mul:
-            terms = (sp.Mul(*parts[:k], visit(part), *parts[k + 1 :]) for k, part in enumerate(parts) if part.has(variable))
+            terms = (
+                sp.Mul(*parts[:k], visit(part), *parts[k + 1 :]) for k, part in enumerate(parts) if part.has(variable)
+            )
             return sp.Add(*map(joined_powers, terms))
         if node.is_Pow:
             base, exponent = parts
@@ -50,7 +52,9 @@ def derivative(expression: sp.Expr, variable: sp.Symbol, stable: bool = False) -
 
 def _looks_polynomial(expression: sp.Expr, variable: sp.Symbol, degree: int) -> bool:
     points = generic_points(expression)
-    values = np.array([evaluate(expression, {**points, variable: points[variable] * (0.2 + 0.11 * k)}) for k in range(degree + 2)])
+    values = np.array(
+        [evaluate(expression, {**points, variable: points[variable] * (0.2 + 0.11 * k)}) for k in range(degree + 2)]
+    )
     with np.errstate(all="ignore"):
         known = np.isfinite(values).all(axis=0)
         flat = np.abs(np.diff(values, degree + 1, axis=0)[0]) <= 1e-10 * np.abs(values).sum(axis=0) + 1e-13

@@ -68,7 +68,12 @@ class Claims:
         product = factored(node, self.variable, self.budget) if factor and depth > 0 else node
         if product != node and not (product.is_Add and len(product.args) > 2 * len(node.args)):
             forms.append(self.signed(product, depth, False))
-        if depth > 0 and node.has(self.variable) and sp.count_ops(node) <= MOST_OPERATIONS and (product == node or written_degree(node, self.variable) == 1):
+        if (
+            depth > 0
+            and node.has(self.variable)
+            and sp.count_ops(node) <= MOST_OPERATIONS
+            and (product == node or written_degree(node, self.variable) == 1)
+        ):
             forms.append(self._monotone(node, depth))
         return forms[0] if len(forms) == 1 else ("same", *forms)
 
@@ -90,9 +95,16 @@ class Claims:
         if node.free_symbols != {self.variable} or not np.all(far < 1e-3):
             return False
         t = sp.Dummy("t", positive=True)
-        return self.budget.run(lambda: sp.limit(node.xreplace({self.variable: side * t}).replace(erfc, sp.erfc), t, sp.oo), 500_000) == 0
+        return (
+            self.budget.run(
+                lambda: sp.limit(node.xreplace({self.variable: side * t}).replace(erfc, sp.erfc), t, sp.oo), 500_000
+            )
+            == 0
+        )
 
-    def add(self, kind: str, expression: sp.Expr, text: str, node: Node | None = None, waiver: Node | None = None) -> None:
+    def add(
+        self, kind: str, expression: sp.Expr, text: str, node: Node | None = None, waiver: Node | None = None
+    ) -> None:
         if (kind, expression) in self.found or (expression.is_number and expression.is_positive):
             return
         node = self.signed(expression) if node is None else node
@@ -106,7 +118,9 @@ class Claims:
             bases = [expression]  # as written, it may be plainly positive
         for base in bases:
             node = self.signed(base)
-            self.add(kind, base, text, node if base == expression else ("implied", node, self.signed(expression, 0)), waiver)
+            self.add(
+                kind, base, text, node if base == expression else ("implied", node, self.signed(expression, 0)), waiver
+            )
 
     def domain(self, expression: sp.Expr) -> None:
         """Claims that the expression is real, finite and smooth inside the bounds."""
@@ -119,7 +133,13 @@ class Claims:
                 self.never_zero("pole", sp.cos(node.args[0]), self.shown(node))
             elif isinstance(node, sp.log | sp.loggamma | sp.acosh | sp.asin | sp.acos | sp.atanh):
                 u, pole = node.args[0], isinstance(node, sp.log | sp.loggamma | sp.atanh)
-                sides = [u] if isinstance(node, sp.log | sp.loggamma) else [u - 1] if isinstance(node, sp.acosh) else [1 - u, 1 + u]
+                sides = (
+                    [u]
+                    if isinstance(node, sp.log | sp.loggamma)
+                    else [u - 1]
+                    if isinstance(node, sp.acosh)
+                    else [1 - u, 1 + u]
+                )
                 for side in sides:
                     self.add("domain", side, self.shown(node))
                     if pole or side.has(self.variable):
@@ -154,7 +174,9 @@ class Claims:
             return product
         hyperbolic = (sp.sinh, sp.cosh, sp.tanh)
         forms = [self.signed(whole, 0)] * (product != whole)
-        if product.has(*hyperbolic) and any(len(part.as_base_exp()[0].args) > 1 and not _is_simple(part) for part in sp.Mul.make_args(product)):
+        if product.has(*hyperbolic) and any(
+            len(part.as_base_exp()[0].args) > 1 and not _is_simple(part) for part in sp.Mul.make_args(product)
+        ):
             forms.append(self.signed(product, 1, False))
             product = factored(_in_exponentials(product), variable, self.budget)  # their identities then need no rules
         forms.append(self.signed(product, MOST_DERIVATIVES * (2 if len(product.free_symbols) < 3 else 1), False))
@@ -191,7 +213,12 @@ def _is_entire(node: sp.Expr, variable: sp.Symbol) -> bool:
 
 
 def _cannot_vanish(factor: sp.Expr) -> bool:
-    return factor.is_Number and factor != 0 or isinstance(factor, sp.exp) or (factor.is_Pow and factor.exp.is_negative is True)
+    return (
+        factor.is_Number
+        and factor != 0
+        or isinstance(factor, sp.exp)
+        or (factor.is_Pow and factor.exp.is_negative is True)
+    )
 
 
 def _columns(node: Any, names: set[str], seen: set[int]) -> set[str]:

@@ -114,7 +114,13 @@ def _terms(expression: sp.Expr, y: sp.Symbol) -> list[sp.Expr]:
 
 
 def _branch(
-    option: Option, role: str, y: sp.Symbol, price: sp.Symbol, samples: list[Points], guards: list[list[Option]], budget: Budget
+    option: Option,
+    role: str,
+    y: sp.Symbol,
+    price: sp.Symbol,
+    samples: list[Points],
+    guards: list[list[Option]],
+    budget: Budget,
 ) -> Formulas:
     original = with_whole_tails(option.expression)
     expression, degree = as_polynomial(original, y, budget)
@@ -139,20 +145,45 @@ def _branch(
     forms = [stable(form) for form in (expression, slope, bend)]
     if degree is None:
         forms = _with_series(forms, expression, y, budget)
-    return Formulas(option.conditions, expression, degree, slope, second, forms[0], forms[1], forms[2], inverse, rate, tuple(claims.found.values()))
+    return Formulas(
+        option.conditions,
+        expression,
+        degree,
+        slope,
+        second,
+        forms[0],
+        forms[1],
+        forms[2],
+        inverse,
+        rate,
+        tuple(claims.found.values()),
+    )
 
 
 def _tidy_slope(expression: sp.Expr, slope: sp.Expr, y: sp.Symbol, budget: Budget) -> sp.Expr:
     whole, terms = _shorter(slope, y, budget), _terms(expression, y)
     if whole != slope or not 1 < len(terms) <= 6:
         return whole
-    return min(slope, sp.Add(*(_shorter(derivative(term, y, stable=True), y, budget) for term in terms)), key=sp.count_ops)
+    return min(
+        slope, sp.Add(*(_shorter(derivative(term, y, stable=True), y, budget) for term in terms)), key=sp.count_ops
+    )
 
 
 def invert(
-    expression: sp.Expr, slope: sp.Expr, bend: sp.Expr, y: sp.Symbol, price: sp.Symbol, samples: list[Points], budget: Budget
+    expression: sp.Expr,
+    slope: sp.Expr,
+    bend: sp.Expr,
+    y: sp.Symbol,
+    price: sp.Symbol,
+    samples: list[Points],
+    budget: Budget,
 ) -> sp.Expr | None:
-    forms = [slope, factored(slope, y, budget), derivative(expression, y), slope.replace(sp.sin, lambda u: sp.tan(u) * sp.cos(u))]
+    forms = [
+        slope,
+        factored(slope, y, budget),
+        derivative(expression, y),
+        slope.replace(sp.sin, lambda u: sp.tan(u) * sp.cos(u)),
+    ]
     for points in samples:
         if np.any(np.abs(evaluate(bend, points) + 0 * points[y]) > 0):
             return closed_inverse(forms, bend, y, price, points, budget)
@@ -169,4 +200,6 @@ def _with_series(forms: list[sp.Expr], expression: sp.Expr, y: sp.Symbol, budget
         return forms
     rest = sp.Add(*(term for term in terms if term not in risky))
     others = [rest, derivative(rest, y, stable=True), derivative(derivative(rest, y, stable=True), y, stable=True)]
-    return patched(forms, ([polynomial + stable(other) for polynomial, other in zip(near[0], others, strict=True)], near[1]))
+    return patched(
+        forms, ([polynomial + stable(other) for polynomial, other in zip(near[0], others, strict=True)], near[1])
+    )

@@ -31,7 +31,9 @@ class quadratic_root(sp.Function):
 
 def textbook(expression: sp.Expr) -> sp.Expr:
     """The same formula in SymPy's own functions."""
-    expression = expression.replace(tails.erfc, sp.erfc).replace(wright_omega, lambda t: sp.LambertW(sp.exp(t, evaluate=False), evaluate=False))
+    expression = expression.replace(tails.erfc, sp.erfc).replace(
+        wright_omega, lambda t: sp.LambertW(sp.exp(t, evaluate=False), evaluate=False)
+    )
     return expression.replace(quadratic_root, lambda a, b, c, side: (-b + side * sp.sqrt(b**2 - 4 * a * c)) / (2 * a))
 
 
@@ -135,7 +137,9 @@ def _polynomial_roots(polynomial: sp.Poly) -> Iterator[sp.Expr]:
         yield from roots(z**step, value, z)
 
 
-def _with_one_kernel(numerator: sp.Expr, name: sp.Dummy, kernels: Kernels, y: sp.Symbol, depth: int) -> Iterator[sp.Expr]:
+def _with_one_kernel(
+    numerator: sp.Expr, name: sp.Dummy, kernels: Kernels, y: sp.Symbol, depth: int
+) -> Iterator[sp.Expr]:
     """An equation in y and in one root, logarithm or exponential of it."""
     kernel, polynomial = kernels.meaning[name], sp.Poly(numerator, name)
     if polynomial.degree() != 1:
@@ -165,7 +169,11 @@ def _with_one_kernel(numerator: sp.Expr, name: sp.Dummy, kernels: Kernels, y: sp
 def _lambert(scale: sp.Expr, exponent: sp.Expr) -> list[sp.Expr]:
     """The real w with w*exp(w) = scale*exp(exponent)."""
     argument = scale * sp.exp(exponent)
-    return [wright_omega(exponent + sp.log(scale)), sp.LambertW(argument, evaluate=False), sp.LambertW(argument, -1, evaluate=False)]
+    return [
+        wright_omega(exponent + sp.log(scale)),
+        sp.LambertW(argument, evaluate=False),
+        sp.LambertW(argument, -1, evaluate=False),
+    ]
 
 
 def _lambert_exponential(side: sp.Expr, v: sp.Dummy) -> list[sp.Expr]:
@@ -187,24 +195,35 @@ def _lambert_logarithm(side: sp.Expr, v: sp.Dummy) -> list[sp.Expr]:
     return [(w / (-n * a)) ** (1 / n) for w in _lambert(-n * a, n * sp.factor(b))]
 
 
-def closed_inverse(forms: list[sp.Expr], bend: sp.Expr, y: sp.Symbol, price: sp.Symbol, points: Points, budget: Budget) -> sp.Expr | None:
+def closed_inverse(
+    forms: list[sp.Expr], bend: sp.Expr, y: sp.Symbol, price: sp.Symbol, points: Points, budget: Budget
+) -> sp.Expr | None:
     """The inverse of the derivative, given in several `forms`, that is right at every sample point."""
     with np.errstate(all="ignore"):
         prices, bends = np.broadcast_arrays(evaluate(forms[0], points), evaluate(bend, points), points[y])[:2]
-        telling = (np.abs(bends * points[y]) > 1e-4 * np.abs(prices)) & (np.abs(bends) < 1e150) & (np.abs(prices) > 1e-150)
+        telling = (
+            (np.abs(bends * points[y]) > 1e-4 * np.abs(prices)) & (np.abs(bends) < 1e150) & (np.abs(prices) > 1e-150)
+        )
     if not telling.any() or is_tangled(forms[0], y):
         return None
     points = {symbol: values[telling] for symbol, values in {**points, price: prices}.items()}
     for form in dict.fromkeys(forms):
-        found = budget.run(lambda form=form: list(itertools.islice(roots(joined_powers(form), price, y), MOST_CANDIDATES)), INVERSE_CALLS)  # type: ignore[misc]
-        candidates = [candidate for candidate in found or () if not candidate.has(sp.I, sp.zoo, sp.nan, sp.re, sp.im, sp.arg)]
+        found = budget.run(
+            lambda form=form: list(itertools.islice(roots(joined_powers(form), price, y), MOST_CANDIDATES)),
+            INVERSE_CALLS,
+        )  # type: ignore[misc]
+        candidates = [
+            candidate for candidate in found or () if not candidate.has(sp.I, sp.zoo, sp.nan, sp.re, sp.im, sp.arg)
+        ]
         chosen = _choose(candidates, forms[0], y, price, points)
         if chosen is not None:
             return chosen
     return None
 
 
-def _choose(candidates: list[sp.Expr], slope: sp.Expr, y: sp.Symbol, price: sp.Symbol, points: Points) -> sp.Expr | None:
+def _choose(
+    candidates: list[sp.Expr], slope: sp.Expr, y: sp.Symbol, price: sp.Symbol, points: Points
+) -> sp.Expr | None:
     def hits(candidate: sp.Expr) -> np.ndarray:
         with np.errstate(all="ignore"):
             found = evaluate(candidate, points)

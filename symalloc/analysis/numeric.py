@@ -13,7 +13,14 @@ from symalloc.runtime import elementary, special
 from symalloc.runtime.lanes import Array
 
 Points = dict[sp.Symbol, Array]
-_FOLDS = {sp.Add: operator.add, sp.Mul: operator.mul, sp.Min: np.minimum, sp.Max: np.maximum, sp.And: np.logical_and, sp.Or: np.logical_or}
+_FOLDS = {
+    sp.Add: operator.add,
+    sp.Mul: operator.mul,
+    sp.Min: np.minimum,
+    sp.Max: np.maximum,
+    sp.And: np.logical_and,
+    sp.Or: np.logical_or,
+}
 _OPERATIONS = {
     sp.Pow: np.power, sp.Abs: np.abs, sp.Not: np.logical_not, sp.ITE: np.where, sp.Heaviside: np.heaviside,
     sp.Lt: operator.lt, sp.Le: operator.le, sp.Gt: operator.gt, sp.Ge: operator.ge, sp.Eq: operator.eq, sp.Ne: operator.ne,
@@ -38,7 +45,9 @@ def _apply(node: Any, visit: Any) -> Any:
             return bool(node)
         return np.float64(node if node.is_extended_real else np.nan)
     if isinstance(node, sp.Piecewise):
-        return functools.reduce(lambda rest, pair: np.where(visit(pair[1]), visit(pair[0]), rest), node.args[::-1], np.nan)
+        return functools.reduce(
+            lambda rest, pair: np.where(visit(pair[1]), visit(pair[0]), rest), node.args[::-1], np.nan
+        )
     arguments = [visit(argument) for argument in node.args]
     if node.func.__name__ == "select":
         pairs = list(zip(arguments[::2], arguments[1::2], strict=True))

@@ -59,7 +59,9 @@ def frozen(node: Any, replacements: dict[Any, Any]) -> Any:
     if node in replacements or node.is_Atom:
         return replacements.get(node, node)
     if isinstance(node, sp.Piecewise):
-        return selection([(frozen(value, replacements), frozen(condition, replacements)) for value, condition in node.args])
+        return selection(
+            [(frozen(value, replacements), frozen(condition, replacements)) for value, condition in node.args]
+        )
     arguments = [frozen(argument, replacements) for argument in node.args]
     return node.func(*arguments, evaluate=False) if isinstance(node, sp.Rel | sp.Abs) else rebuilt(node, arguments)
 
@@ -69,7 +71,12 @@ def decided_at_middle(node: Any, variable: sp.Symbol) -> Any:
     if not node.has(*vocabulary.SWITCHES):
         return node
     if isinstance(node, vocabulary.SWITCHES):
-        return selection([(decided_at_middle(value, variable), frozen(condition, {variable: MIDDLE})) for value, condition in _choices(node)])
+        return selection(
+            [
+                (decided_at_middle(value, variable), frozen(condition, {variable: MIDDLE}))
+                for value, condition in _choices(node)
+            ]
+        )
     return node.func(*(decided_at_middle(part, variable) for part in node.args))
 
 
@@ -78,7 +85,11 @@ def switch_functions(node: sp.Expr) -> list[sp.Expr]:
     if isinstance(node, sp.Min | sp.Max):
         return [a - b for a, b in itertools.combinations(node.args, 2)]
     if isinstance(node, sp.Piecewise):
-        return [c.lhs - c.rhs for _, condition in node.args for c in sorted(condition.atoms(sp.Rel), key=sp.default_sort_key)]
+        return [
+            c.lhs - c.rhs
+            for _, condition in node.args
+            for c in sorted(condition.atoms(sp.Rel), key=sp.default_sort_key)
+        ]
     return [node.args[0]]
 
 
@@ -115,16 +126,29 @@ class Lowering:
         if not isinstance(node, (*vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY)):
             found = [((), ())]
             for part in node.args:
-                found = [(c + o.conditions, (*e, o.expression)) for c, e in found for o in self.options(part) if _agree(c, o.conditions)]
+                found = [
+                    (c + o.conditions, (*e, o.expression))
+                    for c, e in found
+                    for o in self.options(part)
+                    if _agree(c, o.conditions)
+                ]
                 if len(found) > vocabulary.MOST_BRANCHES:
                     raise self._too_many()
             return [Option(tuple(dict.fromkeys(conditions)), node.func(*parts)) for conditions, parts in found]
         if not node.has(self.variable):
             return [Option((), self.column("k", frozen(node, {})) if self.merge else node)]
-        choices = [(self.options(value), frozen(condition, {self.variable: MIDDLE})) for value, condition in _choices(node)]
-        lines = [affine_parts(found[0].expression, self.variable) if len(found) == 1 and not found[0].conditions else None for found, _ in choices]
+        choices = [
+            (self.options(value), frozen(condition, {self.variable: MIDDLE})) for value, condition in _choices(node)
+        ]
+        lines = [
+            affine_parts(found[0].expression, self.variable) if len(found) == 1 and not found[0].conditions else None
+            for found, _ in choices
+        ]
         if self.merge and None not in lines:
-            slope, intercept = (self._merged(stem, [line[k] for line in lines if line], choices) for k, stem in enumerate(("slope", "intercept")))
+            slope, intercept = (
+                self._merged(stem, [line[k] for line in lines if line], choices)
+                for k, stem in enumerate(("slope", "intercept"))
+            )
             return [Option((), slope * self.variable + intercept)]
         index = selection([(k, condition) for k, (_, condition) in enumerate(choices)])
         return [
@@ -137,7 +161,9 @@ class Lowering:
         if len(set(values)) == 1 and choices[-1][1] == sp.true:
             return values[0]
         values = [substitute(value, self.coefficients) for value in values]
-        return self.column(stem, selection([(value, condition) for value, (_, condition) in zip(values, choices, strict=True)]))
+        return self.column(
+            stem, selection([(value, condition) for value, (_, condition) in zip(values, choices, strict=True)])
+        )
 
 
 def _agree(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:

@@ -27,5 +27,8 @@ def sample_rows(shape: Shape, index: int, data: Dataset) -> Points:
     below = upper - _STEPS * np.maximum(np.abs(upper), 1.0)
     points = np.where(upper >= HUGE, above, np.where(lower <= -HUGE, below, lower + _SHARES * (upper - lower)))
     free = np.broadcast_to(lower < upper, points.shape)
-    columns = {real(name): np.broadcast_to(column.full(rows.count)[chosen, None], points.shape)[free] for name, column in rows.values.items()}
+    columns = {
+        real(name): np.broadcast_to(column.full(rows.count)[chosen, None], points.shape)[free]
+        for name, column in rows.values.items()
+    }
     return {**columns, shape.variable: points[free]}

@@ -43,7 +43,9 @@ def obstacle(method: str, derivations: Sequence[Derivation]) -> str | None:
 
 def check_method_name(method: object) -> str:
     if not isinstance(method, str) or method.upper() not in ("AUTO", *METHODS):
-        raise InputError(f"method must be 'auto' or one of {', '.join(METHODS)}, not {shown(method)}.{suggestion(method, METHODS)}")
+        raise InputError(
+            f"method must be 'auto' or one of {', '.join(METHODS)}, not {shown(method)}.{suggestion(method, METHODS)}"
+        )
     return method.upper()
 
 
@@ -53,7 +55,9 @@ def on_partitions(selection: Selection) -> Selection:
         reason = f"{selection.method} would need a global sort of the Dask partitions, so the bracketed search finds the same steps and segments"
         return Selection("BS", reason, tuple(other for other in selection.passed_over if other[0] != "BS"))
     if selection.method not in ("BS", "DML", "DMLA"):
-        raise InputError(f"The method {selection.method} orders all users, so it cannot run on a Dask DataFrame. Use method='BS'.")
+        raise InputError(
+            f"The method {selection.method} orders all users, so it cannot run on a Dask DataFrame. Use method='BS'."
+        )
     return selection
 
 
@@ -66,7 +70,9 @@ def select_method(method: str, derivations: Sequence[Derivation], equal: bool) -
     obstacles = {name: obstacle(name, derivations) for name in _LADDER}
     best = next(name for name, why in obstacles.items() if why is None)
     if method == "AUTO":
-        others = tuple((name, why or f"{best} is exact and does less work") for name, why in obstacles.items() if name != best)
+        others = tuple(
+            (name, why or f"{best} is exact and does less work") for name, why in obstacles.items() if name != best
+        )
         return Selection(best, _LADDER[best], others)
     why = obstacle(method, derivations)
     if why is not None:

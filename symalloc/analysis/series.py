@@ -37,18 +37,24 @@ def _cancels(slope: sp.Expr, y: sp.Symbol, centre: sp.Expr) -> bool:
     return bool(np.any(settles & drowns))
 
 
-def near_removable_point(term: sp.Expr, slope: sp.Expr, y: sp.Symbol, budget: Budget) -> tuple[list[sp.Expr], sp.Expr] | None:
+def near_removable_point(
+    term: sp.Expr, slope: sp.Expr, y: sp.Symbol, budget: Budget
+) -> tuple[list[sp.Expr], sp.Expr] | None:
     """The term's polynomial with two derivatives, and the condition under which they are exact to rounding."""
     for centre in _centres(term, y):
         if not _cancels(slope, y, centre):
             continue
         h = sp.Dummy("h", positive=True)
         weight, moving = term.as_independent(y, as_Add=False)
-        series = budget.run(lambda m=moving, c=centre, h=h: m.xreplace({y: c + h}).series(h, 0, ORDER).removeO(), SERIES_CALLS)  # type: ignore[misc]
+        series = budget.run(
+            lambda m=moving, c=centre, h=h: m.xreplace({y: c + h}).series(h, 0, ORDER).removeO(), SERIES_CALLS
+        )  # type: ignore[misc]
         if series is None or not series.is_polynomial(h):
             continue
         terms = [series.coeff(h, k) * h**k for k in range(ORDER)]
-        head, tail = (sp.Add(*(sp.Abs(part, evaluate=False) for part in parts if part != 0)) for parts in (terms[1:5], terms[-2:]))
+        head, tail = (
+            sp.Add(*(sp.Abs(part, evaluate=False) for part in parts if part != 0)) for parts in (terms[1:5], terms[-2:])
+        )
         if tail != 0:
             value = weight * sp.Add(*terms)
             forms = [value, derivative(value, h), derivative(derivative(value, h), h)]
@@ -60,4 +66,6 @@ def near_removable_point(term: sp.Expr, slope: sp.Expr, y: sp.Symbol, budget: Bu
 def patched(forms: list[sp.Expr], near: tuple[list[sp.Expr], sp.Expr] | None) -> list[sp.Expr]:
     if near is None:
         return forms
-    return [selection([(polynomial, near[1]), (form, sp.true)]) for polynomial, form in zip(near[0], forms, strict=True)]
+    return [
+        selection([(polynomial, near[1]), (form, sp.true)]) for polynomial, form in zip(near[0], forms, strict=True)
+    ]

@@ -72,7 +72,9 @@ def _logarithm(u: sp.Expr, visit: Any) -> sp.Expr:
     if u.is_Add:
         constant, rest = u.as_coeff_Add()
         parts = [_scaled_exponential(term) or (term, sp.S.Zero) for term in u.args]
-        if any(power != 0 for _, power in parts) and all(weight.is_number and weight.is_positive for weight, _ in parts):
+        if any(power != 0 for _, power in parts) and all(
+            weight.is_number and weight.is_positive for weight, _ in parts
+        ):
             exponents = [visit(power) + sp.log(weight) for weight, power in parts]
             total = exponents[0]
             for other in exponents[1:]:

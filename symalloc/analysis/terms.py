@@ -40,7 +40,9 @@ def _ordinary(node: Any) -> Any:
     if isinstance(node, select):
         return sp.Piecewise(*zip(parts[::2], parts[1::2], strict=True), evaluate=False)
     if isinstance(node, sp.Rel) and node.args[0].has(select):
-        if isinstance(node.args[0], select) and node.args[1].is_Integer:  # a branch's condition: its choice is the first that holds
+        if (
+            isinstance(node.args[0], select) and node.args[1].is_Integer
+        ):  # a branch's condition: its choice is the first that holds
             conditions = [_ordinary(condition) for condition in node.args[0].args[1::2]]
             return sp.And(*map(sp.Not, conditions[: node.args[1]]), conditions[node.args[1]])
         return node.func(*parts, evaluate=False)
@@ -61,13 +63,23 @@ def _piecewise_inverse(derivation: Derivation, budget: Budget) -> sp.Expr | None
     for option in options:
         slope = derivative(option.expression, y, stable=True)
         if slope.has(y):
-            found = invert(option.expression, slope, derivative(slope, y, stable=True), y, price, points_of(option, apart, derivation.points), budget)
+            found = invert(
+                option.expression,
+                slope,
+                derivative(slope, y, stable=True),
+                y,
+                price,
+                points_of(option, apart, derivation.points),
+                budget,
+            )
             if found is None:
                 return None
             found = textbook(found)
             # Undoing a root squares away a sign, which the slope must then confirm.
             reached = [sp.Ge(substitute(slope, {y: found}) * price, 0, evaluate=False)] * _undoes_root(slope, y)
-            pieces.append((found, sp.And(*reached, *(substitute(_ordinary(c), {MIDDLE: found}) for c in option.conditions))))
+            pieces.append(
+                (found, sp.And(*reached, *(substitute(_ordinary(c), {MIDDLE: found}) for c in option.conditions)))
+            )
     gains = [substitute(_formula_at(kink, options, derivation), {y: kink}) - price * kink for kink in derivation.kinks]
     for k, kink in enumerate(derivation.kinks):
         pieces.append((kink, sp.And(*(sp.Ge(gains[k], other, evaluate=False) for other in gains[k + 1 :]))))
@@ -78,9 +90,15 @@ def _formula_at(kink: sp.Expr, options: list[Option], derivation: Derivation) ->
     """The function at a kink. SymPy cannot nest a Piecewise in a condition, so take the piece that the data picks."""
     if not derivation.shape.expression.has(sp.Piecewise):
         return derivation.shape.expression
-    points = derivation.points if len(derivation.points[derivation.shape.variable]) else generic_points(sp.Tuple(*derivation.points))
+    points = (
+        derivation.points
+        if len(derivation.points[derivation.shape.variable])
+        else generic_points(sp.Tuple(*derivation.points))
+    )
     points = {**points, MIDDLE: evaluate(kink, points)}
-    return max(options, key=lambda option: np.mean([np.mean(evaluate(c, points)) for c in option.conditions] or [1.0])).expression
+    return max(
+        options, key=lambda option: np.mean([np.mean(evaluate(c, points)) for c in option.conditions] or [1.0])
+    ).expression
 
 
 def _undoes_root(slope: sp.Expr, y: sp.Symbol) -> bool:
@@ -94,7 +112,11 @@ def _inverse(derivation: Derivation) -> sp.Expr | None:
     if any(branch.inverse is None and branch.slope.has(y) for branch in branches):
         return None
     budget = Budget(3_000_000)
-    found = budget.run(functools.partial(_piecewise_inverse, derivation, Budget(2_000_000))) if derivation.piecewise else None
+    found = (
+        budget.run(functools.partial(_piecewise_inverse, derivation, Budget(2_000_000)))
+        if derivation.piecewise
+        else None
+    )
     if found is None and len(branches) == 1 and branches[0].inverse is not None:
         # On a piece of a function with many, in terms of that piece's coefficients.
         constant = {symbol: formula for symbol, formula in derivation.coefficients.items() if not formula.has(MIDDLE)}

@@ -17,12 +17,18 @@ class _TextPrinter(StrPrinter):
 
     def _print_select(self, node: sp.Expr) -> str:
         pairs = zip(node.args[::2], node.args[1::2], strict=True)
-        return f"Piecewise({', '.join(f'({self._print(value)}, {self._print(condition)})' for value, condition in pairs)})"
+        return (
+            f"Piecewise({', '.join(f'({self._print(value)}, {self._print(condition)})' for value, condition in pairs)})"
+        )
 
 
 def with_decimals(expression: sp.Basic) -> sp.Basic:
     """Long fractions, which came from decimals, as decimals again."""
-    long = {number: sp.Float(float(number)) for number in expression.atoms(sp.Rational) if number.q > 99 or abs(number.p) > 2**53}
+    long = {
+        number: sp.Float(float(number))
+        for number in expression.atoms(sp.Rational)
+        if number.q > 99 or abs(number.p) > 2**53
+    }
     return substitute(expression, long) if long else expression
 
 

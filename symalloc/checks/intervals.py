@@ -20,7 +20,9 @@ _GAMMA_MINIMUM = 1.4616321449683623
 
 
 def _down(value: Any, is_exact: Any, error: float = EPS) -> Any:
-    lowered = np.where(value > 0, np.maximum(np.minimum(value, _LARGEST) * (1 - error) - SMALLEST, 0.0), value * (1 + error) - SMALLEST)
+    lowered = np.where(
+        value > 0, np.maximum(np.minimum(value, _LARGEST) * (1 - error) - SMALLEST, 0.0), value * (1 + error) - SMALLEST
+    )
     return np.where(np.isnan(value), -np.inf, np.where(is_exact, value, lowered))
 
 
@@ -56,7 +58,9 @@ def interval_product(a: Interval, b: Interval, at_point: bool = False) -> Interv
     value = np.where(zero, 0.0, value)
     is_exact = zero | (sizes[::2] == 1) | (sizes[1::2] == 1) | (short[::2] & short[1::2])
     underflow, negative = value == 0, np.signbit(value)  # an underflow keeps its side of zero
-    return _down(value, is_exact | (underflow & ~negative)).min(axis=0), _up(value, is_exact | (underflow & negative)).max(axis=0)
+    return _down(value, is_exact | (underflow & ~negative)).min(axis=0), _up(
+        value, is_exact | (underflow & negative)
+    ).max(axis=0)
 
 
 def _magnitude(a: Interval) -> Interval:
@@ -77,11 +81,23 @@ def interval_power(base: Interval, exponent: Interval) -> Interval:
     for u in sizes:
         for v in _distinct(exponent):
             value = np.power(np.abs(u), v)
-            is_exact = (u == 0) | (u == 1) | (v == 0) | (v == 1) | (_is_short(u) & ((v == 2) | ((v == 0.5) & _is_short(value) & (value * value == u))))
+            is_exact = (
+                (u == 0)
+                | (u == 1)
+                | (v == 0)
+                | (v == 1)
+                | (_is_short(u) & ((v == 2) | ((v == 0.5) & _is_short(value) & (value * value == u))))
+            )
             is_exact = is_exact | ((np.frexp(u)[0] == 0.5) & integer & (value > 0) & (value < np.inf))
-            low, high = np.minimum(low, _down(value, is_exact, _FUNCTION_ERROR)), np.maximum(high, _up(value, is_exact, _FUNCTION_ERROR))
+            low, high = (
+                np.minimum(low, _down(value, is_exact, _FUNCTION_ERROR)),
+                np.maximum(high, _up(value, is_exact, _FUNCTION_ERROR)),
+            )
     low = np.clip(low, 0.0, _LARGEST)
-    negative, mixed = odd & (base[1] <= 0) & (base[0] < 0), unknown | (odd & (((base[0] < 0) & (base[1] > 0)) | (high == np.inf) & (base[0] == base[1])))
+    negative, mixed = (
+        odd & (base[1] <= 0) & (base[0] < 0),
+        unknown | (odd & (((base[0] < 0) & (base[1] > 0)) | (high == np.inf) & (base[0] == base[1]))),
+    )
     return np.where(mixed | negative, -high, low), np.where(negative, -low, high)
 
 
@@ -108,7 +124,9 @@ _MONOTONE = {
 }
 
 
-def _between_ends(function: Callable[[Any], Any], a: Interval, exact_at: float, error: float = _FUNCTION_ERROR) -> Interval:
+def _between_ends(
+    function: Callable[[Any], Any], a: Interval, exact_at: float, error: float = _FUNCTION_ERROR
+) -> Interval:
     ends = [(function(u), u == exact_at) for u in a]
     return np.minimum(*(_down(*end, error) for end in ends)), np.maximum(*(_up(*end, error) for end in ends))
 
@@ -124,12 +142,17 @@ def interval_function(name: str, a: Interval, order: int = 0) -> Interval:
         first, last, least, most, exact_at = _MONOTONE[name]
         a = _magnitude(a) if name == "cosh" else a
         error = 1e-12 if name == "erfc" else _FUNCTION_ERROR
-        low, high = _between_ends(_FUNCTIONS[name], (np.clip(a[0], first, last), np.clip(a[1], first, last)), exact_at, error)
+        low, high = _between_ends(
+            _FUNCTIONS[name], (np.clip(a[0], first, last), np.clip(a[1], first, last)), exact_at, error
+        )
         return np.maximum(low, least), np.minimum(high, most)
     if name in ("sin", "cos"):
         low, high = _between_ends(_FUNCTIONS[name], a, 0.0)
         peak = math.pi / 2 if name == "sin" else 0.0
-        return (np.where(_passes(a, peak + math.pi, math.tau), -1.0, np.maximum(low, -1.0)), np.where(_passes(a, peak, math.tau), 1.0, np.minimum(high, 1.0)))
+        return (
+            np.where(_passes(a, peak + math.pi, math.tau), -1.0, np.maximum(low, -1.0)),
+            np.where(_passes(a, peak, math.tau), 1.0, np.minimum(high, 1.0)),
+        )
     if name == "tan":
         (low, high), pole = _between_ends(np.tan, a, 0.0), _passes(a, math.pi / 2, math.pi)
         return np.where(pole, -np.inf, low), np.where(pole, np.inf, high)
@@ -173,5 +196,9 @@ class Enclosures:
             return interval_function(operation, self.of(node[1]), *node[2:])
         result = self.of(node[1])
         for part in node[2:]:
-            result = interval_sum(result, self.of(part)) if operation == "add" else interval_product(result, self.of(part), self.at_point)
+            result = (
+                interval_sum(result, self.of(part))
+                if operation == "add"
+                else interval_product(result, self.of(part), self.at_point)
+            )
         return result

@@ -57,7 +57,11 @@ def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
     blur = np.nan_to_num(np.abs(bends[1, left]) + np.abs(bends[0, right]), posinf=0.0) * np.abs(pieces.lower[right])
     sizes = np.where(np.abs(slopes) < HUGE, np.abs(slopes), 0.0)
     turn = (after - before) * (1.0 if curve.role == "eta" else -1.0)
-    wrong = (parents[left] == parents[right]) & (turn > JOINT_ROUNDING * (sizes[1, left] + sizes[0, right]) + 1e-14 * np.minimum(blur, 1e6 * (sizes[0, left] + sizes[1, right])))
+    wrong = (parents[left] == parents[right]) & (
+        turn
+        > JOINT_ROUNDING * (sizes[1, left] + sizes[0, right])
+        + 1e-14 * np.minimum(blur, 1e6 * (sizes[0, left] + sizes[1, right]))
+    )
     refuse(wrong, pieces.lower[right], "its slope turns the wrong way,", before, after, parents[right])
 
 

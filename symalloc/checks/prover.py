@@ -30,7 +30,9 @@ def hull_of(block: Block, names: tuple[str, ...]) -> Box:
 
 
 def _orthant(low: float, high: float) -> tuple[float, float]:
-    return (SMALLEST if low > 0 else 0.0 if low == 0 else -math.inf), (-SMALLEST if high < 0 else 0.0 if high == 0 else math.inf)
+    return (SMALLEST if low > 0 else 0.0 if low == 0 else -math.inf), (
+        -SMALLEST if high < 0 else 0.0 if high == 0 else math.inf
+    )
 
 
 def _loosened(low: float, high: float) -> tuple[float, float]:
@@ -56,7 +58,9 @@ def proving_box(claim: Claim, hull: Box) -> Box | None:
             return box
     if not holds_on(claim, hull, subdivide=True):
         return None
-    return next((box for box in (orthant, orthant | {AMOUNT: hull[AMOUNT]}) if holds_on(claim, box, subdivide=True)), hull)
+    return next(
+        (box for box in (orthant, orthant | {AMOUNT: hull[AMOUNT]}) if holds_on(claim, box, subdivide=True)), hull
+    )
 
 
 def _within(block: Block, box: Box) -> bool:

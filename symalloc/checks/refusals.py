@@ -34,9 +34,20 @@ def _valid_range(claim: Claim, columns: dict[str, Interval], row: int, lower: fl
 
 
 def refusal(
-    claim: Claim, curve: Curve, name: Any, point: float, columns: dict[str, Interval], row: int, lower: float, upper: float
+    claim: Claim,
+    curve: Curve,
+    name: Any,
+    point: float,
+    columns: dict[str, Interval],
+    row: int,
+    lower: float,
+    upper: float,
 ) -> SymallocError:
-    values = ", ".join(f"{key} = {amount(np.ravel(v)[row if np.ndim(v) else 0])}" for key, (v, _) in columns.items() if key in curve.columns)
+    values = ", ".join(
+        f"{key} = {amount(np.ravel(v)[row if np.ndim(v) else 0])}"
+        for key, (v, _) in columns.items()
+        if key in curve.columns
+    )
     function = f"{curve.role} = {curve.text}"
     place = f"in row {name!r}{f' ({values})' if values else ''}, at {VARIABLE[curve.role]} = {amount(point)}"
     if claim.kind == "pole":
@@ -45,7 +56,9 @@ def refusal(
     valid = _valid_range(claim, columns, row, lower, upper, point)
     if claim.kind == "domain":
         remedy = f"It is real {valid}: narrow the bounds to that." if valid else "Check the row's values and bounds."
-        return DomainError(f"{function} is not real {place}, because of {claim.text}. {remedy}", curve.role, name, point)
+        return DomainError(
+            f"{function} is not real {place}, because of {claim.text}. {remedy}", curve.role, name, point
+        )
     remedy = (
         f"It looks {claim.text} {valid}: narrow the bounds to that."
         if valid

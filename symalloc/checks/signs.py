@@ -37,7 +37,9 @@ def _definite(sign: Sign) -> Sign:
 
 
 class Signs:
-    def __init__(self, variable: Interval, columns: dict[str, Interval], open_ends: tuple[Any, Any], at_point: bool = False) -> None:
+    def __init__(
+        self, variable: Interval, columns: dict[str, Interval], open_ends: tuple[Any, Any], at_point: bool = False
+    ) -> None:
         self.enclosures, self.open_ends = Enclosures(variable, columns, at_point), open_ends
         self._known: dict[int, Sign] = {}
 

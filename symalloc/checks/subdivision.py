@@ -52,12 +52,18 @@ class _Search:
 
     def proved(self, rows: Array, low: Array, high: Array) -> Array:
         ends = (low == self.lower[rows], high == self.upper[rows])
-        proved = holds(self.claim, Signs((low, high), _rows_of(self.columns, rows), ends).of(self.claim.node)) | np.zeros(len(rows), bool)
+        proved = holds(
+            self.claim, Signs((low, high), _rows_of(self.columns, rows), ends).of(self.claim.node)
+        ) | np.zeros(len(rows), bool)
         inner = np.maximum(low, self.first[rows]), np.minimum(high, self.last[rows])
         proved |= inner[0] > inner[1]
         again = np.flatnonzero(~proved & ((inner[0] != low) | (inner[1] != high)))
         if len(again):
-            signs = Signs((inner[0][again], inner[1][again]), _rows_of(self.columns, rows[again]), (ends[0][again], ends[1][again]))
+            signs = Signs(
+                (inner[0][again], inner[1][again]),
+                _rows_of(self.columns, rows[again]),
+                (ends[0][again], ends[1][again]),
+            )
             proved[again] = holds(self.claim, signs.of(self.claim.node))
         return proved
 
@@ -78,13 +84,17 @@ class _Search:
         changes = np.flatnonzero((rows[1:] == rows[:-1]) & (positive[1:] != positive[:-1]))
         if len(changes):
             k = changes[0]
-            self._record(rows[k : k + 1], np.array([sign_change(self.claim, self.columns, rows[k], points[k], points[k + 1])]))
+            self._record(
+                rows[k : k + 1], np.array([sign_change(self.claim, self.columns, rows[k], points[k], points[k + 1])])
+            )
 
     def _record(self, rows: Array, points: Array) -> None:
         if len(rows) and (self.refuted is None or rows.min() < self.refuted):
             self.refuted = int(rows.min())
             own = points[rows == self.refuted]
-            self.point = float(own[len(own) // 2] if np.abs(own).max() < 1e9 else own[np.abs(np.log(np.abs(own) + 1e-3)).argmin()])
+            self.point = float(
+                own[len(own) // 2] if np.abs(own).max() < 1e9 else own[np.abs(np.log(np.abs(own) + 1e-3)).argmin()]
+            )
 
     def sample(self, rows: Array) -> None:
         grid = sample_points(self.lower[rows], self.upper[rows])
@@ -127,7 +137,11 @@ def examine(claim: Claim, columns: dict[str, Interval], lower: Array, upper: Arr
             break
         for _ in range(3 if len(rows) < 64 else 1):  # a round on a few boxes costs as much as one on hundreds
             middle = split(low, high, 16.0)
-            rows, low, high = rows.repeat(2), np.stack([low, middle], axis=1).ravel(), np.stack([middle, high], axis=1).ravel()
+            rows, low, high = (
+                rows.repeat(2),
+                np.stack([low, middle], axis=1).ravel(),
+                np.stack([middle, high], axis=1).ravel(),
+            )
         search.refute(rows.repeat(2), np.stack([low, high], axis=1).ravel())
     if len(rows):
         search.sample(np.unique(rows))

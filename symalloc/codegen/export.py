@@ -56,7 +56,9 @@ def _gather(name: str, bodies: dict[str, str], imports: dict[str, set[str]]) -> 
         elif node.module != "__future__":
             imports.setdefault(f"from {node.module} import ", set()).update(alias.name for alias in node.names)
         end = node.end_lineno or end
-    title = textwrap.indent(f"---- {name.removeprefix('symalloc.')} ----\n{ast.get_docstring(tree)}", "# ", lambda line: True)
+    title = textwrap.indent(
+        f"---- {name.removeprefix('symalloc.')} ----\n{ast.get_docstring(tree)}", "# ", lambda line: True
+    )
     bodies[name] = title.replace("# \n", "#\n") + "\n\n" + "\n".join(source.splitlines()[end:]).strip()
 
 
@@ -68,7 +70,11 @@ def _literal(value: Any, depth: int = 0) -> str:
         return f"{type(value).__name__}(\n{fields}{pad[4:]})"
     if type(value) is tuple and any(hasattr(part, "_fields") or isinstance(part, np.ndarray) for part in value):
         return "(\n" + "".join(f"{pad}{_literal(part, depth + 1)},\n" for part in value) + f"{pad[4:]})"
-    text = f"np.array({pprint.pformat(value.tolist(), compact=True)})" if isinstance(value, np.ndarray) else pprint.pformat(value, width=110, compact=True)
+    text = (
+        f"np.array({pprint.pformat(value.tolist(), compact=True)})"
+        if isinstance(value, np.ndarray)
+        else pprint.pformat(value, width=110, compact=True)
+    )
     return text.replace("\n", "\n" + pad)
 
 
@@ -79,7 +85,9 @@ def _plain_labels(labels: tuple[Any, ...]) -> tuple[Any, ...]:
             return plain
     except (ValueError, SyntaxError):
         pass
-    raise InputError("export() can write only labels that are text, numbers or tuples of them, as keys of eta, mu or phi.")
+    raise InputError(
+        "export() can write only labels that are text, numbers or tuples of them, as keys of eta, mu or phi."
+    )
 
 
 def exported_source(code: Code, data: Dataset) -> str:
@@ -89,9 +97,17 @@ def exported_source(code: Code, data: Dataset) -> str:
     for module in ("symalloc.runtime.special", "symalloc.methods.standalone", make.__module__):
         if module not in bodies:
             _gather(module, bodies, imports)
-    lines = sorted((start + ", ".join(sorted(names)) for start, names in imports.items()), key=lambda line: ("numpy" in line, line[0] == "f", line))
-    usages = "".join(f"    {role!r}: {_literal(usage._replace(labels=_plain_labels(usage.labels)), 1)},\n" for role, usage in data.usages.items())
-    parameters = {str(source.header): column.values for source, column in data.columns.items() if source.table == "parameters"}
+    lines = sorted(
+        (start + ", ".join(sorted(names)) for start, names in imports.items()),
+        key=lambda line: ("numpy" in line, line[0] == "f", line),
+    )
+    usages = "".join(
+        f"    {role!r}: {_literal(usage._replace(labels=_plain_labels(usage.labels)), 1)},\n"
+        for role, usage in data.usages.items()
+    )
+    parameters = {
+        str(source.header): column.values for source, column in data.columns.items() if source.table == "parameters"
+    }
     plan = make.__name__ + (f"({', '.join(f'{key}={value}' for key, value in options.items())})" if options else "")
     return (
         _HEADER.format(imports="\n".join(lines), sense="==" if data.equal else "<=")

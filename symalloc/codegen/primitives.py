@@ -24,7 +24,9 @@ Emit = Callable[..., Any]
 def _define(function: Any, count: int, result: Callable[..., Any], emit: Emit) -> None:
     """`result` maps argument types to the result's; `emit` takes (context, builder, signature, values)."""
     names = ", ".join(f"a{k}" for k in range(count))
-    typer = eval(f"lambda {names}: result({names})", {"result": result})  # Numba reads the argument count from the signature
+    typer = eval(
+        f"lambda {names}: result({names})", {"result": result}
+    )  # Numba reads the argument count from the signature
     type_callable(function)(lambda context: typer)
     lower_builtin(function, *[types.Any] * count)(emit)
 
@@ -67,7 +69,11 @@ def _most(builder: Any, most: Any, value: Any) -> Any:
 define_scalar(lanes.smaller, 2, _smaller)
 define_scalar(lanes.larger, 2, _larger)
 define_scalar(lanes.clip, 3, lambda builder, value, low, high: _smaller(builder, _larger(builder, value, low), high))
-for _tally, _by_run, _emit in ((lanes.tally, lanes.run_sum, _sum), (lanes.tally_least, lanes.run_least, _least), (lanes.tally_most, lanes.run_most, _most)):
+for _tally, _by_run, _emit in (
+    (lanes.tally, lanes.run_sum, _sum),
+    (lanes.tally_least, lanes.run_least, _least),
+    (lanes.tally_most, lanes.run_most, _most),
+):
     define_scalar(_tally, 2, _emit)
     define_scalar(_by_run, 3, _emit, used=2)
 define_scalar(lanes.run_scan, 3, lambda builder, total, value: builder.fadd(total, value), used=2)
@@ -92,7 +98,9 @@ def _cell(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
 def _take(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     cells = [
         builder.load(_cell(context, builder, kind, column, values[1])) if isinstance(kind, types.Array) else column
-        for kind, column in zip(signature.args[0], cgutils.unpack_tuple(builder, values[0], len(signature.args[0])), strict=True)
+        for kind, column in zip(
+            signature.args[0], cgutils.unpack_tuple(builder, values[0], len(signature.args[0])), strict=True
+        )
     ]
     return context.make_tuple(builder, signature.return_type, cells)
 
@@ -113,12 +121,18 @@ def _range(context: Any, builder: Any, first: Any, last: Any) -> Any:
 
 
 def _lanes(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return _range(context, builder, *(context.cast(builder, value, kind, types.int64) for value, kind in zip(values, signature.args, strict=True)))
+    return _range(
+        context,
+        builder,
+        *(context.cast(builder, value, kind, types.int64) for value, kind in zip(values, signature.args, strict=True)),
+    )
 
 
 def _rows_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     places = (values[1], builder.add(values[1], values[1].type(1)))
-    return _range(context, builder, *(builder.load(_cell(context, builder, signature.args[0], values[0], k)) for k in places))
+    return _range(
+        context, builder, *(builder.load(_cell(context, builder, signature.args[0], values[0], k)) for k in places)
+    )
 
 
 _define(lanes.where, 3, _where_type, _where)

@@ -17,8 +17,14 @@ from sympy.printing.str import StrPrinter
 from symalloc.runtime import elementary, kernels, lanes, singles, special
 
 LIBRARY = {
-    **{name: special for name in vars(special) if getattr(getattr(special, name), "__module__", "") == special.__name__},
-    **{name: elementary for name in vars(elementary) if not name.startswith("_") and name not in ("np", "Lane", "annotations")},
+    **{
+        name: special for name in vars(special) if getattr(getattr(special, name), "__module__", "") == special.__name__
+    },
+    **{
+        name: elementary
+        for name in vars(elementary)
+        if not name.startswith("_") and name not in ("np", "Lane", "annotations")
+    },
     **dict.fromkeys(("where", "smaller", "larger"), lanes),
     **dict.fromkeys(("survey_rows", "demand_rows", "search_rows", "audit_rows", "evaluate_rows"), kernels),
     **dict.fromkeys(("single_rows", "audit_singles"), singles),
@@ -33,7 +39,13 @@ def safe_names(names: Iterable[str]) -> dict[str, str]:
         text = unicodedata.normalize("NFKC", name)[:60]
         text = "".join(c if f"a{c}".isidentifier() else "_" for c in text)
         text = text if text.isidentifier() and not text.startswith("__") else f"v_{text}"
-        while keyword.iskeyword(text) or text in _TAKEN or text in chosen.values() or hasattr(builtins, text) and text[0] == "_":
+        while (
+            keyword.iskeyword(text)
+            or text in _TAKEN
+            or text in chosen.values()
+            or hasattr(builtins, text)
+            and text[0] == "_"
+        ):
             text += "_"
         chosen[name] = text
     return chosen
@@ -89,7 +101,13 @@ class CodePrinter(StrPrinter):
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> str:
         if exponent.is_Integer and 0 < exponent <= 32:
             operand = self._operand(base)
-            return operand if exponent == 1 else f"({operand})**{exponent.p}" if base.is_Pow else f"{operand}**{exponent.p}"
+            return (
+                operand
+                if exponent == 1
+                else f"({operand})**{exponent.p}"
+                if base.is_Pow
+                else f"{operand}**{exponent.p}"
+            )
         if exponent.is_Rational and exponent.q == 2 and 0 < exponent.p <= 15:
             return self._call("sqrt", base) + f"**{exponent.p}" * (exponent.p > 1)
         return self._call("power", base, exponent)
@@ -119,7 +137,10 @@ class CodePrinter(StrPrinter):
     def _nested(self, name: str, node: sp.Expr) -> str:
         texts = [self._print(part) for part in node.args]
         while len(texts) > 1:
-            texts = [f"{name}({', '.join(texts[k : k + 2])})" if k + 1 < len(texts) else texts[k] for k in range(0, len(texts), 2)]
+            texts = [
+                f"{name}({', '.join(texts[k : k + 2])})" if k + 1 < len(texts) else texts[k]
+                for k in range(0, len(texts), 2)
+            ]
         return texts[0]
 
     def _print_Min(self, node: sp.Expr) -> str:
@@ -131,7 +152,11 @@ class CodePrinter(StrPrinter):
     def _print_select(self, node: sp.Expr) -> str:
         text = "nan"
         for value, condition in reversed(list(zip(node.args[::2], node.args[1::2], strict=True))):
-            text = self._print(value) if condition == sp.true else f"where({self._print(condition)}, {self._print(value)}, {text})"
+            text = (
+                self._print(value)
+                if condition == sp.true
+                else f"where({self._print(condition)}, {self._print(value)}, {text})"
+            )
         return text
 
     def _print_Relational(self, node: sp.Expr) -> str:
@@ -168,7 +193,11 @@ def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[
     def visit(node: Any) -> Any:
         if node in uses and node not in known:
             known[node] = plain = unevaluated(node, [visit(part) for part in node.args])
-            trivial = not isinstance(node, sp.Expr) or (node.is_Pow and node.exp == -1) or (node.is_Mul and len(node.args) == 2 and node.args[0] == -1)
+            trivial = (
+                not isinstance(node, sp.Expr)
+                or (node.is_Pow and node.exp == -1)
+                or (node.is_Mul and len(node.args) == 2 and node.args[0] == -1)
+            )
             if uses[node] > 1 and not trivial:
                 known[node] = next(names)
                 steps.append((known[node], plain))
@@ -185,13 +214,17 @@ def unevaluated(node: Any, arguments: list[Any]) -> Any:
         return node.func._from_args(arguments, True)
     if isinstance(node, sp.And | sp.Or):
         return node.func(*arguments)
-    return node.func(*arguments) if node.func.__name__ in ("select", "all_of") else node.func(*arguments, evaluate=False)
+    return (
+        node.func(*arguments) if node.func.__name__ in ("select", "all_of") else node.func(*arguments, evaluate=False)
+    )
 
 
 def renamed(node: Any, replacements: dict[Any, Any]) -> Any:
     """Substitute without simplifying. `replacements` also serves as the memo."""
     if node not in replacements:
-        replacements[node] = unevaluated(node, [renamed(part, replacements) for part in node.args]) if node.args else node
+        replacements[node] = (
+            unevaluated(node, [renamed(part, replacements) for part in node.args]) if node.args else node
+        )
     return replacements[node]
 
 

@@ -134,11 +134,16 @@ def power(base: Real, exponent: Real) -> Real:
     k, rest = _split_log(size)
     high = scale * k
     whole = _rounded(high.within(-1e15, 1e15))
-    more, q = _reduced(((high - whole + scale.call("fma", k, high * -1.0)) * math.log(2) + scale * rest).within(-1e6, 1e6))
+    more, q = _reduced(
+        ((high - whole + scale.call("fma", k, high * -1.0)) * math.log(2) + scale * rest).within(-1e6, 1e6)
+    )
     result = _scaled(q + 1.0, (whole + more).within(-1100.0, 1100.0))
     for end, grows in ((0.0, "<"), (math.inf, ">")):
         result = result.unless(size.test("==", end), base.wrap(DOUBLE(0.0)).unless(exponent.test(grows, 0.0), math.inf))
-    fractional, odd = exponent.test("!=", exponent.call("floor")), (exponent * 0.5).test("!=", (exponent * 0.5).call("floor"))
+    fractional, odd = (
+        exponent.test("!=", exponent.call("floor")),
+        (exponent * 0.5).test("!=", (exponent * 0.5).call("floor")),
+    )
     result = result.unless(base.test("<", 0.0), result.unless(odd, result * -1.0).unless(fractional, math.nan))
     result = result.unless(builder.fcmp_unordered("uno", base.value, exponent.value), math.nan)
     return result.unless(builder.or_(exponent.test("==", 0.0), base.test("==", 1.0)), 1.0)

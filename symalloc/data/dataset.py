@@ -161,7 +161,9 @@ class Dataset:
         new = copy.copy(self)
         new.count, new.blank_users, new.index = 0, None, None
         rows = np.arange(0)
-        new.columns = {source: column.at(rows) if source.table == "users" else column for source, column in self.columns.items()}
+        new.columns = {
+            source: column.at(rows) if source.table == "users" else column for source, column in self.columns.items()
+        }
         new.given_labels = self.given_labels if labels is None else labels
         new._label_users(self.class_cells[:0] if type(self.class_cells) is np.ndarray else self.class_cells)
         new.layout = Layout(new, PLAIN)

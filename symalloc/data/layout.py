@@ -57,7 +57,9 @@ def _groups(data: Any, role: str, backend: Backend) -> list[Group]:
         members: list[Array | None] = [None]
     else:
         shapes = np.zeros(count, np.int64) if entries is None else np.asarray(usage.shapes)[entries]
-        order, starts = grouped(shapes if blank is None else np.where(blank, len(usage.needs), shapes), len(usage.needs) + 1)
+        order, starts = grouped(
+            shapes if blank is None else np.where(blank, len(usage.needs), shapes), len(usage.needs) + 1
+        )
         members = [order[starts[k] : starts[k + 1]] for k in range(len(usage.needs))]
     groups = []
     for shape, rows in enumerate(members):

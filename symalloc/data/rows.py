@@ -68,7 +68,9 @@ def function_values(data: Dataset, role: str, group: Group) -> dict[str, Column]
         broken = breaks_assumption(values[name].values, assumption)
         if np.any(broken):
             source = sources[name]
-            row = _blamed(data, source, group.codes if (role, source.table) == ("eta", "classes") else group.rows, broken)
+            row = _blamed(
+                data, source, group.codes if (role, source.table) == ("eta", "classes") else group.rows, broken
+            )
             value = data.columns[source].values if row is None else np.asarray(values[name].values)[broken][0]
             raise bad_cell(place_of(source), row, f"{value:g} breaks the symbol's assumption {assumption}=True.")
     return values
@@ -106,7 +108,9 @@ def check_variable(data: Dataset, role: str, shape: int, rows: Rows) -> None:
 
 
 def user_rows(data: Dataset, group: Group) -> Rows:
-    rows = Rows(group.count, *bounds_of(data, "users", group), function_values(data, "eta", group), group.rows, data.row_names)
+    rows = Rows(
+        group.count, *bounds_of(data, "users", group), function_values(data, "eta", group), group.rows, data.row_names
+    )
     check_variable(data, "eta", group.shape, rows)
     return rows
 

@@ -49,7 +49,11 @@ SEARCH = records(
 def first_totals(floor: Array, ceiling: Array, totals: Array) -> None:
     """With nothing known, each class starts at its marginal cost a quarter of the way across its range."""
     for i in lanes(0, len(totals)):
-        put(totals, i, clip(where(ceiling[i] - floor[i] < HUGE, 0.75 * floor[i] + 0.25 * ceiling[i], 0.0), floor[i], ceiling[i]))
+        put(
+            totals,
+            i,
+            clip(where(ceiling[i] - floor[i] < HUGE, 0.75 * floor[i] + 0.25 * ceiling[i], 0.0), floor[i], ceiling[i]),
+        )
 
 
 def open_brackets(
@@ -62,7 +66,9 @@ def open_brackets(
         idle = highest < lowest
         highest, lowest = where(idle, 0.0, highest), where(idle, 0.0, lowest)
         price, cost = last["price"] + last["price_rate"] * change, last["cost"] + last["use_slope"] * change
-        price = where(last["x"] >= ceiling[i], larger(cost, price), where(last["x"] <= floor[i], smaller(cost, price), price))
+        price = where(
+            last["x"] >= ceiling[i], larger(cost, price), where(last["x"] <= floor[i], smaller(cost, price), price)
+        )
         price = where(abs(price) < inf, clip(price, lowest, highest), split(lowest, highest, FIRST_STRIDE))
         price = where(ceiling[i] <= users["floor"], highest, where(floor[i] >= users["ceiling"], lowest, price))
         wish = last["x"] + last["x_rate"] * change
@@ -84,7 +90,9 @@ def place(state: Array, demand: Array, floor: Array, ceiling: Array, points: Arr
     for i in lanes(0, len(state)):
         own, wanted = state[i], demand[i]
         closed = is_closed(own["cheap"], own["dear"])
-        x = clip(own["wish"], where(closed, own["dear_x"], wanted["least"]), where(closed, own["cheap_x"], wanted["most"]))
+        x = clip(
+            own["wish"], where(closed, own["dear_x"], wanted["least"]), where(closed, own["cheap_x"], wanted["most"])
+        )
         size = larger(where(wanted["size"] < HUGE, wanted["size"], 0.0), abs(x))
         x = _snapped(_snapped(_snapped(x, own["wish"], size), floor[i], size), ceiling[i], size)
         own["x"], own["size"] = x, size
@@ -117,7 +125,10 @@ def advance(
         has_step = wanted["least"] < wanted["most"]
         step_above = where(has_step & (x > wanted["least"]), price, wanted["above"])
         step_below = where(has_step & (x < wanted["most"]), price, wanted["below"])
-        cheap_next, dear_next = where(too_much, step_above, own["cheap_next"]), where(too_little, step_below, own["dear_next"])
+        cheap_next, dear_next = (
+            where(too_much, step_above, own["cheap_next"]),
+            where(too_little, step_below, own["dear_next"]),
+        )
         closed = is_closed(cheap, dear)
         least, most = where(closed, dear_x, wanted["least"]), where(closed, cheap_x, wanted["most"])
 
@@ -133,7 +144,9 @@ def advance(
 
         at_end = held & ((new_x == floor) | (new_x == ceiling))
         agreed = at_end | (~held & (abs(new_price - cost) <= 1e-4 * scale))
-        near = (abs(new_x - x) <= precision * size) & (abs(new_price - price) <= precision * scale) & agreed & ~passes_step
+        near = (
+            (abs(new_x - x) <= precision * size) & (abs(new_price - price) <= precision * scale) & agreed & ~passes_step
+        )
         exhausted = closed & (
             (cheap_x - dear_x <= 64.0 * EPS * size + TINY)
             | ((abs(price - cost) <= 8.0 * EPS * scale + 4.0 * TINY) & (x == at) & ~spare)
@@ -150,13 +163,19 @@ def advance(
         nudge = 4.0 * EPS * abs(price) + TINY
         trial = where(too_much, larger(trial, price + nudge), smaller(trial, price - nudge))
         last_step = passes_step & (next_step == where(too_much, dear_next, cheap_next))
-        on_stairs = where(too_much, smaller(larger(trial, next_step), dear_next), larger(smaller(trial, next_step), cheap_next))
+        on_stairs = where(
+            too_much, smaller(larger(trial, next_step), dear_next), larger(smaller(trial, next_step), cheap_next)
+        )
         trial = where(last_step, next_step, where(passes_step, on_stairs, trial))
         trial = where(too_much & (trial >= dear), dear_next, where(too_little & (trial <= cheap), cheap_next, trial))
-        wish = where(along, where(too_much, smaller(wish, x - 128.0 * EPS * size), larger(wish, x + 128.0 * EPS * size)), wish)
+        wish = where(
+            along, where(too_much, smaller(wish, x - 128.0 * EPS * size), larger(wish, x + 128.0 * EPS * size)), wish
+        )
         move = where(along, relative_move(x, wish), relative_move(price, trial))
         inside = where(along, ~closed | ((wish > dear_x) & (wish < cheap_x)), (trial > cheap) & (trial < dear))
-        returns = ~along & where(too_much, (trial == dear) & (dear_next == dear), (trial == cheap) & (cheap_next == cheap))
+        returns = ~along & where(
+            too_much, (trial == dear) & (dear_next == dear), (trial == cheap) & (cheap_next == cheap)
+        )
         trusted = returns | (inside & ((move <= 0.5 * own["before"]) | last_step))
         wish = where(returns, x, wish)  # back on a step that was left too soon, try its other end
         halved_x = where(closed, split(dear_x, cheap_x, own["stride"]), where(too_much, least, most))
@@ -168,12 +187,20 @@ def advance(
         best_x = clip(where(final, x, where(modelled, new_x, wish)), floor, ceiling)
         best_price = where(final, price, where(modelled, new_price, trial))
         shift = abs(best_x - x)
-        strain = shift / (size + TINY) + (abs(best_price - price) + where(held, 0.0, abs(best_price - cost))) / (scale + abs(best_price))
-        doubt = where(trusted & (strain < 0.3), where(modelled, shift * (4.0 * strain + 0.02), 2.0 * shift) + 0.1 * strain**2 * size, inf)
+        strain = shift / (size + TINY) + (abs(best_price - price) + where(held, 0.0, abs(best_price - cost))) / (
+            scale + abs(best_price)
+        )
+        doubt = where(
+            trusted & (strain < 0.3),
+            where(modelled, shift * (4.0 * strain + 0.02), 2.0 * shift) + 0.1 * strain**2 * size,
+            inf,
+        )
         # A class that wants to pass its bound, at a price that would pay for it, stays at that bound.
         pinned = ((x >= ceiling) & (price > left)) | ((x <= floor) & (price <= right))
         best_x, doubt = where(pinned & ~solved, at, best_x), where(solved | pinned, 0.0, doubt)
-        stuck = where(final, (left != right) | ((x <= floor) & (price < left)) | ((x >= ceiling) & (price > right)), held | pinned)
+        stuck = where(
+            final, (left != right) | ((x <= floor) & (price < left)) | ((x >= ceiling) & (price > right)), held | pinned
+        )
         on_step = (least < best_x) & (best_x < most)
         use_slope = where(best_x < at, use["left"], use["right"])
         x_rate, price_rate = sensitivities(on_step, stuck, rate, bend, use_slope)
@@ -184,7 +211,9 @@ def advance(
         out["cost"] = cost
         out["blur"] = 16.0 * EPS * scale + 4.0 * abs(best_price - price) + 4.0 * TINY
         out["doubt"], out["size"], out["scale"], out["use_slope"] = doubt, size, scale, use_slope
-        out["used"] = use["value"] + where(best_x == at, 0.0, (best_x - at) * (use_slope + 0.5 * use["bend"] * (best_x - at)))
+        out["used"] = use["value"] + where(
+            best_x == at, 0.0, (best_x - at) * (use_slope + 0.5 * use["bend"] * (best_x - at))
+        )
         out["rise"] = where(jumps & (best_x > floor), step_above - left, inf)
         out["fall"] = where(jumps & (best_x < ceiling), right - step_below, inf)
         moved = price != trial
@@ -220,7 +249,12 @@ class BracketedSearch:
 
     def reply(self, price: float, target: float | None, span: float) -> Reply:
         users, mu, phi, floor, ceiling = self.instance[:5]
-        state, prices, points, (open_, place_, advance_, summarise_) = self.state, self.prices, self.points, self.kernels
+        state, prices, points, (open_, place_, advance_, summarise_) = (
+            self.state,
+            self.prices,
+            self.points,
+            self.kernels,
+        )
         if not (self.opened and price == self.price):
             open_(state, prices, self.outcome, users.survey, floor, ceiling, price - self.price)
         self.opened, self.price = True, price
@@ -228,7 +262,9 @@ class BracketedSearch:
         for _ in range(MOST_PASSES):
             demand = self.demand(prices)
             place_(state, demand, floor, ceiling, points)
-            if not advance_(state, prices, outcome, demand, mu.at(points), phi.at(points), floor, ceiling, price, self.precision):
+            if not advance_(
+                state, prices, outcome, demand, mu.at(points), phi.at(points), floor, ceiling, price, self.precision
+            ):
                 break
             if target is not None:
                 reply = Reply(price, False, outcome, *summarise_(outcome, price))

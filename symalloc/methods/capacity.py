@@ -168,12 +168,19 @@ class CapacitySearch:
         is_wide = min(abs(low), abs(high)) < 0.01 * max(abs(low), abs(high))
         if not low < trial < high and not (is_wide and self.stride > FIRST_STRIDE):
             trial = self._secant(reply, excess, low, high)
-        if over is not None and under is not None and over.slope == under.slope == 0 and low < over.up_far < under.down_far < high:
+        if (
+            over is not None
+            and under is not None
+            and over.slope == under.slope == 0
+            and low < over.up_far < under.down_far < high
+        ):
             trial = min(max(trial, over.up_far), under.down_far)
         if over is None and not self.limit.equal and not trial > 0:
             return 0.0
         move = relative_move(reply.price, trial)
-        if not (low < trial < high and move <= 0.5 * self.before) or (high - low >= STEEP and self._is_wild(reply, trial)):
+        if not (low < trial < high and move <= 0.5 * self.before) or (
+            high - low >= STEEP and self._is_wild(reply, trial)
+        ):
             trial, self.stalled = self._fallback(reply, low, high), over is not None and under is not None
             move = relative_move(reply.price, trial)
         self.before, self.last = self.last, move
@@ -192,7 +199,9 @@ class CapacitySearch:
             growth = math.log(capacity / reply.used or 1e-300) * reply.used / reply.slope / reply.price
             if step > 0.5 * reply.price or step < -reply.price:
                 return reply.price * math.exp(min(max(growth, -7.0), 7.0))
-        return reply.price + math.copysign(max(abs(step), 4 * EPS * abs(reply.price)), 1.0 if reply is self.over else -1.0)
+        return reply.price + math.copysign(
+            max(abs(step), 4 * EPS * abs(reply.price)), 1.0 if reply is self.over else -1.0
+        )
 
     def _secant(self, reply: Reply, excess: float, low: float, high: float) -> float:
         opposite = self.under if reply is self.over else self.over
@@ -220,7 +229,11 @@ class CapacitySearch:
         other = under.down_far if rising else over.up_far
         alone = abs(other) < math.inf and (other <= far if rising else other >= far)
         overshoots = not over.price < newton < under.price
-        return near if alone or (overshoots and abs(near - reply.price) < 0.9 * (under.price - over.price) and self.stalled) else None
+        return (
+            near
+            if alone or (overshoots and abs(near - reply.price) < 0.9 * (under.price - over.price) and self.stalled)
+            else None
+        )
 
     def _fallback(self, reply: Reply, low: float, high: float) -> float:
         outward = (self.under is None and low >= 0) or (self.over is None and high <= 0)

@@ -20,7 +20,11 @@ MOST_STEPS_AT_A_PRICE = 1_500
 class ConditionalGradient:
     def __init__(self, instance: Instance, from_boundary: bool) -> None:
         users, self.instance = instance.users, instance
-        self.codes, self.lower, self.upper = np.zeros(users.count, np.int64), np.zeros(users.count), np.zeros(users.count)
+        self.codes, self.lower, self.upper = (
+            np.zeros(users.count, np.int64),
+            np.zeros(users.count),
+            np.zeros(users.count),
+        )
         shapes = []
         for family in users.families:
             rows = np.arange(users.count) if family.group.rows is None else family.group.rows

@@ -48,7 +48,9 @@ def cross(
 
         # Work from the nearer end of the segment: the other may be endlessly far.
         near = where(abs(least) < abs(mosts[before]), k, before)
-        price, x, held = meet(prices[near], where(near == k, least, mosts[before]), rate, at, cost, bend, floor, ceiling)
+        price, x, held = meet(
+            prices[near], where(near == k, least, mosts[before]), rate, at, cost, bend, floor, ceiling
+        )
         price = where(on_step, prices[k], clip(price, prices[k], prices[before]))
         x = clip(where(on_step, clip(offered, least, most), clip(x, mosts[before], least)), floor, ceiling)
         marginal = cost + bend * (x - at)

@@ -47,7 +47,9 @@ class NestedSearch:
             return self.schedule.price_at(x)
         (low, high), stride, wide = self.prices, FIRST_STRIDE, not self.price_unit.all()
         for _ in range(MOST_HALVINGS):
-            decided = _narrow(low, high, self.price_unit, coarse) & ((cost < low) | (cost > high)) if self.adaptive else False
+            decided = (
+                _narrow(low, high, self.price_unit, coarse) & ((cost < low) | (cost > high)) if self.adaptive else False
+            )
             if not (live & ~(decided | _narrow(low, high, self.price_unit, self.accuracy))).any():
                 break
             middle, stride = _middle(low, high, stride, wide), min(stride * stride, 1e60)
@@ -77,16 +79,23 @@ class NestedSearch:
         excess = phi["value"].sum() - self.instance.capacity
         if price == 0.0 and excess <= 0 and not self.instance.equal:
             return False  # this reply is the answer
-        return bool(_narrow(low, high, 1e3 * self.x_unit, 0.05 * span).all() and np.abs(phi["right"]) @ (high - low) < abs(excess))
+        return bool(
+            _narrow(low, high, 1e3 * self.x_unit, 0.05 * span).all()
+            and np.abs(phi["right"]) @ (high - low) < abs(excess)
+        )
 
 
 def dual_method(adaptive: bool, by_ordering: bool) -> Plan:
     def plan(instance: Instance, tol: float, latest: Callable[[], Guess]) -> Iterator[Attempt]:
         if by_ordering and (instance.users.survey["floor"] <= -HUGE).any():
-            raise InputError("DMLS and DMLAS fill users up from their lower bounds, which must be finite. Use method='DML' or 'auto'.")
+            raise InputError(
+                "DMLS and DMLAS fill users up from their lower bounds, which must be finite. Use method='DML' or 'auto'."
+            )
         schedule = Schedule(instance.users, instance.backend) if by_ordering else None
         for accuracy in dict.fromkeys(max(factor * min(tol, 0.1), 4 * EPS) for factor in (1.0, 1e-2, 1e-5)):
-            yield Attempt(NestedSearch(instance, accuracy, adaptive, schedule), 1e-13, latest().capacity_price, accuracy)
+            yield Attempt(
+                NestedSearch(instance, accuracy, adaptive, schedule), 1e-13, latest().capacity_price, accuracy
+            )
             instance.users.careful |= accuracy < tol
 
     return plan

@@ -53,7 +53,9 @@ def _precision(tol: float) -> float:
 
 def _solve_sample(sample: Instance, market: Market, start: float = 0.0) -> Guess | None:
     try:
-        bracket = CapacitySearch(sample, market, SAMPLE_PRECISION, lambda: check_limits(sample), SAMPLE_PRECISION).run(start)
+        bracket = CapacitySearch(sample, market, SAMPLE_PRECISION, lambda: check_limits(sample), SAMPLE_PRECISION).run(
+            start
+        )
     except (SymallocError, AtLimit):
         return None  # the sample may be infeasible where the whole is not
     return Guess(bracket.price, bracket.under.outcome["price"].copy(), bracket.under.outcome["x"].copy())
@@ -66,7 +68,9 @@ def bracketed(instance: Instance, tol: float, latest: Callable[[], Guess]) -> It
     if sample is not None:
         guess = _solve_sample(sample, BracketedSearch(sample, guess, SAMPLE_PRECISION)) or guess
     if not instance.users.has_steps and tol < EARLY_PRECISION:
-        yield Attempt(BracketedSearch(instance, guess, EARLY_PRECISION), EARLY_PRECISION, guess.capacity_price, provisional=True)
+        yield Attempt(
+            BracketedSearch(instance, guess, EARLY_PRECISION), EARLY_PRECISION, guess.capacity_price, provisional=True
+        )
         guess = latest()
     yield Attempt(BracketedSearch(instance, guess, _precision(tol)), _precision(tol), guess.capacity_price)
     instance.users.careful = True
@@ -79,7 +83,9 @@ def _window_by_newton(sample: Instance, instance: Instance, guess: Guess) -> tup
     if guess.prices is None:
         guess = _solve_sample(sample, BracketedSearch(sample, guess, SAMPLE_PRECISION)) or guess
     market = BracketedSearch(instance, guess, 0.1 * SAMPLE_PRECISION)
-    bracket = CapacitySearch(instance, market, market.precision, lambda: check_limits(instance)).run(guess.capacity_price)
+    bracket = CapacitySearch(instance, market, market.precision, lambda: check_limits(instance)).run(
+        guess.capacity_price
+    )
     totals = class_totals(instance, bracket)
     return Guess(bracket.price, totals.prices, totals.x), np.array([totals.dear, totals.cheap])
 
@@ -87,7 +93,11 @@ def _window_by_newton(sample: Instance, instance: Instance, guess: Guess) -> tup
 def _window_by_sample(sample: Instance, instance: Instance, guess: Guess) -> tuple[Guess, Array | None]:
     """Solve the sample, correct its demand by one pass over all users, and solve it again."""
     rough = Schedule(sample.users, instance.backend)
-    found = guess if guess.prices is not None else _solve_sample(sample, ordered_market(sample, rough, guess, SAMPLE_PRECISION))
+    found = (
+        guess
+        if guess.prices is not None
+        else _solve_sample(sample, ordered_market(sample, rough, guess, SAMPLE_PRECISION))
+    )
     if found is None or found.prices is None:
         return guess, None
     prices = np.nan_to_num(found.prices)
@@ -111,7 +121,9 @@ def ordered(instance: Instance, tol: float, latest: Callable[[], Guess]) -> Iter
         if sample is not None:
             guess, window = (_window_by_sample if users.has_steps else _window_by_newton)(sample, instance, guess)
         schedule = Schedule(users, instance.backend, window)
-        yield Attempt(ordered_market(instance, schedule, guess, precision), precision, guess.capacity_price, 0.0, schedule)
+        yield Attempt(
+            ordered_market(instance, schedule, guess, precision), precision, guess.capacity_price, 0.0, schedule
+        )
     yield from bracketed(instance, tol, latest)
 
 
@@ -129,7 +141,9 @@ class _Solve:
     def _run(self, plan: Plan) -> Answer:
         instance, users = self.instance, self.instance.users
         for attempt in plan(instance, self.tol, lambda: self.guess):
-            search = CapacitySearch(instance, attempt.market, attempt.precision, lambda: check_limits(instance), attempt.width)
+            search = CapacitySearch(
+                instance, attempt.market, attempt.precision, lambda: check_limits(instance), attempt.width
+            )
             bracket = search.run(attempt.start)
             self.iterations += bracket.iterations
             trusting = users.has_inverse and not users.careful
@@ -163,7 +177,9 @@ class _Solve:
             raise self._at_pole(allocation.audit["value"] - instance.mu.at(certificate.x)["value"])
         doubted = trusting and not certificate.drift <= max(0.1 * tol, 1e-13)
         doubted = doubted or (attempt.schedule is not None and not allocation.consistent)
-        answer = Answer(users.amounts(), allocation.prices, bracket.price, certificate, self.iterations, certificate.meets(tol))
+        answer = Answer(
+            users.amounts(), allocation.prices, bracket.price, certificate, self.iterations, certificate.meets(tol)
+        )
         if answer.converged and not doubted:
             return answer
         if self.best is None or _shortfall(certificate) < _shortfall(self.best.certificate):
@@ -200,7 +216,9 @@ class _Solve:
 
 
 def _shortfall(certificate: Certificate) -> tuple[bool, float]:
-    return not certificate.violation <= FEASIBLE, abs(certificate.gap) if certificate.gap == certificate.gap else math.inf
+    return not certificate.violation <= FEASIBLE, abs(
+        certificate.gap
+    ) if certificate.gap == certificate.gap else math.inf
 
 
 def solve_instance(instance: Instance, plan: Plan, tol: float, guess: Guess) -> Answer:

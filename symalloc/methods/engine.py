@@ -25,7 +25,20 @@ from symalloc.runtime.backend import Backend
 from symalloc.runtime.blocks import Block, make_blocks
 from symalloc.runtime.costs import Cut, Function
 from symalloc.runtime.elementary import inf
-from symalloc.runtime.lanes import FAR, HUGE, Array, clip, lanes, larger, put, take, tally, tally_least, tally_most, where
+from symalloc.runtime.lanes import (
+    FAR,
+    HUGE,
+    Array,
+    clip,
+    lanes,
+    larger,
+    put,
+    take,
+    tally,
+    tally_least,
+    tally_most,
+    where,
+)
 from symalloc.runtime.pieces import Pieces
 from symalloc.runtime.program import Curve, Program
 from symalloc.runtime.users import Users, family_of
@@ -73,20 +86,39 @@ def warn_undecided(doubt: str) -> None:
 
 def unconverged(answer: Answer, method: str, tol: float, solution: Any) -> ConvergenceError:
     found = answer.certificate
-    remedy = "Loosen tol, or use method='auto'." if method not in ("SDM", "SQ", "BS") else "Loosen tol, or rewrite terms that cancel."
+    remedy = (
+        "Loosen tol, or use method='auto'."
+        if method not in ("SDM", "SQ", "BS")
+        else "Loosen tol, or rewrite terms that cancel."
+    )
     if not found.violation <= FEASIBLE:
-        return ConvergenceError(f"{method} found no feasible allocation: its best misses a constraint by {found.violation:.1e}, relatively.")
+        return ConvergenceError(
+            f"{method} found no feasible allocation: its best misses a constraint by {found.violation:.1e}, relatively."
+        )
     reached = abs(found.gap) / found.scale if found.scale else math.inf
-    return ConvergenceError(f"{method} reached a relative gap of {reached:.1e}, not tol={tol:g}. The error's `solution` is its best. {remedy}", solution)
+    return ConvergenceError(
+        f"{method} reached a relative gap of {reached:.1e}, not tol={tol:g}. The error's `solution` is its best. {remedy}",
+        solution,
+    )
 
 
 class Engine:
     """A `lenient` engine goes on, uncertified, even where curvature is refuted."""
 
-    def __init__(self, program: Program, plan: Plan, backend: Backend, prover: Prover | None = None, lenient: bool = False) -> None:
-        self.program, self.plan, self.backend, self.prover, self.lenient = program, plan, backend, prover or Prover(), lenient
+    def __init__(
+        self, program: Program, plan: Plan, backend: Backend, prover: Prover | None = None, lenient: bool = False
+    ) -> None:
+        self.program, self.plan, self.backend, self.prover, self.lenient = (
+            program,
+            plan,
+            backend,
+            prover or Prover(),
+            lenient,
+        )
 
-    def _checked(self, curve: Curve, rows: Rows, doubts: list[str], refusals: list[Any]) -> tuple[list[Block], Pieces | None]:
+    def _checked(
+        self, curve: Curve, rows: Rows, doubts: list[str], refusals: list[Any]
+    ) -> tuple[list[Block], Pieces | None]:
         blocks, pieces = make_blocks(curve, self.backend.functions, rows)
         for block in blocks:
             try:
@@ -119,7 +151,13 @@ class Engine:
         curves, shapes = getattr(self.program, role), []
         refusals: list[Any] = []
         for group in data.layout.groups[role]:
-            rows = Rows(group.count, floor.at(group.rows), ceiling.at(group.rows), function_values(data, role, group), group.rows)
+            rows = Rows(
+                group.count,
+                floor.at(group.rows),
+                ceiling.at(group.rows),
+                function_values(data, role, group),
+                group.rows,
+            )
             check_variable(data, role, group.shape, rows)
             shapes.append(Cut(group.rows, *self._checked(curves[group.shape], rows, doubts, refusals)))
         _raise_first(refusals)
@@ -136,14 +174,21 @@ class Engine:
         return Instance(users, mu, phi, floor, ceiling, data.capacity, data.equal, self.backend)
 
     def _is_knapsack(self, data: Dataset) -> bool:
-        if data.count != len(data.labels) or data.count < FEWEST_CLASSES or "single_demand" not in self.backend.functions:
+        if (
+            data.count != len(data.labels)
+            or data.count < FEWEST_CLASSES
+            or "single_demand" not in self.backend.functions
+        ):
             return False
         return data.blank_users is None and data.blank_classes is None and data.layout.groups["eta"][0].runs.direct  # type: ignore[union-attr]
 
     def _solve_knapsack(self, data: Dataset, tol: float, guess: Guess) -> Result | Guess:
         (group,), doubts, refusals = data.layout.groups["eta"], list[str](), list[Any]()
         rows, (lower, upper) = user_rows(data, group), bounds_of(data, "classes", data.layout.groups["mu"][0])
-        floor, ceiling = _tighter(np.maximum, rows.lower, lower, lower.high <= rows.lower.low), _tighter(np.minimum, rows.upper, upper, upper.low >= rows.upper.high)
+        floor, ceiling = (
+            _tighter(np.maximum, rows.lower, lower, lower.high <= rows.lower.low),
+            _tighter(np.minimum, rows.upper, upper, upper.low >= rows.upper.high),
+        )
         if floor.high > ceiling.low and np.any(floor.values > ceiling.values):
             return guess
         blocks = self._checked(self.program.eta[0], rows, doubts, refusals)[0]
@@ -157,7 +202,9 @@ class Engine:
             answer.y[group.rows] = answer.certificate.x
         return Result(answer, doubts[0] if doubts else None, knapsack.passes, None)
 
-    def solve(self, data: Dataset, tol: float, guess: Guess, users: Callable[[list[str]], Users] | None = None) -> Result:
+    def solve(
+        self, data: Dataset, tol: float, guess: Guess, users: Callable[[list[str]], Users] | None = None
+    ) -> Result:
         """`users` builds users that are held elsewhere."""
         doubts: list[str] = []
         with np.errstate(all="ignore"):
@@ -174,7 +221,11 @@ class Engine:
 def _tighter(operation: np.ufunc, users: Column, classes: Column, users_decide: bool) -> Column:
     if users_decide:
         return users
-    return Column(operation(users.values, classes.values), float(operation(users.low, classes.low)), float(operation(users.high, classes.high)))
+    return Column(
+        operation(users.values, classes.values),
+        float(operation(users.low, classes.low)),
+        float(operation(users.high, classes.high)),
+    )
 
 
 def class_bounds(data: Dataset) -> tuple[Any, Any]:
@@ -188,7 +239,10 @@ def class_bounds(data: Dataset) -> tuple[Any, Any]:
 
 def _raise_first(refusals: list[Any]) -> None:
     if refusals:
-        raise min(refusals, key=lambda error: (not isinstance(error, DomainError), error.row if type(error.row) is int else math.inf))
+        raise min(
+            refusals,
+            key=lambda error: (not isinstance(error, DomainError), error.row if type(error.row) is int else math.inf),
+        )
 
 
 def _conflict(data: Dataset, survey: Array, own: tuple[Any, Any]) -> InfeasibleError:
@@ -201,4 +255,6 @@ def _conflict(data: Dataset, survey: Array, own: tuple[Any, Any]) -> InfeasibleE
         if short[row] > FEASIBLE
         else f"may take at most {amount(upper[row])}, but its users need at least {amount(survey['floor'][row])}"
     )
-    return InfeasibleError(f"Class {shown(data.labels[row])} (row {row}) {fault}. Widen its bounds or theirs.", None, row)
+    return InfeasibleError(
+        f"Class {shown(data.labels[row])} (row {row}) {fault}. Widen its bounds or theirs.", None, row
+    )

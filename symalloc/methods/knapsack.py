@@ -31,7 +31,9 @@ class _NotSmooth(Exception):
 
 
 class Knapsack:
-    def __init__(self, blocks: list[Block], bounds: tuple[Any, Any], capacity: float, equal: bool, backend: Backend) -> None:
+    def __init__(
+        self, blocks: list[Block], bounds: tuple[Any, Any], capacity: float, equal: bool, backend: Backend
+    ) -> None:
         self.capacity, self.equal, self.backend, self.passes = capacity, equal, backend, 0
         count = blocks[0].count
         cuts = np.append(np.arange(0, count, RUN_LENGTH), count)
@@ -48,7 +50,9 @@ class Knapsack:
         used, slope, magnitude = map(self._total, ("used", "slope", "magnitude"))
         if used != used or self.passes > MOST_PRICES:
             raise _NotSmooth
-        return Reply(price, True, _NO_OUTCOME, used, slope, magnitude, 0.0, 0.0, math.inf, math.inf, -math.inf, -math.inf)
+        return Reply(
+            price, True, _NO_OUTCOME, used, slope, magnitude, 0.0, 0.0, math.inf, math.inf, -math.inf, -math.inf
+        )
 
     def typical_price(self, reply: Reply) -> float:
         return price_of(self._total("fees"), self._total("steepness"))
@@ -73,8 +77,13 @@ class Knapsack:
     def _certify(self, price: float, prices: Array) -> Certificate:
         self.passes += 1
         self.run(self.backend.functions["single_audit"], self.sums, price, *self.columns, self.amounts, prices)
-        used, usage, value, scale, gap, turnover = map(self._total, ("used", "magnitude", "value", "scale", "gap", "turnover"))
+        used, usage, value, scale, gap, turnover = map(
+            self._total, ("used", "magnitude", "value", "scale", "gap", "turnover")
+        )
         over = abs(used - self.capacity) if self.equal or price else max(used - self.capacity, 0.0)
         gap += price * (self.capacity - used) if price else 0.0
-        rounding, drift = 256 * EPS * (turnover + abs(price) * usage), self._total("drift") / (self._total("size") + TINY)
+        rounding, drift = (
+            256 * EPS * (turnover + abs(price) * usage),
+            self._total("drift") / (self._total("size") + TINY),
+        )
         return Certificate(self.amounts, None, value, used, gap, scale, rounding, over / max(usage, TINY), drift)

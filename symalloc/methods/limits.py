@@ -67,7 +67,9 @@ def check_limits(instance: Instance) -> None:
             least, most = capacity_range(instance)
             need = f"use at least {amount(least)}" if side > 0 else f"allow at most {amount(most)} to be used"
             remedy = "Raise the capacity or relax the lower bounds" if side > 0 else "Lower it, or use sense='<='"
-            raise InfeasibleError(f"The capacity is {amount(instance.capacity)}, but the bounds {need}. {remedy}.", (least, most))
+            raise InfeasibleError(
+                f"The capacity is {amount(instance.capacity)}, but the bounds {need}. {remedy}.", (least, most)
+            )
         if miss >= -16 * EPS * magnitude > -HUGE * EPS:
             raise AtLimit(floor, ceiling, side)
 

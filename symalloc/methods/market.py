@@ -136,7 +136,9 @@ def meet(
 def supply(price: Lane, at: Lane, left: Lane, right: Lane, bend: Lane, low: Lane, high: Lane) -> Lane:
     """The least amount at which the cost line reaches `price`."""
     falls = (price < left) | ((price == left) & (bend == 0.0))
-    return clip(where(price > right, at + (price - right) / bend, where(falls, at + (price - left) / bend, at)), low, high)
+    return clip(
+        where(price > right, at + (price - right) / bend, where(falls, at + (price - left) / bend, at)), low, high
+    )
 
 
 def sensitivities(on_step: Lane, stuck: Lane, rate: Lane, bend: Lane, use_slope: Lane) -> tuple[Lane, Lane]:

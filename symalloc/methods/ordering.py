@@ -19,11 +19,11 @@ from symalloc.runtime.lanes import (
     Lane,
     anyone,
     emit,
-    position,
-    regrouped,
     lanes,
     larger,
+    position,
     put,
+    regrouped,
     rows_of,
     run_scan,
     spread,
@@ -60,7 +60,9 @@ def sift(first: int, last: int, cuts: Array, highs: Array, lows: Array, ends: tu
             put(marks, j, ((top <= high) & (top >= low)) | ((bottom < high) & (bottom >= low)))
 
 
-def select_breakpoints(rows: Array, codes: Array, window: Array, ends: tuple[Any, ...], found: Array, count: int) -> int:
+def select_breakpoints(
+    rows: Array, codes: Array, window: Array, ends: tuple[Any, ...], found: Array, count: int
+) -> int:
     """Append (class, -price, jump, change of rate) for each breakpoint of these rows within its class's window."""
     highs, lows = window[0], window[1]
     for k in lanes(0, len(rows)):
@@ -68,7 +70,9 @@ def select_breakpoints(rows: Array, codes: Array, window: Array, ends: tuple[Any
         lower, upper, _, top, bottom = take(ends, rows[k])
         room, step, high, low = upper - lower, top == bottom, highs[owner], lows[owner]
         rate, free = where(step, 0.0, room / (top - bottom)), room > 0.0
-        count = emit(found, count, free & (top <= high) & (top >= low), (owner + 0.0, -top, where(step, room, 0.0), rate))
+        count = emit(
+            found, count, free & (top <= high) & (top >= low), (owner + 0.0, -top, where(step, room, 0.0), rate)
+        )
         count = emit(found, count, free & (bottom < high) & (bottom >= low) & ~step, (owner + 0.0, -bottom, 0.0, -rate))
     return count
 
@@ -141,7 +145,9 @@ class Schedule:
             base[0], base[1] = demand["least"], demand["rate"]
         self.window = np.empty((2, classes)) if window is None else window
         users.passes += 1
-        chosen = [np.arange(len(part.top)) if window is None else _within(part, window, backend) for part in users.blocks]
+        chosen = [
+            np.arange(len(part.top)) if window is None else _within(part, window, backend) for part in users.blocks
+        ]
         found = np.empty((4, 2 * classes + 2 * sum(map(len, chosen))))
         count = backend.kernel(open_windows)(survey, self.window, base, window is None, found)
         for part, rows in zip(users.blocks, chosen, strict=True):

@@ -11,7 +11,21 @@ from symalloc.methods.bs import BracketedSearch
 from symalloc.methods.capacity import Bracket
 from symalloc.methods.market import Guess, Instance
 from symalloc.runtime.bracket import FIRST_STRIDE, is_closed, lengthened, split
-from symalloc.runtime.lanes import EPS, FAR, HUGE, STEEP, Array, clip, lanes, larger, put, smaller, tally, tally_most, where
+from symalloc.runtime.lanes import (
+    EPS,
+    FAR,
+    HUGE,
+    STEEP,
+    Array,
+    clip,
+    lanes,
+    larger,
+    put,
+    smaller,
+    tally,
+    tally_most,
+    where,
+)
 
 
 class Totals(NamedTuple):
@@ -45,7 +59,9 @@ def class_totals(instance: Instance, bracket: Bracket) -> Totals:
     width = under.price - over.price
     change, weight = (0.0, (under.price - price) / width) if width > 0 else (price - under.price, 0.0)
     totals = np.empty((4, len(instance.floor)))
-    largest = instance.backend.kernel(between)(over.outcome, under.outcome, change, weight, instance.floor, instance.ceiling, totals)
+    largest = instance.backend.kernel(between)(
+        over.outcome, under.outcome, change, weight, instance.floor, instance.ceiling, totals
+    )
     if over is not under:
         totals[0] = _blend(instance, over.outcome["x"], under.outcome["x"], over.used, under.used, largest)
     elif abs(change * under.slope) > 1e-10 * under.magnitude:

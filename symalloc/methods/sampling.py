@@ -58,10 +58,14 @@ def sampled(instance: Instance) -> Instance | None:
     if len(users.blocks) > 1 or users.families[0].pieces is not None or users.survey["flaws"].any():
         return None
     runs = users.blocks[0].runs
-    return within_reach(instance, Sample(users, np.bincount(runs.owners, np.diff(runs.cuts), users.classes).astype(np.int64)))
+    return within_reach(
+        instance, Sample(users, np.bincount(runs.owners, np.diff(runs.cuts), users.classes).astype(np.int64))
+    )
 
 
 def within_reach(instance: Instance, sample: Users, shift: Array | float = 0.0) -> Instance:
     """The problem on the sample, with the classes' bounds narrowed to what that can take."""
     least, most = sample.survey["floor"] + shift, sample.survey["ceiling"] + shift
-    return instance._replace(users=sample, floor=instance.floor.clip(least, most), ceiling=instance.ceiling.clip(least, most))
+    return instance._replace(
+        users=sample, floor=instance.floor.clip(least, most), ceiling=instance.ceiling.clip(least, most)
+    )

@@ -23,11 +23,20 @@ class Solution(NamedTuple):
 
 
 def solve_standalone(
-    engine: Engine, usages: Mapping[str, Usage], users: Any, classes: Any, parameters: Any, capacity: Any, sense: str, tol: float
+    engine: Engine,
+    usages: Mapping[str, Usage],
+    users: Any,
+    classes: Any,
+    parameters: Any,
+    capacity: Any,
+    sense: str,
+    tol: float,
 ) -> Solution:
     result = engine.solve(Dataset(usages, users, classes, parameters, capacity, sense), read_tol(tol), Guess())
     answer, found = result.answer, result.answer.certificate
-    solution = Solution(answer.y, found.x, found.objective, float(answer.capacity_price), float(found.gap), result.doubt is None)
+    solution = Solution(
+        answer.y, found.x, found.objective, float(answer.capacity_price), float(found.gap), result.doubt is None
+    )
     if result.doubt is not None:
         warn_undecided(result.doubt)
     if not answer.converged and (solution.certified or not found.violation <= FEASIBLE):

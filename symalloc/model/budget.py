@@ -34,7 +34,12 @@ class Budget:
             left -= 1
             code = frame.f_code
             # An exception is lost in a generator that is closing, and would break an import.
-            if left < 0 and not code.co_flags & inspect.CO_GENERATOR and "sympy" in code.co_filename and not _importing(frame):
+            if (
+                left < 0
+                and not code.co_flags & inspect.CO_GENERATOR
+                and "sympy" in code.co_filename
+                and not _importing(frame)
+            ):
                 raise _Exhausted
 
         previous = sys.gettrace()

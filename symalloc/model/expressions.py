@@ -58,7 +58,11 @@ def read_function(given: Any, role: str, where: str) -> Written:
         given, variable = given.expr, given.variables[0]
     if isinstance(given, str):
         text = given
-        given = parse(text, where) if len(text) < 200 and "Piecewise" not in text else Budget(4_000_000).run(lambda: parse(text, where))
+        given = (
+            parse(text, where)
+            if len(text) < 200 and "Piecewise" not in text
+            else Budget(4_000_000).run(lambda: parse(text, where))
+        )
         if given is None:
             raise InputError(f"{where} is past the limit on symbolic work. Simplify it, or put its numbers in columns.")
     elif isinstance(given, numbers.Real) and not isinstance(given, sp.Basic | bool):
@@ -96,7 +100,11 @@ def exact(number: Any) -> sp.Expr:
 
 def simple_exponent(number: sp.Expr) -> sp.Expr:
     fraction = Fraction(float(number)).limit_denominator(SIMPLE_DENOMINATOR)
-    return sp.Rational(fraction.numerator, fraction.denominator) if float(fraction) == float(number) else sp.Float(float(number))
+    return (
+        sp.Rational(fraction.numerator, fraction.denominator)
+        if float(fraction) == float(number)
+        else sp.Float(float(number))
+    )
 
 
 def normal_form(node: Any, variable: str, where: str) -> Any:
@@ -132,5 +140,9 @@ def normal_form(node: Any, variable: str, where: str) -> Any:
 def _without_endless_conditions(node: sp.Piecewise, where: str) -> sp.Expr:
     if any(value.has(sp.oo, -sp.oo, sp.nan) for value, _ in node.args):
         raise InputError(f"{where} has a piece that is infinite. Rule that range out with bounds instead.")
-    endless = {c: c.func(*(a if a.is_infinite else sp.S.Zero for a in c.args)) for c in node.atoms(sp.Rel) if c.has(sp.oo, -sp.oo)}
+    endless = {
+        c: c.func(*(a if a.is_infinite else sp.S.Zero for a in c.args))
+        for c in node.atoms(sp.Rel)
+        if c.has(sp.oo, -sp.oo)
+    }
     return node.xreplace(endless) if endless else node

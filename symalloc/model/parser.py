@@ -46,7 +46,9 @@ class _Parser:
         return self.amount(result)
 
     def fault(self, what: str) -> InputError:
-        return InputError(f"Cannot read {self.role} = {shown(self.text)}, at character {self.tokens[self.place][2] + 1}: {what}")
+        return InputError(
+            f"Cannot read {self.role} = {shown(self.text)}, at character {self.tokens[self.place][2] + 1}: {what}"
+        )
 
     def accept(self, *signs: str) -> str | None:
         kind, token, _ = self.tokens[self.place]
@@ -139,7 +141,11 @@ class _Parser:
         if kind == "number":
             if not math.isfinite(float(token)):
                 raise InputError(f"{self.role} contains a constant past the limit of 1e308.")
-            return sp.Integer(int(token)) if token.replace("_", "").isdigit() and len(token) < 19 else sp.Float(float(token))
+            return (
+                sp.Integer(int(token))
+                if token.replace("_", "").isdigit() and len(token) < 19
+                else sp.Float(float(token))
+            )
         if not self.accept("("):
             return _CONSTANTS[token] if token in _CONSTANTS else sp.Symbol(token)
         if token not in vocabulary.BY_NAME:

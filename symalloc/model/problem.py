@@ -21,7 +21,9 @@ def is_dask_frame(table: Any) -> bool:
 
 def refuse_rows_of_eta(by: str) -> None:
     if by == "row":
-        raise InputError("With a Dask DataFrame, give eta as one expression or one for each class, not one for each row.")
+        raise InputError(
+            "With a Dask DataFrame, give eta as one expression or one for each class, not one for each row."
+        )
 
 
 class Problem:

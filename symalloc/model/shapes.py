@@ -31,7 +31,13 @@ class Shape(NamedTuple):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(sorted(symbol.name for symbol in self.expression.free_symbols | self.written_symbols() if symbol != self.variable))
+        return tuple(
+            sorted(
+                symbol.name
+                for symbol in self.expression.free_symbols | self.written_symbols()
+                if symbol != self.variable
+            )
+        )
 
     def written_symbols(self) -> set[sp.Symbol]:
         return {real(symbol.name) for symbol in self.written.expression.free_symbols}
@@ -90,7 +96,12 @@ def _lifted(key: Any, members: list[list[sp.Expr]], variable: sp.Symbol, where: 
     columns: dict[str, Any] = {}
     fillers = []
     for first, column in zip(members[0], values, strict=True):
-        twins = [sign * sp.Symbol(name) for name, other in columns.items() for sign in (1, -1) if (column == sign * other).all()]
+        twins = [
+            sign * sp.Symbol(name)
+            for name, other in columns.items()
+            for sign in (1, -1)
+            if (column == sign * other).all()
+        ]
         if (column == column[0]).all() or twins:
             fillers.append(first if (column == column[0]).all() else twins[0])
         else:
@@ -133,7 +144,9 @@ def read_role(given: Any, role: str) -> tuple[tuple[Shape, ...], Usage]:
         key, numbers, written = outlines[known]
         groups.setdefault((key, written.variable), []).append((entry, numbers, written))
         if len(groups) > vocabulary.MOST_SHAPES:
-            raise InputError(f"{role} is past the limit of {vocabulary.MOST_SHAPES} shapes. Expressions that differ only in numbers count as one.")
+            raise InputError(
+                f"{role} is past the limit of {vocabulary.MOST_SHAPES} shapes. Expressions that differ only in numbers count as one."
+            )
     shapes, needed, owners, lifted = [], [], np.empty(len(items), np.int64), []
     for (key, variable), members in groups.items():
         entries, written = [member[0] for member in members], members[0][2]
@@ -147,4 +160,6 @@ def read_role(given: Any, role: str) -> tuple[tuple[Shape, ...], Usage]:
         shape, needs = _shape(role, written, tuple(columns), where)
         shapes.append(shape)
         needed.append(needs)
-    return tuple(shapes), Usage("row" if labels is None else "label", tuple(needed), owners, tuple(lifted), labels or ())
+    return tuple(shapes), Usage(
+        "row" if labels is None else "label", tuple(needed), owners, tuple(lifted), labels or ()
+    )

@@ -237,7 +237,13 @@ def _labels_in(frame: Any, header: Any) -> Array:
 
 
 def solve_on_partitions(
-    engine: Engine, source: str, frame: Any, data: Dataset, changes: tuple[Any, Any, Any, Any], tol: float, guess: Callable[[Dataset], Guess]
+    engine: Engine,
+    source: str,
+    frame: Any,
+    data: Dataset,
+    changes: tuple[Any, Any, Any, Any],
+    tol: float,
+    guess: Callable[[Dataset], Guess],
 ) -> tuple[Result, Dataset]:
     refuse_rows_of_eta(data.usages["eta"].by)
     scalars, *others = changes

@@ -34,7 +34,9 @@ def _attempt(solver: Solver, scenario: Any) -> Any:
             raise InputError(f"A scenario must be a mapping of solve's arguments, not a {type(scenario).__name__}.")
         for key in scenario:
             if key not in ARGUMENTS:
-                raise InputError(f"A scenario's keys are {', '.join(ARGUMENTS)}, not {shown(key)}.{suggestion(key, ARGUMENTS)}")
+                raise InputError(
+                    f"A scenario's keys are {', '.join(ARGUMENTS)}, not {shown(key)}.{suggestion(key, ARGUMENTS)}"
+                )
         return solver._run(**scenario)
     except SymallocError as error:
         return error
@@ -64,7 +66,11 @@ class _Run:
                 self.results[k] = outcome if isinstance(outcome, SymallocError) else self.solver._solution(*outcome)
             except SymallocError as error:
                 self.results[k] = error
-            if isinstance(self.results[k], SymallocError) and not self.return_exceptions and (self.failure is None or k < self.failure[0]):
+            if (
+                isinstance(self.results[k], SymallocError)
+                and not self.return_exceptions
+                and (self.failure is None or k < self.failure[0])
+            ):
                 self.failure = k, self.results[k]
         self.bar.update(len(outcomes))
 
@@ -74,10 +80,16 @@ class _Run:
     def until_worth_a_pool(self) -> int:
         """Solve in this process while little work is left. Returns how many are done."""
         count, began = len(self.scenarios), 0.0
-        alone = core_count() == 1 or self.solver._problem._data.count >= THREADED_USERS or self.solver._problem._frame is not None
+        alone = (
+            core_count() == 1
+            or self.solver._problem._data.count >= THREADED_USERS
+            or self.solver._problem._frame is not None
+        )
         for done in range(count):
             spent = time.perf_counter() - began
-            if self.failure or (not alone and done > 2 and spent > 0.1 and spent / (done - 1) * (count - done) > WORTH_A_POOL):
+            if self.failure or (
+                not alone and done > 2 and spent > 0.1 and spent / (done - 1) * (count - done) > WORTH_A_POOL
+            ):
                 return done
             self.here(done, done + 1)
             began = began or time.perf_counter()  # the first solve may compile
@@ -88,7 +100,14 @@ class _Run:
         solver, count = self.solver, len(self.scenarios)
         backend = "numba" if solver._engine.backend.name == "numba" else solver._choice
         payload = pickle.dumps(_Settled(solver, backend))
-        size = max(1, min(MOST_IN_CHUNK, (count - first) // (8 * core_count()), ROWS_IN_CHUNK // max(solver._problem._data.count, 1)))
+        size = max(
+            1,
+            min(
+                MOST_IN_CHUNK,
+                (count - first) // (8 * core_count()),
+                ROWS_IN_CHUNK // max(solver._problem._data.count, 1),
+            ),
+        )
         waiting, running = deque(range(first, count, size)), dict[Future[Any], int]()
         try:
             while running or (waiting and not self.failure):
@@ -115,7 +134,9 @@ class _Settled:
         return self.recipe
 
 
-def solve_scenarios(solver: Solver, scenarios: Iterable[Any], executor: Executor | None, return_exceptions: bool) -> list[Any]:
+def solve_scenarios(
+    solver: Solver, scenarios: Iterable[Any], executor: Executor | None, return_exceptions: bool
+) -> list[Any]:
     if isinstance(scenarios, Mapping | str) or not isinstance(scenarios, Iterable):
         raise InputError("solve_many takes a list of scenarios, such as [{'capacity': 1}, {'capacity': 2}].")
     if executor is not None and not isinstance(executor, Executor):
@@ -132,6 +153,8 @@ def solve_scenarios(solver: Solver, scenarios: Iterable[Any], executor: Executor
             with ProcessPoolExecutor(workers, env={**os.environ, "SYMALLOC_THREADS": "1"}) as pool:
                 run.on(pool, done, 3 * workers, helping=True)
     if run.failure is not None:
-        run.failure[1].add_note(f"This is scenario {run.failure[0]}. With return_exceptions=True the others are still solved.")
+        run.failure[1].add_note(
+            f"This is scenario {run.failure[0]}. With return_exceptions=True the others are still solved."
+        )
         raise run.failure[1]
     return run.results

@@ -35,7 +35,9 @@ def _size(problem: Problem) -> str:
 def describe_problem(problem: Problem) -> Report:
     data = problem._data
     report = Report(f"Problem: {_size(problem)}")
-    report.sentence(f"maximise sum(eta) - sum(mu), subject to sum(phi) {'==' if data.equal else '<='} {cell(data.capacity)}")
+    report.sentence(
+        f"maximise sum(eta) - sum(mu), subject to sum(phi) {'==' if data.equal else '<='} {cell(data.capacity)}"
+    )
     _formulas(report, problem)
     return report
 
@@ -53,7 +55,9 @@ def _limits(solution: Solution) -> str:
     left_over = capacity - solution.capacity_used
     capped = classes.at_upper & ~classes.full & (classes.prices > classes.right)
     if solution._data.equal:
-        text = f"The capacity is used in full, as '==' demands. One more unit would change the objective by {cell(price)}."
+        text = (
+            f"The capacity is used in full, as '==' demands. One more unit would change the objective by {cell(price)}."
+        )
     elif price > 0:
         text = f"The capacity limits the allocation: one more unit would add {cell(price)}."
     elif left_over <= 1e-9 * abs(capacity) < np.inf:
@@ -76,12 +80,18 @@ def _limits(solution: Solution) -> str:
 def describe_solution(solution: Solution) -> Report:
     classes, data = solution._classes, solution._data
     status = "certified" if solution.certified else "NOT certified"
-    report = Report(f"Solution by {solution.method}: objective {cell(solution.objective)}, gap {solution.gap:.1e}, {status}")
-    report.sentence(f"Capacity: {cell(solution.capacity_used)} used of {cell(data.capacity)}, at a price of {cell(solution.capacity_price)}.")
+    report = Report(
+        f"Solution by {solution.method}: objective {cell(solution.objective)}, gap {solution.gap:.1e}, {status}"
+    )
+    report.sentence(
+        f"Capacity: {cell(solution.capacity_used)} used of {cell(data.capacity)}, at a price of {cell(solution.capacity_price)}."
+    )
     report.sentence(_limits(solution))
     if type(solution.y) is np.ndarray:
         at_upper = solution.y >= data.bound("users", "upper").values
         at_lower = (solution.y <= data.bound("users", "lower").values) & ~at_upper
-        report.sentence(f"Of {counted(data.count, 'user')}: {at_lower.sum():,} at the lower bound, {at_upper.sum():,} at the upper bound.")
+        report.sentence(
+            f"Of {counted(data.count, 'user')}: {at_lower.sum():,} at the lower bound, {at_upper.sum():,} at the upper bound."
+        )
     report.table({"class": data.labels, "x": solution.x, "price": unclipped(classes.prices), "bound": classes.bounds})
     return report

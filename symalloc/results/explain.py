@@ -24,16 +24,28 @@ from symalloc.runtime.lanes import HUGE
 from symalloc.runtime.program import Claim
 
 MOST_SHAPES = 12
-_NEEDS = {"domain": "is real", "pole": "has no pole inside the bounds", "cusp": "is smooth inside the bounds", "switch": "keeps its sign on each piece"}
+_NEEDS = {
+    "domain": "is real",
+    "pole": "has no pole inside the bounds",
+    "cusp": "is smooth inside the bounds",
+    "switch": "keeps its sign on each piece",
+}
 
 
 def _widest(claim: Claim, box: Box) -> Box:
     """Drop each condition that the claim does not need."""
     subdivide = not holds_on(claim, box)
     for name, (low, high) in box.items():
-        weaker = [(-math.inf, math.inf), (0.0 if low > 0 else low, 0.0 if high < 0 else math.inf), (low, math.inf), (-math.inf, high)]
+        weaker = [
+            (-math.inf, math.inf),
+            (0.0 if low > 0 else low, 0.0 if high < 0 else math.inf),
+            (low, math.inf),
+            (-math.inf, high),
+        ]
         wider = (ends for ends in weaker if ends[0] <= low and ends[1] >= high and ends != (low, high))
-        box = next((trial for ends in wider if holds_on(claim, trial := box | {name: ends}, subdivide and name != AMOUNT)), box)
+        box = next(
+            (trial for ends in wider if holds_on(claim, trial := box | {name: ends}, subdivide and name != AMOUNT)), box
+        )
     return box
 
 
@@ -57,7 +69,11 @@ def _proof(claim: Claim, block: Block | None, variable: str) -> str:
         doubt = check_rows(claim, block)
     except SymallocError as error:
         return f"NOT for this data. {error}".rstrip(".")
-    return "on each row's own bounds, by interval arithmetic" if doubt is None else "NEITHER PROVED NOR REFUTED for this data"
+    return (
+        "on each row's own bounds, by interval arithmetic"
+        if doubt is None
+        else "NEITHER PROVED NOR REFUTED for this data"
+    )
 
 
 def _branch(derivation: Derivation, formulas: Formulas, block: Block | None) -> Iterator[str]:
@@ -67,7 +83,11 @@ def _branch(derivation: Derivation, formulas: Formulas, block: Block | None) -> 
     yield f"Second derivative: {as_text(formulas.second)}"
     said = set()
     for claim in formulas.claims:
-        fact = f"It is {claim.text}, as that is {'<=' if role == 'eta' else '>='} 0:" if claim.kind == "curvature" else f"{claim.text} {_NEEDS[claim.kind]}:"
+        fact = (
+            f"It is {claim.text}, as that is {'<=' if role == 'eta' else '>='} 0:"
+            if claim.kind == "curvature"
+            else f"{claim.text} {_NEEDS[claim.kind]}:"
+        )
         if (line := f"{fact} {_proof(claim, block, y)}.") not in said:
             said.add(line)
             yield line
@@ -129,16 +149,47 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
     with np.errstate(all="ignore"):
         blocks = {} if deferred else _blocks(model, data)
         for k, (derivation, term, curve) in enumerate(zip(model.derivations, terms, curves, strict=True)):
-            title = f"{curve.name}({as_text(derivation.shape.variable)}) = {curve.text}" + (" is affine" if term.curvature == "affine" else f", to be {term.curvature}")
-            lines = list(_shape(derivation, term, blocks, [branch.name for branch in curve.branches])) if k < MOST_SHAPES or term.role != "eta" else []
+            title = f"{curve.name}({as_text(derivation.shape.variable)}) = {curve.text}" + (
+                " is affine" if term.curvature == "affine" else f", to be {term.curvature}"
+            )
+            lines = (
+                list(_shape(derivation, term, blocks, [branch.name for branch in curve.branches]))
+                if k < MOST_SHAPES or term.role != "eta"
+                else []
+            )
             lifted = data.usages[term.role].needs[_place(model, k)].numbers
-            sections.append((title, [f"{', '.join(lifted)}: the numbers in which the given expressions differ."] * bool(lifted) + lines))
+            sections.append(
+                (
+                    title,
+                    [f"{', '.join(lifted)}: the numbers in which the given expressions differ."] * bool(lifted) + lines,
+                )
+            )
     selection = model.selection
-    sections.append((f"Method: {selection.method}", [f"Chosen because {selection.reason}.", *(f"Not {name}: {why}." for name, why in selection.passed_over)]))
+    sections.append(
+        (
+            f"Method: {selection.method}",
+            [f"Chosen because {selection.reason}.", *(f"Not {name}: {why}." for name, why in selection.passed_over)],
+        )
+    )
     checks = ["Every solve checks these conditions on its own data, and proves them afresh for data outside them."]
     sections.append(("Data", [*checks, *_columns(data)]))
     return "\n\n".join(
-        "\n".join([title, *(textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="      ", break_long_words=False, break_on_hyphens=False) for line in lines)])
+        "\n".join(
+            [
+                title,
+                *(
+                    textwrap.fill(
+                        line,
+                        100,
+                        initial_indent="  ",
+                        subsequent_indent="      ",
+                        break_long_words=False,
+                        break_on_hyphens=False,
+                    )
+                    for line in lines
+                ),
+            ]
+        )
         for title, lines in sections
     )
 

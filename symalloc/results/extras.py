@@ -20,7 +20,9 @@ def require(module: str, extra: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.split(".")[0]
-        raise MissingExtra(f"{purpose} needs {package}. Install the extra symalloc[{extra}], or run: pip install {package}") from error
+        raise MissingExtra(
+            f"{purpose} needs {package}. Install the extra symalloc[{extra}], or run: pip install {package}"
+        ) from error
 
 
 def progress(items: Iterable[Any] | None, total: int, unit: str) -> Any:

@@ -19,7 +19,13 @@ def to_frames(solution: Solution) -> tuple[Any, Any]:
     membership = np.asarray(labels, object if users.blank is not None else None)[users.codes]
     if users.blank is not None:
         membership[users.blank] = None
-    by_user = {"class": membership, "y": solution.y, "value": users.eta["value"], "marginal": users.marginal, "bound": users.bounds}
+    by_user = {
+        "class": membership,
+        "y": solution.y,
+        "value": users.eta["value"],
+        "marginal": users.marginal,
+        "bound": users.bounds,
+    }
     by_class = {
         "x": solution.x,
         "value": users.sums(users.eta["value"], len(labels)) - classes.mu["value"],

@@ -27,14 +27,22 @@ if TYPE_CHECKING:
 def _find(data: Dataset, name: Any, table: str | None) -> Source:
     if table is not None and table not in data.headers:
         raise InputError(f"table must be 'users', 'classes' or 'parameters', not {shown(table)}.")
-    known = [Source(title, header) for title, headers in data.headers.items() for header in headers if table in (None, title)]
-    defaults = [source for source in sorted(data.bounds, reverse=True) if source not in known and table in (None, source.table)]
+    known = [
+        Source(title, header) for title, headers in data.headers.items() for header in headers if table in (None, title)
+    ]
+    defaults = [
+        source for source in sorted(data.bounds, reverse=True) if source not in known and table in (None, source.table)
+    ]
     matches = [s for s in known if s.header == name] or [s for s in known if loosely(s.header) == loosely(name)]
     matches = matches or [s for s in defaults if s.header == loosely(name)][:1]
     if len(matches) > 1:
         raise InputError(f"{shown(name)} is in {' and '.join(s.table for s in matches)}. Say which with table=.")
     if not matches:
-        hint = " The capacity's is `capacity_price`." if name == "capacity" else suggestion(name, [s.header for s in known])
+        hint = (
+            " The capacity's is `capacity_price`."
+            if name == "capacity"
+            else suggestion(name, [s.header for s in known])
+        )
         raise InputError(f"There is no column or parameter {shown(name)}{f' in {table}' if table else ''}.{hint}")
     if any(matches[0] == reserved["class"] for reserved in data.reserved.values()):
         raise InputError("The column 'class' holds labels, so it has no gradient.")
@@ -72,7 +80,9 @@ def _partial(solution: Solution, role: str, source: Source) -> Array | None:
             found, inward = np.nan, np.sign(middle[rows] - at[rows])
             for nudge in (0.0, 1e-150, 1e-15 * np.abs(at[rows]) + 1e-30):  # a limit at a bound
                 if np.isnan(found).any():
-                    trial = evaluate(formula, {**columns, shape.variable: at[rows] + inward * nudge, MIDDLE: middle[rows]})
+                    trial = evaluate(
+                        formula, {**columns, shape.variable: at[rows] + inward * nudge, MIDDLE: middle[rows]}
+                    )
                     found = np.where(np.isnan(found), trial, found)
             result[rows] += np.where(share[rows] > 0, share[rows] * found, 0.0)
     return result
@@ -82,11 +92,19 @@ def _of_bound(solution: Solution, source: Source) -> Array:
     is_upper = source == solution._data.reserved[source.table]["upper"]
     if source.table == "users":
         users = solution._users
-        active, gain = (users.at_upper, unclipped(users.eta["left"])) if is_upper else (users.at_lower, unclipped(users.eta["right"]))
+        active, gain = (
+            (users.at_upper, unclipped(users.eta["left"]))
+            if is_upper
+            else (users.at_lower, unclipped(users.eta["right"]))
+        )
         gain = np.where(active if users.blank is None else active & ~users.blank, gain - users.prices, 0.0)
     else:
         classes = solution._classes
-        gain = np.where(classes.at_upper if is_upper else classes.at_lower, classes.prices - (classes.right if is_upper else classes.left), 0.0)
+        gain = np.where(
+            classes.at_upper if is_upper else classes.at_lower,
+            classes.prices - (classes.right if is_upper else classes.left),
+            0.0,
+        )
     return np.fmax(gain, 0.0) if is_upper else np.fmin(gain, 0.0)
 
 
@@ -104,5 +122,7 @@ def gradient(solution: Solution, name: Any, table: str | None) -> Array | float:
                 if source.table == "parameters":
                     total += partial.sum()
                 else:
-                    total += solution._users.sums(partial, count) if (role, source.table) == ("eta", "classes") else partial
+                    total += (
+                        solution._users.sums(partial, count) if (role, source.table) == ("eta", "classes") else partial
+                    )
     return float(total[0]) if source.table == "parameters" else total

@@ -31,7 +31,9 @@ def marginal_allocation(users: UserMargins, classes: ClassMargins, equal: bool) 
         free &= _at_margin(np.where(grows, classes.right, classes.left), classes.prices, cancelled)
 
         up, inside = grows[codes], ~users.at_lower & ~users.at_upper & (eta["left"] == eta["right"])
-        moving = _at_margin(np.where(up, eta["right"], eta["left"]), users.prices, cancelled[codes]) & np.where(up, ~users.at_upper, ~users.at_lower)
+        moving = _at_margin(np.where(up, eta["right"], eta["left"]), users.prices, cancelled[codes]) & np.where(
+            up, ~users.at_upper, ~users.at_lower
+        )
         moving |= inside
         tied = moving & (eta["bend"] == 0)
         rates = np.where(moving & ~tied, 1 / eta["bend"], 0.0)
@@ -45,8 +47,24 @@ def marginal_allocation(users: UserMargins, classes: ClassMargins, equal: bool) 
         stiffness = np.where(has_ties, 0.0, 1 / users.sums(rates, count)) + classes.bend
         jumps = free & (stiffness == 0) & (use_slope != 0)
         if jumps.any():  # indifferent classes take it all, by room
-            least = np.max([classes.x + users.sums(np.where(tied, low - y, 0.0), count), classes.lower, classes.mu["below"], classes.phi["below"]], axis=0)
-            most = np.min([classes.x + users.sums(np.where(tied, high - y, 0.0), count), classes.upper, classes.mu["above"], classes.phi["above"]], axis=0)
+            least = np.max(
+                [
+                    classes.x + users.sums(np.where(tied, low - y, 0.0), count),
+                    classes.lower,
+                    classes.mu["below"],
+                    classes.phi["below"],
+                ],
+                axis=0,
+            )
+            most = np.min(
+                [
+                    classes.x + users.sums(np.where(tied, high - y, 0.0), count),
+                    classes.upper,
+                    classes.mu["above"],
+                    classes.phi["above"],
+                ],
+                axis=0,
+            )
             room = np.where(jumps, most - least, 0.0)
             moves = np.sign(use_slope) * _by_room(room, bool((room >= HUGE).any()))
         else:

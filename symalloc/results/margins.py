@@ -51,7 +51,9 @@ class ClassMargins:
         self.at_lower, self.at_upper = self.x <= self.lower + self.slack, self.x >= self.upper - self.slack
         self.empty, self.full = self.x <= survey["floor"] + self.slack, self.x >= survey["ceiling"] - self.slack
         with np.errstate(all="ignore"):
-            left, right, self.bend, _ = marginal_cost(self.mu, self.phi, float(np.clip(self.capacity_price, -1e200, 1e200)))
+            left, right, self.bend, _ = marginal_cost(
+                self.mu, self.phi, float(np.clip(self.capacity_price, -1e200, 1e200))
+            )
         self.left, self.right = unclipped(left), unclipped(right)
         # With all its users at a bound, a class has a range of prices. Take the one nearest to its marginal cost.
         prices = np.where(self.empty, np.maximum(answer.prices, self.left), answer.prices)
@@ -73,7 +75,9 @@ class UserMargins:
             for group in data.layout.groups["eta"]:
                 rows, places = user_rows(data, group), slice(None) if group.rows is None else group.rows
                 self.lower[places], self.upper[places] = rows.lower.values, rows.upper.values
-                shapes.append(Cut(group.rows, *make_blocks(engine.program.eta[group.shape], engine.backend.functions, rows)))
+                shapes.append(
+                    Cut(group.rows, *make_blocks(engine.program.eta[group.shape], engine.backend.functions, rows))
+                )
             self.eta = Function(shapes, data.count, engine.backend).at(y)
         self.prices = classes.prices[self.codes]
         self.at_lower, self.at_upper = y <= self.lower, y >= self.upper

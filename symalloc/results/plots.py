@@ -55,7 +55,9 @@ def _draw_market(panel: Any, solution: Solution, shown: Array) -> None:
     left, right = max(solution.x[shown].min() - reach, instance.floor[shown].min()), solution.x[shown].max() + reach
     first, last = np.clip(left, instance.floor, instance.ceiling), np.clip(right, instance.floor, instance.ceiling)
     totals = first + np.linspace(0, 1, 60 if count < 50_000 else 12)[:, None] * (last - first)
-    costs = np.array([marginal_cost(instance.mu.at(x), instance.phi.at(x), solution.capacity_price)[1][shown] for x in totals])
+    costs = np.array(
+        [marginal_cost(instance.mu.at(x), instance.phi.at(x), solution.capacity_price)[1][shown] for x in totals]
+    )
     handles = []
     for k, i in enumerate(shown):
         handles += panel.plot(demand[:, k].clip(left - reach, right + reach), prices, color=f"C{k}")
@@ -63,9 +65,22 @@ def _draw_market(panel: Any, solution: Solution, shown: Array) -> None:
         panel.plot(solution.x[i], solution.class_prices[i], "o", color=f"C{k}")
     handles += panel.plot([], [], "-", [], [], "--", [], [], "o", color=_GREY)
     names = [_label(data.labels[i]) for i in shown] + ["demand", "marginal cost", "price"]
-    panel.legend(handles, [" " + name for name in names], fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    panel.legend(
+        handles,
+        [" " + name for name in names],
+        fontsize="small",
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+    )
     which = "" if count == len(shown) else f"\n(the {len(shown)} largest of {count:,} classes)"
-    panel.set(xlim=(left, right), ylim=(low, high), xlabel="class total x", ylabel="price", title=f"Demand and marginal cost{which}")
+    panel.set(
+        xlim=(left, right),
+        ylim=(low, high),
+        xlabel="class total x",
+        ylabel="price",
+        title=f"Demand and marginal cost{which}",
+    )
 
 
 def _draw_amounts(panel: Any, amounts: Array, labels: Any, colours: Any, noun: str, symbol: str) -> None:
@@ -74,7 +89,9 @@ def _draw_amounts(panel: Any, amounts: Array, labels: Any, colours: Any, noun: s
         names = [_label(label) for label in labels]
         crowded = sum(map(len, names)) > 24
         every = 1 + len(names) // 21
-        panel.set_xticks(np.arange(len(amounts))[::every], names[::every], rotation=90 if crowded else 0, fontsize="small")
+        panel.set_xticks(
+            np.arange(len(amounts))[::every], names[::every], rotation=90 if crowded else 0, fontsize="small"
+        )
         panel.set(xlabel=noun)
     else:
         ranks = np.unique(np.linspace(0, len(amounts) - 1, 500).astype(int))
@@ -103,10 +120,19 @@ def plot_sweep(sweep: Sweep) -> Any:
     figure, axes = _figure(2, 9)
     order = np.argsort(sweep.capacity)
     capacity, infeasible = sweep.capacity[order], np.isnan(sweep.objective[order])
-    for panel, values, name in zip(axes, (sweep.objective, sweep.capacity_price), ("objective", "capacity price"), strict=True):
+    for panel, values, name in zip(
+        axes, (sweep.objective, sweep.capacity_price), ("objective", "capacity price"), strict=True
+    ):
         panel.plot(capacity, values[order], marker="." if len(order) <= 60 else "")
         if infeasible.any():
-            panel.plot(capacity[infeasible], np.full(infeasible.sum(), 0.02), "x", color="C3", label="infeasible", transform=panel.get_xaxis_transform())
+            panel.plot(
+                capacity[infeasible],
+                np.full(infeasible.sum(), 0.02),
+                "x",
+                color="C3",
+                label="infeasible",
+                transform=panel.get_xaxis_transform(),
+            )
             panel.legend(frameon=False)
         panel.set(xlabel="capacity", ylabel=name, title=name.capitalize())
     return figure

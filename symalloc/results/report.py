@@ -37,7 +37,11 @@ class Report:
 
     def formula(self, name: str, expression: sp.Expr, note: str = "") -> None:
         self._text.append(f"  {name} = {as_text(expression, 200)}" + f"  ({note})" * bool(note))
-        names = {s: rf"\mathit{{{''.join(c if c.isalnum() else ' ' for c in s.name)}}}" for s in expression.free_symbols if not s.name.isidentifier()}
+        names = {
+            s: rf"\mathit{{{''.join(c if c.isalnum() else ' ' for c in s.name)}}}"
+            for s in expression.free_symbols
+            if not s.name.isidentifier()
+        }
         latex = "\\" + name + " = " + sp.latex(expression, symbol_names=names)
         self._html.append(rf"<div>\({escape(latex)}\) {escape(note)}</div>")
 
@@ -45,11 +49,19 @@ class Report:
         """Long tables show their first and last rows."""
         count = len(next(iter(columns.values())))
         shown = list(range(count)) if count <= MOST_ROWS else [*range(MOST_ROWS - 3), None, count - 2, count - 1]
-        rows = [list(columns)] + [["..." if k is None else cell(column[k]) for column in columns.values()] for k in shown]
+        rows = [list(columns)] + [
+            ["..." if k is None else cell(column[k]) for column in columns.values()] for k in shown
+        ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        self._text += ["  " + "  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+        self._text += [
+            "  " + "  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)).rstrip()
+            for row in rows
+        ]
         tags = ["th"] + ["td"] * len(shown)
-        body = "".join("<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in row) + "</tr>" for tag, row in zip(tags, rows, strict=True))
+        body = "".join(
+            "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in row) + "</tr>"
+            for tag, row in zip(tags, rows, strict=True)
+        )
         self._html.append(f"<table>{body}</table>")
 
     def text(self) -> str:

@@ -28,7 +28,11 @@ class Backend:
     def over_runs(self, cuts: Array) -> Kernel:
         """A function that calls `kernel(first, last, cuts, *arguments)` so that it covers every run."""
         count, rows = len(cuts) - 1, cuts.item(-1)
-        edges = [0, count] if rows < 2 * STRETCH else np.unique(cuts.searchsorted([*range(0, rows, STRETCH), rows])).tolist()
+        edges = (
+            [0, count]
+            if rows < 2 * STRETCH
+            else np.unique(cuts.searchsorted([*range(0, rows, STRETCH), rows])).tolist()
+        )
         stretches = [Stretch(cuts, first, last) for first, last in itertools.pairwise(edges)]
 
         def run(kernel: Kernel, *arguments: Any) -> None:

@@ -66,7 +66,9 @@ class Block:
             at, to = bound[stuck], other[stuck]
             near = at + inward * np.where(at == 0.0, size, np.abs(at) * max(size, 2e-16))
             trial = np.where(np.abs(at) >= HUGE, at, near)
-            healed = ~self._flawed(trial, stuck, inward) & (((trial - to) * inward <= 0) | ((at == to) & (size < 1e-14)))
+            healed = ~self._flawed(trial, stuck, inward) & (
+                ((trial - to) * inward <= 0) | ((at == to) & (size < 1e-14))
+            )
             healed &= (size < 1e-11) | ((at == 0.0) & (size < 1e-2))
             points[stuck[healed]] = trial[healed]
             stuck = stuck[~healed]

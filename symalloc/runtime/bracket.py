@@ -40,13 +40,17 @@ def relative_move(old: Lane, new: Lane) -> Lane:
     return abs(new - old) / (abs(new) + abs(old) + TINY)
 
 
-def _newton_step(slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, y: Lane, row: Lane) -> tuple[Lane, Lane, Lane]:
+def _newton_step(
+    slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, y: Lane, row: Lane
+) -> tuple[Lane, Lane, Lane]:
     slope, bend = slopes(y, *row)
     step = (slope - price) / abs(bend)
     return clip(y + step, lower + 0.05 * (y - lower), upper - 0.05 * (upper - y)), step, bend
 
 
-def polish(slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, y: Lane, row: Lane) -> tuple[Lane, Lane, Lane]:
+def polish(
+    slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, y: Lane, row: Lane
+) -> tuple[Lane, Lane, Lane]:
     """Five plain Newton steps, written out so that a loop over rows vectorises. Also returns whether they converged."""
     y = _newton_step(slopes, price, lower, upper, y, row)[0]
     y = _newton_step(slopes, price, lower, upper, y, row)[0]
@@ -54,7 +58,11 @@ def polish(slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, y
     y, _, old_bend = _newton_step(slopes, price, lower, upper, y, row)
     y, step, bend = _newton_step(slopes, price, lower, upper, y, row)
     inside = smaller(y - lower, upper - y) > 1e3 * abs(step)
-    return y, 1.0 / bend, (abs(step) <= 1e-9 * abs(y)) & (abs(bend - old_bend) <= 1e-3 * abs(bend)) & inside & (abs(bend) < HUGE)
+    return (
+        y,
+        1.0 / bend,
+        (abs(step) <= 1e-9 * abs(y)) & (abs(bend - old_bend) <= 1e-3 * abs(bend)) & inside & (abs(bend) < HUGE),
+    )
 
 
 def start_inside(guess: Lane, share: Lane, lower: Lane, upper: Lane) -> Lane:

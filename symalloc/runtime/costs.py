@@ -12,7 +12,6 @@ from symalloc.runtime.kernels import POINT
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.pieces import Pieces
 
-
 FEW_ROWS = 10_000  # too few for threads, so the kernel is called directly
 
 

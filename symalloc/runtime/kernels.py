@@ -126,13 +126,18 @@ def search_rows(
             row, (guess,) = take(columns, j), take((amounts,), j)
             if inverse is not None:
                 guess = inverse(price, *row)[0]
-            y, change, settled = polish(slopes, price, lower, upper, start_inside(guess, (top - price) / (top - bottom), lower, upper), row)
+            y, change, settled = polish(
+                slopes, price, lower, upper, start_inside(guess, (top - price) / (top - bottom), lower, upper), row
+            )
             inside = (price < top) & (price > bottom)
             y, open_ = where(inside, y, where(price >= top, lower, upper)), inside & ~settled
             put(amounts, j, where(open_, nan, y))
             y = where(open_, 0.0, y - offset)
             total, size = run_sum(total, y, cuts), run_sum(size, abs(y), cuts)
-            rate, unsettled = run_sum(rate, where(inside & settled, smaller(abs(change), 1e200), 0.0), cuts), run_sum(unsettled, open_ * 1.0, cuts)
+            rate, unsettled = (
+                run_sum(rate, where(inside & settled, smaller(abs(change), 1e200), 0.0), cuts),
+                run_sum(unsettled, open_ * 1.0, cuts),
+            )
         if anyone(unsettled > 0.0):
             for j in rows_of(cuts, run):
                 lower, upper, offset, top, bottom = take(ends, j)
@@ -181,9 +186,7 @@ def measure_rooms(first: int, last: int, cuts: Array, sums: Array, ends: Columns
         out["base"], out["room"], out["rising"], out["falling"] = bases, rooms, up, down
 
 
-def share_rooms(
-    first: int, last: int, cuts: Array, shares: Array, extras: Array, lows: Array, highs: Array
-) -> None:
+def share_rooms(first: int, last: int, cuts: Array, shares: Array, extras: Array, lows: Array, highs: Array) -> None:
     """Give each row its share of its room, or its extra where the room is endless.
 
     The amounts replace `highs`, and the rooms replace `lows`.

@@ -24,7 +24,9 @@ from symalloc.runtime.lanes import (
     where,
 )
 
-SINGLES = records("used", "slope", "magnitude", "fees", "steepness", "value", "scale", "gap", "turnover", "drift", "size")
+SINGLES = records(
+    "used", "slope", "magnitude", "fees", "steepness", "value", "scale", "gap", "turnover", "drift", "size"
+)
 
 
 def single_rows(
@@ -49,7 +51,14 @@ def single_rows(
             _, _, _, gain, charge, rate, _ = net_parts(upper, price, fee, cost, use)
             bottom = gain - charge - price * rate
             if net_slopes is not None:
-                y, _, settled = polish(net_slopes, 0.0, lower, upper, start_inside(guess, top / (top - bottom), lower, upper), (price, fee, cost, use))
+                y, _, settled = polish(
+                    net_slopes,
+                    0.0,
+                    lower,
+                    upper,
+                    start_inside(guess, top / (top - bottom), lower, upper),
+                    (price, fee, cost, use),
+                )
                 y = where(settled, y, nan)
             put(amounts, j, where(top <= 0.0, lower, where(bottom >= 0.0, upper, y)))
         if net_slopes is not None:
@@ -67,7 +76,13 @@ def single_rows(
             typical = run_sum(typical, where(abs(gain) < HUGE, abs(gain), 0.0), cuts)
             steepness = run_sum(steepness, where(abs(rate) < HUGE, abs(rate), 0.0), cuts)
         out = sums[run]
-        out["used"], out["slope"], out["magnitude"], out["fees"], out["steepness"] = used, slope, magnitude, typical, steepness
+        out["used"], out["slope"], out["magnitude"], out["fees"], out["steepness"] = (
+            used,
+            slope,
+            magnitude,
+            typical,
+            steepness,
+        )
 
 
 def audit_singles(
@@ -79,13 +94,18 @@ def audit_singles(
         used, magnitude, value, scale, gap, turnover, drift, size = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
         for j in rows_of(cuts, run):
             lower, upper, y = take((ends[0], ends[1], amounts), j)
-            earned, paid, spent, gain, charge, rate, bend = net_parts(y, price, take(fees, j), take(costs, j), take(uses, j))
+            earned, paid, spent, gain, charge, rate, bend = net_parts(
+                y, price, take(fees, j), take(costs, j), take(uses, j)
+            )
             marginal = charge + price * rate
             excess, sizes = gain - marginal, abs(charge) + abs(price * rate) + abs(bend * y)
             room = where(excess > 0.0, upper - y, y - lower)
             room = where((abs(excess) > ROUNDING * sizes) | (sizes == inf), room, smaller(room, abs(y)))
             put(prices, j, where(room > 0.0, marginal, gain))
-            used, magnitude = run_sum(used, spent, cuts), run_sum(magnitude, abs(spent) + larger(abs(rate * y), 0.0), cuts)
+            used, magnitude = (
+                run_sum(used, spent, cuts),
+                run_sum(magnitude, abs(spent) + larger(abs(rate * y), 0.0), cuts),
+            )
             value, scale = run_sum(value, earned - paid, cuts), run_sum(scale, abs(earned) + abs(paid), cuts)
             gap = run_sum(gap, where(room > 0.0, abs(excess) * room, 0.0), cuts)
             turnover, size = run_sum(turnover, larger(abs(marginal * y), 0.0), cuts), run_sum(size, abs(y), cuts)
