@@ -7,7 +7,8 @@ from typing import Any
 from symalloc.analysis.derive import SHAPE_CALLS, derive
 from symalloc.analysis.samples import sample_rows
 from symalloc.analysis.selection import check_method_name, on_partitions, select_method
-from symalloc.codegen.source import Model, generate
+from symalloc.codegen.generate import generate
+from symalloc.codegen.source import Model
 from symalloc.data.tables import shown
 from symalloc.errors import InputError
 from symalloc.model.problem import Problem
@@ -44,6 +45,7 @@ def solve(problem: Problem, *, tol: float = 1e-9, **options: Any) -> Solution:
     unknown = sorted(options.keys() - {"method", "backend"})
     if unknown:
         raise InputError(
-            f"solve takes the options method, backend and tol, not {unknown[0]!r}. To change data, use compile(problem).solve(...)."
+            f"solve takes the options method, backend and tol, not {unknown[0]!r}. "
+            "To change data, use compile(problem).solve(...)."
         )
     return compile(problem, **options).solve(tol=tol)

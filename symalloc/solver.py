@@ -18,10 +18,12 @@ from symalloc.codegen.loading import load
 from symalloc.codegen.source import Model
 from symalloc.codegen.switching import LOAD_SECONDS, numpy_seconds, wait_seconds
 from symalloc.data.dataset import Dataset
+from symalloc.data.replacing import replaced
 from symalloc.errors import InputError
-from symalloc.methods.engine import Engine, Result, read_tol, unconverged, warn_undecided
+from symalloc.methods.engine import Engine, Result
 from symalloc.methods.market import Guess
 from symalloc.methods.plans import plan_of
+from symalloc.methods.shortfalls import read_tol, unconverged, warn_undecided
 from symalloc.model.problem import Problem, is_dask_frame
 from symalloc.results.solution import Solution, Stats
 from symalloc.results.sweep import Sweep, run_sweep
@@ -123,7 +125,7 @@ class Solver:
                 lambda d: _guess_from(start, d),
             )
             return result, data, tol, method, engine.backend.name, time.perf_counter() - began
-        data = data.replaced(users, classes, parameters, capacity, self._engine.backend)
+        data = replaced(data, users, classes, parameters, capacity, self._engine.backend)
         engine = self._engine_for(data.count, len(data.labels))
         result = engine.solve(data, tol, _guess_from(start, data))
         seconds = time.perf_counter() - began

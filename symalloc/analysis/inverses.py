@@ -5,6 +5,7 @@ The rules propose every root. Sample points from the problem's own bounds then p
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -195,6 +196,10 @@ def _lambert_logarithm(side: sp.Expr, v: sp.Dummy) -> list[sp.Expr]:
     return [(w / (-n * a)) ** (1 / n) for w in _lambert(-n * a, n * sp.factor(b))]
 
 
+def _first_roots(form: sp.Expr, price: sp.Symbol, y: sp.Symbol) -> list[sp.Expr]:
+    return list(itertools.islice(roots(joined_powers(form), price, y), MOST_CANDIDATES))
+
+
 def closed_inverse(
     forms: list[sp.Expr], bend: sp.Expr, y: sp.Symbol, price: sp.Symbol, points: Points, budget: Budget
 ) -> sp.Expr | None:
@@ -208,10 +213,7 @@ def closed_inverse(
         return None
     points = {symbol: values[telling] for symbol, values in {**points, price: prices}.items()}
     for form in dict.fromkeys(forms):
-        found = budget.run(
-            lambda form=form: list(itertools.islice(roots(joined_powers(form), price, y), MOST_CANDIDATES)),
-            INVERSE_CALLS,
-        )  # type: ignore[misc]
+        found = budget.run(functools.partial(_first_roots, form, price, y), INVERSE_CALLS)
         candidates = [
             candidate for candidate in found or () if not candidate.has(sp.I, sp.zoo, sp.nan, sp.re, sp.im, sp.arg)
         ]

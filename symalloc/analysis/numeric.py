@@ -13,7 +13,7 @@ from symalloc.runtime import elementary, special
 from symalloc.runtime.lanes import Array
 
 Points = dict[sp.Symbol, Array]
-_FOLDS = {
+_FOLDS: dict[Any, Any] = {
     sp.Add: operator.add,
     sp.Mul: operator.mul,
     sp.Min: np.minimum,
@@ -21,9 +21,10 @@ _FOLDS = {
     sp.And: np.logical_and,
     sp.Or: np.logical_or,
 }
-_OPERATIONS = {
+_OPERATIONS: dict[Any, Any] = {
     sp.Pow: np.power, sp.Abs: np.abs, sp.Not: np.logical_not, sp.ITE: np.where, sp.Heaviside: np.heaviside,
-    sp.Lt: operator.lt, sp.Le: operator.le, sp.Gt: operator.gt, sp.Ge: operator.ge, sp.Eq: operator.eq, sp.Ne: operator.ne,
+    sp.Lt: operator.lt, sp.Le: operator.le, sp.Gt: operator.gt, sp.Ge: operator.ge,
+    sp.Eq: operator.eq, sp.Ne: operator.ne,
 }  # fmt: skip
 
 
@@ -39,19 +40,23 @@ def evaluate(expression: sp.Basic, points: Points) -> Any:
         return visit(expression)
 
 
+def _first_that_holds(values_and_conditions: list[Any]) -> Any:
+    result: Any = np.nan
+    for value, condition in zip(values_and_conditions[-2::-2], values_and_conditions[::-2], strict=True):
+        result = np.where(condition, value, result)
+    return result
+
+
 def _apply(node: Any, visit: Any) -> Any:
     if node.is_Atom:
         if node in (sp.true, sp.false):
             return bool(node)
         return np.float64(node if node.is_extended_real else np.nan)
     if isinstance(node, sp.Piecewise):
-        return functools.reduce(
-            lambda rest, pair: np.where(visit(pair[1]), visit(pair[0]), rest), node.args[::-1], np.nan
-        )
+        return _first_that_holds([visit(part) for pair in node.args for part in pair])
     arguments = [visit(argument) for argument in node.args]
     if node.func.__name__ == "select":
-        pairs = list(zip(arguments[::2], arguments[1::2], strict=True))
-        return functools.reduce(lambda rest, pair: np.where(pair[1], pair[0], rest), pairs[::-1], np.nan)
+        return _first_that_holds(arguments)
     if node.func in _FOLDS:
         return functools.reduce(_FOLDS[node.func], arguments)
     if node.func in _OPERATIONS:

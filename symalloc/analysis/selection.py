@@ -52,7 +52,10 @@ def check_method_name(method: object) -> str:
 def on_partitions(selection: Selection) -> Selection:
     """What runs in place of a method when the users are spread over partitions."""
     if selection.method in ("SDM", "SQ"):
-        reason = f"{selection.method} would need a global sort of the Dask partitions, so the bracketed search finds the same steps and segments"
+        reason = (
+            f"{selection.method} would need a global sort of the Dask partitions, "
+            "so the bracketed search finds the same steps and segments"
+        )
         return Selection("BS", reason, tuple(other for other in selection.passed_over if other[0] != "BS"))
     if selection.method not in ("BS", "DML", "DMLA"):
         raise InputError(
@@ -65,7 +68,8 @@ def select_method(method: str, derivations: Sequence[Derivation], equal: bool) -
     for derivation in derivations:
         if equal and derivation.shape.role == "phi" and derivation.degree not in (0, 1):
             raise InputError(
-                f"sense='==' needs an affine phi, and {_named(derivation)} is not: the problem would not be convex. Use '<='."
+                f"sense='==' needs an affine phi, and {_named(derivation)} is not: "
+                "the problem would not be convex. Use '<='."
             )
     obstacles = {name: obstacle(name, derivations) for name in _LADDER}
     best = next(name for name, why in obstacles.items() if why is None)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import sympy as sp
 
@@ -37,6 +39,10 @@ def _cancels(slope: sp.Expr, y: sp.Symbol, centre: sp.Expr) -> bool:
     return bool(np.any(settles & drowns))
 
 
+def _taylor(expression: sp.Expr, h: sp.Dummy) -> sp.Expr:
+    return expression.series(h, 0, ORDER).removeO()
+
+
 def near_removable_point(
     term: sp.Expr, slope: sp.Expr, y: sp.Symbol, budget: Budget
 ) -> tuple[list[sp.Expr], sp.Expr] | None:
@@ -46,9 +52,7 @@ def near_removable_point(
             continue
         h = sp.Dummy("h", positive=True)
         weight, moving = term.as_independent(y, as_Add=False)
-        series = budget.run(
-            lambda m=moving, c=centre, h=h: m.xreplace({y: c + h}).series(h, 0, ORDER).removeO(), SERIES_CALLS
-        )  # type: ignore[misc]
+        series = budget.run(functools.partial(_taylor, moving.xreplace({y: centre + h}), h), SERIES_CALLS)
         if series is None or not series.is_polynomial(h):
             continue
         terms = [series.coeff(h, k) * h**k for k in range(ORDER)]

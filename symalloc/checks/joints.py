@@ -38,8 +38,9 @@ def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
             k = hits[0] if rows.positions is None else hits[rows.positions[owners[hits]].argmin()]
             row, shape = rows.named(owners[k]), "concave" if curve.role == "eta" else "convex"
             raise ConvexityError(
-                f"{curve.role} = {curve.text} is not {shape} in row {row!r}: at {VARIABLE[curve.role]} = {amount(points[k])} "
-                f"{fault} from {amount(before[k])} to {amount(after[k])}. Keep the bounds to one side of that point, or mend the pieces.",
+                f"{curve.role} = {curve.text} is not {shape} in row {row!r}: "
+                f"at {VARIABLE[curve.role]} = {amount(points[k])} {fault} from {amount(before[k])} to "
+                f"{amount(after[k])}. Keep the bounds to one side of that point, or mend the pieces.",
                 curve.role, row, float(points[k]),
             )  # fmt: skip
 

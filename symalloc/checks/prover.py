@@ -85,8 +85,8 @@ class Prover:
     def check(self, block: Block) -> str | None:
         """Raise if a claim is refuted. Returns what is undecided, or None when all is proved."""
         branch = block.branch
-        for box in self._boxes.get(branch.name, ()):
-            if _within(block, box):
+        for known_box in self._boxes.get(branch.name, ()):
+            if _within(block, known_box):
                 return None
         common: Box | None = {}
         doubt = None
@@ -139,5 +139,8 @@ def check_rows(claim: Claim, block: Block) -> str | None:
             raise refusal(claim, block.curve, rows.named(batch[k]), verdict.point, columns, k, lower[k], upper[k])
         if verdict.undecided is not None and doubt is None:
             fact = f"is {claim.text}" if claim.kind == "curvature" else f"is real and smooth (see {claim.text})"
-            doubt = f"symalloc could neither prove nor refute that {block.curve.role} = {block.curve.text} {fact} on the bounds of row {rows.named(batch[verdict.undecided])!r}."
+            doubt = (
+                f"symalloc could neither prove nor refute that {block.curve.role} = {block.curve.text} "
+                f"{fact} on the bounds of row {rows.named(batch[verdict.undecided])!r}."
+            )
     return doubt

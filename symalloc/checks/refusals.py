@@ -51,7 +51,10 @@ def refusal(
     function = f"{curve.role} = {curve.text}"
     place = f"in row {name!r}{f' ({values})' if values else ''}, at {VARIABLE[curve.role]} = {amount(point)}"
     if claim.kind == "pole":
-        message = f"{function} is not finite {place}: {claim.text} has a pole there. Check the row's values, or keep its bounds to one side of that point."
+        message = (
+            f"{function} is not finite {place}: {claim.text} has a pole there. "
+            "Check the row's values, or keep its bounds to one side of that point."
+        )
         return DomainError(message, curve.role, name, point)
     valid = _valid_range(claim, columns, row, lower, upper, point)
     if claim.kind == "domain":

@@ -33,7 +33,8 @@ from __future__ import annotations
 
 def solve(users, classes, capacity, parameters=None, *, tol=1e-9):
     """Returns y, x, objective, capacity_price, gap and certified, which is false for data outside the proofs."""
-    return solve_standalone(ENGINE, USAGES, users, classes, {{**PARAMETERS, **(parameters or {{}})}}, capacity, {sense!r}, tol)
+    parameters = {{**PARAMETERS, **(parameters or {{}})}}
+    return solve_standalone(ENGINE, USAGES, users, classes, parameters, capacity, {sense!r}, tol)
 
 
 '''

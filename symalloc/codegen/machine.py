@@ -20,6 +20,7 @@ from symalloc.runtime.backend import Backend, Kernel
 from symalloc.runtime.lanes import Array
 
 ROWS_FOR_A_THREAD = 60_000
+_KERNEL_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def formula(function: Kernel) -> Kernel:
@@ -44,7 +45,7 @@ for _module in (bracket, kernels, singles, special):
 
 def kernel(function: Kernel) -> Kernel:
     """Compile a function when it is first called, or load it from the cache. It runs without the GIL."""
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    compiled = numba.njit(**_KERNEL_OPTIONS)(function)
     if (function.__module__ or "").startswith((MODULE_PREFIX, "symalloc.")) and hasattr(compiled, "_cache"):
         compiled._cache = KernelCache(f"{function.__module__}.{function.__name__}")
     return compiled

@@ -16,7 +16,7 @@ from numba.extending import lower_builtin, overload, register_jitable, type_call
 
 from symalloc.runtime import lanes
 
-OPTIONS = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+OPTIONS: Any = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 DOUBLE = ir.DoubleType()
 Emit = Callable[..., Any]
 
@@ -182,4 +182,4 @@ def counting_resort(order: lanes.Array, codes: lanes.Array, count: int) -> tuple
     return result, starts
 
 
-SORTS = {lanes.grouped: counting_sort, lanes.regrouped: counting_resort}
+SORTS: dict[Any, Any] = {lanes.grouped: counting_sort, lanes.regrouped: counting_resort}

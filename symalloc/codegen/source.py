@@ -1,34 +1,27 @@
-"""The generated module: each shape's formulas, and the library's passes bound to them."""
+"""The generated module as text, for either back end."""
 
 from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import sympy as sp
-
-from symalloc.analysis.derive import Derivation, Formulas
-from symalloc.analysis.inverses import textbook
-from symalloc.analysis.pieces import MIDDLE, frozen, select
+from symalloc.analysis.derive import Derivation
 from symalloc.analysis.selection import Selection
-from symalloc.analysis.stable import stable
-from symalloc.analysis.text import as_text
-from symalloc.codegen.printer import LIBRARY, function_source, renamed, safe_names
-from symalloc.data.schema import ROLES
-from symalloc.model.expressions import real
-from symalloc.runtime.program import Branch, Curve, Program
-
-
-class all_of(select):
-    """A conjunction that SymPy leaves alone."""
+from symalloc.codegen.printer import LIBRARY
+from symalloc.runtime.program import Program
 
 
 class Definition(NamedTuple):
     kind: str  # "formula" runs inside a pass, "kernel" is a pass, "" runs on whole columns in NumPy
     comment: str
     text: str
+
+
+def binding(name: str, comment: str, kernel: str, *formulas: str) -> Definition:
+    return Definition(
+        "kernel", comment, f"def {name}(*arguments):\n    return {kernel}({', '.join(formulas)}, *arguments)\n"
+    )
 
 
 class Code(NamedTuple):
@@ -71,243 +64,3 @@ class Model(NamedTuple):
 
     def of(self, role: str) -> list[Derivation]:
         return [derivation for derivation in self.derivations if derivation.shape.role == role]
-
-
-def _hoist(formulas: list[sp.Expr], moving: set[sp.Symbol], taken: set[str]) -> dict[sp.Symbol, sp.Expr]:
-    """Take out the costly parts that depend on the columns alone, so that no pass repeats them."""
-    found: dict[sp.Expr, sp.Symbol] = {}
-    pending, seen = list(reversed(formulas)), set()
-    while pending:
-        node = pending.pop()
-        if node in seen or not node.free_symbols:
-            continue
-        seen.add(node)
-        costly = isinstance(node, sp.Function) or (node.is_Pow and not (node.exp.is_Rational and node.exp.q <= 2))
-        if costly and not node.free_symbols & moving:
-            found[node] = real(next(name for k in range(1, 10**6) if (name := f"h{k}") not in taken))
-            taken.add(found[node].name)
-        else:
-            pending += reversed(node.args)
-    memo: dict[Any, Any] = dict(found)
-    formulas[:] = [renamed(formula, memo) for formula in formulas]
-    return {symbol: node for node, symbol in found.items()}
-
-
-class _ShapeWriter:
-    def __init__(self, derivation: Derivation, name: str) -> None:
-        self.derivation, self.name, self.y = derivation, name, derivation.shape.variable.name
-        self.columns = derivation.shape.columns
-        self.taken = {
-            *self.columns,
-            self.y,
-            derivation.price.name,
-            MIDDLE.name,
-            *(s.name for s in derivation.coefficients),
-        }
-        self.definitions: list[Definition] = []
-
-    def define(self, kind: str, name: str, comment: str, arguments: Sequence[str], results: Any) -> None:
-        identifiers = safe_names([*sorted(self.taken - {MIDDLE.name}), MIDDLE.name])
-        self.definitions.append(Definition(kind, comment, function_source(name, arguments, results, identifiers)))
-
-    def bind(self, name: str, comment: str, kernel: str, *formulas: str) -> None:
-        self.definitions.append(_binding(name, comment, kernel, *formulas))
-
-    def curve(self) -> Curve:
-        derivation, name, shape = self.derivation, self.name, self.derivation.shape
-        text = as_text(shape.written.expression)
-        if derivation.piecewise:
-            self.define(
-                "",
-                f"{name}_whole",
-                f"{shape.role}({as_text(shape.variable)}) = {text}",
-                [self.y, *self.columns],
-                stable(shape.expression),
-            )
-            kinks = tuple(frozen(kink, {}) for kink in derivation.kinks) or (sp.nan,)
-            self.define("", f"{name}_kinks", "The points at which it may change formula.", self.columns, kinks)
-            for k, switch in enumerate(derivation.switches, 1):
-                self.define(
-                    "",
-                    f"{name}_switch{k}",
-                    f"It also changes where {as_text(switch)} = 0.",
-                    [self.y, *self.columns],
-                    stable(switch),
-                )
-        several = len(derivation.branches) > 1
-        branches = [
-            self.branch(formulas, f"{name}_piece{k}" if several else name)
-            for k, formulas in enumerate(derivation.branches, 1)
-        ]
-        return Curve(
-            shape.role,
-            name,
-            text,
-            self.columns,
-            derivation.degree,
-            tuple(branches),
-            derivation.piecewise,
-            len(derivation.switches),
-        )
-
-    def branch(self, formulas: Formulas, name: str) -> Branch:
-        derivation, role, price = self.derivation, self.derivation.shape.role, self.derivation.price
-        variable = derivation.shape.variable
-        running = [formulas.value, formulas.slope, formulas.bend]
-        if formulas.inverse is not None and formulas.rate is not None:
-            inverse = stable(formulas.inverse)
-            running += [inverse, renamed(formulas.rate, {variable: inverse})]
-        hoisted = _hoist(running, {variable, price}, self.taken)
-        columns = tuple(sorted({s.name for formula in running for s in formula.free_symbols} - {self.y, price.name}))
-        claimed = {*columns, *(column for claim in formulas.claims for column in claim.columns)}
-        derived = {s: f for s, f in {**derivation.coefficients, **hoisted}.items() if s.name in claimed}
-        if formulas.conditions:
-            self.define(
-                "",
-                f"{name}_applies",
-                f"Whether the piece around a point is {as_text(formulas.expression)}.",
-                [MIDDLE.name, *self.columns],
-                all_of(*formulas.conditions),
-            )
-        if derived:
-            legend = "\n".join(f"{as_text(symbol)} = {as_text(formula, 200)}" for symbol, formula in derived.items())
-            results = tuple(renamed(formula, dict(derivation.coefficients)) for formula in derived.values())
-            self.define(
-                "",
-                f"{name}_coefficients",
-                f"Worked out once in each solve:\n{legend}",
-                [MIDDLE.name, *self.columns],
-                results,
-            )
-        y = as_text(variable)
-        self.define(
-            "formula", f"{name}_value", f"{role}({y}) = {as_text(formulas.expression)}", [self.y, *columns], running[0]
-        )
-        slopes = f"{role}'({y}) = {as_text(formulas.first)}\n{role}''({y}) = {as_text(formulas.second)}"
-        self.define("formula", f"{name}_slopes", slopes, [self.y, *columns], tuple(running[1:3]))
-        invertible = formulas.inverse is not None or not formulas.slope.has(variable)
-        if role == "eta":
-            self.passes(name, formulas, columns, tuple(running[3:]), invertible)
-        self.bind(
-            f"{name}_points",
-            "The function and its derivatives at one point in each row.",
-            "evaluate_rows",
-            f"{name}_value",
-            f"{name}_slopes",
-        )
-        return Branch(
-            name,
-            columns,
-            tuple(s.name for s in derived),
-            bool(formulas.conditions),
-            formulas.inverse is not None,
-            not invertible,
-            formulas.claims,
-        )
-
-    def passes(
-        self, name: str, formulas: Formulas, columns: tuple[str, ...], inverse: tuple[sp.Expr, ...], invertible: bool
-    ) -> None:
-        price, y = self.derivation.price, as_text(self.derivation.shape.variable)
-        if formulas.inverse is not None:
-            comment = f"eta'({y}) = {price} at {y} = {as_text(textbook(formulas.inverse))}\nReturns that {y}, and its derivative in {price}."
-            self.define("formula", f"{name}_inverse", comment, [price.name, *columns], inverse)
-        slopes, closed = f"{name}_slopes", f"{name}_inverse" if formulas.inverse is not None else "None"
-        self.bind(f"{name}_survey", "The slopes at the bounds.", "survey_rows", slopes)
-        if formulas.inverse is not None:
-            self.bind(f"{name}_demand", "Each class's demand at its price.", "demand_rows", closed)
-            self.bind(
-                f"{name}_careful_demand",
-                "The same, with the closed form checked by a search.",
-                "search_rows",
-                closed,
-                slopes,
-            )
-        elif invertible:
-            self.bind(
-                f"{name}_demand",
-                "Each class's demand at its price. With a constant slope, each user is at a bound.",
-                "demand_rows",
-                closed,
-            )
-        else:
-            self.bind(
-                f"{name}_demand",
-                "Each class's demand at its price, by a Newton search in each row.",
-                "search_rows",
-                closed,
-                slopes,
-            )
-        self.bind(
-            f"{name}_audit",
-            "The users' part of the objective and of the duality gap.",
-            "audit_rows",
-            f"{name}_value",
-            slopes,
-        )
-
-
-_NET_PARTS = """\
-def net_parts(y, price, fee, cost, use):
-    gain, fee_bend = eta_slopes(y, *fee)
-    charge, cost_bend = mu_slopes(y, *cost)
-    rate, use_bend = phi_slopes(y, *use)
-    bend = fee_bend - cost_bend - price*use_bend
-    return eta_value(y, *fee), mu_value(y, *cost), phi_value(y, *use), gain, charge, rate, bend
-"""
-_NET_SLOPES = """\
-def net_slopes(y, price, fee, cost, use):
-    _, _, _, gain, charge, rate, bend = net_parts(y, price, fee, cost, use)
-    return gain - charge - price*rate, bend
-"""
-
-
-def _binding(name: str, comment: str, kernel: str, *formulas: str) -> Definition:
-    return Definition(
-        "kernel", comment, f"def {name}(*arguments):\n    return {kernel}({', '.join(formulas)}, *arguments)\n"
-    )
-
-
-def _for_single_users(program: Program) -> list[Definition]:
-    """The passes for data with one user in each class, where the model is one smooth, curved formula."""
-    curves = [curve for curves in program[1:] for curve in curves]
-    degrees = [curve.degree for curve in curves]
-    if (
-        program.method not in ("SDM", "SQ", "BS")
-        or len(curves) > 3
-        or any(curve.piecewise for curve in curves)
-        or set(degrees) <= {0, 1}
-    ):
-        return []
-    closed = None in degrees and curves[0].branches[0].closed and set(degrees[1:]) <= {0, 1}
-    searched = None in degrees and not closed
-    return [
-        Definition(
-            "formula",
-            "With one user in each class: the three functions, their slopes, and the net curvature.",
-            _NET_PARTS,
-        ),
-        *[Definition("formula", "The derivatives of eta - mu - price*phi.", _NET_SLOPES)] * searched,
-        _binding(
-            "single_demand",
-            "The use at a capacity price.",
-            "single_rows",
-            "net_parts",
-            "eta_inverse" if closed else "None",
-            "net_slopes" if searched else "None",
-        ),
-        _binding("single_audit", "The objective and the duality gap.", "audit_singles", "net_parts"),
-    ]
-
-
-def generate(derivations: Sequence[Derivation], method: str) -> Code:
-    curves: dict[str, list[Curve]] = {role: [] for role in ROLES}
-    definitions: list[Definition] = []
-    for derivation in derivations:
-        role = derivation.shape.role
-        several = sum(other.shape.role == role for other in derivations) > 1
-        writer = _ShapeWriter(derivation, f"{role}{len(curves[role]) + 1}" if several else role)
-        curves[role].append(writer.curve())
-        definitions += writer.definitions
-    program = Program(method, tuple(curves["eta"]), tuple(curves["mu"]), tuple(curves["phi"]))
-    return Code(program, (*definitions, *_for_single_users(program)))

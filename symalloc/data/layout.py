@@ -37,7 +37,7 @@ class Group(NamedTuple):
     """The rows of one shape."""
 
     shape: int
-    count: int
+    count: int  # type: ignore[assignment]  # hides tuple.count
     rows: Array | None  # positions in the caller's table; None for all of them, in order
     entries: Array | None  # each row's entry in the lifted numbers
     codes: Array | None = None  # for users: the class of each row, ascending

@@ -15,7 +15,7 @@ from symalloc.runtime.lanes import FAR, HUGE, Array
 
 
 class Rows(NamedTuple):
-    count: int
+    count: int  # type: ignore[assignment]  # hides tuple.count
     lower: Column
     upper: Column
     values: dict[str, Column]

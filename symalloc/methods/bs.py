@@ -7,6 +7,7 @@ bracket is a point on it: at `cheap` the class takes too much, at `dear` too lit
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -228,6 +229,9 @@ def advance(
     return unsolved
 
 
+_KERNELS: tuple[Callable[..., Any], ...] = (open_brackets, place, advance, summarise)
+
+
 class BracketedSearch:
     """The market of BS. `demand` is a pass over the users, or a look-up in their ordered prices."""
 
@@ -245,16 +249,12 @@ class BracketedSearch:
             guess = Guess(self.price, costs, self.points)
         self.outcome["x"], self.outcome["price"], self.outcome["cost"] = guess.x, guess.prices, nan
         self.opened = False
-        self.kernels = tuple(map(instance.backend.kernel, (open_brackets, place, advance, summarise)))
+        self.kernels = tuple(map(instance.backend.kernel, _KERNELS))
 
     def reply(self, price: float, target: float | None, span: float) -> Reply:
         users, mu, phi, floor, ceiling = self.instance[:5]
-        state, prices, points, (open_, place_, advance_, summarise_) = (
-            self.state,
-            self.prices,
-            self.points,
-            self.kernels,
-        )
+        state, prices, points = self.state, self.prices, self.points
+        open_, place_, advance_, summarise_ = self.kernels
         if not (self.opened and price == self.price):
             open_(state, prices, self.outcome, users.survey, floor, ceiling, price - self.price)
         self.opened, self.price = True, price

@@ -28,7 +28,7 @@ class ConditionalGradient:
         shapes = []
         for family in users.families:
             rows = np.arange(users.count) if family.group.rows is None else family.group.rows
-            self.codes[rows] = family.group.codes
+            self.codes[rows] = np.asarray(family.group.codes)
             for block in (part.block for part in family.blocks):
                 own = rows if block.parents is None else rows[block.parents]
                 self.lower[own], self.upper[own] = block.lower, block.upper

@@ -89,7 +89,8 @@ def dual_method(adaptive: bool, by_ordering: bool) -> Plan:
     def plan(instance: Instance, tol: float, latest: Callable[[], Guess]) -> Iterator[Attempt]:
         if by_ordering and (instance.users.survey["floor"] <= -HUGE).any():
             raise InputError(
-                "DMLS and DMLAS fill users up from their lower bounds, which must be finite. Use method='DML' or 'auto'."
+                "DMLS and DMLAS fill users up from their lower bounds, which must be finite. "
+                "Use method='DML' or 'auto'."
             )
         schedule = Schedule(instance.users, instance.backend) if by_ordering else None
         for accuracy in dict.fromkeys(max(factor * min(tol, 0.1), 4 * EPS) for factor in (1.0, 1e-2, 1e-5)):

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,33 +10,18 @@ import numpy as np
 
 from symalloc.checks.joints import check_joints
 from symalloc.checks.prover import Prover
-from symalloc.data.columns import Column, to_number
+from symalloc.data.columns import Column
 from symalloc.data.dataset import Dataset
-from symalloc.data.rows import Rows, amount, bounds_of, check_variable, function_values, user_rows
-from symalloc.data.tables import shown
-from symalloc.errors import ConvergenceError, ConvexityError, ConvexityWarning, DomainError, InfeasibleError, InputError
-from symalloc.methods.certificate import FEASIBLE
+from symalloc.data.rows import Rows, bounds_of, check_variable, function_values, user_rows
+from symalloc.errors import ConvexityError, DomainError
+from symalloc.methods.class_ranges import class_ranges
 from symalloc.methods.driver import Answer, Plan, solve_instance
 from symalloc.methods.knapsack import FEWEST_CLASSES, Knapsack
 from symalloc.methods.market import Guess, Instance
 from symalloc.runtime.backend import Backend
 from symalloc.runtime.blocks import Block, make_blocks
 from symalloc.runtime.costs import Cut, Function
-from symalloc.runtime.elementary import inf
-from symalloc.runtime.lanes import (
-    FAR,
-    HUGE,
-    Array,
-    clip,
-    lanes,
-    larger,
-    put,
-    take,
-    tally,
-    tally_least,
-    tally_most,
-    where,
-)
+from symalloc.runtime.lanes import HUGE, Array
 from symalloc.runtime.pieces import Pieces
 from symalloc.runtime.program import Curve, Program
 from symalloc.runtime.users import Users, family_of
@@ -51,70 +34,14 @@ class Result(NamedTuple):
     survey: Array | None
 
 
-def narrow_bounds(survey: Array, own: tuple[Any, Any], floor: Array, ceiling: Array) -> tuple[float, float, float]:
-    """Narrow the classes' bounds by their users'. Returns the least floor, the highest ceiling and the count of conflicts."""
-    least, most, conflicts = inf, -inf, 0.0
-    for i in lanes(0, len(floor)):
-        users = survey[i]
-        lower, upper = take(own, i)
-        low, high = clip(lower, users["floor"], users["ceiling"]), clip(upper, users["floor"], users["ceiling"])
-        low, high = where(lower <= -FAR, users["floor"], low), where(upper >= FAR, users["ceiling"], high)
-        short = lower - users["ceiling"] > FEASIBLE * abs(users["ceiling"])
-        excess = users["floor"] - upper > FEASIBLE * larger(users["span"], abs(users["floor"]))
-        conflicts = tally(conflicts, where((short & (lower > -FAR)) | (excess & (upper < FAR)), 1.0, 0.0))
-        put(floor, i, low)
-        put(ceiling, i, high)
-        least, most = tally_least(least, low), tally_most(most, high)
-    return least, most, conflicts
-
-
-def read_tol(tol: Any) -> float:
-    value = tol if type(tol) is float else to_number(tol, "tol")
-    if not 0.0 < value < 1.0:
-        raise InputError(f"tol must be a number between 0 and 1, not {shown(tol)}.")
-    return value
-
-
-def warn_undecided(doubt: str) -> None:
-    """The warning points at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == __name__.split(".")[0]:
-        frame, level = frame.f_back, level + 1
-    message = f"{doubt} The answer is not certified: it may be only a local optimum."
-    warnings.warn(message, ConvexityWarning, stacklevel=level)
-
-
-def unconverged(answer: Answer, method: str, tol: float, solution: Any) -> ConvergenceError:
-    found = answer.certificate
-    remedy = (
-        "Loosen tol, or use method='auto'."
-        if method not in ("SDM", "SQ", "BS")
-        else "Loosen tol, or rewrite terms that cancel."
-    )
-    if not found.violation <= FEASIBLE:
-        return ConvergenceError(
-            f"{method} found no feasible allocation: its best misses a constraint by {found.violation:.1e}, relatively."
-        )
-    reached = abs(found.gap) / found.scale if found.scale else math.inf
-    return ConvergenceError(
-        f"{method} reached a relative gap of {reached:.1e}, not tol={tol:g}. The error's `solution` is its best. {remedy}",
-        solution,
-    )
-
-
 class Engine:
     """A `lenient` engine goes on, uncertified, even where curvature is refuted."""
 
     def __init__(
         self, program: Program, plan: Plan, backend: Backend, prover: Prover | None = None, lenient: bool = False
     ) -> None:
-        self.program, self.plan, self.backend, self.prover, self.lenient = (
-            program,
-            plan,
-            backend,
-            prover or Prover(),
-            lenient,
-        )
+        self.program, self.plan, self.backend = program, plan, backend
+        self.prover, self.lenient = prover or Prover(), lenient
 
     def _checked(
         self, curve: Curve, rows: Rows, doubts: list[str], refusals: list[Any]
@@ -164,14 +91,9 @@ class Engine:
         return Function(shapes, len(data.labels), self.backend)
 
     def instance(self, data: Dataset, users: Users, doubts: list[str]) -> Instance:
-        own = class_bounds(data)
-        floor, ceiling = np.empty(users.classes), np.empty(users.classes)
-        least, most, conflicts = self.backend.kernel(narrow_bounds)(users.survey, own, floor, ceiling)
-        if conflicts:
-            raise _conflict(data, users.survey, own)
-        ranges = Column(floor, least, most), Column(ceiling, least, most)
-        mu, phi = self._costs("mu", data, *ranges, doubts), self._costs("phi", data, *ranges, doubts)
-        return Instance(users, mu, phi, floor, ceiling, data.capacity, data.equal, self.backend)
+        floor, ceiling = class_ranges(data, users.survey, self.backend)
+        mu, phi = self._costs("mu", data, floor, ceiling, doubts), self._costs("phi", data, floor, ceiling, doubts)
+        return Instance(users, mu, phi, floor.values, ceiling.values, data.capacity, data.equal, self.backend)
 
     def _is_knapsack(self, data: Dataset) -> bool:
         if (
@@ -228,33 +150,9 @@ def _tighter(operation: np.ufunc, users: Column, classes: Column, users_decide: 
     )
 
 
-def class_bounds(data: Dataset) -> tuple[Any, Any]:
-    for group in data.layout.groups["mu"]:
-        bounds_of(data, "classes", group)
-    lower, upper = data.bound("classes", "lower").values, data.bound("classes", "upper").values
-    if data.blank_classes is None:
-        return lower, upper
-    return np.where(data.blank_classes, -FAR, lower), np.where(data.blank_classes, FAR, upper)
-
-
 def _raise_first(refusals: list[Any]) -> None:
     if refusals:
         raise min(
             refusals,
             key=lambda error: (not isinstance(error, DomainError), error.row if type(error.row) is int else math.inf),
         )
-
-
-def _conflict(data: Dataset, survey: Array, own: tuple[Any, Any]) -> InfeasibleError:
-    lower, upper, _ = np.broadcast_arrays(*own, survey["floor"])
-    short = np.where(lower > -FAR, (lower - survey["ceiling"]) / np.abs(survey["ceiling"]), 0.0)
-    excess = np.where(upper < FAR, (survey["floor"] - upper) / np.maximum(np.abs(survey["floor"]), survey["span"]), 0.0)
-    row = int(np.argmax((short > FEASIBLE) | (excess > FEASIBLE)))
-    fault = (
-        f"must take at least {amount(lower[row])}, but its users can take at most {amount(survey['ceiling'][row])}"
-        if short[row] > FEASIBLE
-        else f"may take at most {amount(upper[row])}, but its users need at least {amount(survey['floor'][row])}"
-    )
-    return InfeasibleError(
-        f"Class {shown(data.labels[row])} (row {row}) {fault}. Widen its bounds or theirs.", None, row
-    )

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from symalloc.data.dataset import Dataset
 from symalloc.data.schema import Usage
 from symalloc.methods.certificate import FEASIBLE
-from symalloc.methods.engine import Engine, read_tol, unconverged, warn_undecided
+from symalloc.methods.engine import Engine
 from symalloc.methods.market import Guess
+from symalloc.methods.shortfalls import read_tol, unconverged, warn_undecided
 from symalloc.runtime.lanes import Array
 
 

@@ -145,12 +145,15 @@ def read_role(given: Any, role: str) -> tuple[tuple[Shape, ...], Usage]:
         groups.setdefault((key, written.variable), []).append((entry, numbers, written))
         if len(groups) > vocabulary.MOST_SHAPES:
             raise InputError(
-                f"{role} is past the limit of {vocabulary.MOST_SHAPES} shapes. Expressions that differ only in numbers count as one."
+                f"{role} is past the limit of {vocabulary.MOST_SHAPES} shapes. "
+                "Expressions that differ only in numbers count as one."
             )
-    shapes, needed, owners, lifted = [], [], np.empty(len(items), np.int64), []
+    shapes: list[Shape] = []
+    lifted: list[Any] = []
+    needed, owners = [], np.empty(len(items), np.int64)
     for (key, variable), members in groups.items():
         entries, written = [member[0] for member in members], members[0][2]
-        where, columns = f"{role}[{entries[0] if labels is None else labels[entries[0]]!r}]", {}
+        where, columns = f"{role}[{entries[0] if labels is None else labels[entries[0]]!r}]", dict[str, Any]()
         if any(member[1] != members[0][1] for member in members):
             written, columns = _lifted(key, [member[1] for member in members], variable, where)
         for slot, column in enumerate(columns.values()):

@@ -62,8 +62,9 @@ BY_NAME: dict[str, Callable[..., Any]] = {
     **{"arc" + f.__name__[1:]: f for f in (sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh)},
     **{f.__name__: f for f in (sp.And, sp.Or, sp.Not)},
     "Eq": sp.Eq, "Ne": sp.Ne, "Lt": sp.Lt, "Le": sp.Le, "Gt": sp.Gt, "Ge": sp.Ge,
-    "sqrt": lambda u: sp.sqrt(u), "cbrt": lambda u: sp.cbrt(u), "ln": sp.log, "abs": sp.Abs, "min": sp.Min, "max": sp.Max,
-    "minimum": sp.Min, "maximum": sp.Max, "ceil": sp.ceiling, "lgamma": sp.loggamma, "gammaln": sp.loggamma,
+    "sqrt": lambda u: sp.sqrt(u), "cbrt": lambda u: sp.cbrt(u), "ln": sp.log, "abs": sp.Abs,
+    "min": sp.Min, "max": sp.Max, "minimum": sp.Min, "maximum": sp.Max,
+    "ceil": sp.ceiling, "lgamma": sp.loggamma, "gammaln": sp.loggamma,
 }  # fmt: skip
 
 

@@ -18,6 +18,7 @@ import pandas
 from symalloc.codegen.loading import load
 from symalloc.data.dataset import Dataset
 from symalloc.data.labels import as_labels, distinct
+from symalloc.data.replacing import headers_in_use, replaced
 from symalloc.data.tables import Table, missing_cells
 from symalloc.errors import SymallocError
 from symalloc.methods.engine import Engine, Result
@@ -91,7 +92,7 @@ def _guarded(task: Callable[..., Any]) -> Callable[..., Any]:
 def prepare(frame: Any, job: Job) -> Partition:
     template = copy.copy(job.template)
     template.row_names = frame.index
-    data = template.replaced(frame, None, None, None, job.engine().backend) if len(frame) else template
+    data = replaced(template, frame, None, None, None, job.engine().backend) if len(frame) else template
     data.index = frame.index
     data.class_cells = None  # the codes say the same, in less memory
     return Partition(job, data)
@@ -249,9 +250,9 @@ def solve_on_partitions(
     scalars, *others = changes
     labelling = Table(frame._meta, "users").find("class")
     template = data.without_users(None if data.has_class_rows or labelling is None else _labels_in(frame, labelling))
-    template = template.replaced(scalars, others[0], others[1], others[2], engine.backend)
-    replaced = {Table(frame._meta, "users").find(name) for name in scalars or ()}
-    used = [header for header in template.headers_in_use(frame._meta) if header not in replaced]
+    template = replaced(template, scalars, others[0], others[1], others[2], engine.backend)
+    overridden = {Table(frame._meta, "users").find(name) for name in scalars or ()}
+    used = [header for header in headers_in_use(template, frame._meta) if header not in overridden]
     job = Job(engine.program, source, engine.backend.name, template)
     result = engine.solve(template, tol, guess(template), lambda doubts: RemoteUsers(frame[used], job, doubts))
     return result._replace(answer=result.answer._replace(y=result.answer.y.persist())), template

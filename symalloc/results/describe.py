@@ -73,7 +73,10 @@ def _limits(solution: Solution) -> str:
             )
             if mask.any()
         ]
-        return f"The capacity does not limit the allocation, and {cell(left_over)} is left over. What stops it: {'; '.join(reasons)}."
+        return (
+            f"The capacity does not limit the allocation, and {cell(left_over)} is left over. "
+            f"What stops it: {'; '.join(reasons)}."
+        )
     return text + f" Its own upper bound holds back {counted(int(capped.sum()), 'class')}." * bool(capped.any())
 
 
@@ -84,14 +87,16 @@ def describe_solution(solution: Solution) -> Report:
         f"Solution by {solution.method}: objective {cell(solution.objective)}, gap {solution.gap:.1e}, {status}"
     )
     report.sentence(
-        f"Capacity: {cell(solution.capacity_used)} used of {cell(data.capacity)}, at a price of {cell(solution.capacity_price)}."
+        f"Capacity: {cell(solution.capacity_used)} used of {cell(data.capacity)}, "
+        f"at a price of {cell(solution.capacity_price)}."
     )
     report.sentence(_limits(solution))
     if type(solution.y) is np.ndarray:
         at_upper = solution.y >= data.bound("users", "upper").values
         at_lower = (solution.y <= data.bound("users", "lower").values) & ~at_upper
         report.sentence(
-            f"Of {counted(data.count, 'user')}: {at_lower.sum():,} at the lower bound, {at_upper.sum():,} at the upper bound."
+            f"Of {counted(data.count, 'user')}: {at_lower.sum():,} at the lower bound, "
+            f"{at_upper.sum():,} at the upper bound."
         )
     report.table({"class": data.labels, "x": solution.x, "price": unclipped(classes.prices), "bound": classes.bounds})
     return report

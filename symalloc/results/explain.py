@@ -99,7 +99,10 @@ def _shape(derivation: Derivation, term: Term, blocks: dict[str, Block], names: 
     if derivation.kinks or derivation.switches:
         points = [as_text(kink, 60) for kink in derivation.kinks[:6]] + ["..."] * (len(derivation.kinks) > 6)
         points += [f"the roots of {as_text(switch, 60)}" for switch in derivation.switches]
-        yield f"It may have kinks at {', '.join(points)}. Each solve cuts the rows there, and checks that the value is continuous and that the slope turns the right way."
+        yield (
+            f"It may have kinks at {', '.join(points)}. "
+            "Each solve cuts the rows there, and checks that the value is continuous and that the slope turns the right way."
+        )
     for formulas, name in zip(derivation.branches, names, strict=True):
         if formulas.claims or term.curvature != "affine":
             yield from _branch(derivation, formulas, blocks.get(name))
@@ -111,7 +114,10 @@ def _shape(derivation: Derivation, term: Term, blocks: dict[str, Block], names: 
     elif all(branch.degree in (0, 1) for branch in derivation.branches):
         yield "No inverse is needed: a user takes all it can while its slope is above the price."
     else:
-        yield f"The inverse is numeric, as no rule solves derivative = price for {y}: each user gets a bracketed Newton search."
+        yield (
+            f"The inverse is numeric, as no rule solves derivative = price for {y}: "
+            "each user gets a bracketed Newton search."
+        )
 
 
 def _blocks(model: Model, data: Dataset) -> dict[str, Block]:

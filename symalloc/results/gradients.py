@@ -68,8 +68,8 @@ def _partial(solution: Solution, role: str, source: Source) -> Array | None:
         left_share = (classes.prices - classes.right) / (classes.left - classes.right)
     left_share = np.where(points["left"] != points["right"], np.nan_to_num(left_share).clip(0, 1), 1.0)
     below, above = np.maximum(points["below"], lower), np.minimum(points["above"], upper)
-    middles = np.where(at > below, interior(below, at), interior(at, above)), interior(at, above)
-    middles = np.where(points["left"] != points["right"], middles, interior(below, above))
+    sides = np.where(at > below, interior(below, at), interior(at, above)), interior(at, above)
+    middles = np.where(points["left"] != points["right"], sides, interior(below, above))
     result = np.zeros(len(at))
     for group in data.layout.groups[role]:
         shape, rows = solution._model.of(role)[group.shape].shape, slice(None) if group.rows is None else group.rows
@@ -77,7 +77,7 @@ def _partial(solution: Solution, role: str, source: Source) -> Array | None:
         formula = stable(sum(derivative(whole, real(name)) for name in names))
         columns = {real(name): np.asarray(column.values) for name, column in function_values(data, role, group).items()}
         for middle, share in zip(middles, (left_share, 1 - left_share), strict=True):
-            found, inward = np.nan, np.sign(middle[rows] - at[rows])
+            found, inward = np.array(np.nan), np.sign(middle[rows] - at[rows])
             for nudge in (0.0, 1e-150, 1e-15 * np.abs(at[rows]) + 1e-30):  # a limit at a bound
                 if np.isnan(found).any():
                     trial = evaluate(

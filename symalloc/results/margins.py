@@ -8,7 +8,8 @@ from symalloc.codegen.loading import load
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
-from symalloc.methods.engine import Engine, Result, class_bounds
+from symalloc.methods.class_ranges import class_bounds
+from symalloc.methods.engine import Engine, Result
 from symalloc.methods.market import Instance, marginal_cost
 from symalloc.methods.plans import plan_of
 from symalloc.runtime.blocks import make_blocks

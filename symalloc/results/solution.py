@@ -58,7 +58,8 @@ class Solution:
     def _users(self) -> UserMargins:
         if type(self.y) is not np.ndarray:
             raise InputError(
-                "This needs the users in memory, and they are a Dask DataFrame. Work with `y`, or solve `users.compute()`."
+                "This needs the users in memory, and they are a Dask DataFrame. "
+                "Work with `y`, or solve `users.compute()`."
             )
         return UserMargins(self.y, self._data, self._model, self._classes)
 

@@ -30,7 +30,8 @@ SINGLES = records(
 
 
 def single_rows(
-    net_parts: Formula, closed_form: Formula | None, net_slopes: Formula | None, first: int, last: int, cuts: Array, sums: Array,
+    net_parts: Formula, closed_form: Formula | None, net_slopes: Formula | None,
+    first: int, last: int, cuts: Array, sums: Array,
     price: float, ends: Columns, fees: Columns, costs: Columns, uses: Columns, amounts: Array,
 ) -> None:  # fmt: skip
     """Each row's best amount at the capacity price, kept in `amounts`, and the use that they add up to.

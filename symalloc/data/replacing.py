@@ -1,0 +1,147 @@
+"""The data of a re-solve: a dataset with some columns or values in place of their namesakes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from symalloc.data.columns import measured
+from symalloc.data.dataset import Dataset, open_parameters, read_capacity
+from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, positions
+from symalloc.data.layout import Layout
+from symalloc.data.schema import Source
+from symalloc.data.tables import Table, loosely, shown, suggestion
+from symalloc.errors import InputError
+from symalloc.runtime.backend import Backend
+from symalloc.runtime.lanes import Array
+
+
+def replaced(data: Dataset, users: Any, classes: Any, parameters: Any, capacity: Any, backend: Backend) -> Dataset:
+    new = object.__new__(Dataset)  # copy.copy takes a twentieth of a small solve
+    new.__dict__.update(data.__dict__, columns=dict(data.columns))
+    if capacity is not None:
+        new.capacity = read_capacity(capacity, data.equal)
+    if parameters is not None:
+        table = open_parameters(parameters)
+        for source, header in _namesakes(new, table).items():
+            new.columns[source] = new.read(source, table[header], backend)
+    if users is not None:
+        _replace_users(new, Table(users, "users"), backend)
+    if classes is not None:
+        _replace_classes(new, Table(classes, "classes"), backend)
+    return new
+
+
+def headers_in_use(data: Dataset, users: Any) -> list[Any]:
+    """The columns of a users table that a solve would read."""
+    return list(_namesakes(data, Table(users, "users")).values())
+
+
+def _namesakes(data: Dataset, table: Table) -> dict[Source, Any]:
+    """For each column in use that `table` replaces, its header there."""
+    key = (table.title, table.is_frame, *table.headers)
+    if key not in data.matched:
+        if len(data.matched) >= 64:
+            return _match(data, table)
+        data.matched[key] = _match(data, table)
+    return dict(data.matched[key])
+
+
+def _match(data: Dataset, table: Table) -> dict[Source, Any]:
+    title = table.title
+    known = data.headers[title] + [source.header for source in data.reserved.get(title, {}).values()]
+    found = {header: header for header in table.headers if header in known}
+    for header in table.headers:
+        if header in found:
+            continue
+        matches = list({k: None for k in known if loosely(k) == loosely(header) and k not in table.headers})
+        if len(matches) > 1 or (matches and matches[0] in found):
+            raise InputError(f"Column {header!r} of {title} is ambiguous: name it exactly, as one of {matches}.")
+        if matches:
+            found[matches[0]] = header
+        elif not table.is_frame:
+            raise InputError(f"The problem's {title} have no {header!r} to replace.{suggestion(header, known)}")
+    labelling = data.reserved[title]["class"] if title in data.reserved else None
+    sources = ((Source(title, old), header) for old, header in found.items())
+    return {source: header for source, header in sources if source in data.columns or source == labelling}
+
+
+def _replace_users(data: Dataset, table: Table, backend: Backend) -> None:
+    namesakes, labelling = _namesakes(data, table), data.reserved["users"]["class"]
+    cells = table[namesakes[labelling]] if labelling in namesakes else data.labels_in(table)
+    resized = table.length not in (None, data.count)
+    if resized:
+        _resize(data, table, {*namesakes, *([] if cells is None else [labelling])})
+    gaps = False
+    for source, header in namesakes.items():
+        if source in data.columns:
+            data.columns[source] = column = data.read(source, table[header], backend)
+            gaps = gaps or column.gaps
+    reblanked = gaps or data.blank_users is not None
+    if reblanked:
+        data.blank_users = _still_blank(data, table, cells, resized)
+    if cells is None:
+        cells = data.class_cells
+    if resized or reblanked or not _same_labels(cells, data.class_cells):
+        data.label_users(cells)
+        data.layout = Layout(data, backend)
+
+
+def _still_blank(data: Dataset, table: Table, cells: Any, resized: bool) -> Array | None:
+    """Rows that are empty in the new table, and also in any column kept from the old one."""
+    blank = table.blank_rows() if table.length is not None else data.blank_users
+    if blank is None or resized:
+        return blank
+    for source, column in data.columns.items():
+        if source.table == "users" and type(column.values) is np.ndarray:
+            blank = blank & np.isnan(column.values)
+    if cells is None and type(data.class_cells) is np.ndarray:
+        blank = blank & (data.codes == NO_CLASS)
+    return blank if blank.any() else None
+
+
+def _resize(data: Dataset, table: Table, given: set[Source]) -> None:
+    if data.usages["eta"].by == "row":
+        raise InputError(f"eta was given row by row, so users needs {data.count} rows, not {table.length}.")
+    needed = [s for s, c in data.columns.items() if s.table == "users" and type(c.values) is np.ndarray]
+    needed += [data.reserved["users"]["class"]] * (type(data.class_cells) is np.ndarray)
+    absent = [source.header for source in needed if source not in given]
+    if absent:
+        raise InputError(
+            f"The new users table has {table.length} rows, not {data.count}, so it also needs the columns {absent}."
+        )
+    data.count, data.index = table.length or 0, table.index
+
+
+def _replace_classes(data: Dataset, table: Table, backend: Backend) -> None:
+    namesakes, count = _namesakes(data, table), len(data.labels)
+    header = namesakes.pop(data.reserved["classes"]["class"], None)
+    labels, rows = table.index_labels() if header is None else table[header], None
+    if labels is not None:
+        labels = labels if type(labels) is np.ndarray else as_labels([labels] * (table.length or 1))
+        blank = table.blank_rows()
+        check_class_labels(labels, blank)
+        rows = positions(labels, data.labels)
+        unknown = (rows == NO_CLASS) & (True if blank is None else ~blank)
+        if unknown.any():
+            row = int(unknown.argmax())
+            raise InputError(f"Column 'class' of classes, row {row}: {shown(labels[row])} is not a class.")
+    elif table.length not in (None, count):
+        raise InputError(f"The new classes table has {table.length} rows, not {count}, and no 'class' column.")
+    for source, header in namesakes.items():
+        column = data.read(source, table[header], backend)
+        if rows is not None:
+            values = data.columns[source].full(count).copy()
+            values[rows[rows != NO_CLASS]] = column.full(len(rows))[rows != NO_CLASS]
+            column = measured(values)
+        data.columns[source] = column
+
+
+def _same_labels(new: Any, old: Any) -> bool:
+    if type(new) is not np.ndarray or type(old) is not np.ndarray:
+        return new is old
+    try:
+        return new is old or (new.dtype == old.dtype and bool((new == old).all()))
+    except TypeError:  # pandas.NA has no truth value
+        return False
