@@ -88,4 +88,7 @@ def solve_with_cvxpy(model, data):
             problem.solve(cp.CLARABEL)
     except cp.SolverError:
         return "failed", None
-    return problem.status, problem.value
+    if problem.status != "optimal":
+        return problem.status, None
+    y.value = np.clip(y.value, users["lower"], users["upper"])  # under a root, a breach of 1e-9 is worth 1e-4
+    return problem.status, problem.objective.value

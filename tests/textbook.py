@@ -80,6 +80,7 @@ CONCAVE = {
     ),
     "log then linear": ("Piecewise((y/k - 1, y < k), (log(y/k), True))", 0, inf, {"k": [0.3, 0.5, 2]}, True),
     "capped root": ("Min(a*sqrt(y), 1 + y/4)", 0, 50, {"a": [1.5, 2, 3]}, False),
+    "pieces that only touch": ("Min(exp(y), 1 + y) - w*y**2", 0, 3, {"w": [1, 2, 3]}, False),
     "huber": (
         "-Piecewise(((y - m)**2/2, Abs(y - m) <= d), (d*(Abs(y - m) - d/2), True))",
         -inf,

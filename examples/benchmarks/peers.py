@@ -46,7 +46,7 @@ def judge(case, y):
         -y.min(),
         (y - columns["upper"]).max(),
         (x / columns["beta"] - 1).max(),
-        (uses.sum() - case["capacity"]) / np.abs(uses).sum(),
+        (uses.sum() - case["capacity"]) / max(np.abs(uses).sum(), abs(case["capacity"])),
     ]
     return fees.sum() - costs.sum(), np.abs(fees).sum() + np.abs(costs).sum(), max(breaches)
 

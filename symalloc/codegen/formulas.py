@@ -76,13 +76,9 @@ class ShapeWriter:
             kinks = tuple(frozen(kink, {}) for kink in derivation.kinks) or (sp.nan,)
             self.define("", f"{name}_kinks", "The points at which it may change formula.", self.columns, kinks)
             for k, switch in enumerate(derivation.switches, 1):
-                self.define(
-                    "",
-                    f"{name}_switch{k}",
-                    f"It also changes where {as_text(switch)} = 0.",
-                    [self.y, *self.columns],
-                    stable(switch),
-                )
+                size = sp.Add(*(sp.Abs(stable(term), evaluate=False) for term in sp.Add.make_args(switch)))
+                comment = f"It also changes where {as_text(switch)} = 0.\nReturns that, and the size of its terms."
+                self.define("", f"{name}_switch{k}", comment, [self.y, *self.columns], (stable(switch), size))
         several = len(derivation.branches) > 1
         branches = [
             self.branch(formulas, f"{name}_piece{k}" if several else name)

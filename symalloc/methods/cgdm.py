@@ -45,6 +45,7 @@ class ConditionalGradient:
         self.start = self._within_classes(self.upper if from_boundary else np.clip(0.0, self.lower, self.upper))
         self.steps_left = max(MOST_STEPS * 1000 // max(users.count, 1000), 50)
         self.accuracy = 1.0
+        self.resuming = False  # whether each price starts where the last one ended
 
     def _sums(self, values: Array) -> Array:
         return np.bincount(self.codes, values, self.instance.users.classes)
@@ -97,6 +98,8 @@ class ConditionalGradient:
                 length = np.where(short, 0.5 * length, length)
                 live &= length > EPS
             y, (value, size, cost, slopes) = trial, found
+        if self.resuming:
+            self.start = y
         x = np.clip(self._sums(y), self.instance.floor, self.instance.ceiling)
         return plain_reply(self.instance, price, x, cost, 16 * EPS * np.abs(cost))
 
@@ -107,6 +110,6 @@ def conditional_gradient(from_boundary: bool) -> Plan:
         market.accuracy = min(max(tol, 1e-3) * 30, 0.1)  # the gain overstates the error many times over
         while market.steps_left > 0 and market.accuracy > 1e-16:
             yield Attempt(market, 1e-13, latest().capacity_price, max(0.1 * market.accuracy, 4 * EPS))
-            market.accuracy *= 0.2
+            market.accuracy, market.resuming = 0.2 * market.accuracy, True
 
     return plan

@@ -21,8 +21,8 @@ from symalloc.runtime.lanes import EPS, HUGE, TINY, Array
 from symalloc.runtime.singles import SINGLES
 
 FEWEST_CLASSES = 200
-MOST_PRICES = 40
-RUN_LENGTH = 4096
+PATIENCE = 40  # prices
+SINGLES_IN_RUN = 4096
 _NO_OUTCOME = np.empty(0)
 
 
@@ -36,7 +36,7 @@ class Knapsack:
     ) -> None:
         self.capacity, self.equal, self.backend, self.passes = capacity, equal, backend, 0
         count = blocks[0].count
-        cuts = np.append(np.arange(0, count, RUN_LENGTH), count)
+        cuts = np.append(np.arange(0, count, SINGLES_IN_RUN), count)
         self.run, self.sums = backend.over_runs(cuts), np.zeros(len(cuts) - 1, SINGLES)
         self.columns = (bounds, *(block.columns for block in blocks))
         self.amounts, self.price = np.zeros(count), 0.0
@@ -48,7 +48,7 @@ class Knapsack:
         self.passes, self.price = self.passes + 1, price
         self.run(self.backend.functions["single_demand"], self.sums, price, *self.columns, self.amounts)
         used, slope, magnitude = map(self._total, ("used", "slope", "magnitude"))
-        if used != used or self.passes > MOST_PRICES:
+        if used != used or self.passes > PATIENCE:
             raise _NotSmooth
         return Reply(
             price, True, _NO_OUTCOME, used, slope, magnitude, 0.0, 0.0, math.inf, math.inf, -math.inf, -math.inf

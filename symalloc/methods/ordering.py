@@ -126,7 +126,7 @@ def look_up(cuts: Array, table: Array, prices: Array, spans: Array, demand: Arra
         out["below"] = where(after < end, table[PRICE][after], -inf)
 
 
-def _within(part: UserBlock, window: Array, backend: Backend) -> Array:
+def _rows_in_window(part: UserBlock, window: Array, backend: Backend) -> Array:
     marks = np.empty(len(part.top), bool)
     part.run(backend.kernel(sift), part.own(window[0]), part.own(window[1]), part.ends, marks)
     return np.flatnonzero(marks)
@@ -146,7 +146,8 @@ class Schedule:
         self.window = np.empty((2, classes)) if window is None else window
         users.passes += 1
         chosen = [
-            np.arange(len(part.top)) if window is None else _within(part, window, backend) for part in users.blocks
+            np.arange(len(part.top)) if window is None else _rows_in_window(part, window, backend)
+            for part in users.blocks
         ]
         found = np.empty((4, 2 * classes + 2 * sum(map(len, chosen))))
         count = backend.kernel(open_windows)(survey, self.window, base, window is None, found)

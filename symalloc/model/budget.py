@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from sympy.polys.polyerrors import BasePolynomialError
 
 Result = TypeVar("Result")
+_LONG_LOOPS = ("multinomial_coefficients",)  # these call nothing, so their lines are counted
 
 
 class _Exhausted(BaseException):
@@ -29,18 +30,14 @@ class Budget:
         if allowed <= 0:
             return None
 
-        def count(frame: FrameType, event: str, argument: Any) -> None:
+        def count(frame: FrameType, event: str, argument: Any) -> Any:
             nonlocal left
             left -= 1
             code = frame.f_code
             # An exception is lost in a generator that is closing, and would break an import.
-            if (
-                left < 0
-                and not code.co_flags & inspect.CO_GENERATOR
-                and "sympy" in code.co_filename
-                and not _importing(frame)
-            ):
+            if left < 0 and not code.co_flags & inspect.CO_GENERATOR and _in_sympy(frame) and not _importing(frame):
                 raise _Exhausted
+            return count if code.co_name in _LONG_LOOPS else None
 
         previous = sys.gettrace()
         sys.settrace(count)
@@ -51,6 +48,12 @@ class Budget:
         finally:
             sys.settrace(previous)
             self.calls -= allowed - max(left, 0)
+
+
+def _in_sympy(frame: FrameType) -> bool:
+    """Polynomial arithmetic runs in functions that SymPy writes as strings."""
+    caller = frame.f_back if frame.f_code.co_filename == "<string>" else frame
+    return caller is not None and "sympy" in caller.f_code.co_filename
 
 
 def _importing(frame: FrameType | None) -> bool:

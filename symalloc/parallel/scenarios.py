@@ -38,7 +38,7 @@ def _attempt(solver: Solver, scenario: Any) -> Any:
                     f"A scenario's keys are {', '.join(ARGUMENTS)}, not {shown(key)}.{suggestion(key, ARGUMENTS)}"
                 )
         return solver._run(**scenario)
-    except SymallocError as error:
+    except Exception as error:  # whatever it is, it belongs to this scenario alone
         return error
 
 
@@ -57,17 +57,17 @@ class _Run:
     def __init__(self, solver: Solver, scenarios: list[Any], return_exceptions: bool) -> None:
         self.solver, self.scenarios, self.return_exceptions = solver, scenarios, return_exceptions
         self.results: list[Any] = [None] * len(scenarios)
-        self.failure: tuple[int, SymallocError] | None = None
+        self.failure: tuple[int, Exception] | None = None
         self.bar = progress(None, len(scenarios), "scenario")
 
     def record(self, start: int, outcomes: list[Any]) -> None:
         for k, outcome in enumerate(outcomes, start):
             try:
-                self.results[k] = outcome if isinstance(outcome, SymallocError) else self.solver._solution(*outcome)
+                self.results[k] = outcome if isinstance(outcome, Exception) else self.solver._solution(*outcome)
             except SymallocError as error:
                 self.results[k] = error
             if (
-                isinstance(self.results[k], SymallocError)
+                isinstance(self.results[k], Exception)
                 and not self.return_exceptions
                 and (self.failure is None or k < self.failure[0])
             ):
@@ -118,7 +118,11 @@ class _Run:
                 if busy:
                     self.here(start := waiting.popleft(), start + size)
                 for future in wait(running, 0 if busy else None, FIRST_COMPLETED).done:
-                    self.record(running.pop(future), future.result())
+                    start = running.pop(future)
+                    if isinstance(future.exception(), pickle.PicklingError | AttributeError | TypeError):
+                        self.here(start, start + size)  # some scenario in it cannot be pickled
+                    else:
+                        self.record(start, future.result())
         finally:
             for future in running:
                 future.cancel()

@@ -101,7 +101,8 @@ def _shape(derivation: Derivation, term: Term, blocks: dict[str, Block], names: 
         points += [f"the roots of {as_text(switch, 60)}" for switch in derivation.switches]
         yield (
             f"It may have kinks at {', '.join(points)}. "
-            "Each solve cuts the rows there, and checks that the value is continuous and that the slope turns the right way."
+            "Each solve cuts the rows there, and checks that the value is continuous "
+            "and that the slope turns the right way."
         )
     for formulas, name in zip(derivation.branches, names, strict=True):
         if formulas.claims or term.curvature != "affine":

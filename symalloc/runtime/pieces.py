@@ -9,7 +9,7 @@ import numpy as np
 
 from symalloc.data.rows import Rows
 from symalloc.runtime.bracket import is_closed, split
-from symalloc.runtime.lanes import HUGE, Array, take
+from symalloc.runtime.lanes import EPS, HUGE, Array, take
 from symalloc.runtime.program import Curve
 
 MOST_CROSSINGS = 4  # of one curved condition in one row; any more fail the proof of its sign
@@ -60,7 +60,8 @@ def sample_points(lower: Array, upper: Array) -> Array:
 
 def _crossings(switch: Any, columns: tuple[Any, ...], lower: Array, upper: Array) -> list[Array]:
     points = sample_points(lower, upper)
-    values = switch(points, *(c[:, None] if np.ndim(c) else c for c in columns))
+    values, sizes = switch(points, *(c[:, None] if np.ndim(c) else c for c in columns))
+    values = np.where(np.abs(values) < 8 * EPS * sizes, 0.0, values)  # else pieces that only touch would seem to cross
     known = np.where(np.abs(values) > 0, np.arange(points.shape[1]), 0)  # zero and NaN take the sign before them
     held = np.maximum.accumulate(known, axis=1)
     signs = np.sign(np.take_along_axis(values, held, axis=1))
@@ -77,7 +78,7 @@ def _crossings(switch: Any, columns: tuple[Any, ...], lower: Array, upper: Array
             if is_closed(low, high).all():
                 break
             middle = split(low, high, 1e30)
-            before = switch(middle, *row) * side > 0
+            before = switch(middle, *row)[0] * side > 0
             low, high = np.where(before, middle, low), np.where(before, high, middle)
         roots.append(lower.copy())
         roots[-1][rows] = high

@@ -1,0 +1,84 @@
+import mpmath
+import numpy as np
+import pytest
+import sympy as sp
+from shortcuts import compiled, solved
+
+from symalloc.model.budget import Budget
+
+
+@pytest.mark.parametrize(
+    ("eta", "mu", "method"),
+    [
+        ("(y + 1)**2 - y**2", "exp(x)", "SDM"),
+        ("log(exp(a*y))", 0, "SDM"),
+        ("y*(a - y)", "(x + 1)**3 - x**3", "SQ"),
+        ("y*(a - y)", "x**4", "BS"),
+        ("Min(y, a)", 0, "BS"),
+    ],
+)
+def test_selection_sees_through_spelling(eta, mu, method):
+    assert compiled(eta=eta, mu=mu, users={"a": [1, 2]}, capacity=1).method == method
+
+
+@pytest.mark.parametrize(
+    "eta",
+    [
+        "a*y**0.37",
+        "y**(1 - a/4)/(1 - a/4)",
+        "a*y/(1 + y)",
+        "a*log(y) - y**2",
+        "a*asinh(y)",
+        "a*tanh(y)",
+        "-y*exp(a*y) + 9*y",
+        "3*y - y**2/2 - exp(a*y)",
+        "a*y*exp(-y)",
+        "Piecewise((a*y - y**2, y < 1/4), (a/4 - 1/16 + (a - 1)*log(4*y)/4, True))",
+    ],
+)
+def test_the_inverse_undoes_the_derivative(eta):
+    term = compiled(eta=eta, users={"a": [1.5, 2], "upper": 1.5}, capacity=1).terms[0]
+    for amount in (0.1, 0.7, 1.2):
+        known = {sp.Symbol("a"): 1.7, sp.Symbol("y"): amount}
+        slope = term.derivative.subs(known)
+        assert float(slope) == pytest.approx(float(term.expression.diff(sp.Symbol("y")).subs(known)))
+        assert float(term.inverse.subs({sp.Symbol("a"): 1.7, term.price: slope})) == pytest.approx(amount)
+
+
+def test_terms_describe_each_role(network):
+    assert [(term.role, term.curvature) for term in compiled(**network).terms] == [
+        ("eta", "concave"), ("mu", "convex"), ("phi", "affine"),
+    ]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("eta", "y", "exact"),
+    [
+        ("log(1 + y)", 1e-20, mpmath.log1p),
+        ("1 - exp(-y)", 1e-20, lambda y: -mpmath.expm1(-y)),
+        ("-log(1 + exp(y))", 2000.0, lambda y: -y),
+        ("-log(1 + exp(-y))", 300.0, lambda y: -mpmath.exp(-y)),
+        ("-log(cosh(y))", 5000.0, lambda y: mpmath.log(2) - y),
+        ("-y*log(y)", 0.0, lambda y: 0),
+        ("log(erfc(y))", 100.0, lambda y: mpmath.log(mpmath.erfc(y))),
+    ],
+)
+def test_values_do_not_cancel_or_overflow(eta, y, exact):
+    solution = solved(eta=eta, users={"lower": y, "upper": y}, capacity=y)
+    assert solution.objective == pytest.approx(float(exact(mpmath.mpf(y))), rel=1e-13, abs=0)
+
+
+def test_a_saturated_tail_still_tells_users_apart(backend):
+    solution = solved(backend=backend, eta="w*tanh(y)", users={"w": [1, np.exp(2)]}, capacity=201)
+    np.testing.assert_allclose(solution.y, [100, 101], rtol=1e-9)
+
+
+@pytest.mark.parametrize("eta", ["-(a + b + c + d + e + f + g + y)**40", "-((y + a)**2 + b*c + d*e + f + g*y)**60"])
+def test_a_power_too_large_to_expand_is_solved_as_written(eta):
+    assert solved(eta=eta, users=dict.fromkeys("abcdefg", [0.1, 0.1]), capacity=0.2, sense="==").y == pytest.approx(0.1)
+
+
+def test_a_budget_ends_symbolic_work():
+    variables = sp.symbols("a:h")
+    assert Budget(20_000).run(lambda: sp.expand(sum(variables) ** 40)) is None
+    assert Budget(20_000).run(lambda: sp.expand(sum(variables[:2]) ** 2)).is_Add

@@ -1,0 +1,108 @@
+"""Properties of random mixed problems: ties, pinned rows, empty classes, class bounds and falling phi."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from paper_families import NAMES, family
+from random_problems import KINDS, random_data, random_model, solve_with_cvxpy
+from shortcuts import compiled, solved
+
+import symalloc
+
+SEEDS = st.integers(0, 2**32 - 1)
+
+
+def outcome(solver, data):
+    try:
+        return solver.solve(**data)
+    except (symalloc.InfeasibleError, symalloc.UnboundedError) as error:
+        return error
+
+
+def assert_matches_cvxpy(solver, model, data):
+    ours, (status, value) = outcome(solver, data), solve_with_cvxpy(model, data)
+    if isinstance(ours, symalloc.InfeasibleError):
+        assert status != "optimal"
+    elif not isinstance(ours, symalloc.UnboundedError):
+        assert status not in ("infeasible", "unbounded")
+        assert ours.certified
+        assert np.all((data["users"]["lower"] <= ours.y) & (ours.y <= data["users"]["upper"]))
+        assert ours.capacity_used <= data["capacity"] + 1e-7
+        if status == "optimal":  # where the price is infinite, Clarabel's small breach is worth its square root
+            assert ours.objective == pytest.approx(value, rel=2e-6, abs=2e-5 if ours.capacity_price < 1e3 else 2e-2)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=10)
+@given(SEEDS)
+def test_agrees_with_cvxpy(kind, seed):
+    rng = np.random.default_rng(seed)
+    model = random_model(rng, kind)
+    solver = compiled(**model, **random_data(rng, model))
+    for _ in range(5):
+        assert_matches_cvxpy(solver, model, random_data(rng, model))
+
+
+@pytest.mark.parametrize("kind", ["linear", "quadratic", "mixed"])
+def test_back_ends_and_methods_agree(kind):
+    rng = np.random.default_rng(7)
+    model = random_model(rng, kind)
+    first = random_data(rng, model)
+    solvers = [
+        compiled(backend, method, **model, **first) for backend in ("numpy", "numba") for method in ("auto", "BS")
+    ]
+    for _ in range(40):
+        data = random_data(rng, model)
+        expected, *others = (outcome(solver, data) for solver in solvers)
+        for other in others:
+            assert type(other) is type(expected)
+            if isinstance(other, symalloc.Solution):
+                np.testing.assert_allclose(other.y, expected.y, rtol=1e-6, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=8)
+@given(SEEDS)
+def test_row_order_changes_nothing(kind, seed):
+    rng = np.random.default_rng(seed)
+    model = random_model(rng, kind)
+    data, rows, classes = random_data(rng, model), rng.permutation(7), rng.permutation(4)
+    moved = {
+        "users": {name: column[rows] for name, column in data["users"].items()},
+        "classes": {"class": classes} | {name: column[classes] for name, column in data["classes"].items()},
+        "eta": [model["eta"][k] for k in rows],
+        **{role: [model[role][k] for k in classes] for role in ("mu", "phi")},
+    }
+    before, after = outcome(compiled(**model, **data), {}), outcome(compiled(**model | data | moved), {})
+    assert type(before) is type(after)
+    if isinstance(before, symalloc.Solution):
+        np.testing.assert_allclose(after.y, before.y[rows], rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_units_rescale_the_answer_and_nothing_else(name, backend):
+    case = family(name, 60, 5)
+    plain = solved(**case)
+    scaled = {
+        "eta": f"money*({case['eta'].replace('y', '(y/unit)')})",
+        "mu": f"money*({case['mu'].replace('*x', '*(x/unit)')})",
+        "phi": f"size*({case['phi'].replace('*x', '*(x/unit)')})",
+    }
+    solver = compiled(backend, **case | scaled, parameters={"money": 1, "unit": 1, "size": 1})
+
+    @settings(max_examples=25)
+    @given(*[st.sampled_from([1e-12, 3e-7, 1.0, 7e4, 1e12])] * 3)
+    def check(money, unit, size):
+        solution = solver.solve(
+            users={"upper": unit * case["users"]["upper"]},
+            classes={"upper": unit * case["classes"]["upper"]},
+            parameters={"money": money, "unit": unit, "size": size},
+            capacity=size * case["capacity"],
+        )
+        np.testing.assert_allclose(solution.y / unit, plain.y, atol=1e-8)
+        assert solution.objective / money == pytest.approx(plain.objective, rel=1e-10)
+        assert solution.capacity_price * size / money == pytest.approx(plain.capacity_price, rel=1e-8)
+
+    check()

@@ -1,0 +1,96 @@
+"""Users in a Dask DataFrame, on worker processes bound to loopback."""
+
+import os
+import signal
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from paper_families import NAMES, family
+from shortcuts import compiled, solved
+
+import symalloc
+from symalloc.parallel.partitions import RemoteUsers
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def scattered(users):
+    """The rows shuffled over partitions, one of them empty."""
+    frame = pd.DataFrame(users).sample(frac=1, random_state=0).rename(index=lambda row: row + 1000)
+    half = len(frame) // 2
+    parts = [frame.iloc[:half], frame.iloc[:0], frame.iloc[half:]]
+    return frame, dd.from_delayed([dask.delayed(part) for part in parts], meta=parts[1])
+
+
+def assert_as_in_process(case, backend="numpy"):
+    frame, partitions = scattered(case["users"])
+    ours, expected = solved(backend=backend, **case | {"users": partitions}), solved(**case | {"users": frame})
+    y = ours.y.compute()
+    assert (ours.method, ours.certified, y.index.tolist()) == ("BS", True, frame.index.tolist())
+    np.testing.assert_allclose(y, expected.y, atol=1e-9)
+    assert (ours.objective, ours.capacity_price) == pytest.approx((expected.objective, expected.capacity_price))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_same_answer_as_in_process(client, name):
+    assert_as_in_process(family(name, 300, 4))
+
+
+def test_machine_code_on_the_workers(client):
+    assert_as_in_process(family("E", 300, 4), "numba")
+
+
+def test_ties_and_labels_that_come_from_the_users(client):
+    users = {"class": list("abcabc"), "p": [2, 1, 1, 1, 1, 0.5], "upper": [1, 2, 3, 4, 5, 6]}
+    assert_as_in_process({"eta": {"a": "p*y", "b": "p*y", "c": "Min(p*y, 2)"}, "users": users, "capacity": 5})
+
+
+def test_parquet_and_the_reason_for_the_method(client, tmp_path):
+    case = family("Q", 200, 4)
+    dd.from_pandas(pd.DataFrame(case["users"]), npartitions=3).to_parquet(tmp_path)
+    solver = compiled(**case | {"users": dd.read_parquet(tmp_path)})
+    assert "global sort" in " ".join(solver.explain().split())
+    np.testing.assert_allclose(solver.solve().y.compute(), solved(**case).y, atol=1e-9)
+
+
+@pytest.mark.parametrize(("value", "error"), [(-1.0, symalloc.ConvexityError), (np.nan, symalloc.InputError)])
+def test_an_error_names_the_row_by_its_index(client, value, error):
+    users = scattered({"w": [1, 2, 3, value, 5, 6], "upper": 1})[1]
+    with pytest.raises(error, match="row 1003"):
+        solved(eta="w*log(1 + y)", users=users, capacity=1)
+
+
+def test_scenarios_on_the_cluster(client, network):
+    solver = compiled(**network)
+    results = solver.solve_many(
+        [{"capacity": c} for c in (1, -1, 2)], executor=client.get_executor(), return_exceptions=True
+    )
+    assert [results[0].capacity_used, results[1].capacity_range[0], results[2].capacity_used] == pytest.approx(
+        [1, 0, 2]
+    )
+
+
+def test_same_answer_when_a_worker_is_killed_in_mid_solve(client, monkeypatch):
+    demand, killed = RemoteUsers.demand, []
+
+    def demand_after_a_loss(users, *arguments, **options):
+        if users.passes == 3:
+            holder = client.who_has([users.partitions[0]])[users.partitions[0].key][0]
+            killed.append(client.run(os.getpid)[holder])
+            os.kill(killed[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+        return demand(users, *arguments, **options)
+
+    monkeypatch.setattr(RemoteUsers, "demand", demand_after_a_loss)
+    assert_as_in_process(family("E", 300, 4))
+    assert len(killed) == 1
