@@ -84,7 +84,7 @@ def describe_solution(solution: Solution) -> Report:
     classes, data = solution._classes, solution._data
     status = "certified" if solution.certified else "NOT certified"
     report = Report(
-        f"Solution by {solution.method}: objective {cell(solution.objective)}, gap {solution.gap:.1e}, {status}"
+        f"Solution by {solution.method}: objective {cell(solution.objective)}, gap {solution.gap:.2g}, {status}"
     )
     report.sentence(
         f"Capacity: {cell(solution.capacity_used)} used of {cell(data.capacity)}, "

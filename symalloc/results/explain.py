@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from symalloc.analysis.calculus import derivative
 from symalloc.analysis.derive import Derivation, Formulas
 from symalloc.analysis.terms import Term
 from symalloc.analysis.text import as_text
@@ -78,9 +79,13 @@ def _proof(claim: Claim, block: Block | None, variable: str) -> str:
 
 def _branch(derivation: Derivation, formulas: Formulas, block: Block | None) -> Iterator[str]:
     role, y = derivation.shape.role, as_text(derivation.shape.variable)
-    if derivation.piecewise:
-        yield f"On a piece it is {as_text(formulas.expression)}."
-    yield f"Second derivative: {as_text(formulas.second)}"
+    if derivation.piecewise and formulas.degree in (0, 1):
+        yield "Its affine pieces need no further proof."
+    else:
+        if derivation.piecewise:
+            yield f"On a piece it is {as_text(formulas.expression)}."
+        by_terms = derivative(formulas.first, derivation.shape.variable)
+        yield f"Second derivative: {min(as_text(formulas.second), as_text(by_terms), key=len)}"
     said = set()
     for claim in formulas.claims:
         fact = (
@@ -109,11 +114,11 @@ def _shape(derivation: Derivation, term: Term, blocks: dict[str, Block], names: 
             yield from _branch(derivation, formulas, blocks.get(name))
     if term.role != "eta":
         return
-    if term.inverse is not None:
+    if all(branch.degree in (0, 1) for branch in derivation.branches):
+        yield "No inverse is needed: a user takes all it can while its slope is above the price."
+    elif term.inverse is not None:
         yield f"Inverse of the derivative: {y} = {as_text(term.inverse)}"
         yield "It was tested on sample points. Each solve checks it again, and searches where it is inexact."
-    elif all(branch.degree in (0, 1) for branch in derivation.branches):
-        yield "No inverse is needed: a user takes all it can while its slope is above the price."
     else:
         yield (
             f"The inverse is numeric, as no rule solves derivative = price for {y}: "
