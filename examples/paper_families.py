@@ -67,17 +67,19 @@ def _cost_value(shape, c, x):
     return c["0"] + c["1"] * x - np.log(1 + c["2"] + c["3"] * x)
 
 
-def _spread(users, classes, normal):
+def _spread(rows, users, classes, normal):
     """Each user's class: evenly, or in a bell around the middle class."""
     if not normal:
-        return np.arange(users) * classes // users
+        return rows * classes // users
     weights = np.exp(-0.5 * np.linspace(-2.5, 2.5, classes) ** 2)
-    return np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(users) + 0.5) / users)
+    return np.searchsorted(weights.cumsum() / weights.sum(), (rows + 0.5) / users)
 
 
-def family(name, users=510, classes=25, contested=True, normal=False):
+def family(name, users=510, classes=25, contested=True, normal=False, rows=None):
+    """With `rows`, an array of positions, the table holds only those users."""
     fee_shape, cost_shape = _SHAPES[name]
-    j, i = np.arange(1.0, users + 1), np.arange(1.0, classes + 1)
+    rows = np.arange(users) if rows is None else rows
+    j, i = rows + 1.0, np.arange(1.0, classes + 1)
     eta, fee = _fees(fee_shape, j)
     cost, mu = _costs(cost_shape, i)
     phi = dict(mu)
@@ -102,7 +104,7 @@ def family(name, users=510, classes=25, contested=True, normal=False):
         "eta": eta,
         "mu": cost.format("m"),
         "phi": cost.format("f"),
-        "users": {"class": _spread(users, classes, normal), "upper": alpha, **fee},
+        "users": {"class": _spread(rows, users, classes, normal), "upper": alpha, **fee},
         "classes": {"upper": beta, **{"m" + k: v for k, v in mu.items()}, **{"f" + k: v for k, v in phi.items()}},
         "capacity": capacity,
     }

@@ -1,4 +1,4 @@
-"""Time symalloc beside CVXPY with Clarabel, Ipopt, HiGHS and plain C, and print the tables of docs/performance.md.
+"""Time symalloc beside CVXPY with Clarabel, Ipopt, HiGHS and plain C, and print the tables of the manual.
 
 pip install ".[benchmarks]"
 python examples/benchmarks/run.py [--only SECTION ...] [--plot FILE]
@@ -15,6 +15,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 import numpy as np
 from paper_families import NAMES, family
 from peers import peers_of
+from scaling import on_cluster, scenarios
 from startup import first_answer
 from timing import numbers_of, time_peer, time_symalloc
 from tqdm import tqdm
@@ -126,6 +127,11 @@ SECTIONS = {
     ),
     "growth": ("From 1 to 10 million users", [(growth, name) for name in NAMES]),
     "startup": ("First answer in a new process", [(startup, name) for name in NAMES]),
+    "cluster": (
+        "Users in Parquet, on a local cluster",
+        [(on_cluster, name, users) for name in ("Q", "LG", "L") for users in (10 * MILLION, 50 * MILLION)],
+    ),
+    "scenarios": ("10,000 scenarios", [(scenarios, users) for users in (510, 10_000)]),
 }
 
 
@@ -148,6 +154,7 @@ def main():
     parser.add_argument("--plot", type=Path, help="write time against size to this image")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    warnings.filterwarnings("ignore", category=FutureWarning, module="casadi|peers")
     with tqdm(total=sum(len(SECTIONS[section][1]) for section in options.only), unit="case") as bar:
         for title, jobs in map(SECTIONS.get, options.only):
             rows = []
