@@ -18,9 +18,13 @@ FACTOR_CALLS = 350_000
 
 
 class Kernels:
-    """Turns an expression into a ratio of polynomials in symbols and kernels, and back."""
+    """Turns an expression into a ratio of polynomials in symbols and kernels, and back.
 
-    def __init__(self, expression: sp.Expr) -> None:
+    With `split`, each term of an expanded exponent gets its own kernel. That finds more factors, but loses accuracy.
+    """
+
+    def __init__(self, expression: sp.Expr, split: bool = False) -> None:
+        self.split = split
         self.meaning: dict[sp.Dummy, sp.Expr] = {}
         self._names: dict[Any, sp.Dummy] = {}
         multiples = defaultdict(set)
@@ -31,14 +35,14 @@ class Kernels:
         self._steps = {key: _common_step(found) for key, found in multiples.items()}
         self.rational = self.convert(expression)
 
-    @staticmethod
-    def _exponent_parts(base: sp.Expr, exponent: sp.Expr) -> tuple[sp.Expr, list[tuple[sp.Expr, sp.Expr]]]:
+    def _exponent_parts(self, base: sp.Expr, exponent: sp.Expr) -> tuple[sp.Expr, list[tuple[sp.Expr, sp.Expr]]]:
         """The exponent as a number plus rational multiples of symbolic units."""
         number, rest = (sp.S.Zero, exponent) if base is sp.E and not exponent.is_Number else exponent.as_coeff_Add()
         if rest == 0:
             return number, []
-        multiple, unit = rest.as_content_primitive()
-        return number, [(-multiple, -unit) if unit.could_extract_minus_sign() else (multiple, unit)]
+        terms = sp.Add.make_args(sp.expand(rest, power_exp=False, log=False)) if self.split else (rest,)
+        parts = (term.as_content_primitive() for term in terms)
+        return number, [(-size, -unit) if unit.could_extract_minus_sign() else (size, unit) for size, unit in parts]
 
     def _name(self, key: Any, meaning: sp.Expr) -> sp.Dummy:
         if key not in self._names:
@@ -55,11 +59,14 @@ class Kernels:
             return self._name(node, node)
         base, exponent = node.as_base_exp()
         number, parts = self._exponent_parts(base, exponent)
-        whole = math.floor(number)
+        whole = int(math.floor(number))
         result = self.convert(base) ** whole if whole else sp.S.One
         if float(number) != whole:
             result *= self._name((base, round(float(number) - whole, 13)), sp.Pow(base, number - whole))
         for multiple, unit in parts:
+            if base is sp.E and isinstance(unit, sp.log):
+                result *= self.convert(sp.Pow(unit.args[0], multiple, evaluate=False))
+                continue
             step = self._steps[base, unit] or abs(multiple)
             result *= self._name((base, unit, step), sp.Pow(base, step * unit)) ** (multiple / step)
         return result
@@ -113,7 +120,7 @@ def joined_powers(expression: sp.Expr) -> sp.Expr:
     return sp.Mul(*(sp.Pow(base, exponent) for base, exponent in exponents.items()))
 
 
-def factored(expression: sp.Expr, variable: sp.Symbol, budget: Budget) -> sp.Expr:
+def factored(expression: sp.Expr, variable: sp.Symbol, budget: Budget, split: bool = False) -> sp.Expr:
     """A product of irreducible factors, each collected in the variable; the expression itself if that is too dear."""
     if not any(
         base.is_Add and not is_plain_sum(base, variable) for base, _ in map(_base_exp, sp.Mul.make_args(expression))
@@ -121,7 +128,7 @@ def factored(expression: sp.Expr, variable: sp.Symbol, budget: Budget) -> sp.Exp
         return joined_powers(expression)
     if is_tangled(expression, variable):
         return expression
-    result = budget.run(lambda: _factored(expression, variable), FACTOR_CALLS)
+    result = budget.run(lambda: _factored(expression, variable, split), FACTOR_CALLS)
     return expression if result is None else result
 
 
@@ -140,11 +147,11 @@ def is_plain_sum(node: sp.Expr, variable: sp.Symbol) -> bool:
     return all(factor.is_Atom for product in products for factor in product)
 
 
-def _factored(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+def _factored(expression: sp.Expr, variable: sp.Symbol, split: bool) -> sp.Expr:
     if found := common_shift(expression, variable):
         shifted, inner, shift = found
-        return _factored(shifted, inner).xreplace({inner: shift})
-    kernels = Kernels(expression)
+        return _factored(shifted, inner, split).xreplace({inner: shift})
+    kernels = Kernels(expression, split)
     moving, factors = kernels.moving(variable), []
     for factor in sp.Mul.make_args(kernels.rational):
         base, count = _base_exp(factor)
@@ -199,6 +206,25 @@ def common_shift(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.
         {node: sign * size * inner for node, (size, rest) in parts.items() for sign in (1, -1) if rest == sign * shift}
     )
     return None if shifted.has(variable) else (shifted, inner, shift)
+
+
+def hard_factors(product: sp.Expr, variable: sp.Symbol) -> list[sp.Expr]:
+    """The sums in a product that hold functions of the variable."""
+    bases = (_base_exp(factor)[0] for factor in sp.Mul.make_args(product))
+    return [base for base in bases if base.is_Add and any(f.has(variable) for f in base.atoms(sp.Function))]
+
+
+def standardised(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
+    """An affine argument such as (y - m)/s, and the expression with the variable standing for that."""
+    arguments = {f.args[0].as_content_primitive()[1] for f in expression.atoms(sp.Function)}
+    affine = [u for u in arguments if written_degree(u, variable) == 1 and len(u.free_symbols) > 1]
+    if not affine:
+        return None
+    inner = min(affine, key=sp.default_sort_key)
+    inner = sp.Mul(*(factor for factor in sp.Mul.make_args(inner) if factor.free_symbols))
+    slope, intercept = inner.diff(variable), inner.xreplace({variable: sp.S.Zero})
+    moved = expression.xreplace({variable: (variable - intercept) / slope})
+    return inner, moved.replace(lambda node: node.args and written_degree(node, variable) == 1, sp.expand)
 
 
 def affine_parts(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:

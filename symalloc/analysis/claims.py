@@ -2,7 +2,8 @@
 
 ``checks/`` evaluates these forms on the data. Beside plain arithmetic a node may be
 ``("same", a, b, ...)``, expressions with one sign, or ``("monotone", g, dg, low, high)``, an
-expression with its derivative and whether it tends to zero at either infinity, or ``("unless", claim, waiver)``.
+expression with its derivative and whether it tends to zero at either infinity, or ``("unless", claim, waiver)``,
+or ``("at", claim, u, du)``, a claim whose variable stands for the affine expression u.
 """
 
 from __future__ import annotations
@@ -13,14 +14,15 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symalloc.analysis.algebra import factored, written_degree
+from symalloc.analysis.algebra import factored, hard_factors, standardised, written_degree
 from symalloc.analysis.calculus import derivative
 from symalloc.analysis.numeric import evaluate, generic_points
 from symalloc.analysis.tails import erfc
 from symalloc.model.budget import Budget
 from symalloc.runtime.program import Claim, Node
 
-MOST_DERIVATIVES = 5
+MOST_DERIVATIVES = 5  # of one factor
+MOST_DERIVATIVES_IN_ALL = 150
 MOST_OPERATIONS = 120  # in a factor whose derivatives are worth following
 _KEEP_SIGN = (sp.tanh, sp.sinh, sp.atan, sp.asinh, sp.erf, sp.asin, sp.atanh)
 
@@ -39,6 +41,8 @@ class Claims:
         self.variable, self.budget, self.shown = variable, budget, shown
         self.found: dict[tuple[str, sp.Expr], Claim] = {}
         self._plain: dict[sp.Expr, Node] = {}
+        self._following: list[sp.Expr] = []  # a factor that recurs in its own derivative would recur for ever
+        self._derivatives_left = MOST_DERIVATIVES_IN_ALL
 
     def plain(self, node: sp.Expr) -> Node:
         if node not in self._plain:
@@ -71,10 +75,15 @@ class Claims:
         if (
             depth > 0
             and node.has(self.variable)
+            and node not in self._following
+            and self._derivatives_left > 0
             and sp.count_ops(node) <= MOST_OPERATIONS
             and (product == node or written_degree(node, self.variable) == 1)
         ):
+            self._derivatives_left -= written_degree(node, self.variable) > 1
+            self._following.append(node)
             forms.append(self._monotone(node, depth))
+            self._following.pop()
         return forms[0] if len(forms) == 1 else ("same", *forms)
 
     def _monotone(self, node: sp.Expr, depth: int) -> Node:
@@ -165,15 +174,27 @@ class Claims:
 
     def curvature(self, expression: sp.Expr, sign: int) -> sp.Expr:
         """Claim that `sign` times the second derivative is not negative. Returns that derivative, factored."""
+        product, node = self._bend(expression, sign, rescale=True)
+        if product != 0:
+            self.add("curvature", product, "concave" if sign < 0 else "convex", node)
+        return sign * product
+
+    def _bend(self, expression: sp.Expr, sign: int, rescale: bool) -> tuple[sp.Expr, Node]:
         variable = self.variable
         bends = [sign * derivative(derivative(term, variable), variable) for term in sp.Add.make_args(expression)]
         bends = [bend for bend in bends if bend != 0]
         whole = sp.Add(*bends)
         product = factored(whole, variable, self.budget)
         if product == 0:
-            return product
+            return product, self.plain(product)
+        if any(len(factor.atoms(sp.exp)) > 1 for factor in hard_factors(product, variable)):
+            apart = factored(whole, variable, self.budget, split=True)
+            product = min(product, apart, key=lambda form: sum(map(sp.count_ops, hard_factors(form, variable))))
         hyperbolic = (sp.sinh, sp.cosh, sp.tanh)
         forms = [self.signed(whole, 0)] * (product != whole)
+        rescaled = self._rescaled(expression, product, sign) if rescale else None
+        if rescaled is not None:
+            return product, ("same", *forms, self.signed(product, 1, False), rescaled)
         if product.has(*hyperbolic) and any(
             len(part.as_base_exp()[0].args) > 1 and not _is_simple(part) for part in sp.Mul.make_args(product)
         ):
@@ -182,9 +203,22 @@ class Claims:
         forms.append(self.signed(product, MOST_DERIVATIVES * (2 if len(product.free_symbols) < 3 else 1), False))
         if len(bends) > 1 or (product == whole and sp.count_ops(whole) > MOST_OPERATIONS):
             forms.insert(0, self._by_terms(expression, sign))
-        node = forms[0] if len(forms) == 1 else ("same", *forms)
-        self.add("curvature", product, "concave" if sign < 0 else "convex", node)
-        return sign * product
+        return product, forms[0] if len(forms) == 1 else ("same", *forms)
+
+    def _rescaled(self, expression: sp.Expr, product: sp.Expr, sign: int) -> Node | None:
+        """The claim in a standard variable, where that frees its hard part of columns, as in log(erfc((y - m)/s))."""
+        variable = self.variable
+        hard = [f for f in hard_factors(product, variable) if len(f.free_symbols) > 1 and not _is_simple(f)]
+        found = self.budget.run(lambda: standardised(expression, variable), 100_000) if hard else None
+        if found is None:
+            return None
+        inner, standard = found
+        curved = [
+            term for term in sp.Add.make_args(sp.expand_mul(standard, deep=False)) if written_degree(term, variable) > 1
+        ]
+        if sp.factor_terms(sp.Add(*curved)).as_independent(variable, as_Add=False)[1].free_symbols != {variable}:
+            return None
+        return ("at", self._bend(standard, sign, False)[1], self.plain(inner), self.plain(inner.diff(variable)))
 
     def _by_terms(self, expression: sp.Expr, sign: int) -> Node:
         """A sum bends the right way if each of its terms does."""

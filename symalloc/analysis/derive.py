@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -72,12 +73,22 @@ def derive(shape: Shape, points: Points, calls: int = SHAPE_CALLS) -> Derivation
     lowering = Lowering(y, taken | {price.name}, shape.role)
     options = lowering.options(shape.expression)
     kinks, switches = find_kinks(shape.expression, y, shape.role)
-    guards = [_guard(switch, lowering) for switch in switches]
+    guards = [(as_text(switch), guard) for switch in switches for guard in _guard(switch, lowering)]
     branches = []
     for option in options:
         own = points_of(option, lowering, points)
-        branches.append(_branch(option, shape.role, y, price, own, [g for g in guards if g is not None], budget))
+        branches.append(_branch(option, shape.role, y, price, own, guards, _shown(shape), budget))
     return Derivation(shape, price, tuple(branches), lowering.coefficients, tuple(kinks), tuple(switches), points)
+
+
+def _shown(shape: Shape) -> Callable[[sp.Expr], str]:
+    """Writes part of a branch for a message, without the names of the coefficients made up for it."""
+    theirs = {*shape.columns, shape.variable.name}
+
+    def is_made_up(node: sp.Expr) -> bool:
+        return bool(node.is_Add) and any(symbol.name not in theirs for symbol in node.free_symbols)
+
+    return lambda part: as_text(part.replace(is_made_up, lambda *node: sp.Symbol("...")))
 
 
 def _guard(switch: sp.Expr, lowering: Lowering) -> list[Option]:
@@ -119,7 +130,8 @@ def _branch(
     y: sp.Symbol,
     price: sp.Symbol,
     samples: list[Points],
-    guards: list[list[Option]],
+    guards: list[tuple[str, Option]],
+    shown: Callable[[sp.Expr], str],
     budget: Budget,
 ) -> Formulas:
     original = with_whole_tails(option.expression)
@@ -127,11 +139,12 @@ def _branch(
     slope = Budget(DERIVATIVE_CALLS).run(lambda: derivative(expression, y, stable=True))
     if slope is None or Budget(DERIVATIVE_CALLS).run(lambda: derivative(slope, y, stable=True)) is None:
         raise InputError(f"{role} is past the limit on symbolic work: its derivatives are too large.")
-    claims = Claims(y, budget, as_text)
+    claims = Claims(y, budget, shown)
     claims.domain(original)
     second = claims.curvature(expression, -1 if role == "eta" else 1)
-    for guard in (g for options in guards for g in options if set(g.conditions) <= set(option.conditions)):
-        claims.add("switch", guard.expression, as_text(guard.expression))
+    for text, guard in guards:
+        if set(guard.conditions) <= set(option.conditions):
+            claims.add("switch", guard.expression, text)
     if degree is None:
         slope = _tidy_slope(expression, slope, y, budget)
     bend = derivative(slope, y, stable=True)

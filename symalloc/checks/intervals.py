@@ -145,7 +145,10 @@ def interval_function(name: str, a: Interval, order: int = 0) -> Interval:
         low, high = _between_ends(
             _FUNCTIONS[name], (np.clip(a[0], first, last), np.clip(a[1], first, last)), exact_at, error
         )
-        return np.maximum(low, least), np.minimum(high, most)
+        # Rounding must not carry a value across the exact one: exp(u) is at least 1 for any u >= 0.
+        above, below = (a[0] >= exact_at, a[1] <= exact_at)[:: -1 if name in ("acos", "erfc") else 1]
+        exact = _FUNCTIONS[name](exact_at)
+        return np.maximum(low, np.where(above, exact, least)), np.minimum(high, np.where(below, exact, most))
     if name in ("sin", "cos"):
         low, high = _between_ends(_FUNCTIONS[name], a, 0.0)
         peak = math.pi / 2 if name == "sin" else 0.0

@@ -138,7 +138,8 @@ def check_rows(claim: Claim, block: Block) -> str | None:
             k = verdict.refuted
             raise refusal(claim, block.curve, rows.named(batch[k]), verdict.point, columns, k, lower[k], upper[k])
         if verdict.undecided is not None and doubt is None:
-            fact = f"is {claim.text}" if claim.kind == "curvature" else f"is real and smooth (see {claim.text})"
+            facts = {"curvature": f"is {claim.text}", "switch": f"has no kink but those found ({claim.text} = 0)"}
+            fact = facts.get(claim.kind, f"is real and finite (see {claim.text})")
             doubt = (
                 f"symalloc could neither prove nor refute that {block.curve.role} = {block.curve.text} "
                 f"{fact} on the bounds of row {rows.named(batch[verdict.undecided])!r}."

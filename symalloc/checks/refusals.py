@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,12 @@ from symalloc.runtime.pieces import sample_points
 from symalloc.runtime.program import Claim, Curve
 
 
-def _rounded(value: float) -> str:
-    return amount(float(f"{value:.6g}") if abs(value) > 1e-22 else 0.0)
+def _rounded(value: float, inward: str) -> str:
+    """Six digits, rounded into the valid range unless only the search's own error is in the way."""
+    nearest = float(f"{value:.6g}") if abs(value) > 1e-22 else 0.0
+    if abs(nearest - value) <= 1e-11 * abs(value) + 1e-22:
+        return amount(nearest)
+    return amount(float(decimal.Context(6, inward).create_decimal_from_float(value)))
 
 
 def _valid_range(claim: Claim, columns: dict[str, Interval], row: int, lower: float, upper: float, point: float) -> str:
@@ -28,9 +33,9 @@ def _valid_range(claim: Claim, columns: dict[str, Interval], row: int, lower: fl
     if not stretches:
         return ""
     first, last = max(stretches, key=lambda ends: grid[ends[1]] - grid[ends[0]])
-    low = grid[first] if first == 0 else sign_change(claim, columns, row, grid[first], grid[first - 1])
-    high = grid[last] if last == len(grid) - 1 else sign_change(claim, columns, row, grid[last], grid[last + 1])
-    return f"from {_rounded(low)} to {_rounded(high)}"
+    low = lower if first == 0 else sign_change(claim, columns, row, grid[first], grid[first - 1])
+    high = upper if last == len(grid) - 1 else sign_change(claim, columns, row, grid[last], grid[last + 1])
+    return f"from {_rounded(low, decimal.ROUND_CEILING)} to {_rounded(high, decimal.ROUND_FLOOR)}"
 
 
 def refusal(
@@ -57,13 +62,16 @@ def refusal(
         )
         return DomainError(message, curve.role, name, point)
     valid = _valid_range(claim, columns, row, lower, upper, point)
+    subject = "That piece" if curve.piecewise else "It"
     if claim.kind == "domain":
-        remedy = f"It is real {valid}: narrow the bounds to that." if valid else "Check the row's values and bounds."
+        remedy = (
+            f"{subject} is real {valid}: narrow the bounds to that." if valid else "Check the row's values and bounds."
+        )
         return DomainError(
             f"{function} is not real {place}, because of {claim.text}. {remedy}", curve.role, name, point
         )
     remedy = (
-        f"It looks {claim.text} {valid}: narrow the bounds to that."
+        f"{subject} looks {claim.text} {valid}: narrow the bounds to that."
         if valid
         else "Check the signs: eta is a gain to maximise, so a cost in it is negated; mu and phi must be convex."
     )

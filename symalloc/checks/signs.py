@@ -63,7 +63,7 @@ class Signs:
         if operation == "add":
             sign = self._add(*node[1:])
             return sign if sign.is_settled() else sign | _sign_of(self.enclosures.of(node))
-        if operation in ("multiply", "power", "monotone", "variable"):
+        if operation in ("multiply", "power", "monotone", "variable", "at"):
             return getattr(self, "_" + operation)(*node[1:])
         if operation == "implied":  # a factor cannot vanish where the whole does not
             return self.of(node[1]) | Sign(_NO, _NO, self.of(node[2]).nonzero)
@@ -81,6 +81,10 @@ class Signs:
     def _variable(self) -> Sign:
         (low, high), (left, right) = self.enclosures.variable, self.open_ends
         return _sign_of((low, high)) | Sign(_NO, _NO, ((low == 0) & left) | ((high == 0) & right))
+
+    def _at(self, claim: Node, inner: Node, slope: Node) -> Sign:
+        inside = Signs(self.enclosures.of(inner), self.enclosures.columns, (_NO, _NO), self.enclosures.at_point)
+        return Sign(*(known & self.of(slope).nonzero for known in inside.of(claim)))
 
     def _multiply(self, *factors: Node) -> Sign:
         positive, negative, nonzero, zero = _YES, _NO, _YES, _NO

@@ -44,9 +44,13 @@ def signs_at(claim: Claim, columns: dict[str, Interval], rows: Array, points: Ar
 class _Search:
     def __init__(self, claim: Claim, columns: dict[str, Interval], lower: Array, upper: Array) -> None:
         self.claim, self.columns, self.lower, self.upper = claim, columns, lower, upper
-        # A bound that was computed, such as 1/k, may miss the edge of the domain by rounding.
-        slack = 1e-9 if claim.kind == "switch" else 8 * EPS
-        self.first, self.last = lower + slack * np.abs(lower), upper - slack * np.abs(upper)
+        # A bound that was computed, such as 1/k, may miss an edge or an inflection by rounding.
+        slack = {"switch": 1e-9, "curvature": 1e-12}.get(claim.kind, 0.0)
+        low, high = (
+            np.maximum(8 * EPS * size, np.minimum(slack * size, 1e-4 * (upper - lower)))
+            for size in (np.abs(lower), np.abs(upper))
+        )
+        self.first, self.last = lower + low, upper - high
         self.refuted: int | None = None
         self.point = 0.0
 

@@ -96,7 +96,7 @@ def classify(cells: Array, labels: Array | None, blank: Array | None, names: Any
             f"the label is missing ({shown(label)})."
             if is_missing(label)
             else f"{shown(label)} is not one of the classes {known}{' ...' * (len(labels) > 8)}."
-            + suggestion(label, labels[:1000].tolist())
+            + (suggestion(label, labels[:1000].tolist()) or " The labels of classes go in its column 'class'.")
         )
         raise bad_cell(place, first_row(lost, names), fault)
     return labels, codes

@@ -71,8 +71,12 @@ def _replace_users(data: Dataset, table: Table, backend: Backend) -> None:
     namesakes, labelling = _namesakes(data, table), data.reserved["users"]["class"]
     cells = table[namesakes[labelling]] if labelling in namesakes else data.labels_in(table)
     resized = table.length not in (None, data.count)
-    if resized:
-        _resize(data, table, {*namesakes, *([] if cells is None else [labelling])})
+    if resized or table.index is not None:
+        kept = _kept_columns(data, {*namesakes, *([] if cells is None else [labelling])})
+        if resized:
+            _resize(data, table, kept)
+        elif not kept and table.index_labels() is not None:
+            data.index = table.index  # nothing is left of the old rows
     gaps = False
     for source, header in namesakes.items():
         if source in data.columns:
@@ -101,12 +105,15 @@ def _still_blank(data: Dataset, table: Table, cells: Any, resized: bool) -> Arra
     return blank if blank.any() else None
 
 
-def _resize(data: Dataset, table: Table, given: set[Source]) -> None:
-    if data.usages["eta"].by == "row":
-        raise InputError(f"eta was given row by row, so users needs {data.count} rows, not {table.length}.")
+def _kept_columns(data: Dataset, given: set[Source]) -> list[Any]:
     needed = [s for s, c in data.columns.items() if s.table == "users" and type(c.values) is np.ndarray]
     needed += [data.reserved["users"]["class"]] * (type(data.class_cells) is np.ndarray)
-    absent = [source.header for source in needed if source not in given]
+    return [source.header for source in needed if source not in given]
+
+
+def _resize(data: Dataset, table: Table, absent: list[Any]) -> None:
+    if data.usages["eta"].by == "row":
+        raise InputError(f"eta was given row by row, so users needs {data.count} rows, not {table.length}.")
     if absent:
         raise InputError(
             f"The new users table has {table.length} rows, not {data.count}, so it also needs the columns {absent}."

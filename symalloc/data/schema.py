@@ -78,6 +78,8 @@ def bind(role: str, name: str, tables: dict[str, Table]) -> Source:
         hint = f" It is a column of users, but {role} belongs to a class."
     elif name in ("e", "E"):
         hint += " For Euler's number, write exp(1)."
+    elif name in ("inf", "oo"):
+        hint = " An expression cannot hold infinity: leave that limit out."
     elif not hint and headers:
         hint = f" They have {', '.join(map(shown, headers[:8]))}{', ...' * (len(headers) > 8)}."
     places = ", ".join(table.title for table in searched[:-1]) + " or parameters"

@@ -19,9 +19,9 @@ def loosely(header: object) -> str:
     return str(header).replace("\ufeff", "").strip().casefold()
 
 
-def suggestion(name: object, known: Iterable[object]) -> str:
+def suggestion(name: object, known: Iterable[object], likeness: float = 0.5) -> str:
     texts = {loosely(k): k for k in known}
-    close = difflib.get_close_matches(loosely(name), list(texts), n=1, cutoff=0.5)
+    close = difflib.get_close_matches(loosely(name), list(texts), n=1, cutoff=likeness)
     return f" Did you mean {texts[close[0]]!r}?" if close else ""
 
 
@@ -68,7 +68,8 @@ class Table:
     """The caller's table. `length` is None when every column is a scalar."""
 
     def __init__(self, source: Any, title: str) -> None:
-        self.title, self.index = title, None
+        self.title = title
+        self.index: Any = None
         self.is_frame = not isinstance(source, Mapping)
         self.length: int | None = None
         self._source = source
@@ -82,12 +83,24 @@ class Table:
             self._read[header] = cells = _cells(column, header, title)
             if type(cells) is not np.ndarray:
                 continue
+            if cells is not column and hasattr(column, "iloc"):
+                self._note_index(column.index, header)
             if self.length is None:
                 first, self.length = header, len(cells)
             elif len(cells) != self.length:
                 raise InputError(
                     f"Column {header!r} of {title} has {len(cells)} rows, but {first!r} has {self.length}."
                 )
+
+    def _note_index(self, index: Any, header: Any) -> None:
+        """A mapping of pandas Series has their index, as a data frame of them would."""
+        if self.index is None:
+            self.index = index
+        elif not index.equals(self.index) and len(index) == len(self.index) and index.isin(self.index).all():
+            raise InputError(
+                f"Column {header!r} of {self.title} has the same index as an earlier one, in another order. "
+                "Put them in one DataFrame to match rows by label, or use .to_numpy() to match them by position."
+            )
 
     def _open_frame(self, frame: Any) -> None:
         names = getattr(frame, "column_names", None) if not hasattr(frame, "iloc") else None

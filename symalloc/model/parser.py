@@ -42,7 +42,7 @@ class _Parser:
         kind, token, _ = self.tokens[self.place]
         if kind != "end":
             hint = " Write * for a product." if kind in ("name", "number") or token == "(" else ""
-            raise self.fault(f"{token!r} is out of place.{hint}")
+            raise self.fault(f"{token!r} is out of place.{vocabulary.ADVICE.get(token, hint)}")
         return self.amount(result)
 
     def fault(self, what: str) -> InputError:
@@ -149,8 +149,8 @@ class _Parser:
         if not self.accept("("):
             return _CONSTANTS[token] if token in _CONSTANTS else sp.Symbol(token)
         if token not in vocabulary.BY_NAME:
-            hint = suggestion(token, vocabulary.BY_NAME) or " Write * for a product."
-            raise vocabulary.unsupported(token, self.role, hint)
+            hint = suggestion(token, vocabulary.BY_NAME, 0.7) or " Write * for a product." * (len(token) < 4)
+            raise vocabulary.unsupported(token, self.role, vocabulary.ADVICE.get(token.lower(), hint))
         return self.call(token, self.arguments())
 
     def call(self, name: str, arguments: list[Any]) -> Any:

@@ -68,6 +68,18 @@ BY_NAME: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
+_PIECEWISE = " Write Piecewise((value, condition), (otherwise, True))."
+ADVICE = {  # for names that other tools have
+    **dict.fromkeys(("where", "if", "ifelse"), _PIECEWISE),
+    **dict.fromkeys(("phi", "normcdf", "pnorm", "ndtr", "cdf"), " The normal distribution is (1 + erf(u/sqrt(2)))/2."),
+    **dict.fromkeys(("pos", "relu"), " Write Max(u, 0)."),
+    **dict.fromkeys(("clip", "clamp"), " Write Min(Max(u, low), high)."),
+    **dict.fromkeys(("sigmoid", "expit"), " Write 1/(1 + exp(-u))."),
+    **dict.fromkeys(("pow", "power", "square"), " Write a power with **."),
+    ".": " Write a function without its module: log(y), not np.log(y).",
+}
+
+
 def unsupported(name: str, role: str, hint: str = "") -> InputError:
     known = ", ".join(f.__name__ for f in (*SMOOTH, *SWITCHES[:4]))
     return InputError(f"{role} uses the function {name}, which is not supported.{hint} Use powers, sqrt, {known}.")

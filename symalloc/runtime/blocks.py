@@ -103,7 +103,8 @@ class Block:
         row, point = self.rows.named(k), float(np.broadcast_to(points, (self.count,))[k])
         return DomainError(
             f"{self.curve.role} = {self.curve.text} is not real at {amount(point)} in row {row!r}. "
-            "Check that row's values and bounds.",
+            "Check that row's values and bounds."
+            + " A Piecewise needs a last piece with the condition True." * ("Piecewise" in self.curve.text),
             self.curve.role, row, point,
         )  # fmt: skip
 

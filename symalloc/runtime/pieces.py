@@ -58,9 +58,31 @@ def sample_points(lower: Array, upper: Array) -> Array:
     return np.sort(np.clip(points, lower, upper), axis=1)
 
 
-def _crossings(switch: Any, columns: tuple[Any, ...], lower: Array, upper: Array) -> list[Array]:
-    points = sample_points(lower, upper)
+def _on_grid(switch: Any, columns: tuple[Any, ...], points: Array) -> tuple[Array, Array]:
     values, sizes = switch(points, *(c[:, None] if np.ndim(c) else c for c in columns))
+    return np.broadcast_to(values, points.shape), np.broadcast_to(sizes, points.shape)
+
+
+def _with_near_misses(switch: Any, columns: tuple[Any, ...], points: Array) -> Array:
+    """Add the bottom of each row's deepest dip toward zero: two roots may hide there, between the samples."""
+    values, sizes = _on_grid(switch, columns, points)
+    ratios = values / sizes
+    before, here, after = ratios[:, :-2], ratios[:, 1:-1], ratios[:, 2:]
+    depths = np.where((before / here > 1) & (after / here >= 1), np.abs(here), np.inf)
+    rows = np.flatnonzero(depths.min(axis=1) < 0.1)
+    place, extra = depths[rows].argmin(axis=1), points[:, 0].copy()
+    low, side, own = points[rows, place], np.sign(here[rows, place])[:, None], take(columns, rows)
+    high = np.where(points[rows] > points[rows, place + 1, None], points[rows], points[rows, -1:]).min(axis=1)
+    for _ in range(10 * bool(len(rows))):
+        grid = np.linspace(low, high, 9, axis=1)
+        best = (side * np.divide(*_on_grid(switch, own, grid)))[:, 1:-1].argmin(axis=1)
+        low, extra[rows], high = (grid[np.arange(len(rows)), best + k] for k in range(3))
+    return np.sort(np.column_stack([points, extra]), axis=1)
+
+
+def _crossings(switch: Any, columns: tuple[Any, ...], lower: Array, upper: Array) -> list[Array]:
+    points = _with_near_misses(switch, columns, sample_points(lower, upper))
+    values, sizes = _on_grid(switch, columns, points)
     values = np.where(np.abs(values) < 8 * EPS * sizes, 0.0, values)  # else pieces that only touch would seem to cross
     known = np.where(np.abs(values) > 0, np.arange(points.shape[1]), 0)  # zero and NaN take the sign before them
     held = np.maximum.accumulate(known, axis=1)

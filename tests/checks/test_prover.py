@@ -77,8 +77,8 @@ def test_no_false_proof_and_no_false_refusal(seed):
 
 
 def test_a_refusal_gives_the_range_that_would_be_valid():
-    with pytest.raises(symalloc.ConvexityError, match=r"(?s)y\*\*2.*row 1.*1\.1547"):
-        solved(eta="y**2/(k**2 + y**2)", users={"k": [0.1, 2], "lower": 0.5, "upper": 9}, capacity=5)
+    with pytest.raises(symalloc.ConvexityError, match=r"(?s)y\*\*2.*row 1.*from 1\.15471 to inf"):
+        solved(eta="y**2/(k**2 + y**2)", users={"k": [0.1, 2], "lower": 0.5}, capacity=5)
 
 
 def test_a_proof_can_rest_on_a_relation_between_columns():

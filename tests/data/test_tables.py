@@ -78,6 +78,7 @@ def test_labels_may_be_of_any_hashable_kind(labels):
         ({"w": [1, 2, np.inf]}, {}, "'w' of users, row 2.*inf"),
         ({"w": [1, 2, 1j]}, {}, "'w' of users, row 2.*real"),
         ({"w": [1, 2]}, {}, "'w' of users has 2 rows.*3"),
+        ({"w": pd.Series([1, 2, 5]), "upper": pd.Series([9, 9, 2])[::-1]}, {}, "'upper'.*another order"),
         ({"lower": [0, 0, 3]}, {}, "row 2.*from 3 to 2"),
         ({"class": ["b", "A", "b"]}, {}, "'class' of users, row 1: 'A'.*Did you mean 'a'"),
         ({"class": ["b", None, "b"]}, {}, "'class' of users, row 1.*missing"),
@@ -107,6 +108,14 @@ class TestResolve:
 
     def test_classes_are_matched_by_label(self, solver):
         np.testing.assert_allclose(solver.solve(classes={"class": ["b", "a"], "e": [1, 4]}).y, [1, 0.5, 2])
+
+    def test_a_series_of_classes_is_matched_by_its_index(self, solver):
+        np.testing.assert_allclose(solver.solve(classes={"e": pd.Series({"b": 1, "a": 4})}).y, [1, 0.5, 2])
+
+    def test_a_whole_new_frame_brings_its_index(self):
+        users = pd.DataFrame(USERS, index=list("pqr"))
+        found = compiled(**problem(users)).solve(users=users.iloc[::-1]).to_frames()[0]
+        assert found["y"].to_dict() == pytest.approx({"p": 1, "q": 1, "r": 2})
 
     def test_another_length_needs_every_column(self, solver):
         np.testing.assert_allclose(solver.solve(users={"class": ["a"], "w": [1], "upper": [7]}).y, [2.5])
