@@ -17,10 +17,8 @@ from paper_families import NAMES, family
 from peers import peers_of
 from scaling import on_cluster, scenarios
 from startup import first_answer
-from timing import numbers_of, time_peer, time_symalloc
+from timing import Ours, in_turns, numbers_of
 from tqdm import tqdm
-
-import symalloc
 
 CURVES = {}  # for the plot: each solver's seconds on family Q, by size
 
@@ -39,10 +37,7 @@ def lead(times, ours):
 
 
 def beside_peers(name, users):
-    case = family(name, users)
-    ours, on_numpy = (time_symalloc(case, backend)[0] for backend in ("numba", "numpy"))
-    best = symalloc.solve(symalloc.Problem(**case)).objective
-    times = {label: time_peer(peer, name, case, best) for label, peer in peers_of(name).items()}
+    ours, on_numpy, times = in_turns(name, family(name, users), peers_of(name), 21 if users < 10_000 else 1)
     if name == "Q":
         for label, seconds in {"symalloc, Numba": ours, "symalloc, NumPy": on_numpy, **times}.items():
             CURVES.setdefault(label, {})[users] = seconds
@@ -57,8 +52,8 @@ def beside_peers(name, users):
 
 
 def in_units(title, make, warm=False):
-    seconds, unit, passes = time_symalloc(make(), warm=warm)
-    return {"Work": title, "ms": shown(seconds), "Units": f"{seconds / unit:.1f}", "Passes": passes}
+    ours = Ours(make(), warm=warm).measure(15)
+    return {"Work": title, "ms": shown(ours.seconds), "Units": f"{ours.seconds / ours.unit:.1f}", "Passes": ours.passes}
 
 
 def knapsack(count):
@@ -84,11 +79,12 @@ def no_inverse(case):
 
 
 def growth(name):
-    seconds = {users: time_symalloc(family(name, users))[0] for users in (10**6, 10**7)}
+    small, large = Ours(family(name, 10**6)), Ours(family(name, 10**7))
+    for _ in range(5):
+        seconds = {10**6: small.measure(5).seconds, 10**7: large.measure(1).seconds}
     if name == "Q":
         CURVES.setdefault("symalloc, Numba", {}).update(seconds)
-    case = family(name, 10**7)
-    solver, columns = symalloc.compile(symalloc.Problem(**case), backend="numba"), numbers_of(case)
+    solver, columns = large.solver, numbers_of(large.case)
     tracemalloc.start()
     solver.solve(users=columns)
     peak = tracemalloc.get_traced_memory()[1] / sum(values.nbytes for values in columns.values())
@@ -102,7 +98,7 @@ def growth(name):
 
 
 def startup(name):
-    ours, theirs = first_answer(name, "symalloc"), first_answer(name, "CVXPY")
+    ours, theirs = np.median([[first_answer(name, side) for side in ("symalloc", "CVXPY")] for _ in range(5)], axis=0)
     return {"Family": name, "symalloc, s": f"{ours:.2f}", "CVXPY, s": f"{theirs:.2f}", "Ratio": f"{ours / theirs:.2f}"}
 
 

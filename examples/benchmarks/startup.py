@@ -1,7 +1,6 @@
 """The time to a first answer in a new process with an empty cache, beside the same script in CVXPY."""
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,15 +16,9 @@ SCRIPTS = {
 
 def first_answer(name, library):
     script = f"from paper_families import family; name = {name!r}; case = family(name); {SCRIPTS[library]}"
-    times = []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as cache:
-            environment = {
-                **os.environ,
-                "SYMALLOC_CACHE_DIR": cache,
-                "PYTHONPATH": os.pathsep.join(map(str, (HERE, HERE.parent))),
-            }
-            began = time.perf_counter()
-            subprocess.run([sys.executable, "-c", script], env=environment, check=True)
-            times.append(time.perf_counter() - began)
-    return statistics.median(times)
+    with tempfile.TemporaryDirectory() as cache:
+        paths = os.pathsep.join(map(str, (HERE, HERE.parent)))
+        environment = {**os.environ, "SYMALLOC_CACHE_DIR": cache, "PYTHONPATH": paths}
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+        return time.perf_counter() - began

@@ -8,16 +8,18 @@ import sys
 from typing import Any
 
 import numba
+import numpy as np
 from numba.extending import overload
 
 import symalloc.codegen.vector_math  # noqa: F401  (it registers exp, log and the rest)
 from symalloc.codegen.cache import KernelCache
 from symalloc.codegen.loading import MODULE_PREFIX
-from symalloc.codegen.primitives import OPTIONS, SORTS
+from symalloc.codegen.primitives import OPTIONS
+from symalloc.codegen.sorting import bucket_sort, counting_sort
 from symalloc.codegen.threads import in_threads, thread_count
 from symalloc.runtime import bracket, kernels, singles, special
 from symalloc.runtime.backend import Backend, Kernel
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, grouped
 
 ROWS_FOR_A_THREAD = 60_000
 _KERNEL_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -53,8 +55,8 @@ def kernel(function: Kernel) -> Kernel:
 
 @functools.cache
 def _library_kernel(function: Kernel) -> Kernel:
-    if function in SORTS:
-        return kernel(SORTS[function])
+    if function is grouped:
+        return kernel(counting_sort)
     _register(function.__module__)
     return kernel(function)
 
@@ -71,7 +73,13 @@ class MachineBackend(Backend):
             count = len(cuts) - 1
             return lambda kernel, *arguments: kernel(0, count, cuts, *arguments)
         edges = cuts.searchsorted(_even_edges(rows)).tolist()
-        return lambda kernel, *arguments: in_threads(kernel, edges, (cuts, *arguments))
+        return lambda kernel, *arguments: any(in_threads(kernel, edges, (cuts, *arguments)))
+
+    def order_in_classes(self, keys: Array, owners: Array, classes: int) -> tuple[Array, Array]:
+        order, cuts = np.zeros(len(keys) + 1, np.int64), np.zeros(classes + 1, np.int64)
+        if self.kernel(bucket_sort)(keys, owners, order, cuts):
+            return order, cuts
+        return super().order_in_classes(keys, owners, classes)
 
     def over_rows(self, kernel: Kernel, count: int, *arguments: Any) -> list[Any]:
         if count < 2 * ROWS_FOR_A_THREAD:

@@ -8,11 +8,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, overload, register_jitable, type_callable
+from numba.extending import lower_builtin, type_callable
 
 from symalloc.runtime import lanes
 
@@ -116,6 +115,15 @@ def _spread(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.load(_cell(context, builder, signature.args[0], values[0], values[2]))
 
 
+def _emit_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Always writes, and counts the row only if it is wanted, so there is no branch to mispredict."""
+    kind, count = signature.args[0], context.cast(builder, values[1], signature.args[1], types.int64)
+    table = context.make_array(kind)(context, builder, values[0])
+    for line, field in enumerate(cgutils.unpack_tuple(builder, values[3], len(signature.args[3]))):
+        builder.store(field, cgutils.get_item_pointer(context, builder, kind, table, [count.type(line), count]))
+    return builder.add(count, builder.zext(values[2], count.type))
+
+
 def _range(context: Any, builder: Any, first: Any, last: Any) -> Any:
     return context.get_function(range, types.range_state64_type(types.int64, types.int64))(builder, (first, last))
 
@@ -143,43 +151,4 @@ _define(lanes.put, 3, lambda column, row, value: types.none, _put)
 _define(lanes.spread, 3, lambda values, cuts, run: values.dtype, _spread)
 _define(lanes.lanes, 2, lambda first, last: types.range_state64_type, _lanes)
 _define(lanes.rows_of, 2, lambda cuts, run: types.range_state64_type, _rows_of)
-
-
-@overload(lanes.emit, jit_options=OPTIONS)
-def _emit_row(table, count, wanted, fields):  # type: ignore[no-untyped-def]  # Numba compares both signatures
-    def emit(table, count, wanted, fields):  # type: ignore[no-untyped-def]
-        if wanted:
-            for line in range(len(fields)):
-                table[line, count] = fields[line]
-            count += 1
-        return count
-
-    return emit
-
-
-@register_jitable
-def counting_sort(codes: lanes.Array, count: int) -> tuple[lanes.Array, lanes.Array]:
-    """``lanes.grouped`` in two passes."""
-    starts, order = np.zeros(count + 2, np.int64), np.empty(len(codes), np.int64)
-    for code in codes:
-        starts[code + 2] += 1
-    for code in range(count):
-        starts[code + 2] += starts[code + 1]
-    for row in range(len(codes)):
-        order[starts[codes[row] + 1]] = row
-        starts[codes[row] + 1] += 1
-    return order, starts[:-1]
-
-
-def counting_resort(order: lanes.Array, codes: lanes.Array, count: int) -> tuple[lanes.Array, lanes.Array]:
-    """``lanes.regrouped`` without temporaries in Python."""
-    keys, result = np.empty(len(order), np.int64), np.zeros(len(order) + 1, np.int64)
-    for k in range(len(order)):
-        keys[k] = int(codes[order[k]])
-    within, starts = counting_sort(keys, count)
-    for k in range(len(order)):
-        result[k] = order[within[k]]
-    return result, starts
-
-
-SORTS: dict[Any, Any] = {lanes.grouped: counting_sort, lanes.regrouped: counting_resort}
+_define(lanes.emit, 4, lambda table, count, wanted, fields: types.int64, _emit_row)

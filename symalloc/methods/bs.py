@@ -249,6 +249,7 @@ class BracketedSearch:
             guess = Guess(self.price, costs, self.points)
         self.outcome["x"], self.outcome["price"], self.outcome["cost"] = guess.x, guess.prices, nan
         self.opened = False
+        self.costs: tuple[Any, Any] = None, None
         self.kernels = tuple(map(instance.backend.kernel, _KERNELS))
 
     def reply(self, price: float, target: float | None, span: float) -> Reply:
@@ -262,9 +263,8 @@ class BracketedSearch:
         for _ in range(MOST_PASSES):
             demand = self.demand(prices)
             place_(state, demand, floor, ceiling, points)
-            if not advance_(
-                state, prices, outcome, demand, mu.at(points), phi.at(points), floor, ceiling, price, self.precision
-            ):
+            self.costs = cost, use = mu.at(points, self.costs[0]), phi.at(points, self.costs[1])
+            if not advance_(state, prices, outcome, demand, cost, use, floor, ceiling, price, self.precision):
                 break
             if target is not None:
                 reply = Reply(price, False, outcome, *summarise_(outcome, price))

@@ -23,7 +23,6 @@ from symalloc.runtime.lanes import (
     larger,
     position,
     put,
-    regrouped,
     rows_of,
     run_scan,
     spread,
@@ -126,6 +125,19 @@ def look_up(cuts: Array, table: Array, prices: Array, spans: Array, demand: Arra
         out["below"] = where(after < end, table[PRICE][after], -inf)
 
 
+def widen(cuts: Array, table: Array, prices: Array, survey: Array, window: Array) -> None:
+    """Go from each price to some breakpoints above it and below it."""
+    for i in lanes(0, len(prices)):
+        first, end = cuts[i], cuts[1:][i]
+        margin = np.int64(2.2 * (end - first) ** 0.25 + 4.0)
+        before = _count_above(table, first, end, prices[i], False)
+        start, stop = before - margin, _count_above(table, before, end, prices[i], True) + margin
+        high = where(start > first, table[where(start > first, start, first)], survey[i]["highest"])
+        low = where(stop < end - 1, table[where(stop < end, stop, end)], survey[i]["lowest"])
+        put(window[0], i, where(high < low, 0.0, high))
+        put(window[1], i, where(high < low, 0.0, low))
+
+
 def _rows_in_window(part: UserBlock, window: Array, backend: Backend) -> Array:
     marks = np.empty(len(part.top), bool)
     part.run(backend.kernel(sift), part.own(window[0]), part.own(window[1]), part.ends, marks)
@@ -153,8 +165,9 @@ class Schedule:
         count = backend.kernel(open_windows)(survey, self.window, base, window is None, found)
         for part, rows in zip(users.blocks, chosen, strict=True):
             count = backend.kernel(select_breakpoints)(rows, part.codes, self.window, part.ends, found, count)
-        order, self.cuts = backend.kernel(regrouped)(found[1, :count].argsort(), found[0], classes)
-        self.table = np.zeros((4, count + 1))
+        order, self.cuts = backend.order_in_classes(found[1, :count], found[0], classes)
+        self.table = np.empty((4, count + 1))
+        self.table[:, count] = 0.0
         backend.kernel(accumulate)(self.cuts, order, found, base, self.table)
 
     def shift(self, amounts: Array) -> None:
@@ -180,13 +193,9 @@ class Schedule:
 
         The sample has been corrected by one pass, so its error is about the root of its first error.
         """
-        first, end, table = self.cuts[:-1], self.cuts[1:], self.table[PRICE]
-        margin = (2.2 * (end - first) ** 0.25 + 4.0).astype(np.int64)
-        start = _count_above(table, first, end, prices, False) - margin
-        stop = _count_above(table, first, end, prices, True) + margin
-        high = np.where(start > first, table[np.maximum(start, first)], survey["highest"])
-        low = np.where(stop < end - 1, table[np.minimum(stop, end)], survey["lowest"])
-        return np.where(high < low, 0.0, [high, low])
+        window = np.empty((2, len(prices)))
+        self.backend.kernel(widen)(self.cuts, self.table[PRICE], prices, survey, window)
+        return window
 
     def covers(self, prices: Array, survey: Array) -> bool:
         """Whether the schedule is the users' true demand at these prices."""

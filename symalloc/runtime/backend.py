@@ -8,10 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from symalloc.runtime.lanes import Array, Stretch
+from symalloc.runtime.lanes import Array, Stretch, grouped
 
 STRETCH = 20_000  # rows in one NumPy operation
 Kernel = Callable[..., Any]
+
+
+# glibc returns freed memory to the system, which costs the next solve a fault for each page, until the
+# process has freed one block larger than its needs. This block is never touched, so it costs nothing.
+np.empty(30_000_000, np.uint8)
 
 
 class Backend:
@@ -26,7 +31,10 @@ class Backend:
         return function
 
     def over_runs(self, cuts: Array) -> Kernel:
-        """A function that calls `kernel(first, last, cuts, *arguments)` so that it covers every run."""
+        """A function that covers every run by calls of `kernel(first, last, cuts, *arguments)`.
+
+        It returns whether any call returned something true.
+        """
         count, rows = len(cuts) - 1, cuts.item(-1)
         edges = (
             [0, count]
@@ -35,11 +43,13 @@ class Backend:
         )
         stretches = [Stretch(cuts, first, last) for first, last in itertools.pairwise(edges)]
 
-        def run(kernel: Kernel, *arguments: Any) -> None:
-            for stretch in stretches:
-                kernel(stretch.first, stretch.last, stretch, *arguments)
+        return lambda kernel, *arguments: any([kernel(part.first, part.last, part, *arguments) for part in stretches])
 
-        return run
+    def order_in_classes(self, keys: Array, owners: Array, classes: int) -> tuple[Array, Array]:
+        """The order by class and then by key, followed by one spare entry; and where each class starts in it."""
+        order = keys.argsort()
+        within, starts = self.kernel(grouped)(owners[order].astype(np.int64), classes)
+        return np.append(order[within], 0), starts
 
     def over_rows(self, kernel: Kernel, count: int, *arguments: Any) -> list[Any]:
         """Call `kernel(first, last, *arguments)` so that it covers `count` rows. Returns each result."""

@@ -46,11 +46,11 @@ class Function:
                 raise error
         return points
 
-    def at(self, x: Array) -> Array:
-        """Value, one-sided slopes, curvature and the neighbouring kinks, in each row."""
+    def at(self, x: Array, spare: Array | None = None) -> Array:
+        """Value, one-sided slopes, curvature and the neighbouring kinks, in each row. It may overwrite `spare`."""
         if (block := self._only) is not None:
             if self._kernel is not None:
-                points = np.empty(self.count, POINT)
+                points = np.empty(self.count, POINT) if spare is None else spare
                 if not self._kernel(0, self.count, points, (x, block.left, block.right), block.columns):
                     return points
             return self._evaluate(block, x)

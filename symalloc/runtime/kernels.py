@@ -41,7 +41,7 @@ Formula = Callable[..., Lane]
 Columns = tuple[Any, ...]
 
 SURVEY = records("floor", "ceiling", "span", "highest", "lowest", "steps", "flaws")
-DEMAND = records("least", "most", "rate", "size", "above", "below", "strays")
+DEMAND = records("least", "most", "rate", "size", "above", "below")
 ROOMS = records("base", "room", "rising", "falling")
 AUDIT = records("x", "size", "value", "magnitude", "gap", "drift")
 POINT = records("value", "left", "right", "bend", "below", "above")
@@ -76,20 +76,21 @@ def survey_rows(
         out["highest"], out["lowest"], out["steps"], out["flaws"] = highest, lowest, steps, flaws
 
 
-def _store_demand(out: Lane, total: Lane, rate: Lane, size: Lane, strays: Lane) -> None:
+def _store_demand(out: Lane, total: Lane, rate: Lane, size: Lane) -> None:
     out["least"], out["most"], out["rate"], out["size"] = total, total, rate, size
-    out["above"], out["below"], out["strays"] = inf, -inf, strays
+    out["above"], out["below"] = inf, -inf
 
 
 def demand_rows(
     inverse: Formula | None, first: int, last: int, cuts: Array, sums: Array,
     prices: Array, ends: Columns, columns: Columns, amounts: Any,
-) -> None:  # fmt: skip
+) -> bool:  # fmt: skip
     """What each run takes at its price, with steps at their least, and how fast that falls.
 
     Without an `inverse` every row is a step. Each row's amount is kept in `amounts`, unless that
-    is None. `strays` counts the rows on which the closed form is plainly wrong.
+    is None. Returns whether the closed form is plainly wrong on some row.
     """
+    wrong = False
     for run in lanes(first, last):
         price = spread(prices, cuts, run)
         total, rate, size, strays = 0.0, 0.0, 0.0, 0.0
@@ -107,7 +108,10 @@ def demand_rows(
                 put(amounts, j, y)
             y = y - offset
             total, size = run_sum(total, y, cuts), run_sum(size, abs(y), cuts)
-        _store_demand(sums[run], total, rate, size, strays)
+        _store_demand(sums[run], total, rate, size)
+        if inverse is not None:
+            wrong = wrong | anyone(strays > 0.0)
+    return wrong
 
 
 def search_rows(
@@ -149,7 +153,7 @@ def search_rows(
                     y = where(open_, y - offset, 0.0)
                     total, size = run_sum(total, y, cuts), run_sum(size, abs(y), cuts)
                     rate = run_sum(rate, where(open_, clip(abs(change), 0.0, 1e200), 0.0), cuts)
-        _store_demand(sums[run], total, rate, size, 0.0)
+        _store_demand(sums[run], total, rate, size)
 
 
 def locate_steps(first: int, last: int, cuts: Array, sums: Array, prices: Array, ends: Columns) -> None:

@@ -137,7 +137,7 @@ def run_scan(total: Lane, value: Lane, cuts: Array) -> Lane:
 
 
 def emit(table: Array, count: int, wanted: Lane, fields: tuple[Lane, ...]) -> int:
-    """Append the wanted rows to `table`, which has one line for each field. Returns its new length."""
+    """Append the wanted rows to `table`, which has a line for each field and room for all. Returns its new length."""
     chosen = np.flatnonzero(wanted)
     for line, field in zip(table, fields, strict=True):
         line[count : count + len(chosen)] = field[chosen] if np.ndim(field) else field
@@ -150,9 +150,3 @@ def grouped(codes: Array, count: int) -> tuple[Array, Array]:
     np.cumsum(np.bincount(codes, minlength=count), out=starts[1:])
     narrow = codes.astype(np.uint16) if count < 2**16 else codes  # NumPy radix-sorts 16 bits
     return np.argsort(narrow, kind="stable"), starts
-
-
-def regrouped(order: Array, codes: Array, count: int) -> tuple[Array, Array]:
-    """`order`, stably sorted by the rows' float `codes` and followed by one spare entry; and where each code starts."""
-    within, starts = grouped(codes[order].astype(np.int64), count)
-    return np.append(order[within], 0), starts

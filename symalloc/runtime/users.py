@@ -137,8 +137,7 @@ class Users:
         if checking or part.searched:
             kernel = part.block.function("careful_demand") if checking else kernel
             amounts = part.highs if amounts is None else amounts
-        part.run(kernel, sums, prices, part.ends, part.columns, amounts)
-        if part.closed and not checking and np.count_nonzero(sums["strays"]):
+        if part.run(kernel, sums, prices, part.ends, part.columns, amounts):
             self.careful = True
             return self._respond(part, prices, amounts)
         return sums
