@@ -23,7 +23,7 @@ ARGUMENTS = ("users", "classes", "parameters", "capacity", "tol", "start")
 MOST_IN_CHUNK = 100
 ROWS_IN_CHUNK = 2_000_000
 MOST_IN_FLIGHT = 256
-WORTH_A_POOL = 2.0  # seconds of work left; a worker takes about one to start
+WORTH_A_POOL = 4.0  # seconds of work left; a worker takes about two to start
 THREADED_USERS = 200_000  # a solve this large already uses every core
 
 
@@ -47,10 +47,10 @@ def _unpickled(payload: bytes) -> Solver:
     return pickle.loads(payload)
 
 
-def solve_chunk(payload: bytes, scenarios: list[Any]) -> list[Any]:
-    """Runs on a worker, which rebuilds each model once."""
+def solve_chunk(payload: bytes, scenarios: list[Any]) -> bytes:
+    """Runs on a worker, which rebuilds each model once. Dask moves one string far faster than many small arrays."""
     solver = _unpickled(payload)
-    return [_attempt(solver, scenario) for scenario in scenarios]
+    return pickle.dumps([_attempt(solver, scenario) for scenario in scenarios], pickle.HIGHEST_PROTOCOL)
 
 
 class _Run:
@@ -122,7 +122,7 @@ class _Run:
                     if isinstance(future.exception(), pickle.PicklingError | AttributeError | TypeError):
                         self.here(start, start + size)  # some scenario in it cannot be pickled
                     else:
-                        self.record(start, future.result())
+                        self.record(start, pickle.loads(future.result()))
         finally:
             for future in running:
                 future.cancel()
@@ -154,8 +154,11 @@ def solve_scenarios(
             from loky import ProcessPoolExecutor  # unlike multiprocessing, it needs no __main__ guard
 
             workers = core_count() - 1
-            with ProcessPoolExecutor(workers, env={**os.environ, "SYMALLOC_THREADS": "1"}) as pool:
+            pool = ProcessPoolExecutor(workers, env={**os.environ, "SYMALLOC_THREADS": "1"})
+            try:
                 run.on(pool, done, 3 * workers, helping=True)
+            finally:
+                pool.shutdown(kill_workers=True)  # nothing is left to wait for, least of all after Ctrl-C
     if run.failure is not None:
         run.failure[1].add_note(
             f"This is scenario {run.failure[0]}. With return_exceptions=True the others are still solved."
