@@ -42,6 +42,10 @@ def _hoist(formulas: list[sp.Expr], moving: set[sp.Symbol], taken: set[str]) -> 
     return {symbol: node for node, symbol in found.items()}
 
 
+def _is_fragile(slope: sp.Expr, variable: sp.Symbol) -> bool:
+    return any(sum(factor.has(variable) for factor in product.args) > 1 for product in slope.atoms(sp.Mul))
+
+
 class ShapeWriter:
     def __init__(self, derivation: Derivation, name: str) -> None:
         self.derivation, self.name, self.y = derivation, name, derivation.shape.variable.name
@@ -147,6 +151,7 @@ class ShapeWriter:
             bool(formulas.conditions),
             formulas.inverse is not None,
             not invertible,
+            _is_fragile(formulas.slope, variable),
             formulas.claims,
         )
 

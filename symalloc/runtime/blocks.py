@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from symalloc.data.columns import Column, measured
 from symalloc.data.rows import Rows, amount
 from symalloc.errors import DomainError
-from symalloc.runtime.lanes import FAR, HUGE, Array, take
+from symalloc.runtime.lanes import Array, take
+from symalloc.runtime.mending import Mender
 from symalloc.runtime.pieces import Pieces, cut_into_pieces
 from symalloc.runtime.program import Branch, Curve
 
@@ -35,6 +37,20 @@ class Block:
             for name, values in zip(branch.derived, self.function("coefficients")(*given), strict=True):
                 rows.values[name] = measured(values)
         self.columns = tuple([rows.values[name].values for name in branch.columns])
+        if branch.fragile and self._overflows():
+            self.mend()
+
+    def _overflows(self) -> bool:
+        """Whether some part of the slope overflows at a corner of the data's ranges."""
+        rows = self.rows
+        ranges = [(rows.lower.low, rows.upper.high), *(rows.values[name][1:3] for name in self.branch.columns)]
+        corners = np.array(list(itertools.islice(itertools.product(*map(set, ranges[::-1])), 4096)))
+        try:
+            with np.errstate(all="ignore", over="raise"):
+                self.function("slopes")(*corners.T[::-1])
+        except FloatingPointError:
+            return True
+        return False
 
     def function(self, kind: str) -> Any:
         return self.functions[f"{self.branch.name}_{kind}"]
@@ -55,44 +71,9 @@ class Block:
         if not self.mended:
             self.mended = True
             lower, upper = self.rows.lower.full(self.count), self.rows.upper.full(self.count)
-            self.left, self.right = self._nudged(lower, upper, 1.0), self._nudged(upper, lower, -1.0)
-
-    def _nudged(self, bound: Array, other: Array, inward: float) -> Array:
-        points = bound.copy()
-        stuck = np.flatnonzero(self._flawed(points, slice(None), inward))
-        for size in (1e-300, 1e-150, 1e-75, 1e-37, 1e-18, *np.logspace(-15, 0, 16)):
-            if len(stuck) == 0:
-                break
-            at, to = bound[stuck], other[stuck]
-            near = at + inward * np.where(at == 0.0, size, np.abs(at) * max(size, 2e-16))
-            trial = np.where(np.abs(at) >= HUGE, at, near)
-            healed = ~self._flawed(trial, stuck, inward) & (
-                ((trial - to) * inward <= 0) | ((at == to) & (size < 1e-14))
-            )
-            healed &= (size < 1e-11) | ((at == 0.0) & (size < 1e-2))
-            points[stuck[healed]] = trial[healed]
-            stuck = stuck[~healed]
-        if len(stuck):
-            points[stuck] = self._last_sound(points[stuck], other[stuck], stuck, inward)
-        return points
-
-    def _last_sound(self, bad: Array, other: Array, chosen: Array, inward: float) -> Array:
-        """Bisect for the point at which an overflow sets in."""
-        start = np.clip(0.0, np.minimum(bad, other), np.maximum(bad, other))
-        start = np.where(start == bad, np.clip(other, -1.0, 1.0), start)
-        good, far = np.arcsinh(start), np.arcsinh(bad)
-        for _ in range(40):
-            middle = (good + far) / 2
-            flawed = self._flawed(np.sinh(middle), chosen, inward)
-            good, far = np.where(flawed, good, middle), np.where(flawed, middle, far)
-        found = np.sinh(good)
-        return np.where(self._flawed(found, chosen, inward) | (np.abs(found) < np.abs(start)), bad, found)
-
-    def _flawed(self, points: Array, chosen: Any, inward: float) -> Array:
-        value, slope, _ = self.evaluate(points, chosen)
-        sign = 1.0 if self.curve.role == "eta" else -1.0
-        wrong_side = (sign * inward * slope == -np.inf) | (sign * value == np.inf)
-        return np.isnan(value) | np.isnan(slope) | (wrong_side & (np.abs(points) < FAR))
+            sign = 1.0 if self.curve.role == "eta" else -1.0
+            self.left = Mender(self.evaluate, sign, 1.0, self.branch.fragile).sound_ends(lower, upper)
+            self.right = Mender(self.evaluate, sign, -1.0, self.branch.fragile).sound_ends(upper, lower)
 
     def not_real(self, points: Array) -> DomainError | None:
         """The error for the first row whose value at its point is NaN."""

@@ -206,6 +206,11 @@ def share_rooms(first: int, last: int, cuts: Array, shares: Array, extras: Array
             put(highs, j, y)
 
 
+def _along_tangent(value: Lane, slope: Lane, distance: Lane) -> Lane:
+    """Beyond the last point at which a formula evaluates, its tangent stands in for it."""
+    return value + where(abs(slope) < HUGE, slope, 0.0) * distance
+
+
 def audit_rows(
     value: Formula, slopes: Formula, first: int, last: int, cuts: Array, sums: Array,
     prices: Array, ends: Columns, state: Columns, columns: Columns,
@@ -224,8 +229,8 @@ def audit_rows(
             y, reach, top, bottom, counted = take(state, j)
             row = take(columns, j)
             point = clip(y, left, right)
-            worth = where(counted > 0.0, value(point, *row), 0.0)
             slope, bend = slopes(point, *row)
+            worth = where(counted > 0.0, _along_tangent(value(point, *row), slope, y - point), 0.0)
             excess = clip(slope, bottom, top) - price
             room = where(excess > 0.0, upper - y, y - lower)
             real = abs(excess) > ROUNDING * abs(price)
@@ -249,8 +254,8 @@ def evaluate_rows(
         at, left, right = take(ends, j)
         row = take(columns, j)
         point = clip(at, left, right)
-        worth = value(point, *row)
         slope, bend = slopes(point, *row)
+        worth = _along_tangent(value(point, *row), slope, at - point)
         flaws = tally(flaws, where((worth != worth) | (slope != slope), 1.0, 0.0))
         slope = where(slope != slope, 0.0, clip(slope, -STEEP, STEEP))
         out = points[j]

@@ -25,6 +25,7 @@ class Branch(NamedTuple):
     conditional: bool  # whether ``<name>_applies`` chooses its rows
     closed: bool  # whether ``<name>_inverse`` exists
     searched: bool  # whether the slope varies and has no inverse
+    fragile: bool  # whether an overflow in one factor of the slope could be hidden by another
     claims: tuple[Claim, ...]
 
 

@@ -68,6 +68,26 @@ def test_values_do_not_cancel_or_overflow(eta, y, exact):
     assert solution.objective == pytest.approx(float(exact(mpmath.mpf(y))), rel=1e-13, abs=0)
 
 
+@pytest.mark.parametrize(
+    ("eta", "columns", "capacity"),
+    [
+        ("w*((y/k)**r + 1)**(1/r)", {"k": 1, "r": -1}, 4),  # the slope underflows just above zero
+        ("1e-12*w*(y/k)**r/(1 + (y/k)**r)", {"k": 1e12, "r": 1}, 4e12),
+        ("-w*(1 + y**4)**(1/4)", {}, 1),  # and overflows on the way to an infinite bound
+        ("-w*(1 + y**r)**(1/r)", {"r": 12}, 1.5),
+        ("-w*log(exp(k*y) + sqrt(1 + exp(2*k*y)))", {"k": 30, "upper": 20}, 0.1),
+    ],
+)
+def test_an_overflow_at_a_bound_does_not_decide_the_answer(eta, columns, capacity):
+    users = {"w": [1, 1.1], **columns}
+    function = sp.sympify(eta).subs(columns)
+    with mpmath.workdps(40):
+        fee = sp.lambdify(sp.symbols("y w"), function, "mpmath")
+        best = max(fee(y, 1) + fee(capacity - y, 1.1) for y in mpmath.linspace(0.05 * capacity, 0.95 * capacity, 500))
+    solution = solved(eta=eta, users=users, capacity=capacity, sense="==")
+    assert solution.objective == pytest.approx(float(best), rel=1e-5, abs=0)
+
+
 def test_a_saturated_tail_still_tells_users_apart(backend):
     solution = solved(backend=backend, eta="w*tanh(y)", users={"w": [1, np.exp(2)]}, capacity=201)
     np.testing.assert_allclose(solution.y, [100, 101], rtol=1e-9)
