@@ -1,9 +1,13 @@
 """The symbolic half of each proof: what must be true of a branch, in forms whose sign is easy to see.
 
-``checks/`` evaluates these forms on the data. Beside plain arithmetic a node may be
-``("same", a, b, ...)``, expressions with one sign, or ``("monotone", g, dg, low, high)``, an
-expression with its derivative and whether it tends to zero at either infinity, or ``("unless", claim, waiver)``,
-or ``("at", claim, u, du)``, a claim whose variable stands for the affine expression u.
+``checks/`` evaluates these forms on the data. Beside plain arithmetic a node may be:
+
+- ``("same", a, b, ...)``: expressions with one sign, of which the first has the true value;
+- ``("alike", a, b, ...)``: a sum of which only the terms' signs are known;
+- ``("monotone", g, dg, low, high, *guards)``: an expression with its derivative, whether it tends to
+  zero at either infinity, and what must keep its sign;
+- ``("at", claim, u, factor)``: a claim whose variable stands for u, valid where the factor is not zero;
+- ``("unless", claim, waiver)``.
 """
 
 from __future__ import annotations
@@ -14,7 +18,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symalloc.analysis.algebra import factored, hard_factors, standardised, written_degree
+from symalloc.analysis.algebra import factored, written_degree
 from symalloc.analysis.calculus import derivative
 from symalloc.analysis.numeric import evaluate, generic_points
 from symalloc.analysis.tails import erfc
@@ -96,7 +100,14 @@ class Claims:
             ends = [self._vanishes_at(node, side) for side in (-1, 1)]
         slope = derivative(node, variable)
         slope = factored(slope, variable, self.budget) if depth > 1 else slope
-        return ("monotone", self.plain(node), self.signed(slope, depth - 1, False), *ends)
+        return ("monotone", self.plain(node), self.signed(slope, depth - 1, False), *ends, *self._guards(node))
+
+    def _guards(self, node: sp.Expr) -> list[Node]:
+        """What must keep its sign for the node to be real and continuous. A box may reach past a row's bounds."""
+        bases = {power.base for power in node.atoms(sp.Pow) if not (power.exp.is_Integer and power.exp > 0)}
+        bases |= {edge for function in node.atoms(sp.Function) for edge in _edges(function)}
+        bases |= {sp.cos(*tangent.args) for tangent in node.atoms(sp.tan)}
+        return [self.signed(base, 0) for base in sorted(bases, key=sp.default_sort_key) if base.has(self.variable)]
 
     def _vanishes_at(self, node: sp.Expr, side: int) -> bool:
         """Whether the limit at that infinity is zero, for all values of the columns."""
@@ -140,19 +151,11 @@ class Claims:
                 self._power(node)
             elif isinstance(node, sp.tan):
                 self.never_zero("pole", sp.cos(node.args[0]), self.shown(node))
-            elif isinstance(node, sp.log | sp.loggamma | sp.acosh | sp.asin | sp.acos | sp.atanh):
-                u, pole = node.args[0], isinstance(node, sp.log | sp.loggamma | sp.atanh)
-                sides = (
-                    [u]
-                    if isinstance(node, sp.log | sp.loggamma)
-                    else [u - 1]
-                    if isinstance(node, sp.acosh)
-                    else [1 - u, 1 + u]
-                )
-                for side in sides:
-                    self.add("domain", side, self.shown(node))
-                    if pole or side.has(self.variable):
-                        self.never_zero("pole" if pole else "cusp", side, self.shown(node))
+            pole = isinstance(node, sp.log | sp.loggamma | sp.atanh)
+            for edge in _edges(node):
+                self.add("domain", edge, self.shown(node))
+                if pole or edge.has(self.variable):
+                    self.never_zero("pole" if pole else "cusp", edge, self.shown(node))
 
     def _power(self, node: sp.Expr) -> None:
         (base, exponent), moving = node.args, node.base.has(self.variable)
@@ -172,72 +175,14 @@ class Claims:
         if moving:
             self.never_zero("cusp", base, text, ("either", self.plain(exponent - 1), ("zero", self.signed(base, 0))))
 
-    def curvature(self, expression: sp.Expr, sign: int) -> sp.Expr:
-        """Claim that `sign` times the second derivative is not negative. Returns that derivative, factored."""
-        product, node = self._bend(expression, sign, rescale=True)
-        if product != 0:
-            self.add("curvature", product, "concave" if sign < 0 else "convex", node)
-        return sign * product
 
-    def _bend(self, expression: sp.Expr, sign: int, rescale: bool) -> tuple[sp.Expr, Node]:
-        variable = self.variable
-        bends = [sign * derivative(derivative(term, variable), variable) for term in sp.Add.make_args(expression)]
-        bends = [bend for bend in bends if bend != 0]
-        whole = sp.Add(*bends)
-        product = factored(whole, variable, self.budget)
-        if product == 0:
-            return product, self.plain(product)
-        if any(len(factor.atoms(sp.exp)) > 1 for factor in hard_factors(product, variable)):
-            apart = factored(whole, variable, self.budget, split=True)
-            product = min(product, apart, key=lambda form: sum(map(sp.count_ops, hard_factors(form, variable))))
-        hyperbolic = (sp.sinh, sp.cosh, sp.tanh)
-        forms = [self.signed(whole, 0)] * (product != whole)
-        rescaled = self._rescaled(expression, product, sign) if rescale else None
-        if rescaled is not None:
-            return product, ("same", *forms, self.signed(product, 1, False), rescaled)
-        if product.has(*hyperbolic) and any(
-            len(part.as_base_exp()[0].args) > 1 and not _is_simple(part) for part in sp.Mul.make_args(product)
-        ):
-            forms.append(self.signed(product, 1, False))
-            product = factored(_in_exponentials(product), variable, self.budget)  # their identities then need no rules
-        forms.append(self.signed(product, MOST_DERIVATIVES * (2 if len(product.free_symbols) < 3 else 1), False))
-        if len(bends) > 1 or (product == whole and sp.count_ops(whole) > MOST_OPERATIONS):
-            forms.insert(0, self._by_terms(expression, sign))
-        return product, forms[0] if len(forms) == 1 else ("same", *forms)
-
-    def _rescaled(self, expression: sp.Expr, product: sp.Expr, sign: int) -> Node | None:
-        """The claim in a standard variable, where that frees its hard part of columns, as in log(erfc((y - m)/s))."""
-        variable = self.variable
-        hard = [f for f in hard_factors(product, variable) if len(f.free_symbols) > 1 and not _is_simple(f)]
-        found = self.budget.run(lambda: standardised(expression, variable), 100_000) if hard else None
-        if found is None:
-            return None
-        inner, standard = found
-        curved = [
-            term for term in sp.Add.make_args(sp.expand_mul(standard, deep=False)) if written_degree(term, variable) > 1
-        ]
-        if sp.factor_terms(sp.Add(*curved)).as_independent(variable, as_Add=False)[1].free_symbols != {variable}:
-            return None
-        return ("at", self._bend(standard, sign, False)[1], self.plain(inner), self.plain(inner.diff(variable)))
-
-    def _by_terms(self, expression: sp.Expr, sign: int) -> Node:
-        """A sum bends the right way if each of its terms does."""
-        weight, rest = expression.as_independent(self.variable, as_Add=False)
-        if expression.is_Add or rest.is_Add:
-            weight, rest = (sp.S.One, expression) if expression.is_Add else (weight, rest)
-            return ("multiply", self.signed(weight, 1), ("add", *(self._by_terms(term, sign) for term in rest.args)))
-        bend = sign * derivative(derivative(expression, self.variable), self.variable)
-        return ("same", self.signed(bend, 0), self.signed(factored(bend, self.variable, self.budget), 3, False))
-
-
-def _in_exponentials(expression: sp.Expr) -> sp.Expr:
-    expression = expression.replace(sp.tanh, lambda u: (sp.exp(2 * u) - 1) / (sp.exp(2 * u) + 1))
-    return expression.rewrite([sp.sinh, sp.cosh], sp.exp)
-
-
-def _is_simple(factor: sp.Expr) -> bool:
-    """Whether a factor is a number plus one function, such as 1 - tanh(y), whose range settles its sign."""
-    return not factor.as_base_exp()[0].as_coeff_Add()[1].is_Add and factor.as_base_exp()[0].as_coeff_Add()[0] != 0
+def _edges(node: sp.Expr) -> list[sp.Expr]:
+    """What must not be negative for a function to be real."""
+    if isinstance(node, sp.log | sp.loggamma | sp.polygamma):
+        return [node.args[-1]]
+    if isinstance(node, sp.acosh):
+        return [node.args[0] - 1]
+    return [1 - node.args[0], 1 + node.args[0]] if isinstance(node, sp.asin | sp.acos | sp.atanh) else []
 
 
 def _is_entire(node: sp.Expr, variable: sp.Symbol) -> bool:

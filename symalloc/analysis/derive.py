@@ -11,6 +11,7 @@ import sympy as sp
 from symalloc.analysis.algebra import factored, is_tangled
 from symalloc.analysis.calculus import as_polynomial, derivative
 from symalloc.analysis.claims import Claims
+from symalloc.analysis.curvature import Curvature
 from symalloc.analysis.inverses import closed_inverse, quadratic_root, wright_omega
 from symalloc.analysis.numeric import Points, evaluate, generic_points
 from symalloc.analysis.pieces import MIDDLE, Lowering, Option, find_kinks, frozen
@@ -116,7 +117,15 @@ def _shorter(expression: sp.Expr, y: sp.Symbol, budget: Budget) -> sp.Expr:
     if not expression.has(sp.Add) or not expression.has(y) or is_tangled(expression, y):
         return expression
     product = factored(expression, y, budget)
-    return product if sp.count_ops(product) < sp.count_ops(expression) else expression
+    if sp.count_ops(product) >= sp.count_ops(expression):
+        return expression
+    return expression if product.has(sp.exp) and _failures(product, y) > _failures(expression, y) else product
+
+
+def _failures(expression: sp.Expr, y: sp.Symbol) -> int:
+    """How often it is NaN at large and small amounts, as exp(u)*exp(-u) is."""
+    points = generic_points(expression + y)
+    return int(np.isnan(evaluate(stable(expression), {**points, y: np.array([[1e-5], [1e5]])})).sum())
 
 
 def _terms(expression: sp.Expr, y: sp.Symbol) -> list[sp.Expr]:
@@ -141,7 +150,7 @@ def _branch(
         raise InputError(f"{role} is past the limit on symbolic work: its derivatives are too large.")
     claims = Claims(y, budget, shown)
     claims.domain(original)
-    second = claims.curvature(expression, -1 if role == "eta" else 1)
+    second = Curvature(claims, -1 if role == "eta" else 1).claim(expression)
     for text, guard in guards:
         if set(guard.conditions) <= set(option.conditions):
             claims.add("switch", guard.expression, text)

@@ -62,7 +62,8 @@ def near_removable_point(
         if tail != 0:
             value = weight * sp.Add(*terms)
             forms = [value, derivative(value, h), derivative(derivative(value, h), h)]
-            condition = sp.Le(tail.xreplace({h: y - centre}), 1e-15 * head.xreplace({h: y - centre}), evaluate=False)
+            # As a difference, so that it fails where both sides overflow.
+            condition = sp.Le((tail - 1e-15 * head).xreplace({h: y - centre}), 0, evaluate=False)
             return [form.xreplace({h: y - centre}) for form in forms], condition
     return None
 

@@ -17,10 +17,11 @@ JOINT_ROUNDING = 1e-11  # of the magnitudes that meet in a joint
 def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
     curve, parents = blocks[0].curve, pieces.parents
     ends = np.stack([pieces.lower, pieces.upper])
-    values, slopes, bends = np.empty((3, *ends.shape))
+    values, slopes, bends, nudges = np.empty((4, *ends.shape))
     for block in blocks:
         for side, bound in enumerate((block.lower, block.upper)):
-            found = block.evaluate(block.inside(bound))
+            points = block.inside(bound)
+            found, nudges[side, block.members] = block.evaluate(points), np.abs(points - bound)
             values[side, block.members], slopes[side, block.members], bends[side, block.members] = found
     finite = np.abs(ends) < HUGE
     reach = _by_row(np.where(finite, np.abs(ends), 0.0), pieces)
@@ -31,6 +32,7 @@ def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
     turning = np.append(steep[1, :-1] + steep[0, 1:], 0.0)
     steep = steep + np.stack([np.roll(turning, 1), turning])
     slack = JOINT_ROUNDING * (np.abs(values) + steep * np.abs(ends)) + 1e-15 * (height + steep * reach)
+    slack += np.where(finite & (nudges > 0), 1e3 * np.abs(slopes) * nudges, 0.0)  # a limit was taken from just inside
 
     def refuse(mask: Array, points: Array, fault: str, before: Array, after: Array, owners: Array) -> None:
         if mask.any():
@@ -56,12 +58,12 @@ def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
     left, right = wide[:-1], wide[1:]
     before, after = slopes[1, left], slopes[0, right]
     blur = np.nan_to_num(np.abs(bends[1, left]) + np.abs(bends[0, right]), posinf=0.0) * np.abs(pieces.lower[right])
-    sizes = np.where(np.abs(slopes) < HUGE, np.abs(slopes), 0.0)
+    sizes, far = np.where(np.abs(slopes) < HUGE, np.abs(slopes), 0.0), np.fmin(np.abs(slopes), HUGE)
     turn = (after - before) * (1.0 if curve.role == "eta" else -1.0)
     wrong = (parents[left] == parents[right]) & (
         turn
         > JOINT_ROUNDING * (sizes[1, left] + sizes[0, right])
-        + 1e-14 * np.minimum(blur, 1e6 * (sizes[0, left] + sizes[1, right]))
+        + 1e-14 * np.minimum(blur, 1e6 * (far[0, left] + far[1, right]))
     )
     refuse(wrong, pieces.lower[right], "its slope turns the wrong way,", before, after, parents[right])
 

@@ -60,6 +60,8 @@ class Signs:
                 if operation == "either" or not sign.is_settled():
                     sign = sign | self.of(other)
             return sign
+        if operation == "alike":
+            return self._add(*node[1:])
         if operation == "add":
             sign = self._add(*node[1:])
             return sign if sign.is_settled() else sign | _sign_of(self.enclosures.of(node))
@@ -107,13 +109,15 @@ class Signs:
         # A fractional power is real only where its base is not negative, which is a claim of its own.
         return Sign(up | (integer & ~odd) | fractional, (odd & down & ~up) | vanishes, nonzero)
 
-    def _monotone(self, function: Node, slope: Node, zero_below: bool, zero_above: bool) -> Sign:
+    def _monotone(self, function: Node, slope: Node, zero_below: bool, zero_above: bool, *guards: Node) -> Sign:
         sign, (low, high), columns = self._from_ends(function, slope), self.enclosures.variable, self.enclosures.columns
         if zero_below:
             sign |= _definite(Signs((low - np.inf, high), columns, (_YES, _NO)).of(slope))
         if zero_above:
             rises, falls, strictly = _definite(Signs((low, high + np.inf), columns, (_NO, _YES)).of(slope))
             sign |= Sign(falls, rises, strictly)
+        for up, down, _ in map(self.of, guards):
+            sign = Sign(*(known & (up | down) for known in sign))
         return sign
 
     def _from_ends(self, function: Node, slope: Node) -> Sign:

@@ -72,8 +72,9 @@ class Block:
             self.mended = True
             lower, upper = self.rows.lower.full(self.count), self.rows.upper.full(self.count)
             sign = 1.0 if self.curve.role == "eta" else -1.0
-            self.left = Mender(self.evaluate, sign, 1.0, self.branch.fragile).sound_ends(lower, upper)
-            self.right = Mender(self.evaluate, sign, -1.0, self.branch.fragile).sound_ends(upper, lower)
+            with np.errstate(all="ignore"):
+                self.left = Mender(self.evaluate, sign, 1.0, self.branch.fragile).sound_ends(lower, upper)
+                self.right = Mender(self.evaluate, sign, -1.0, self.branch.fragile).sound_ends(upper, lower)
 
     def not_real(self, points: Array) -> DomainError | None:
         """The error for the first row whose value at its point is NaN."""

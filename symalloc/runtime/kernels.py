@@ -121,17 +121,18 @@ def search_rows(
     """`demand_rows` by Newton's method, from the closed form if there is one, or else from the last `amounts`.
 
     Rows that plain steps do not settle are marked NaN, and get a bracketed search in a second loop.
+    `ends` also holds `left` and `right`, between which the formulas can be trusted.
     """
     for run in lanes(first, last):
         price = spread(prices, cuts, run)
         total, rate, size, unsettled = 0.0, 0.0, 0.0, 0.0
         for j in rows_of(cuts, run):
-            lower, upper, offset, top, bottom = take(ends, j)
+            lower, upper, offset, top, bottom, left, right = take(ends, j)
             row, (guess,) = take(columns, j), take((amounts,), j)
             if inverse is not None:
                 guess = inverse(price, *row)[0]
             y, change, settled = polish(
-                slopes, price, lower, upper, start_inside(guess, (top - price) / (top - bottom), lower, upper), row
+                slopes, price, left, right, start_inside(guess, (top - price) / (top - bottom), left, right), row
             )
             inside = (price < top) & (price > bottom)
             y, open_ = where(inside, y, where(price >= top, lower, upper)), inside & ~settled
@@ -144,11 +145,11 @@ def search_rows(
             )
         if anyone(unsettled > 0.0):
             for j in rows_of(cuts, run):
-                lower, upper, offset, top, bottom = take(ends, j)
+                _, _, offset, top, bottom, left, right = take(ends, j)
                 open_ = amounts[j] != amounts[j]
                 if anyone(open_):
-                    guess = start_inside(nan, (top - price) / (top - bottom), lower, upper)
-                    y, change = invert(slopes, price, lower, upper, guess, open_, take(columns, j))
+                    guess = start_inside(nan, (top - price) / (top - bottom), left, right)
+                    y, change = invert(slopes, price, left, right, guess, open_, take(columns, j))
                     put(amounts, j, where(open_, y, amounts[j]))
                     y = where(open_, y - offset, 0.0)
                     total, size = run_sum(total, y, cuts), run_sum(size, abs(y), cuts)

@@ -62,7 +62,7 @@ class Mender:
         start = np.clip(0.0, np.minimum(bad, other), np.maximum(bad, other))
         start = np.where(start == bad, np.clip(other, -1.0, 1.0), start)
         good, far = np.arcsinh(start), np.arcsinh(bad)
-        for _ in range(40):
+        for _ in range(75):
             middle = (good + far) / 2
             flawed = self._flawed(np.sinh(middle), rows)
             good, far = np.where(flawed, good, middle), np.where(flawed, middle, far)

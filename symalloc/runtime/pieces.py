@@ -122,4 +122,12 @@ def cut_into_pieces(curve: Curve, functions: Mapping[str, Any], rows: Rows) -> P
     first = np.append(True, parents[1:] != parents[:-1])
     anchor = np.clip(0.0, lower, upper)[parents]  # pieces count outward from here, so nothing large cancels
     offset = np.clip(anchor, low, high) - np.where(first, anchor, 0.0)
-    return Pieces(parents, low, high, interior(low, high), offset, first)
+    middle = interior(low, high)
+    for k in range(curve.switches):  # a curved condition may overflow there, and then decides nothing
+        switch, near = functions[f"{curve.name}_switch{k + 1}"], np.clip(0.0, low, high)
+        for _ in range(30):
+            lost = np.isnan(switch(middle, *take(columns, parents))[0])
+            if not lost.any():
+                break
+            middle = np.where(lost, near + 0.1 * (middle - near), middle)
+    return Pieces(parents, low, high, middle, offset, first)

@@ -43,7 +43,7 @@ class UserBlock:
         self.run, self.demand = backend.over_runs(runs.cuts), block.function("demand")
         self.closed, self.searched = block.branch.closed, block.branch.searched
         self.top, self.bottom = np.empty(block.count), np.empty(block.count)
-        self.ends = (block.lower, block.upper, block.offset, self.top, self.bottom)
+        self.ends: tuple[Any, ...] = (block.lower, block.upper, block.offset, self.top, self.bottom)
         self.columns = block.columns
         self.has_steps = False
         self.counted: Any = 1.0  # whether a row's value counts: of a piecewise user's rows, one does
@@ -133,11 +133,12 @@ class Users:
         sums["lowest"] = np.minimum.reduceat(np.where(free, part.bottom, STEEP), starts)
 
     def _respond(self, part: UserBlock, prices: Array, amounts: Array | None = None) -> Array:
-        sums, kernel, checking = np.empty(len(prices), DEMAND), part.demand, part.closed and self.careful
-        if checking or part.searched:
-            kernel = part.block.function("careful_demand") if checking else kernel
+        sums, kernel, ends = np.empty(len(prices), DEMAND), part.demand, part.ends
+        if part.searched or (part.closed and self.careful):
+            kernel = part.block.function("careful_demand") if part.closed else kernel
+            ends = (*ends, part.block.left, part.block.right)
             amounts = part.highs if amounts is None else amounts
-        if part.run(kernel, sums, prices, part.ends, part.columns, amounts):
+        if part.run(kernel, sums, prices, ends, part.columns, amounts):
             self.careful = True
             return self._respond(part, prices, amounts)
         return sums

@@ -75,6 +75,7 @@ def test_values_do_not_cancel_or_overflow(eta, y, exact):
         ("1e-12*w*(y/k)**r/(1 + (y/k)**r)", {"k": 1e12, "r": 1}, 4e12),
         ("-w*(1 + y**4)**(1/4)", {}, 1),  # and overflows on the way to an infinite bound
         ("-w*(1 + y**r)**(1/r)", {"r": 12}, 1.5),
+        ("-w*(exp(y/k) - 1)/(y/k)", {"k": 1e-9}, 9e-9),
         ("-w*log(exp(k*y) + sqrt(1 + exp(2*k*y)))", {"k": 30, "upper": 20}, 0.1),
     ],
 )
