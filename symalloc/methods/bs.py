@@ -41,6 +41,7 @@ from symalloc.runtime.lanes import (
 )
 
 MOST_PASSES = 400  # for one capacity price; galloping and halving need about 150 at worst
+USUAL_PASSES = 8
 SEARCH = records(
     "wish", "x", "size", "cheap", "cheap_x", "cheap_next", "dear", "dear_x", "dear_next",
     "stride", "last", "before", "old_price", "old_x",
@@ -140,6 +141,8 @@ def advance(
         new_price, new_x, held = meet(price, amount, rate, at, cost, bend, low, high)
         new_price, new_x = where(along, price, new_price), where(along, amount, new_x)
         held = where(along, (offered == low) | (offered == high), held)
+        # Where the slope has overflowed, a Newton step may not move at all. That is no reason to stay at an end.
+        held = held & ~((x == at) & (new_x == x) & where(too_much, x >= high, too_little & (x <= low)))
         next_step = where(too_much, wanted["above"], wanted["below"])
         passes_step = ~along & where(too_much, new_price >= next_step, new_price <= next_step) & (abs(next_step) < inf)
 
@@ -177,7 +180,7 @@ def advance(
         returns = ~along & where(
             too_much, (trial == dear) & (dear_next == dear), (trial == cheap) & (cheap_next == cheap)
         )
-        trusted = returns | (inside & ((move <= 0.5 * own["before"]) | last_step))
+        trusted = returns | (inside & (((move > 0.0) & (move <= 0.5 * own["before"])) | last_step))
         wish = where(returns, x, wish)  # back on a step that was left too soon, try its other end
         halved_x = where(closed, split(dear_x, cheap_x, own["stride"]), where(too_much, least, most))
         trial = where(along, price, where(trusted, trial, split(cheap, dear, own["stride"])))
@@ -258,9 +261,9 @@ class BracketedSearch:
         open_, place_, advance_, summarise_ = self.kernels
         if not (self.opened and price == self.price):
             open_(state, prices, self.outcome, users.survey, floor, ceiling, price - self.price)
-        self.opened, self.price = True, price
+        earlier, self.opened, self.price = (self.price, self.outcome), True, price
         self.outcome = outcome = np.empty(len(floor), OUTCOME)
-        for _ in range(MOST_PASSES):
+        for count in range(1, MOST_PASSES + 1):
             demand = self.demand(prices)
             place_(state, demand, floor, ceiling, points)
             self.costs = cost, use = mu.at(points, self.costs[0]), phi.at(points, self.costs[1])
@@ -270,4 +273,19 @@ class BracketedSearch:
                 reply = Reply(price, False, outcome, *summarise_(outcome, price))
                 if reply.doubt < 0.5 * abs(reply.used - target):
                     return reply
+                if count >= USUAL_PASSES and (least := self._least_use()) > target + 1e3 * abs(target):
+                    # The classes are running off to where formulas break down. Their outcome is no use as a start.
+                    (self.price, self.outcome), self.opened = earlier, False
+                    return Reply(price, False, outcome, least, nan, abs(least), 0.0, 0.0, inf, inf, -inf, -inf)
         return Reply(price, True, outcome, *summarise_(outcome, price))
+
+    def _least_use(self) -> float:
+        """What the classes use at the least, anywhere within their brackets."""
+        phi, floor, ceiling = self.instance[2:5]
+        low, high = (np.clip(self.state[end], floor, ceiling) for end in ("dear_x", "cheap_x"))
+        first, last = phi.at(low), phi.at(high)
+        by_tangent = np.fmax(
+            first["value"] + first["right"] * (high - low), last["value"] - last["left"] * (high - low)
+        )
+        uses = np.where(first["right"] >= 0, first["value"], np.where(last["left"] <= 0, last["value"], by_tangent))
+        return float(uses.sum()) if abs(uses).max() < 1e9 * abs(uses.sum()) or uses.sum() == inf else -inf

@@ -78,8 +78,12 @@ def certify(instance: Instance, allocation: Allocation, capacity_price: float, t
         gap = kernel(audit, prices, mu, phi, floor, ceiling, low, high, capacity_price, gaps)[4]
     if not gap + unused <= tol * scale + rounding:
         # Any prices give a bound. At the marginal costs the classes' own terms vanish.
-        left, right, _, _ = marginal_cost(mu, phi, capacity_price)
+        left, right, _, cancelled = marginal_cost(mu, phi, capacity_price)
         costs, others = np.clip(prices, left, np.maximum(left, right)), np.empty(len(prices))
+        if gap >= 1e-30 * HUGE and instance.users.has_steps:  # an endless step may be missed by rounding alone
+            steps = instance.users.demand(costs)
+            for step in (steps["above"], steps["below"]):
+                costs = np.where(np.abs(step - costs) <= ROUNDING * cancelled, step, costs)
         kernel(instance.users.audit(costs), costs, mu, phi, floor, ceiling, floor, ceiling, capacity_price, others)
         gap = float(np.fmin(gaps, others).sum())
     over = abs(used - capacity) if instance.equal else used - capacity

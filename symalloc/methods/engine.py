@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,11 +14,12 @@ from symalloc.checks.prover import Prover
 from symalloc.data.columns import Column
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import Rows, bounds_of, check_variable, function_values, user_rows
-from symalloc.errors import ConvexityError, DomainError
+from symalloc.errors import ConvexityError, DomainError, InputError, UnboundedError
 from symalloc.methods.class_ranges import class_ranges
 from symalloc.methods.driver import Answer, Plan, solve_instance
 from symalloc.methods.knapsack import FEWEST_CLASSES, Knapsack
 from symalloc.methods.market import Guess, Instance
+from symalloc.methods.wide_bounds import is_within_bounds, without_wide_bounds
 from symalloc.runtime.backend import Backend
 from symalloc.runtime.blocks import Block, make_blocks
 from symalloc.runtime.costs import Cut, Function
@@ -128,6 +130,15 @@ class Engine:
         self, data: Dataset, tol: float, guess: Guess, users: Callable[[list[str]], Users] | None = None
     ) -> Result:
         """`users` builds users that are held elsewhere."""
+        result = self._solve(data, tol, guess, users)
+        if not result.answer.converged and users is None and (relaxed := without_wide_bounds(data)) is not None:
+            with contextlib.suppress(ConvexityError, DomainError, InputError, UnboundedError):
+                other = self._solve(relaxed, tol, Guess(), None)
+                if other.answer.converged and other.doubt is None and is_within_bounds(other.answer, data, relaxed):
+                    return other
+        return result
+
+    def _solve(self, data: Dataset, tol: float, guess: Guess, users: Callable[[list[str]], Users] | None) -> Result:
         doubts: list[str] = []
         with np.errstate(all="ignore"):
             if users is None and self._is_knapsack(data):

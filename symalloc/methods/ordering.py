@@ -149,7 +149,8 @@ class Schedule:
 
     def __init__(self, users: Users, backend: Backend, window: Array | None = None) -> None:
         survey, classes = users.survey, users.classes
-        self.backend, self.spans, self.partial = backend, survey["span"].copy(), window is not None
+        self.backend, self.partial = backend, window is not None
+        self.spans = np.maximum(survey["span"], np.minimum(-survey["floor"], survey["ceiling"]))  # these round the sums
         base = np.zeros((3, classes))
         base[2] = users.weights
         if window is not None:

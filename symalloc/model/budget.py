@@ -8,7 +8,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any, TypeVar
 
-from sympy.polys.polyerrors import BasePolynomialError
+from symalloc.errors import SymallocError
 
 Result = TypeVar("Result")
 _LONG_LOOPS = ("multinomial_coefficients",)  # these call nothing, so their lines are counted
@@ -25,7 +25,7 @@ class Budget:
         self.calls = calls
 
     def run(self, work: Callable[[], Result], most: int | None = None) -> Result | None:
-        """The result of `work`, or None if it needs more than `most` calls or more than are left."""
+        """The result of `work`, or None if it fails, or needs more than `most` calls or more than are left."""
         allowed = left = self.calls if most is None else min(most, self.calls)
         if allowed <= 0:
             return None
@@ -43,7 +43,9 @@ class Budget:
         sys.settrace(count)
         try:
             return work()
-        except (_Exhausted, RecursionError, NotImplementedError, BasePolynomialError):
+        except SymallocError:
+            raise
+        except (_Exhausted, Exception):  # SymPy gives up in many ways
             return None
         finally:
             sys.settrace(previous)

@@ -52,7 +52,7 @@ def survey_rows(
     slopes: Formula, first: int, last: int, cuts: Array, sums: Array,
     ends: Columns, columns: Columns, tops: Array, bottoms: Array,
 ) -> None:  # fmt: skip
-    """Fill `tops` and `bottoms`, and sum the bounds of each run."""
+    """Fill `tops` and `bottoms`, and sum the bounds of each run. `span` is the least that its magnitudes add up to."""
     for run in lanes(first, last):
         floor, ceiling, span, steps, flaws, highest, lowest = 0.0, 0.0, 0.0, 0.0, 0.0, -STEEP, STEEP
         for j in rows_of(cuts, run):
@@ -67,7 +67,7 @@ def survey_rows(
             put(bottoms, j, bottom)
             free = lower < upper
             floor, ceiling = run_sum(floor, lower - offset, cuts), run_sum(ceiling, upper - offset, cuts)
-            span = run_sum(span, smaller(abs(lower - offset), abs(upper - offset)), cuts)
+            span = run_sum(span, abs(clip(0.0, lower - offset, upper - offset)), cuts)
             steps = run_sum(steps, where(free & (top == bottom), 1.0, 0.0), cuts)
             highest = run_most(highest, where(free, top, -STEEP), cuts)
             lowest = run_least(lowest, where(free, bottom, STEEP), cuts)

@@ -99,6 +99,11 @@ def test_a_power_too_large_to_expand_is_solved_as_written(eta):
     assert solved(eta=eta, users=dict.fromkeys("abcdefg", [0.1, 0.1]), capacity=0.2, sense="==").y == pytest.approx(0.1)
 
 
+def test_a_series_that_sympy_cannot_find_is_done_without():
+    solution = solved(eta="exp(-1/(y - a - a*y))", users={"a": [-1, -1], "lower": 0.3}, capacity=2)
+    np.testing.assert_allclose(solution.y, 1)
+
+
 def test_a_budget_ends_symbolic_work():
     variables = sp.symbols("a:h")
     assert Budget(20_000).run(lambda: sp.expand(sum(variables) ** 40)) is None

@@ -56,6 +56,18 @@ ANSWERS = {  # name: (problem, y, capacity price)
         [1.5, 0.5],
         0,
     ),
+    "a free user takes up the slack at a price that cancels": (
+        dict(
+            eta="a*y",
+            mu="0.4415*x",
+            phi="2.612*x",
+            sense="==",
+            capacity=2.612,
+            users={"a": [0, 2], "lower": [-inf, 1], "upper": [inf, 2]},
+        ),
+        [-1, 2],
+        -0.4415 / 2.612,
+    ),
     "no finite price exists": (dict(eta="sqrt(y)", users={"upper": [1, 1]}, capacity=0), [0, 0], inf),
     "no capacity at all": (dict(eta="w*y - y**2/2", users={"w": [1, 2]}, capacity=inf), [1, 2], 0),
     "no users": (dict(eta="w*y", users={"w": []}, capacity=1), [], 0),
@@ -84,6 +96,15 @@ def test_infeasible_capacity_comes_with_the_range_that_works(problem, expected):
     with pytest.raises(symalloc.InfeasibleError) as caught:
         solved(eta="log(1 + y)", **problem)
     assert caught.value.capacity_range == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("wide", [1e10, 1e17, inf])
+def test_wide_bounds_do_not_widen_what_counts_as_feasible(wide):
+    users = {"class": [0, 1], "lower": [-wide, 4], "upper": [wide, 4]}
+    problem = dict(eta="y", mu="Max(0, x)**2/99", phi="(x - 0.7)**2/3", users=users)
+    with pytest.raises(symalloc.InfeasibleError):
+        solved(**problem, capacity=3.6)
+    np.testing.assert_allclose(solved(**problem, capacity=3.66).y, [1, 4])
 
 
 def test_conflicting_class_bounds_name_the_class():
