@@ -157,6 +157,8 @@ class _Solve:
             if answer is not None:
                 return answer
         assert self.best is not None
+        if self.best.certificate.gap >= HUGE and self.best.certificate.violation <= FEASIBLE:
+            self._refuse_endless_trades(self.best.prices)
         return self.best._replace(iterations=self.iterations)
 
     def _finish(self, attempt: Attempt, bracket: Bracket, trusting: bool) -> Answer | None:
@@ -196,6 +198,15 @@ class _Solve:
             raise
         x = np.clip(answer.certificate.x, limit.floor, limit.ceiling)
         return answer._replace(capacity_price=price_at_limit(self.instance, x, answer.prices, limit.side))
+
+    def _refuse_endless_trades(self, prices: Array) -> None:
+        """One user may grow without end at the expense of another in its class, which no total shows."""
+        for side in (1.0, -1.0):
+            beside = prices + side * (1e-12 * np.abs(prices) + 1e-290)
+            demand = self.instance.users.demand(beside, steps=False)
+            traded = demand["size"] - np.abs(demand["least"])
+            if (traded >= HUGE).any():
+                raise self._unbounded(beside, traded)
 
     def _unbounded(self, prices: Array, sizes: Array) -> UnboundedError:
         rows = self.instance.users.runaways(np.where(sizes >= HUGE, prices, np.nan))

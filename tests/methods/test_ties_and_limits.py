@@ -127,3 +127,10 @@ def test_unbounded_problem_names_the_users_that_grow(eta):
             eta=eta, phi="e*x", users={"class": [0, 1, 1], "upper": [inf, 1, inf]}, classes={"e": [1, 0]}, capacity=1
         )
     assert caught.value.rows == [2]
+
+
+def test_two_users_that_trade_without_end_are_unbounded():
+    users = {"a": [-0.5, 1, 0], "lower": [-inf, -0.5, -1], "upper": [inf, inf, 1]}
+    with pytest.raises(symalloc.UnboundedError) as caught:
+        solved(eta="a*y", mu="x/2", users=users, classes={"lower": [0]}, capacity=9)
+    assert caught.value.rows == [0, 1]
