@@ -122,9 +122,7 @@ def joined_powers(expression: sp.Expr) -> sp.Expr:
 
 def factored(expression: sp.Expr, variable: sp.Symbol, budget: Budget, split: bool = False) -> sp.Expr:
     """A product of irreducible factors, each collected in the variable; the expression itself if that is too dear."""
-    if not any(
-        base.is_Add and not is_plain_sum(base, variable) for base, _ in map(_base_exp, sp.Mul.make_args(expression))
-    ):
+    if all(is_plain_sum(base, variable) for base in sums_in(expression)):
         return joined_powers(expression)
     if is_tangled(expression, variable):
         return expression
@@ -208,10 +206,20 @@ def common_shift(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.
     return None if shifted.has(variable) else (shifted, inner, shift)
 
 
+def sums_in(product: sp.Expr) -> list[sp.Expr]:
+    """The factors that are sums, without their exponents."""
+    return [base for base, _ in map(_base_exp, sp.Mul.make_args(product)) if base.is_Add]
+
+
 def hard_factors(product: sp.Expr, variable: sp.Symbol) -> list[sp.Expr]:
     """The sums in a product that hold functions of the variable."""
-    bases = (_base_exp(factor)[0] for factor in sp.Mul.make_args(product))
-    return [base for base in bases if base.is_Add and any(f.has(variable) for f in base.atoms(sp.Function))]
+    return [base for base in sums_in(product) if any(f.has(variable) for f in base.atoms(sp.Function))]
+
+
+def weighted_terms(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, tuple[sp.Expr, ...]]:
+    """The expression as a constant times a sum of terms."""
+    weight, rest = (sp.S.One, expression) if expression.is_Add else expression.as_independent(variable, as_Add=False)
+    return weight, sp.Add.make_args(rest)
 
 
 def standardised(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
@@ -222,7 +230,9 @@ def standardised(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.
         return None
     inner = min(affine, key=sp.default_sort_key)
     inner = sp.Mul(*(factor for factor in sp.Mul.make_args(inner) if factor.free_symbols))
-    slope, intercept = inner.diff(variable), inner.xreplace({variable: sp.S.Zero})
+    line = affine_parts(inner, variable)
+    assert line is not None
+    slope, intercept = line
     moved = expression.xreplace({variable: (variable - intercept) / slope})
     return inner, moved.replace(lambda node: node.args and written_degree(node, variable) == 1, sp.expand)
 

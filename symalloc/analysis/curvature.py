@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import sympy as sp
 
-from symalloc.analysis.algebra import factored, hard_factors, standardised, written_degree
+from symalloc.analysis.algebra import factored, hard_factors, standardised, sums_in, weighted_terms, written_degree
 from symalloc.analysis.calculus import derivative
 from symalloc.analysis.claims import MOST_DERIVATIVES, Claims
 from symalloc.runtime.program import Node
@@ -39,10 +39,8 @@ class Curvature:
 
     def _derive(self, expression: sp.Expr, by_parts: bool) -> tuple[sp.Expr, Node]:
         variable, signed = self.variable, self.claims.signed
-        weight, rest = (
-            (sp.S.One, expression) if expression.is_Add else expression.as_independent(variable, as_Add=False)
-        )
-        terms = [term for term in sp.Add.make_args(rest) if written_degree(term, variable) > 1]
+        weight, parts = weighted_terms(expression, variable)
+        terms = [term for term in parts if written_degree(term, variable) > 1]
         whole = sp.Add(*(self.sign * weight * derivative(derivative(term, variable), variable) for term in terms))
         product = self._factored(whole)
         if product == 0:
@@ -123,8 +121,7 @@ def _core(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
 
 def _is_hard(product: sp.Expr, variable: sp.Symbol) -> bool:
     """Whether some factor is a sum that is neither a polynomial nor simple."""
-    bases = (factor.base if factor.is_Pow else factor for factor in sp.Mul.make_args(product))
-    return any(base.is_Add and written_degree(base, variable) == math.inf and not _is_simple(base) for base in bases)
+    return any(written_degree(base, variable) == math.inf and not _is_simple(base) for base in sums_in(product))
 
 
 def _in_exponentials(expression: sp.Expr) -> sp.Expr:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from symalloc.analysis.algebra import factored, is_tangled
+from symalloc.analysis.algebra import factored, is_tangled, weighted_terms
 from symalloc.analysis.calculus import as_polynomial, derivative
 from symalloc.analysis.claims import Claims
 from symalloc.analysis.curvature import Curvature
@@ -129,8 +129,8 @@ def _failures(expression: sp.Expr, y: sp.Symbol) -> int:
 
 
 def _terms(expression: sp.Expr, y: sp.Symbol) -> list[sp.Expr]:
-    weight, rest = (sp.S.One, expression) if expression.is_Add else expression.as_independent(y, as_Add=False)
-    return [weight * term for term in sp.Add.make_args(rest)]
+    weight, terms = weighted_terms(expression, y)
+    return [weight * term for term in terms]
 
 
 def _branch(

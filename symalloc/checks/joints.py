@@ -28,9 +28,9 @@ def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
     height = _by_row(np.where(finite & np.isfinite(values), np.abs(values), 0.0), pieces)
     columns = take(tuple(rows.values[name].values for name in curve.columns), parents)
     whole = blocks[0].functions[f"{curve.name}_whole"](ends, *columns)
-    steep = np.where(np.abs(slopes) < HUGE, np.abs(slopes), 0.0)
-    turning = np.append(steep[1, :-1] + steep[0, 1:], 0.0)
-    steep = steep + np.stack([np.roll(turning, 1), turning])
+    sizes = np.where(np.abs(slopes) < HUGE, np.abs(slopes), 0.0)
+    turning = np.append(sizes[1, :-1] + sizes[0, 1:], 0.0)
+    steep = sizes + np.stack([np.roll(turning, 1), turning])
     slack = JOINT_ROUNDING * (np.abs(values) + steep * np.abs(ends)) + 1e-15 * (height + steep * reach)
     slack += np.where(finite & (nudges > 0), 1e3 * np.abs(slopes) * nudges, 0.0)  # a limit was taken from just inside
 
@@ -58,7 +58,7 @@ def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
     left, right = wide[:-1], wide[1:]
     before, after = slopes[1, left], slopes[0, right]
     blur = np.nan_to_num(np.abs(bends[1, left]) + np.abs(bends[0, right]), posinf=0.0) * np.abs(pieces.lower[right])
-    sizes, far = np.where(np.abs(slopes) < HUGE, np.abs(slopes), 0.0), np.fmin(np.abs(slopes), HUGE)
+    far = np.fmin(np.abs(slopes), HUGE)
     turn = (after - before) * (1.0 if curve.role == "eta" else -1.0)
     wrong = (parents[left] == parents[right]) & (
         turn

@@ -1,7 +1,7 @@
 """The rule for ``backend="auto"``: run on NumPy until the time lost would have paid for machine code.
 
-Waiting that long never costs more than twice the best choice in hindsight. The constants come
-from the benchmarks in docs/performance.md.
+Waiting that long never costs more than twice the best choice in hindsight. The constants are
+rough timings on the machine of docs/performance.md.
 """
 
 from __future__ import annotations

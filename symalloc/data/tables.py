@@ -83,7 +83,7 @@ class Table:
             self._read[header] = cells = _cells(column, header, title)
             if type(cells) is not np.ndarray:
                 continue
-            if cells is not column and hasattr(column, "iloc"):
+            if hasattr(column, "iloc"):
                 self._note_index(column.index, header)
             if self.length is None:
                 first, self.length = header, len(cells)

@@ -288,4 +288,5 @@ class BracketedSearch:
             first["value"] + first["right"] * (high - low), last["value"] - last["left"] * (high - low)
         )
         uses = np.where(first["right"] >= 0, first["value"], np.where(last["left"] <= 0, last["value"], by_tangent))
-        return float(uses.sum()) if abs(uses).max() < 1e9 * abs(uses.sum()) or uses.sum() == inf else -inf
+        total = float(uses.sum())
+        return total if abs(uses).max() < 1e9 * abs(total) or total == inf else -inf  # else rounding may decide it

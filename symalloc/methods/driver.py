@@ -100,7 +100,7 @@ def _window_by_sample(sample: Instance, instance: Instance, guess: Guess) -> tup
     )
     if found is None or found.prices is None:
         return guess, None
-    prices = np.where(found.prices == found.prices, found.prices, 0.0)
+    prices = np.nan_to_num(found.prices)
     error = instance.users.demand(prices, steps=False)["least"] - sample.users.demand(prices, steps=False)["least"]
     error = np.where(np.abs(error) < HUGE, error, 0.0)
     rough.shift(error)

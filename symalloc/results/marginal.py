@@ -47,24 +47,9 @@ def marginal_allocation(users: UserMargins, classes: ClassMargins, equal: bool) 
         stiffness = np.where(has_ties, 0.0, 1 / users.sums(rates, count)) + classes.bend
         jumps = free & (stiffness == 0) & (use_slope != 0)
         if jumps.any():  # indifferent classes take it all, by room
-            least = np.max(
-                [
-                    classes.x + users.sums(np.where(tied, low - y, 0.0), count),
-                    classes.lower,
-                    classes.mu["below"],
-                    classes.phi["below"],
-                ],
-                axis=0,
-            )
-            most = np.min(
-                [
-                    classes.x + users.sums(np.where(tied, high - y, 0.0), count),
-                    classes.upper,
-                    classes.mu["above"],
-                    classes.phi["above"],
-                ],
-                axis=0,
-            )
+            least, most = (classes.x + users.sums(np.where(tied, end - y, 0.0), count) for end in (low, high))
+            least = np.max([least, classes.lower, classes.mu["below"], classes.phi["below"]], axis=0)
+            most = np.min([most, classes.upper, classes.mu["above"], classes.phi["above"]], axis=0)
             room = np.where(jumps, most - least, 0.0)
             moves = np.sign(use_slope) * _by_room(room, bool((room >= HUGE).any()))
         else:

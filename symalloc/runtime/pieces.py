@@ -63,8 +63,8 @@ def _on_grid(switch: Any, columns: tuple[Any, ...], points: Array) -> tuple[Arra
     return np.broadcast_to(values, points.shape), np.broadcast_to(sizes, points.shape)
 
 
-def _with_near_misses(switch: Any, columns: tuple[Any, ...], points: Array) -> Array:
-    """Add the bottom of each row's deepest dip toward zero: two roots may hide there, between the samples."""
+def _with_near_misses(switch: Any, columns: tuple[Any, ...], points: Array) -> list[Array]:
+    """The points, values and sizes, with the bottom of each row's deepest dip added: two roots may hide there."""
     values, sizes = _on_grid(switch, columns, points)
     ratios = values / sizes
     before, here, after = ratios[:, :-2], ratios[:, 1:-1], ratios[:, 2:]
@@ -77,12 +77,14 @@ def _with_near_misses(switch: Any, columns: tuple[Any, ...], points: Array) -> A
         grid = np.linspace(low, high, 9, axis=1)
         best = (side * np.divide(*_on_grid(switch, own, grid)))[:, 1:-1].argmin(axis=1)
         low, extra[rows], high = (grid[np.arange(len(rows)), best + k] for k in range(3))
-    return np.sort(np.column_stack([points, extra]), axis=1)
+    added = (extra, *_on_grid(switch, columns, extra[:, None]))
+    tables = [np.column_stack(pair) for pair in zip((points, values, sizes), added, strict=True)]
+    order = tables[0].argsort(axis=1)
+    return [np.take_along_axis(table, order, axis=1) for table in tables]
 
 
 def _crossings(switch: Any, columns: tuple[Any, ...], lower: Array, upper: Array) -> list[Array]:
-    points = _with_near_misses(switch, columns, sample_points(lower, upper))
-    values, sizes = _on_grid(switch, columns, points)
+    points, values, sizes = _with_near_misses(switch, columns, sample_points(lower, upper))
     values = np.where(np.abs(values) < 8 * EPS * sizes, 0.0, values)  # else pieces that only touch would seem to cross
     known = np.where(np.abs(values) > 0, np.arange(points.shape[1]), 0)  # zero and NaN take the sign before them
     held = np.maximum.accumulate(known, axis=1)
