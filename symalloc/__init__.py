@@ -2,6 +2,7 @@
 
 from symalloc.compiler import compile, solve
 from symalloc.errors import (
+    AccuracyWarning,
     ConvergenceError,
     ConvexityError,
     ConvexityWarning,
@@ -18,6 +19,7 @@ from symalloc.solver import Solver
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "ConvergenceError",
     "ConvexityError",
     "ConvexityWarning",

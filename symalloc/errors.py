@@ -1,4 +1,4 @@
-"""The errors and the warning. Their fields live in ``__dict__``, so they survive pickling."""
+"""The errors and the warnings. Their fields live in ``__dict__``, so they survive pickling."""
 
 from __future__ import annotations
 
@@ -56,3 +56,7 @@ class ConvergenceError(SymallocError):
 
 class ConvexityWarning(UserWarning):
     """Curvature was neither proved nor refuted, so the answer is not certified."""
+
+
+class AccuracyWarning(UserWarning):
+    """float64 cannot determine `y`, or the objective, to `tol`. The gap still holds."""

@@ -14,29 +14,35 @@ import numpy as np
 
 from symalloc.analysis.selection import on_partitions
 from symalloc.analysis.terms import Term, term_of
-from symalloc.codegen.loading import load
+from symalloc.backends.loading import load
+from symalloc.backends.switching import LOAD_SECONDS, numpy_seconds, wait_seconds
 from symalloc.codegen.source import Model
-from symalloc.codegen.switching import LOAD_SECONDS, numpy_seconds, wait_seconds
 from symalloc.data.dataset import Dataset
-from symalloc.data.replacing import replaced
+from symalloc.data.replacing import Changes, replaced
+from symalloc.engine.core import Engine, Request, Result
+from symalloc.engine.shortfalls import read_tol, unconverged, warn_of_doubts
 from symalloc.errors import InputError
-from symalloc.methods.engine import Engine, Result
-from symalloc.methods.market import Guess
-from symalloc.methods.plans import plan_of
-from symalloc.methods.shortfalls import read_tol, unconverged, warn_undecided
-from symalloc.model.problem import Problem, is_dask_frame
+from symalloc.export import exported_source
+from symalloc.methods.catalogue import SOLVERS
+from symalloc.methods.market import Start
+from symalloc.model.problem import Problem, is_dask_frame, refuse_rows_of_eta
+from symalloc.results.describe import describe_solver
+from symalloc.results.explain import explain
 from symalloc.results.solution import Solution, Stats
-from symalloc.results.sweep import Sweep, run_sweep
+from symalloc.results.sweep import Sweep, read_capacities, run_sweep
+from symalloc.scenarios import Outcome, solve_scenarios
+from symalloc.verification import check_witnesses, with_exact_objective
+
+ROWS_IN_A_PARTITION = 10**6  # a guess, for the choice of back end
 
 
-def _guess_from(start: Solution | None, data: Dataset) -> Guess:
+def _start_from(start: Solution | None, data: Dataset) -> Start:
     if start is None:
-        return Guess()
+        return Start()
     if not isinstance(start, Solution):
         raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
-    price = start.capacity_price if math.isfinite(start.capacity_price) else 0.0
-    answer = start._result.answer
-    return Guess(price, answer.prices, answer.certificate.x) if len(answer.prices) == len(data.labels) else Guess(price)
+    price, prices = start.capacity_price if math.isfinite(start.capacity_price) else 0.0, start._result.prices
+    return Start(price, prices if prices is not None and len(prices) == len(data.labels) else None)
 
 
 class Solver:
@@ -44,7 +50,7 @@ class Solver:
 
     def __init__(self, model: Model, problem: Problem, backend: str) -> None:
         self._model, self._problem, self._choice = model, problem, backend
-        self._numpy_seconds = 0.0
+        self._numpy_seconds, self._verified = 0.0, False
         self._start("numba" if backend == "numba" else "numpy")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -53,7 +59,7 @@ class Solver:
     def _start(self, backend: str) -> None:
         code, earlier = self._model.code, getattr(self, "_engine", None)
         self._engine: Engine = Engine(
-            code.program, plan_of(self.method), load(code.source(backend), backend), earlier and earlier.prover
+            code.program, SOLVERS[self.method], load(code.source(backend), backend), earlier and earlier.checker
         )
 
     def _engine_for(self, users: float, classes: int, solves: int = 1) -> Engine:
@@ -86,61 +92,61 @@ class Solver:
 
     def explain(self) -> str:
         """Each proof and its conditions, each derivation, the method and why, and the columns not used."""
-        from symalloc.results.explain import explain
-
         return explain(self._model, self.terms, self._problem._data, self._problem._frame is not None)
 
     def solve(
-        self, *, users: Any = None, classes: Any = None, parameters: Mapping[Any, float] | None = None,
-        capacity: float | None = None, tol: float = 1e-9, start: Solution | None = None,
-    ) -> Solution:  # fmt: skip
+        self,
+        *,
+        users: Any = None,
+        classes: Any = None,
+        parameters: Mapping[Any, float] | None = None,
+        capacity: float | None = None,
+        tol: float = 1e-9,
+        start: Solution | None = None,
+    ) -> Solution:
         """Solve, with these columns or values replaced for this call only.
 
         `tol` bounds the duality gap, relative to the objective's terms. `start` is an earlier
         solution whose prices the search starts from.
         """
-        return self._solution(*self._run(users, classes, parameters, capacity, tol, start))
+        return self._solution(self._run(Changes(users, classes, parameters, capacity), tol, start))
 
-    def _run(
-        self, users: Any = None, classes: Any = None, parameters: Any = None,
-        capacity: Any = None, tol: Any = 1e-9, start: Any = None,
-    ) -> tuple[Result, Dataset, float, str, str, float]:  # fmt: skip
+    def _run(self, changes: Changes, tol: float = 1e-9, start: Solution | None = None) -> Outcome:
         began, tol, data, frame = time.perf_counter(), read_tol(tol), self._problem._data, self._problem._frame
-        if users is not None and type(users) is not dict and is_dask_frame(users):
-            frame, users = users, None
-        elif frame is not None and users is not None and not _all_scalars(users):
+        if changes.users is not None and type(changes.users) is not dict and is_dask_frame(changes.users):
+            frame, changes = changes.users, changes._replace(users=None)
+        elif frame is not None and changes.users is not None and not _all_scalars(changes.users):
             frame = None
-        if frame is not None:
-            from symalloc.parallel.partitions import solve_on_partitions
+        if frame is None:
+            data, method = replaced(data, changes), self.method
+            engine = self._engine_for(data.count, len(data.labels))
+            result = engine.solve(data, Request(tol, _start_from(start, data), not self._verified))
+            self._numpy_seconds += time.perf_counter() - began
+        else:
+            from symalloc.backends.partitions import Job, solve_on_partitions, template_for
 
-            method = on_partitions(self._model.selection).method
-            engine = self._engine_for(1e6 * frame.npartitions, len(data.labels))
-            result, data = solve_on_partitions(
-                engine,
-                self.source,
-                frame,
-                data,
-                (users, classes, parameters, capacity),
-                tol,
-                lambda d: _guess_from(start, d),
-            )
-            return result, data, tol, method, engine.backend.name, time.perf_counter() - began
-        data = replaced(data, users, classes, parameters, capacity, self._engine.backend)
-        engine = self._engine_for(data.count, len(data.labels))
-        result = engine.solve(data, tol, _guess_from(start, data))
-        seconds = time.perf_counter() - began
-        self._numpy_seconds += seconds
-        return result, data, tol, self.method, engine.backend.name, seconds
+            refuse_rows_of_eta(data.usages["eta"].by)
+            method, data = on_partitions(self._model.selection).method, template_for(frame, data, changes)
+            engine = self._engine_for(ROWS_IN_A_PARTITION * frame.npartitions, len(data.labels))
+            engine = Engine(engine.program, SOLVERS[method], engine.backend, engine.checker)
+            job = Job(engine.program, self._model.code.source(engine.backend.name), engine.backend.name, data)
+            request = Request(tol, _start_from(start, data), not self._verified)
+            result = solve_on_partitions(engine, job, frame, changes.users, request)
+        return Outcome(self._verify(result, data), data, tol, method, engine.backend.name, time.perf_counter() - began)
 
-    def _solution(
-        self, result: Result, data: Dataset, tol: float, method: str, backend: str, seconds: float
-    ) -> Solution:
-        stats = Stats(iterations=result.answer.iterations, passes=result.passes, seconds=seconds)
-        solution = Solution(result, data, self._model, method, backend, stats)
-        if result.doubt is not None:
-            warn_undecided(result.doubt)
-        if not result.answer.converged:
-            raise unconverged(result.answer, method, tol, solution)
+    def _verify(self, result: Result, data: Dataset) -> Result:
+        if result.witnesses:
+            check_witnesses(self._model, result.witnesses)
+            self._verified, result = True, result._replace(witnesses=[])
+        return with_exact_objective(self._model, data, result)
+
+    def _solution(self, outcome: Outcome) -> Solution:
+        result = outcome.result
+        stats = Stats(iterations=result.iterations, passes=result.passes, seconds=outcome.seconds)
+        solution = Solution(result, outcome.data, self._model, outcome.method, outcome.backend, stats)
+        warn_of_doubts(result, outcome.tol)
+        if not result.certificate.converged:
+            raise unconverged(result, outcome.method, outcome.tol, solution)
         return solution
 
     def solve_many(
@@ -155,31 +161,26 @@ class Solver:
         Without an `executor`, long runs use this machine's cores. With `return_exceptions`, a
         scenario's error takes the place of its solution.
         """
-        from symalloc.parallel.scenarios import solve_scenarios
-
         return solve_scenarios(self, scenarios, executor, return_exceptions)
 
     def sweep(self, capacities: Iterable[float]) -> Sweep:
         """The optimum at each capacity, each solve started from the last; NaN where infeasible."""
-        return run_sweep(self, capacities)
+        data = self._problem._data
+        values = read_capacities(capacities, data.equal)
+        self._engine_for(data.count, len(data.labels), len(values))
+        return run_sweep(self.solve, values, len(data.labels))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write one Python module that solves new data with only NumPy and SciPy."""
-        from symalloc.codegen.export import exported_source
-
         source = exported_source(self._model.code, self._problem._data)
         with open(path, "w", encoding="utf-8") as file:
             file.write(source)
 
     def __repr__(self) -> str:
-        from symalloc.results.describe import describe_solver
-
-        return describe_solver(self).text()
+        return describe_solver(self._model, self._problem, self._engine.backend.name).text()
 
     def _repr_html_(self) -> str:
-        from symalloc.results.describe import describe_solver
-
-        return describe_solver(self).html()
+        return describe_solver(self._model, self._problem, self._engine.backend.name).html()
 
 
 def _all_scalars(users: Any) -> bool:

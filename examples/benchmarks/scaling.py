@@ -45,7 +45,7 @@ def solve_on_cluster(name, users, folder):
     import dask.dataframe
     import psutil
 
-    from symalloc.parallel.partitions import RemoteUsers
+    from symalloc.backends.partitions import RemoteUsers
 
     rounds, one_round = [], RemoteUsers._round
 

@@ -33,7 +33,9 @@ _KEEP_SIGN = (sp.tanh, sp.sinh, sp.atan, sp.asinh, sp.erf, sp.asin, sp.atanh)
 
 def _number(value: sp.Expr) -> Node:
     nearest = float(value)
-    if value.is_Float or (value.is_Rational and math.isfinite(nearest) and sp.Rational(nearest) == value):
+    if nearest == 0 and value != 0:  # it underflows, but has a sign
+        return ("multiply", _number(sp.sign(value)), ("exp", ("number", -math.inf, -700.0)))
+    if math.isfinite(nearest) and value.is_Number and sp.Rational(nearest) == sp.Rational(value):
         return ("number", nearest, nearest)
     return ("number", math.nextafter(nearest, -math.inf), math.nextafter(nearest, math.inf))
 

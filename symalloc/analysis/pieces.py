@@ -15,9 +15,9 @@ from symalloc.analysis.algebra import affine_parts
 from symalloc.errors import InputError
 from symalloc.model import vocabulary
 from symalloc.model.expressions import real, rebuilt, substitute
-from symalloc.runtime import blocks
+from symalloc.runtime import program
 
-MIDDLE = real(blocks.MIDDLE)
+MIDDLE = real(program.MIDDLE)
 
 
 class Option(NamedTuple):

@@ -9,7 +9,7 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
 from symalloc.model.expressions import real
 from symalloc.model.shapes import Shape
-from symalloc.runtime.lanes import HUGE
+from symalloc.runtime.tolerances import HUGE
 
 MOST_ROWS = 24
 _SHARES = np.array([0.013, 0.11, 0.37, 0.58, 0.83, 0.97])

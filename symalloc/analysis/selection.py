@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from symalloc.analysis.derive import Derivation
-from symalloc.analysis.text import as_text
 from symalloc.data.tables import shown, suggestion
 from symalloc.errors import InputError
+from symalloc.model.text import as_text
 
 METHODS = ("SDM", "SQ", "BS", "DML", "DMLA", "DMLS", "DMLAS", "CGDM0", "CGDMB")
 _LADDER = {

@@ -13,10 +13,10 @@ from symalloc.analysis.derive import Derivation, invert, points_of
 from symalloc.analysis.inverses import textbook
 from symalloc.analysis.numeric import evaluate, generic_points
 from symalloc.analysis.pieces import MIDDLE, Lowering, Option, decided_at_middle, select
-from symalloc.analysis.text import with_decimals
 from symalloc.errors import InputError
 from symalloc.model.budget import Budget
 from symalloc.model.expressions import real, rebuilt, substitute
+from symalloc.model.text import with_decimals
 
 MOST_SHOWN_PIECES = 16
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from symalloc.runtime.elementary import erf, erfc, loggamma
-from symalloc.runtime.lanes import EPS
 from symalloc.runtime.program import Node
+from symalloc.runtime.tolerances import EPS
 
 Interval = tuple[Any, Any]
 SMALLEST = 5e-324

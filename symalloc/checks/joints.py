@@ -7,67 +7,71 @@ import numpy as np
 from symalloc.data.rows import Rows, amount
 from symalloc.data.schema import VARIABLE
 from symalloc.errors import ConvexityError
-from symalloc.runtime.blocks import Block
-from symalloc.runtime.lanes import HUGE, Array, take
-from symalloc.runtime.pieces import Pieces
+from symalloc.passes.blocks import Block
+from symalloc.passes.pieces import Pieces
+from symalloc.passes.points import POINT
+from symalloc.runtime.lanes import Array, take
+from symalloc.runtime.tolerances import HUGE, SETTLED, STEEP, TIE
 
-JOINT_ROUNDING = 1e-11  # of the magnitudes that meet in a joint
+JOINT = 1e-11  # of the values or slopes that meet: constants rounded to a dozen digits still join
+MARGIN = 16.0  # on the estimates of rounding
 
 
 def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
-    curve, parents = blocks[0].curve, pieces.parents
-    ends = np.stack([pieces.lower, pieces.upper])
-    values, slopes, bends, nudges = np.empty((4, *ends.shape))
+    """Every tolerance is relative to what meets at the joint, and none to the width of the bounds."""
+    curve, parents, ends = blocks[0].curve, pieces.parents, np.stack([pieces.lower, pieces.upper])
+    points = np.empty(ends.shape, POINT)
     for block in blocks:
-        for side, bound in enumerate((block.lower, block.upper)):
-            points = block.inside(bound)
-            found, nudges[side, block.members] = block.evaluate(points), np.abs(points - bound)
-            values[side, block.members], slopes[side, block.members], bends[side, block.members] = found
-    finite = np.abs(ends) < HUGE
-    reach = _by_row(np.where(finite, np.abs(ends), 0.0), pieces)
-    height = _by_row(np.where(finite & np.isfinite(values), np.abs(values), 0.0), pieces)
+        assert block.part is not None
+        block.mend()
+        points[:, block.part.members] = [block.measure(bound) for bound in block.bounds()]
     columns = take(tuple(rows.values[name].values for name in curve.columns), parents)
-    whole = blocks[0].functions[f"{curve.name}_whole"](ends, *columns)
-    sizes = np.where(np.abs(slopes) < HUGE, np.abs(slopes), 0.0)
-    turning = np.append(sizes[1, :-1] + sizes[0, 1:], 0.0)
+    whole = np.broadcast_to(blocks[0].functions[f"{curve.name}_whole"](ends, *columns), ends.shape)
+    values, slopes, inner = points["value"], points["left"], ~pieces.first[1:]
+    sizes = np.where(np.abs(slopes) < STEEP, np.abs(slopes), 0.0)
+    turning = np.append(np.where(inner, sizes[1, :-1] + sizes[0, 1:], 0.0), 0.0)
     steep = sizes + np.stack([np.roll(turning, 1), turning])
-    slack = JOINT_ROUNDING * (np.abs(values) + steep * np.abs(ends)) + 1e-15 * (height + steep * reach)
-    slack += np.where(finite & (nudges > 0), 1e3 * np.abs(slopes) * nudges, 0.0)  # a limit was taken from just inside
+    slack = JOINT * np.abs(values) + MARGIN * (points["value_error"] + points["shortfall"] + TIE * steep * np.abs(ends))
 
-    def refuse(mask: Array, points: Array, fault: str, before: Array, after: Array, owners: Array) -> None:
+    def refuse(mask: Array, at: Array, fault: str, sides: tuple[Array, Array], owners: Array) -> None:
         if mask.any():
             hits = np.flatnonzero(mask)
             k = hits[0] if rows.positions is None else hits[rows.positions[owners[hits]].argmin()]
             row, shape = rows.named(owners[k]), "concave" if curve.role == "eta" else "convex"
-            raise ConvexityError(
+            message = (
                 f"{curve.role} = {curve.text} is not {shape} in row {row!r}: "
-                f"at {VARIABLE[curve.role]} = {amount(points[k])} {fault} from {amount(before[k])} to "
-                f"{amount(after[k])}. Keep the bounds to one side of that point, or mend the pieces.",
-                curve.role, row, float(points[k]),
-            )  # fmt: skip
+                f"at {VARIABLE[curve.role]} = {amount(at[k])} {fault} from {amount(sides[0][k])} to "
+                f"{amount(sides[1][k])}. Keep the bounds to one side of that point, or mend the pieces."
+            )
+            raise ConvexityError(message, curve.role, row, float(at[k]))
 
-    inner = ~pieces.first[1:]
+    # A kink that is computed may miss by as much as moves the values by their rounding.
+    reach = np.nan_to_num(slack[1] + slack[0], posinf=0.0) - JOINT * np.nan_to_num(np.abs(values), posinf=0.0).sum(
+        axis=0
+    )
+    width = pieces.upper - pieces.lower
+    sliver = (width <= SETTLED * np.abs(ends).max(axis=0)) | (
+        (width * steep.max(axis=0) <= reach) & _is_dwarfed(width, pieces)
+    )
     jump = inner & (np.abs(values[1, :-1] - values[0, 1:]) > slack[1, :-1] + slack[0, 1:])
-    refuse(jump, pieces.lower[1:], "its value jumps", values[1, :-1], values[0, 1:], parents[1:])
+    refuse(jump, pieces.lower[1:], "its value jumps", (values[1, :-1], values[0, 1:]), parents[1:])
+    beside = slack + np.stack([np.append(0.0, inner * slack[1, :-1]), np.append(inner * slack[0, 1:], 0.0)])
     for side in (0, 1):
-        stray = finite[side] & (np.abs(whole[side] - values[side]) > 2 * slack[side])
-        refuse(stray, ends[side], "its value jumps", whole[side], values[side], parents)
+        stray = (np.abs(ends[side]) < HUGE) & (np.abs(whole[side] - values[side]) > 2 * beside[side])
+        refuse(stray, ends[side], "its value jumps", (whole[side], values[side]), parents)
 
     # Rounding can leave a sliver where three pieces meet, with the slope of any of them.
-    wide = np.flatnonzero(pieces.upper - pieces.lower > 1e-12 * reach)
+    wide = np.flatnonzero(~sliver)
     left, right = wide[:-1], wide[1:]
-    before, after = slopes[1, left], slopes[0, right]
-    blur = np.nan_to_num(np.abs(bends[1, left]) + np.abs(bends[0, right]), posinf=0.0) * np.abs(pieces.lower[right])
-    far = np.fmin(np.abs(slopes), HUGE)
-    turn = (after - before) * (1.0 if curve.role == "eta" else -1.0)
-    wrong = (parents[left] == parents[right]) & (
-        turn
-        > JOINT_ROUNDING * (sizes[1, left] + sizes[0, right])
-        + 1e-14 * np.minimum(blur, 1e6 * (far[0, left] + far[1, right]))
+    before, after = points[1, left], points[0, right]
+    errors = np.nan_to_num(before["slope_error"] + after["slope_error"], posinf=0.0)
+    turn = (after["left"] - before["left"]) * (1.0 if curve.role == "eta" else -1.0)
+    wrong = (parents[left] == parents[right]) & (turn > JOINT * (sizes[1, left] + sizes[0, right]) + MARGIN * errors)
+    refuse(
+        wrong, pieces.lower[right], "its slope turns the wrong way,", (before["left"], after["left"]), parents[right]
     )
-    refuse(wrong, pieces.lower[right], "its slope turns the wrong way,", before, after, parents[right])
 
 
-def _by_row(sizes: Array, pieces: Pieces) -> Array:
-    """The largest size in each piece's row."""
-    return np.maximum.reduceat(sizes.max(axis=0), np.flatnonzero(pieces.first))[pieces.parents]
+def _is_dwarfed(width: Array, pieces: Pieces) -> Array:
+    """Whether a piece is far narrower than its row."""
+    return width <= SETTLED * np.maximum.reduceat(width, np.flatnonzero(pieces.first))[pieces.parents]

@@ -14,9 +14,9 @@ from symalloc.checks.intervals import SMALLEST, Interval
 from symalloc.checks.refusals import refusal
 from symalloc.checks.signs import Signs
 from symalloc.checks.subdivision import Verdict, examine, holds
-from symalloc.runtime.blocks import Block
-from symalloc.runtime.lanes import FAR
+from symalloc.passes.blocks import Block
 from symalloc.runtime.program import Claim
+from symalloc.runtime.tolerances import FAR
 
 BATCH = 8192
 REMEMBERED = 8

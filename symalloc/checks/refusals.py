@@ -12,7 +12,7 @@ from symalloc.checks.subdivision import sign_change, signs_at
 from symalloc.data.rows import amount
 from symalloc.data.schema import VARIABLE
 from symalloc.errors import ConvexityError, DomainError, SymallocError
-from symalloc.runtime.pieces import sample_points
+from symalloc.passes.pieces import sample_points
 from symalloc.runtime.program import Claim, Curve
 
 

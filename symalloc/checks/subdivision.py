@@ -8,10 +8,11 @@ import numpy as np
 
 from symalloc.checks.intervals import Interval
 from symalloc.checks.signs import Sign, Signs
+from symalloc.passes.pieces import sample_points
 from symalloc.runtime.bracket import is_closed, split
-from symalloc.runtime.lanes import EPS, Array
-from symalloc.runtime.pieces import sample_points
+from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Claim
+from symalloc.runtime.tolerances import EPS
 
 MOST_ROUNDS = 40
 WORK = 8e6  # operations on boxes, beyond each row's own allowance: about two seconds

@@ -1,1 +1,1 @@
-"""From derivations to source code, and from source code to running kernels."""
+"""Expressions to source text."""

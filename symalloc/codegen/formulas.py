@@ -9,13 +9,18 @@ import sympy as sp
 
 from symalloc.analysis.derive import Derivation, Formulas
 from symalloc.analysis.inverses import textbook
+from symalloc.analysis.magnitudes import balanced, unrepresentable
 from symalloc.analysis.pieces import MIDDLE, frozen, select
+from symalloc.analysis.rounding import Rounding, curved_part
 from symalloc.analysis.stable import stable
-from symalloc.analysis.text import as_text
 from symalloc.codegen.printer import function_source, renamed, safe_names
-from symalloc.codegen.source import Definition, binding
+from symalloc.codegen.source import Definition, binding, user_passes
+from symalloc.errors import InputError
 from symalloc.model.expressions import real
+from symalloc.model.text import as_text
 from symalloc.runtime.program import Branch, Curve
+
+_CHEAP = ("Abs", "relative", "overflowed")  # cheaper to repeat than to store
 
 
 class all_of(select):
@@ -31,7 +36,9 @@ def _hoist(formulas: list[sp.Expr], moving: set[sp.Symbol], taken: set[str]) -> 
         if node in seen or not node.free_symbols:
             continue
         seen.add(node)
-        costly = isinstance(node, sp.Function) or (node.is_Pow and not (node.exp.is_Rational and node.exp.q <= 2))
+        costly = (isinstance(node, sp.Function) and node.func.__name__ not in _CHEAP) or (
+            node.is_Pow and not (node.exp.is_Rational and node.exp.q <= 2)
+        )
         if costly and not node.free_symbols & moving:
             found[node] = real(next(name for k in range(1, 10**6) if (name := f"h{k}") not in taken))
             taken.add(found[node].name)
@@ -63,9 +70,6 @@ class ShapeWriter:
         identifiers = safe_names([*sorted(self.taken - {MIDDLE.name}), MIDDLE.name])
         self.definitions.append(Definition(kind, comment, function_source(name, arguments, results, identifiers)))
 
-    def bind(self, name: str, comment: str, kernel: str, *formulas: str) -> None:
-        self.definitions.append(binding(name, comment, kernel, *formulas))
-
     def curve(self) -> Curve:
         derivation, name, shape = self.derivation, self.name, self.derivation.shape
         text = as_text(shape.written.expression)
@@ -75,14 +79,20 @@ class ShapeWriter:
                 f"{name}_whole",
                 f"{shape.role}({as_text(shape.variable)}) = {text}",
                 [self.y, *self.columns],
-                stable(shape.expression),
+                balanced(stable(shape.expression)),
             )
             kinks = tuple(frozen(kink, {}) for kink in derivation.kinks) or (sp.nan,)
             self.define("", f"{name}_kinks", "The points at which it may change formula.", self.columns, kinks)
             for k, switch in enumerate(derivation.switches, 1):
                 size = sp.Add(*(sp.Abs(stable(term), evaluate=False) for term in sp.Add.make_args(switch)))
                 comment = f"It also changes where {as_text(switch)} = 0.\nReturns that, and the size of its terms."
-                self.define("", f"{name}_switch{k}", comment, [self.y, *self.columns], (stable(switch), size))
+                self.define(
+                    "",
+                    f"{name}_switch{k}",
+                    comment,
+                    [self.y, *self.columns],
+                    (balanced(stable(switch)), balanced(size)),
+                )
         several = len(derivation.branches) > 1
         branches = [
             self.branch(formulas, f"{name}_piece{k}" if several else name)
@@ -100,101 +110,62 @@ class ShapeWriter:
         )
 
     def branch(self, formulas: Formulas, name: str) -> Branch:
-        derivation, role, price = self.derivation, self.derivation.shape.role, self.derivation.price
-        variable = derivation.shape.variable
-        running = [formulas.value, formulas.slope, formulas.bend]
-        if formulas.inverse is not None and formulas.rate is not None:
-            inverse = stable(formulas.inverse)
-            running += [inverse, renamed(formulas.rate, {variable: inverse})]
-        hoisted = _hoist(running, {variable, price}, self.taken)
-        columns = tuple(sorted({s.name for formula in running for s in formula.free_symbols} - {self.y, price.name}))
+        derivation, variable = self.derivation, self.derivation.shape.variable
+        running = self._running_forms(formulas)
+        hoisted = _hoist(running, {variable, derivation.price}, self.taken)
+        columns = tuple(
+            sorted({s.name for form in running for s in form.free_symbols} - {self.y, derivation.price.name})
+        )
         claimed = {*columns, *(column for claim in formulas.claims for column in claim.columns)}
         derived = {s: f for s, f in {**derivation.coefficients, **hoisted}.items() if s.name in claimed}
-        if formulas.conditions:
-            self.define(
-                "",
-                f"{name}_applies",
-                f"Whether the piece around a point is {as_text(formulas.expression)}.",
-                [MIDDLE.name, *self.columns],
-                all_of(*formulas.conditions),
+        self._define_set_up(name, formulas, derived)
+        self._define_formulas(name, formulas, columns, running)
+        searched = formulas.inverse is None and formulas.slope.has(variable)
+        if derivation.shape.role == "eta":
+            interior = "by_newton" if searched else "at_bounds" if formulas.inverse is None else "by_inverse"
+            self.definitions += user_passes(name, interior)
+        comment, parts = "The function and its slopes at one point in each row.", ("value", "slopes", "errors")
+        self.definitions.append(
+            binding(f"{name}_points", comment, "evaluate_rows", *(f"{name}_{part}" for part in parts))
+        )
+        names, fragile = tuple(symbol.name for symbol in derived), _is_fragile(formulas.slope, variable)
+        return Branch(name, columns, names, bool(formulas.conditions), searched, fragile, formulas.claims)
+
+    def _running_forms(self, formulas: Formulas) -> list[sp.Expr]:
+        """The value, two derivatives, three errors, and the inverse if there is one."""
+        shape, inexact = self.derivation.shape, set(self.derivation.coefficients)
+        value, slope, bend = map(balanced, (formulas.value, formulas.slope, formulas.bend))
+        if (constant := unrepresentable(sp.Tuple(value, slope))) is not None:
+            raise InputError(
+                f"{shape.role} = {as_text(shape.written.expression)} needs the constant {constant.n(3)}, "
+                "which is past the limits of float64. Use other units."
             )
+        # An amount is exact, but a slope's rounding must cover the floats on either side of it.
+        errors = Rounding(inexact).bound(value), Rounding({*inexact, shape.variable}).bound(slope)
+        inverse = [] if formulas.inverse is None else [balanced(stable(formulas.inverse))]
+        curved = sp.S.Zero if formulas.second == 0 else curved_part(formulas.bend, shape.variable)
+        return [value, slope, bend, *errors, curved, *inverse]
+
+    def _define_set_up(self, name: str, formulas: Formulas, derived: dict[sp.Symbol, sp.Expr]) -> None:
+        arguments = [MIDDLE.name, *self.columns]
+        if formulas.conditions:
+            comment = f"Whether the piece around a point is {as_text(formulas.expression)}."
+            self.define("", f"{name}_applies", comment, arguments, all_of(*formulas.conditions))
         if derived:
             legend = "\n".join(f"{as_text(symbol)} = {as_text(formula, 200)}" for symbol, formula in derived.items())
-            results = tuple(renamed(formula, dict(derivation.coefficients)) for formula in derived.values())
-            self.define(
-                "",
-                f"{name}_coefficients",
-                f"Worked out once in each solve:\n{legend}",
-                [MIDDLE.name, *self.columns],
-                results,
-            )
-        y = as_text(variable)
-        self.define(
-            "formula", f"{name}_value", f"{role}({y}) = {as_text(formulas.expression)}", [self.y, *columns], running[0]
-        )
-        slopes = f"{role}'({y}) = {as_text(formulas.first)}\n{role}''({y}) = {as_text(formulas.second)}"
-        self.define("formula", f"{name}_slopes", slopes, [self.y, *columns], tuple(running[1:3]))
-        invertible = formulas.inverse is not None or not formulas.slope.has(variable)
-        if role == "eta":
-            self.passes(name, formulas, columns, tuple(running[3:]), invertible)
-        self.bind(
-            f"{name}_points",
-            "The function and its derivatives at one point in each row.",
-            "evaluate_rows",
-            f"{name}_value",
-            f"{name}_slopes",
-        )
-        return Branch(
-            name,
-            columns,
-            tuple(s.name for s in derived),
-            bool(formulas.conditions),
-            formulas.inverse is not None,
-            not invertible,
-            _is_fragile(formulas.slope, variable),
-            formulas.claims,
-        )
+            results = tuple(renamed(formula, dict(self.derivation.coefficients)) for formula in derived.values())
+            self.define("", f"{name}_coefficients", f"Worked out once in each solve:\n{legend}", arguments, results)
 
-    def passes(
-        self, name: str, formulas: Formulas, columns: tuple[str, ...], inverse: tuple[sp.Expr, ...], invertible: bool
-    ) -> None:
-        price, y = self.derivation.price, as_text(self.derivation.shape.variable)
+    def _define_formulas(self, name: str, formulas: Formulas, columns: tuple[str, ...], running: list[sp.Expr]) -> None:
+        role, price, y = self.derivation.shape.role, self.derivation.price, as_text(self.derivation.shape.variable)
+        arguments = [self.y, *columns]
+        self.define("formula", f"{name}_value", f"{role}({y}) = {as_text(formulas.expression)}", arguments, running[0])
+        slopes = f"{role}'({y}) = {as_text(formulas.first)}\n{role}''({y}) = {as_text(formulas.second)}"
+        self.define("formula", f"{name}_slopes", slopes, arguments, tuple(running[1:3]))
         if formulas.inverse is not None:
-            comment = (
-                f"eta'({y}) = {price} at {y} = {as_text(textbook(formulas.inverse))}\n"
-                f"Returns that {y}, and its derivative in {price}."
-            )
-            self.define("formula", f"{name}_inverse", comment, [price.name, *columns], inverse)
-        slopes, closed = f"{name}_slopes", f"{name}_inverse" if formulas.inverse is not None else "None"
-        self.bind(f"{name}_survey", "The slopes at the bounds.", "survey_rows", slopes)
-        if formulas.inverse is not None:
-            self.bind(f"{name}_demand", "Each class's demand at its price.", "demand_rows", closed)
-            self.bind(
-                f"{name}_careful_demand",
-                "The same, with the closed form checked by a search.",
-                "search_rows",
-                closed,
-                slopes,
-            )
-        elif invertible:
-            self.bind(
-                f"{name}_demand",
-                "Each class's demand at its price. With a constant slope, each user is at a bound.",
-                "demand_rows",
-                closed,
-            )
-        else:
-            self.bind(
-                f"{name}_demand",
-                "Each class's demand at its price, by a Newton search in each row.",
-                "search_rows",
-                closed,
-                slopes,
-            )
-        self.bind(
-            f"{name}_audit",
-            "The users' part of the objective and of the duality gap.",
-            "audit_rows",
-            f"{name}_value",
-            slopes,
+            comment = f"eta'({y}) = {price} at {y} = {as_text(textbook(formulas.inverse))}"
+            self.define("formula", f"{name}_inverse", comment, [price.name, *columns], running[6])
+        comment = (
+            "How many roundings the value and the slope may be off by, and what is zero if the function is affine."
         )
+        self.define("formula", f"{name}_errors", comment, arguments, tuple(running[3:6]))

@@ -14,20 +14,27 @@ import sympy as sp
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from symalloc.runtime import elementary, kernels, lanes, singles, special
+from symalloc.analysis.rounding import is_divisor
+from symalloc.model.expressions import unevaluated
+from symalloc.runtime import elementary, lanes, special
 
+MOST_NESTED = 20  # choices in one statement: Python refuses source that is nested 200 deep
 LIBRARY = {
     **{
-        name: special for name in vars(special) if getattr(getattr(special, name), "__module__", "") == special.__name__
+        name: special.__name__
+        for name in vars(special)
+        if getattr(getattr(special, name), "__module__", "") == special.__name__
     },
     **{
-        name: elementary
+        name: elementary.__name__
         for name in vars(elementary)
         if not name.startswith("_") and name not in ("np", "Lane", "annotations")
     },
-    **dict.fromkeys(("where", "smaller", "larger"), lanes),
-    **dict.fromkeys(("survey_rows", "demand_rows", "search_rows", "audit_rows", "evaluate_rows"), kernels),
-    **dict.fromkeys(("single_rows", "audit_singles"), singles),
+    **dict.fromkeys(("where", "smaller", "larger"), lanes.__name__),
+    **dict.fromkeys(("survey_rows", "reply_rows"), "symalloc.passes.replies"),
+    **dict.fromkeys(("at_bounds", "by_inverse", "by_newton", "by_bracket"), "symalloc.passes.interior"),
+    "evaluate_rows": "symalloc.passes.points",
+    "audit_rows": "symalloc.certificate.users",
 }
 _TAKEN = {*LIBRARY, "abs", "formula", "kernel", "np", "__debug__"}
 
@@ -56,36 +63,36 @@ class CodePrinter(StrPrinter):
 
     printmethod = "_symalloc_code"
 
-    def _print(self, node: Any, **options: Any) -> str:
+    def _print(self, node: Any, **options: sp.Basic) -> str:
         if isinstance(node, sp.Expr) and not node.is_Number and not node.free_symbols and node.is_number:
             return self._print_Float(node) if node.is_extended_real else "nan"
         if isinstance(node, sp.Function) and not hasattr(self, f"_print_{node.func.__name__}"):
             return self._call(node.func.__name__, *node.args)
         return str(super()._print(node, **options))
 
-    def _call(self, name: str, *arguments: Any) -> str:
+    def _call(self, name: str, *arguments: sp.Basic) -> str:
         return f"{name}({', '.join(map(self._print, arguments))})"
 
-    def _print_Float(self, number: Any) -> str:
+    def _print_Float(self, number: sp.Basic) -> str:
         return repr(float(number))
 
     _print_Integer = _print_Zero = _print_Rational = _print_Float
 
-    def _print_NaN(self, _: Any) -> str:
+    def _print_NaN(self, _: sp.Basic) -> str:
         return "nan"
 
     _print_ComplexInfinity = _print_NaN
 
-    def _print_Infinity(self, _: Any) -> str:
+    def _print_Infinity(self, _: sp.Basic) -> str:
         return "inf"
 
-    def _print_NegativeInfinity(self, _: Any) -> str:
+    def _print_NegativeInfinity(self, _: sp.Basic) -> str:
         return "-inf"
 
     def _print_Mul(self, node: sp.Expr) -> str:
         constant = sp.Mul(*(factor for factor in node.args if factor.is_number))
-        factors = [factor for factor in node.as_ordered_factors() if not factor.is_number]
-        below = [f for f in factors if f.is_Pow and f.exp.is_Rational and f.exp < 0 and f.exp.q <= 2]
+        factors = [factor for factor in sorted(node.args, key=sp.default_sort_key) if not factor.is_number]
+        below = [f for f in factors if is_divisor(f)]
         value = float(constant) if constant.is_extended_real else float("nan")
         top = [repr(abs(value))] * (abs(value) != 1) + [self._operand(f) for f in factors if f not in below]
         bottom = [self._power(f.base, -f.exp) for f in below]
@@ -99,7 +106,7 @@ class CodePrinter(StrPrinter):
         return f"({text})" if node.is_Add or node.is_Mul or text.startswith(("-", "1.0/")) else text
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> str:
-        if exponent.is_Integer and 0 < exponent <= 32:
+        if exponent.is_Integer and 0 < exponent <= 64:
             operand = self._operand(base)
             return (
                 operand
@@ -113,7 +120,7 @@ class CodePrinter(StrPrinter):
         return self._call("power", base, exponent)
 
     def _print_Pow(self, node: sp.Expr, rational: bool = False) -> str:
-        if node.exp.is_Rational and node.exp < 0 and node.exp.q <= 2:
+        if is_divisor(node):
             return f"1.0/{self._power(node.base, -node.exp)}"
         return self._power(node.base, node.exp)
 
@@ -192,7 +199,11 @@ def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[
 
     def visit(node: Any) -> Any:
         if node in uses and node not in known:
-            known[node] = plain = unevaluated(node, [visit(part) for part in node.args])
+            parts = [visit(part) for part in node.args]
+            while node.func.__name__ == "select" and len(parts) > 2 * MOST_NESTED:
+                steps.append((next(names), node.func(*parts[-2 * MOST_NESTED :])))
+                parts[-2 * MOST_NESTED :] = steps[-1][0], sp.true
+            known[node] = plain = unevaluated(node, parts)
             trivial = (
                 not isinstance(node, sp.Expr)
                 or (node.is_Pow and node.exp == -1)
@@ -204,19 +215,6 @@ def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[
         return known.get(node, node)
 
     return steps, tuple(map(visit, results)) if isinstance(results, tuple) else visit(results)
-
-
-def unevaluated(node: Any, arguments: list[Any]) -> Any:
-    """`node` with other arguments, and no simplification at all."""
-    if all(new is old for new, old in zip(arguments, node.args, strict=True)):
-        return node
-    if node.is_Add or node.is_Mul:
-        return node.func._from_args(arguments, True)
-    if isinstance(node, sp.And | sp.Or):
-        return node.func(*arguments)
-    return (
-        node.func(*arguments) if node.func.__name__ in ("select", "all_of") else node.func(*arguments, evaluate=False)
-    )
 
 
 def renamed(node: Any, replacements: dict[Any, Any]) -> Any:

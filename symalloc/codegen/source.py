@@ -24,6 +24,28 @@ def binding(name: str, comment: str, kernel: str, *formulas: str) -> Definition:
     )
 
 
+def user_passes(name: str, interior: str, priced: bool = False) -> list[Definition]:
+    """`interior` is the rule that finds an amount between a user's bounds."""
+    value, slopes, errors = (f"{name}_{kind}" for kind in ("value", "slopes", "errors"))
+    inverse, usage = f"{name}_inverse" if interior == "by_inverse" else "None", f"{name}_usage" if priced else "None"
+    search = "The same for the rows that this leaves unsettled, by a bracketed search."
+    return [
+        binding(f"{name}_survey", "The slopes at the bounds.", "survey_rows", slopes, usage),
+        binding(f"{name}_reply", "Each class's demand at its price.", "reply_rows", interior, slopes, inverse, usage),
+        *[binding(f"{name}_search", search, "reply_rows", "by_bracket", slopes, "None", usage)]
+        * (interior != "at_bounds"),
+        binding(
+            f"{name}_audit",
+            "The users' part of the objective and of the gap.",
+            "audit_rows",
+            value,
+            slopes,
+            errors,
+            usage,
+        ),
+    ]
+
+
 class Code(NamedTuple):
     program: Program
     definitions: tuple[Definition, ...]
@@ -42,9 +64,9 @@ class Code(NamedTuple):
     def source(self, backend: str) -> str:
         body, compiled = self.body(backend == "numba"), backend == "numba"
         code = "\n".join(definition.text for definition in self.definitions)
-        imports: dict[str, list[str]] = {"symalloc.codegen.machine": ["formula", "kernel"]} if compiled else {}
+        imports: dict[str, list[str]] = {"symalloc.backends.machine": ["formula", "kernel"]} if compiled else {}
         for name in sorted(set(re.findall(r"(?<![\w.])[a-z_]\w*", code)) & set(LIBRARY)):
-            imports.setdefault(LIBRARY[name].__name__, []).append(name)
+            imports.setdefault(LIBRARY[name], []).append(name)
         lines = [f"from {module} import {', '.join(names)}" for module, names in sorted(imports.items())]
         how = (
             "Numba compiles each kernel to machine code, with the formulas inlined."

@@ -10,10 +10,11 @@ import numpy as np
 
 from symalloc.data.tables import is_missing, shown
 from symalloc.errors import InputError
-from symalloc.runtime.backend import PLAIN, Backend
-from symalloc.runtime.kernels import copy_column
-from symalloc.runtime.lanes import FAR, Array
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.scratch import scratch
+from symalloc.runtime.tolerances import FAR
 
+CHUNK = 32_768  # rows copied at a time, so that their range is found while they are in cache
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 
 
@@ -29,10 +30,10 @@ class Column(NamedTuple):
         """The given rows. The range is the whole column's, so it still encloses them."""
         if rows is None or type(self.values) is not np.ndarray:
             return self
-        return Column(self.values.take(rows), self.low, self.high, self.gaps)
+        return Column(self.values.take(rows, out=scratch(len(rows)), mode="wrap"), self.low, self.high, self.gaps)
 
     def full(self, count: int) -> Array:
-        return np.broadcast_to(self.values, (count,))
+        return self.values if type(self.values) is np.ndarray else np.broadcast_to(self.values, (count,))
 
 
 def constant(value: float) -> Column:
@@ -74,7 +75,20 @@ def to_number(cell: Any, place: str, row: Any = None) -> float:
         raise bad_cell(place, row, f"{shown(cell)} is not a real number.") from None
 
 
-def to_column(cells: Any, place: str, is_bound: bool, backend: Backend = PLAIN, names: Any = None) -> Column:
+def _copied(cells: Array) -> Column:
+    values, low, high = scratch(len(cells)), math.inf, -math.inf
+    for start in range(0, len(cells), CHUNK):
+        part = values[start : start + CHUNK]
+        part[:] = cells[start : start + CHUNK]
+        least = float(np.minimum.reduce(part))
+        if least != least:
+            values[:] = cells
+            return measured(values)
+        low, high = min(low, least), max(high, float(np.maximum.reduce(part)))
+    return Column(values, low, high)
+
+
+def to_column(cells: Any, place: str, is_bound: bool, names: Any = None) -> Column:
     """Copy and check a column. Bounds may be infinite. `names` stand for row positions in messages."""
     limit = FAR if is_bound else math.inf
     if type(cells) is not np.ndarray:
@@ -85,12 +99,13 @@ def to_column(cells: Any, place: str, is_bound: bool, backend: Backend = PLAIN, 
         if cells.dtype.kind not in "fiub":
             rows = range(count) if names is None else names
             cells = np.fromiter(map(to_number, cells, [place] * count, rows), float, count)
-        source, values = np.ascontiguousarray(cells, dtype=float), np.empty(count)
-        parts = backend.over_rows(backend.kernel(copy_column), count, source, values, limit)
-        low, high, gaps = parts[0]
-        for part in parts[1:]:
-            low, high, gaps = min(low, part[0]), max(high, part[1]), gaps + part[2]
-        column = measured(values) if gaps else Column(values, low, high)
+        column = _copied(cells)
+        if column.low < -limit or column.high > limit:
+            column = Column(
+                column.values.clip(-limit, limit, column.values),
+                *np.clip(column[1:3], -limit, limit).tolist(),
+                column.gaps,
+            )
     if column.high == math.inf or column.low == -math.inf:
         row = first_row(np.isinf(column.values), names)
         raise bad_cell(place, row, "the value is inf, and only a bound can be infinite.")

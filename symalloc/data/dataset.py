@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from symalloc.data.columns import Column, constant, to_column, to_number
+from symalloc.data.columns import Column, constant, measured, to_column, to_number
 from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, classify, positions
 from symalloc.data.layout import Layout
 from symalloc.data.schema import ROLES, Source, Usage, bind
 from symalloc.data.tables import RESERVED, Table, loosely, shown, suggestion
 from symalloc.errors import InputError
-from symalloc.runtime.backend import PLAIN, Backend
-from symalloc.runtime.lanes import FAR, Array
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import FAR
 
 
 def read_capacity(capacity: Any, equal: bool) -> float:
@@ -78,19 +78,19 @@ class Dataset:
             self.columns[reserved["upper"]] = constant(FAR)
         for source in [*self.columns, *(source for role in ROLES for source in self.sources[role].values())]:
             if source.header in tables[source.table].headers:
-                self.columns[source] = self.read(source, tables[source.table][source.header], PLAIN)
+                self.columns[source] = self.read(source, tables[source.table][source.header])
         self._count_users(tables["users"])
         self.index = tables["users"].index
         self.blank_users = tables["users"].blank_rows()
         self._read_classes(tables["classes"])
         self.label_users(self.labels_in(tables["users"]))
-        self.layout = Layout(self, PLAIN)
+        self.layout = Layout(self)
         if not deferred or self.has_class_rows:
             self._refuse_stray_labels()
 
-    def read(self, source: Source, cells: Any, backend: Backend) -> Column:
+    def read(self, source: Source, cells: Any) -> Column:
         names = self.row_names if source.table == "users" else None
-        return to_column(cells, place_of(source), source in self.bounds, backend, names)
+        return to_column(cells, place_of(source), source in self.bounds, names)
 
     def _count_users(self, users: Table) -> None:
         eta = self.usages["eta"]
@@ -140,6 +140,13 @@ class Dataset:
     def bound(self, title: str, name: str) -> Column:
         return self.columns[self.reserved[title][name]]
 
+    def with_bounds(self, title: str, lower: Array, upper: Array) -> Dataset:
+        """Other bounds. A function that reads the columns `lower` and `upper` still sees those."""
+        new, sources = copy.copy(self), {name: Source(title, (name, "implied")) for name in ("lower", "upper")}
+        new.reserved = self.reserved | {title: self.reserved[title] | sources}
+        new.columns = self.columns | {sources["lower"]: measured(lower), sources["upper"]: measured(upper)}
+        return new
+
     def without_users(self, labels: Array | None = None) -> Dataset:
         """The same columns with no users in them, and with these classes if the users decide those."""
         new = copy.copy(self)
@@ -150,5 +157,5 @@ class Dataset:
         }
         new.given_labels = self.given_labels if labels is None else labels
         new.label_users(self.class_cells[:0] if type(self.class_cells) is np.ndarray else self.class_cells)
-        new.layout = Layout(new, PLAIN)
+        new.layout = Layout(new)
         return new

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symalloc.data.schema import ROLES
-from symalloc.runtime.backend import Backend
 from symalloc.runtime.lanes import Array, grouped
 
 RUN_LENGTH = 8192  # sums are taken run by run, so they do not depend on how threads share the runs
@@ -45,11 +44,11 @@ class Group(NamedTuple):
 
 
 class Layout:
-    def __init__(self, data: Any, backend: Backend) -> None:
-        self.groups = {role: _groups(data, role, backend) for role in ROLES}
+    def __init__(self, data: Any) -> None:
+        self.groups = {role: _groups(data, role) for role in ROLES}
 
 
-def _groups(data: Any, role: str, backend: Backend) -> list[Group]:
+def _groups(data: Any, role: str) -> list[Group]:
     usage, classes = data.usages[role], len(data.labels)
     count, blank = (data.count, data.blank_users) if role == "eta" else (classes, data.blank_classes)
     entries = _entries(data, role)
@@ -68,7 +67,7 @@ def _groups(data: Any, role: str, backend: Backend) -> list[Group]:
             continue
         codes = runs = None
         if role == "eta":
-            rows, codes, runs = _by_class(data.codes if rows is None else data.codes[rows], rows, classes, backend)
+            rows, codes, runs = _by_class(data.codes if rows is None else data.codes[rows], rows, classes)
         own = entries if entries is None or rows is None else entries[rows]
         groups.append(Group(shape, size, rows, own, codes, runs))
     return groups
@@ -87,10 +86,10 @@ def _entries(data: Any, role: str) -> Array | None:
     return usage.entries(role, data.labels, wanted, False)[data.codes]
 
 
-def _by_class(codes: Array, rows: Array | None, classes: int, backend: Backend) -> tuple[Array | None, Array, Runs]:
+def _by_class(codes: Array, rows: Array | None, classes: int) -> tuple[Array | None, Array, Runs]:
     if codes.strides == (0,):
         return rows, codes, runs_from(np.where(np.arange(classes + 1) > codes[0], len(codes), 0))
     if (codes[1:] >= codes[:-1]).all():
         return rows, codes, runs_of(codes, classes)
-    order, starts = backend.kernel(grouped)(codes, classes)
+    order, starts = grouped(codes, classes)
     return order if rows is None else rows[order], np.arange(classes).repeat(np.diff(starts)), runs_from(starts)

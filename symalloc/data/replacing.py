@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,20 @@ from symalloc.data.layout import Layout
 from symalloc.data.schema import Source
 from symalloc.data.tables import Table, loosely, shown, suggestion
 from symalloc.errors import InputError
-from symalloc.runtime.backend import Backend
 from symalloc.runtime.lanes import Array
 
 
-def replaced(data: Dataset, users: Any, classes: Any, parameters: Any, capacity: Any, backend: Backend) -> Dataset:
+class Changes(NamedTuple):
+    """The arguments of a re-solve, as the caller gave them."""
+
+    users: object = None
+    classes: object = None
+    parameters: object = None
+    capacity: object = None
+
+
+def replaced(data: Dataset, changes: Changes) -> Dataset:
+    users, classes, parameters, capacity = changes
     new = object.__new__(Dataset)  # copy.copy takes a twentieth of a small solve
     new.__dict__.update(data.__dict__, columns=dict(data.columns))
     if capacity is not None:
@@ -25,11 +34,11 @@ def replaced(data: Dataset, users: Any, classes: Any, parameters: Any, capacity:
     if parameters is not None:
         table = open_parameters(parameters)
         for source, header in _namesakes(new, table).items():
-            new.columns[source] = new.read(source, table[header], backend)
+            new.columns[source] = new.read(source, table[header])
     if users is not None:
-        _replace_users(new, Table(users, "users"), backend)
+        _replace_users(new, Table(users, "users"))
     if classes is not None:
-        _replace_classes(new, Table(classes, "classes"), backend)
+        _replace_classes(new, Table(classes, "classes"))
     return new
 
 
@@ -67,7 +76,7 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
     return {source: header for source, header in sources if source in data.columns or source == labelling}
 
 
-def _replace_users(data: Dataset, table: Table, backend: Backend) -> None:
+def _replace_users(data: Dataset, table: Table) -> None:
     namesakes, labelling = _namesakes(data, table), data.reserved["users"]["class"]
     cells = table[namesakes[labelling]] if labelling in namesakes else data.labels_in(table)
     resized = table.length not in (None, data.count)
@@ -80,7 +89,7 @@ def _replace_users(data: Dataset, table: Table, backend: Backend) -> None:
     gaps = False
     for source, header in namesakes.items():
         if source in data.columns:
-            data.columns[source] = column = data.read(source, table[header], backend)
+            data.columns[source] = column = data.read(source, table[header])
             gaps = gaps or column.gaps
     reblanked = gaps or data.blank_users is not None
     if reblanked:
@@ -89,7 +98,7 @@ def _replace_users(data: Dataset, table: Table, backend: Backend) -> None:
         cells = data.class_cells
     if resized or reblanked or not _same_labels(cells, data.class_cells):
         data.label_users(cells)
-        data.layout = Layout(data, backend)
+        data.layout = Layout(data)
 
 
 def _still_blank(data: Dataset, table: Table, cells: Any, resized: bool) -> Array | None:
@@ -121,7 +130,7 @@ def _resize(data: Dataset, table: Table, absent: list[Any]) -> None:
     data.count, data.index = table.length or 0, table.index
 
 
-def _replace_classes(data: Dataset, table: Table, backend: Backend) -> None:
+def _replace_classes(data: Dataset, table: Table) -> None:
     namesakes, count = _namesakes(data, table), len(data.labels)
     header = namesakes.pop(data.reserved["classes"]["class"], None)
     labels, rows = table.index_labels() if header is None else table[header], None
@@ -137,7 +146,7 @@ def _replace_classes(data: Dataset, table: Table, backend: Backend) -> None:
     elif table.length not in (None, count):
         raise InputError(f"The new classes table has {table.length} rows, not {count}, and no 'class' column.")
     for source, header in namesakes.items():
-        column = data.read(source, table[header], backend)
+        column = data.read(source, table[header])
         if rows is not None:
             values = data.columns[source].full(count).copy()
             values[rows[rows != NO_CLASS]] = column.full(len(rows))[rows != NO_CLASS]

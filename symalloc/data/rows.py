@@ -11,7 +11,8 @@ from symalloc.data.dataset import Dataset, place_of
 from symalloc.data.layout import Group
 from symalloc.data.schema import VARIABLE, Source, breaks_assumption
 from symalloc.errors import InputError
-from symalloc.runtime.lanes import FAR, HUGE, Array
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import FAR, HUGE
 
 
 class Rows(NamedTuple):

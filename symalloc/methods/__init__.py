@@ -1,1 +1,1 @@
-"""The price searches, the recovery of an allocation and its certificate. No SymPy."""
+"""The methods, which search for the prices, and the recovery of an allocation from them."""

@@ -1,292 +1,290 @@
-"""BS: a bracketed search along each class's demand curve, sped up by Newton steps.
+"""BS: a bracketed search on each class's price, for the point at which its users' demand meets its supply.
 
-The curve is searched as a graph, so a step in it is a stretch like any other. Each end of the
-bracket is a point on it: at `cheap` the class takes too much, at `dear` too little.
+The bracket's ends are points on the demand curve: at the price `cheap` the users take too much, and at `dear` too
+little. Each pass over the users moves one end of every class. Newton's method proposes the prices.
+If a bracket closes on a step in the demand, the class's marginal cost decides where on the step it stops.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
+from symalloc.methods.capacity import CapacitySearch
 from symalloc.methods.market import (
     OUTCOME,
-    Guess,
+    Cutoffs,
+    Hurry,
     Instance,
+    Line,
     Reply,
-    marginal_cost,
+    Start,
+    cost_line,
     meet,
-    sensitivities,
-    summarise,
+    record,
+    reply_of,
+    supplied,
     supply,
 )
-from symalloc.runtime.bracket import FIRST_STRIDE, UNHURRIED, is_closed, lengthened, relative_move, split
-from symalloc.runtime.elementary import inf, nan
-from symalloc.runtime.lanes import (
-    EPS,
-    HUGE,
-    TINY,
-    Array,
-    Lane,
-    clip,
-    lanes,
-    larger,
-    put,
-    records,
-    smaller,
-    tally,
-    where,
+from symalloc.methods.recovery import Answer, conclude
+from symalloc.methods.sampling import sampled
+from symalloc.passes.points import POINT
+from symalloc.runtime.bracket import (
+    FIRST_STRIDE,
+    MOST_STEPS,
+    PACE,
+    UNHURRIED,
+    is_closed,
+    next_point,
+    past_steps,
+    split,
+    ulp,
 )
+from symalloc.runtime.elementary import inf, nan
+from symalloc.runtime.lanes import Array, Lane, clip, lanes, larger, put, records, smaller, tally, where
+from symalloc.runtime.tolerances import BALANCE, HUGE, ROUGH, ROUNDING, SETTLED, TINY
 
-MOST_PASSES = 400  # for one capacity price; galloping and halving need about 150 at worst
-USUAL_PASSES = 8
-SEARCH = records(
-    "wish", "x", "size", "cheap", "cheap_x", "cheap_next", "dear", "dear_x", "dear_next",
-    "stride", "last", "before", "old_price", "old_x",
-)  # fmt: skip
-
-
-def first_totals(floor: Array, ceiling: Array, totals: Array) -> None:
-    """With nothing known, each class starts at its marginal cost a quarter of the way across its range."""
-    for i in lanes(0, len(totals)):
-        put(
-            totals,
-            i,
-            clip(where(ceiling[i] - floor[i] < HUGE, 0.75 * floor[i] + 0.25 * ceiling[i], 0.0), floor[i], ceiling[i]),
-        )
+# An end: its price and total, the nearest step inward, and the slopes of mu and phi, to judge it at any capacity price.
+END = records("price", "x", "step", "mu", "phi")
+PROBE = records("price", "x", "wish", *PACE)  # the last point on the demand curve, and the total that was aimed at
 
 
-def open_brackets(
-    state: Array, prices: Array, outcome: Array, survey: Array, floor: Array, ceiling: Array, change: float
-) -> None:
-    """Start each class where its last outcome predicts, after the capacity price moved by `change`."""
-    for i in lanes(0, len(state)):
-        own, last, users = state[i], outcome[i], survey[i]
-        highest, lowest = users["highest"], users["lowest"]
-        idle = highest < lowest
-        highest, lowest = where(idle, 0.0, highest), where(idle, 0.0, lowest)
-        price, cost = last["price"] + last["price_rate"] * change, last["cost"] + last["use_slope"] * change
-        price = where(
-            last["x"] >= ceiling[i], larger(cost, price), where(last["x"] <= floor[i], smaller(cost, price), price)
-        )
-        price = where(abs(price) < inf, clip(price, lowest, highest), split(lowest, highest, FIRST_STRIDE))
-        price = where(ceiling[i] <= users["floor"], highest, where(floor[i] >= users["ceiling"], lowest, price))
-        wish = last["x"] + last["x_rate"] * change
-        put(prices, i, price)
-        own["wish"] = clip(where(abs(wish) < HUGE, wish, 0.0), floor[i], ceiling[i])
-        own["cheap"], own["cheap_x"] = lowest - (16.0 * EPS * abs(lowest) + 4.0 * TINY), users["ceiling"]
-        own["dear"], own["dear_x"] = highest + (16.0 * EPS * abs(highest) + 4.0 * TINY), users["floor"]
-        own["cheap_next"], own["dear_next"] = lowest, highest
-        own["old_x"] = where(own["stride"] > 0.0, own["old_x"], nan)
-        own["stride"], own["last"], own["before"] = FIRST_STRIDE, UNHURRIED, UNHURRIED
-
-
-def _snapped(x: Lane, mark: Lane, size: Lane) -> Lane:
-    return where(abs(x - mark) <= 64.0 * EPS * size, mark, x)
-
-
-def place(state: Array, demand: Array, floor: Array, ceiling: Array, points: Array) -> None:
-    """Choose each class's point on its demand curve, and the point at which to evaluate its costs."""
-    for i in lanes(0, len(state)):
-        own, wanted = state[i], demand[i]
-        closed = is_closed(own["cheap"], own["dear"])
-        x = clip(
-            own["wish"], where(closed, own["dear_x"], wanted["least"]), where(closed, own["cheap_x"], wanted["most"])
-        )
-        size = larger(where(wanted["size"] < HUGE, wanted["size"], 0.0), abs(x))
-        x = _snapped(_snapped(_snapped(x, own["wish"], size), floor[i], size), ceiling[i], size)
-        own["x"], own["size"] = x, size
-        put(points, i, clip(x, floor[i], ceiling[i]))
-
-
-def advance(
-    state: Array, prices: Array, outcome: Array, demand: Array, mu: Array, phi: Array,
-    floors: Array, ceilings: Array, capacity_price: float, precision: float,
-) -> float:  # fmt: skip
-    """Narrow each bracket, estimate the outcome, and choose the next point. Returns how many are unsolved."""
-    unsolved = 0.0
-    for i in lanes(0, len(state)):
-        own, wanted, use, floor, ceiling = state[i], demand[i], phi[i], floors[i], ceilings[i]
-        price, x, size, rate = prices[i] + 0.0, own["x"], own["size"], wanted["rate"]
-        at = clip(x, floor, ceiling)
-        left, right, bend, cancelled = marginal_cost(mu[i], use, capacity_price)
-        low = larger(larger(mu[i]["below"], use["below"]), floor)
-        high = smaller(smaller(mu[i]["above"], use["above"]), ceiling)
-        scale = abs(price) + cancelled
-
-        # The indifferent take the least, unless that is endless.
-        least_tied = larger(wanted["least"], low)
-        tied = (price == left) & (bend == 0.0)
-        spare = tied & (x > least_tied) & (least_tied > -HUGE)
-        too_much = (x > ceiling) | ((x > floor) & ((price < left) | spare))
-        too_little = (x < floor) | ((x < ceiling) & (price > right))
-        cheap, cheap_x = where(too_much, price, own["cheap"]), where(too_much, x, own["cheap_x"])
-        dear, dear_x = where(too_little, price, own["dear"]), where(too_little, x, own["dear_x"])
-        has_step = wanted["least"] < wanted["most"]
-        step_above = where(has_step & (x > wanted["least"]), price, wanted["above"])
-        step_below = where(has_step & (x < wanted["most"]), price, wanted["below"])
-        cheap_next, dear_next = (
-            where(too_much, step_above, own["cheap_next"]),
-            where(too_little, step_below, own["dear_next"]),
-        )
-        closed = is_closed(cheap, dear)
-        least, most = where(closed, dear_x, wanted["least"]), where(closed, cheap_x, wanted["most"])
-
-        # Cross the local models of demand and cost.
-        offered = supply(price, at, left, right, bend, low, high)
-        amount, cost = clip(offered, least, most), where(too_much, left, right)
-        along = closed | spare | ((amount == offered) & where(too_much, x > least, x < most))
-        new_price, new_x, held = meet(price, amount, rate, at, cost, bend, low, high)
-        new_price, new_x = where(along, price, new_price), where(along, amount, new_x)
-        held = where(along, (offered == low) | (offered == high), held)
-        # Where the slope has overflowed, a Newton step may not move at all. That is no reason to stay at an end.
-        held = held & ~((x == at) & (new_x == x) & where(too_much, x >= high, too_little & (x <= low)))
-        next_step = where(too_much, wanted["above"], wanted["below"])
-        passes_step = ~along & where(too_much, new_price >= next_step, new_price <= next_step) & (abs(next_step) < inf)
-
-        at_end = held & ((new_x == floor) | (new_x == ceiling))
-        agreed = at_end | (~held & (abs(new_price - cost) <= 1e-4 * scale))
-        near = (
-            (abs(new_x - x) <= precision * size) & (abs(new_price - price) <= precision * scale) & agreed & ~passes_step
-        )
-        exhausted = closed & (
-            (cheap_x - dear_x <= 64.0 * EPS * size + TINY)
-            | ((abs(price - cost) <= 8.0 * EPS * scale + 4.0 * TINY) & (x == at) & ~spare)
-        )
-        final = (~too_much & ~too_little) | exhausted
-        solved = final | near
-
-        # Where the local slope misleads, use the secant; where that stalls too, split the bracket.
-        misled = passes_step | ~((new_price > cheap) & (new_price < dear))
-        secant = (own["old_x"] - x) / (price - own["old_price"])
-        secant = where((secant > 0.0) & (secant < HUGE), secant, (cheap_x - dear_x) / (dear - cheap))
-        secant_price, secant_x, _ = meet(price, amount, secant, at, cost, bend, low, high)
-        trial, wish = where(misled & ~along, secant_price, new_price), where(misled & ~along, secant_x, new_x)
-        nudge = 4.0 * EPS * abs(price) + TINY
-        trial = where(too_much, larger(trial, price + nudge), smaller(trial, price - nudge))
-        last_step = passes_step & (next_step == where(too_much, dear_next, cheap_next))
-        on_stairs = where(
-            too_much, smaller(larger(trial, next_step), dear_next), larger(smaller(trial, next_step), cheap_next)
-        )
-        trial = where(last_step, next_step, where(passes_step, on_stairs, trial))
-        trial = where(too_much & (trial >= dear), dear_next, where(too_little & (trial <= cheap), cheap_next, trial))
-        wish = where(
-            along, where(too_much, smaller(wish, x - 128.0 * EPS * size), larger(wish, x + 128.0 * EPS * size)), wish
-        )
-        move = where(along, relative_move(x, wish), relative_move(price, trial))
-        inside = where(along, ~closed | ((wish > dear_x) & (wish < cheap_x)), (trial > cheap) & (trial < dear))
-        returns = ~along & where(
-            too_much, (trial == dear) & (dear_next == dear), (trial == cheap) & (cheap_next == cheap)
-        )
-        trusted = returns | (inside & (((move > 0.0) & (move <= 0.5 * own["before"])) | last_step))
-        wish = where(returns, x, wish)  # back on a step that was left too soon, try its other end
-        halved_x = where(closed, split(dear_x, cheap_x, own["stride"]), where(too_much, least, most))
-        trial = where(along, price, where(trusted, trial, split(cheap, dear, own["stride"])))
-        wish = where(trusted, wish, where(along, halved_x, clip(wish, low, high)))
-        move = where(along, relative_move(x, wish), relative_move(price, trial))
-
-        modelled = near | (~final & trusted & ~misled) | (~final & along & trusted)
-        best_x = clip(where(final, x, where(modelled, new_x, wish)), floor, ceiling)
-        best_price = where(final, price, where(modelled, new_price, trial))
-        shift = abs(best_x - x)
-        strain = shift / (size + TINY) + (abs(best_price - price) + where(held, 0.0, abs(best_price - cost))) / (
-            scale + abs(best_price)
-        )
-        doubt = where(
-            trusted & (strain < 0.3),
-            where(modelled, shift * (4.0 * strain + 0.02), 2.0 * shift) + 0.1 * strain**2 * size,
-            inf,
-        )
-        # A class that wants to pass its bound, at a price that would pay for it, stays at that bound.
-        pinned = ((x >= ceiling) & (price > left)) | ((x <= floor) & (price <= right))
-        best_x, doubt = where(pinned & ~solved, at, best_x), where(solved | pinned, 0.0, doubt)
-        stuck = where(
-            final, (left != right) | ((x <= floor) & (price < left)) | ((x >= ceiling) & (price > right)), held | pinned
-        )
-        on_step = (least < best_x) & (best_x < most)
-        use_slope = where(best_x < at, use["left"], use["right"])
-        x_rate, price_rate = sensitivities(on_step, stuck, rate, bend, use_slope)
-        jumps = solved & (bend == 0.0)
-
-        out = outcome[i]
-        out["x"], out["price"], out["x_rate"], out["price_rate"] = best_x, best_price, x_rate, price_rate
-        out["cost"] = cost
-        out["blur"] = 16.0 * EPS * scale + 4.0 * abs(best_price - price) + 4.0 * TINY
-        out["doubt"], out["size"], out["scale"], out["use_slope"] = doubt, size, scale, use_slope
-        out["used"] = use["value"] + where(
-            best_x == at, 0.0, (best_x - at) * (use_slope + 0.5 * use["bend"] * (best_x - at))
-        )
-        out["rise"] = where(jumps & (best_x > floor), step_above - left, inf)
-        out["fall"] = where(jumps & (best_x < ceiling), right - step_below, inf)
-        moved = price != trial
-        own["old_price"], own["old_x"] = where(moved, price, own["old_price"]), where(moved, x, own["old_x"])
-        own["cheap"], own["cheap_x"], own["cheap_next"] = cheap, cheap_x, cheap_next
-        own["dear"], own["dear_x"], own["dear_next"] = dear, dear_x, dear_next
-        own["stride"] = where(trusted, own["stride"], lengthened(own["stride"]))
-        own["before"] = own["last"]
-        own["last"], own["wish"] = move, where(solved, x, wish)
-        put(prices, i, where(solved, price, trial))
-        unsolved = tally(unsolved, where(solved, 0.0, 1.0))
-    return unsolved
-
-
-_KERNELS: tuple[Callable[..., Any], ...] = (open_brackets, place, advance, summarise)
+def solve_bs(instance: Instance, start: Start, tol: float) -> Answer:
+    sample = sampled(instance) if start.prices is None else None
+    if sample is not None:
+        ends = CapacitySearch(sample, BracketedSearch(sample, start, ROUGH), ROUGH).run(start.price)
+        start = Start(ends.price, ends.under.outcome["price"])
+    market = BracketedSearch(instance, start)
+    return conclude(instance, market, CapacitySearch(instance, market).run(start.price), tol)
 
 
 class BracketedSearch:
-    """The market of BS. `demand` is a pass over the users, or a look-up in their ordered prices."""
+    """The brackets outlive a capacity price, as the demand does not depend on it."""
 
-    def __init__(
-        self, instance: Instance, guess: Guess, precision: float, demand: Callable[[Array], Array] | None = None
-    ) -> None:
-        self.instance, self.precision, self.price = instance, precision, guess.capacity_price
-        self.demand = demand or instance.users.demand
-        count = len(instance.floor)
-        self.state, self.outcome = np.zeros(count, SEARCH), np.zeros(count, OUTCOME)
-        self.prices, self.points = np.empty(count), np.empty(count)
-        if guess.prices is None or guess.x is None:
-            instance.backend.kernel(first_totals)(instance.floor, instance.ceiling, self.points)
-            costs = instance.mu.at(self.points)["right"] + self.price * instance.phi.at(self.points)["right"]
-            guess = Guess(self.price, costs, self.points)
-        self.outcome["x"], self.outcome["price"], self.outcome["cost"] = guess.x, guess.prices, nan
-        self.opened = False
-        self.costs: tuple[Any, Any] = None, None
-        self.kernels = tuple(map(instance.backend.kernel, _KERNELS))
+    def __init__(self, instance: Instance, start: Start, accuracy: float = BALANCE) -> None:
+        self.instance, self.accuracy, self.kernel = instance, accuracy, instance.backend.kernel
+        (mu, phi, floor, ceiling), count = instance.classes, len(instance.classes.floor)
+        self.bounds, self.prices, self.points = (floor, ceiling), np.empty(count), np.empty(count)
+        self.state = np.zeros(count, PROBE), np.full(count, nan, END), np.full(count, nan, END)
+        self.kernel(_first_totals)(floor, ceiling, self.points)
+        guess = start.prices
+        if guess is None:
+            guess = mu.at(self.points)["right"] + start.price * phi.at(self.points)["right"]
+        self.kernel(_first_prices)(instance.users.survey, np.ascontiguousarray(guess), self.prices)
+        self._probe(self.bounds, start.price)
 
-    def reply(self, price: float, target: float | None, span: float) -> Reply:
-        users, mu, phi, floor, ceiling = self.instance[:5]
-        state, prices, points = self.state, self.prices, self.points
-        open_, place_, advance_, summarise_ = self.kernels
-        if not (self.opened and price == self.price):
-            open_(state, prices, self.outcome, users.survey, floor, ceiling, price - self.price)
-        earlier, self.opened, self.price = (self.price, self.outcome), True, price
-        self.outcome = outcome = np.empty(len(floor), OUTCOME)
-        for count in range(1, MOST_PASSES + 1):
-            demand = self.demand(prices)
-            place_(state, demand, floor, ceiling, points)
-            self.costs = cost, use = mu.at(points, self.costs[0]), phi.at(points, self.costs[1])
-            if not advance_(state, prices, outcome, demand, cost, use, floor, ceiling, price, self.precision):
+    def _probe(self, bounds: tuple[Array, Array], price: float) -> None:
+        self.demand = self.instance.users.demand(self.prices, price).sums
+        self.kernel(_place)(self.state[0], self.prices, self.demand, bounds, self.accuracy, self.points)
+        self.costs = self.instance.classes.mu.at(self.points), self.instance.classes.phi.at(self.points)
+
+    def _narrow(
+        self, bounds: tuple[Array, Array], price: float, step: int, outcome: Array
+    ) -> tuple[float, float, float]:
+        if step == 0:
+            self.kernel(_reopen)(self.state, self.instance.users.survey, bounds, price)
+        goal = price, self.accuracy, step
+        return self.kernel(_narrow)(self.state, self.demand, self.costs, bounds, goal, outcome, self.prices)
+
+    def reply(self, price: float, hurry: Hurry | None) -> Reply:
+        outcome = np.empty(len(self.prices), OUTCOME)
+        for step in range(MOST_STEPS + 1):
+            _, undecided, stepped = self._narrow(self.bounds, price, step, outcome)
+            if not undecided:
                 break
-            if target is not None:
-                reply = Reply(price, False, outcome, *summarise_(outcome, price))
-                if reply.doubt < 0.5 * abs(reply.used - target):
-                    return reply
-                if count >= USUAL_PASSES and (least := self._least_use()) > target + 1e3 * abs(target):
-                    # The classes are running off to where formulas break down. Their outcome is no use as a start.
-                    (self.price, self.outcome), self.opened = earlier, False
-                    return Reply(price, False, outcome, least, nan, abs(least), 0.0, 0.0, inf, inf, -inf, -inf)
-        return Reply(price, True, outcome, *summarise_(outcome, price))
+            if hurry and step and hurry(estimate := reply_of(outcome, price, self.instance.backend)):
+                return estimate
+            self._probe(self.bounds, price)
+        if stepped:
+            self._stop_on_steps(price, outcome)
+        return reply_of(outcome, price, self.instance.backend)
 
-    def _least_use(self) -> float:
-        """What the classes use at the least, anywhere within their brackets."""
-        phi, floor, ceiling = self.instance[2:5]
-        low, high = (np.clip(self.state[end], floor, ceiling) for end in ("dear_x", "cheap_x"))
-        first, last = phi.at(low), phi.at(high)
-        by_tangent = np.fmax(
-            first["value"] + first["right"] * (high - low), last["value"] - last["left"] * (high - low)
+    def _stop_on_steps(self, price: float, outcome: Array) -> None:
+        (_, cheap, dear), (mu, phi, floor, ceiling) = self.state, self.instance.classes
+        closed, x = is_closed(cheap["price"], dear["price"]), outcome["x"].copy()
+        low, high = (np.where(closed, clip(end["x"], floor, ceiling), x) for end in (dear, cheap))
+        x = supplied(self.instance, outcome["price"].copy(), price, (np.minimum(low, high), high), x)
+        self.kernel(_record_steps)(self.state, self.demand, x, (mu.at(x), phi.at(x)), self.bounds, price, outcome)
+
+    def cutoffs(self, x: Array, price: float) -> Cutoffs:
+        outcome = np.empty(len(x), OUTCOME)
+        self.kernel(_place)(
+            self.state[0], self.state[0]["price"].copy(), self.demand, (x, x), self.accuracy, self.points
         )
-        uses = np.where(first["right"] >= 0, first["value"], np.where(last["left"] <= 0, last["value"], by_tangent))
-        total = float(uses.sum())
-        return total if abs(uses).max() < 1e9 * abs(total) or total == inf else -inf  # else rounding may decide it
+        self.costs = (np.zeros(len(x), POINT),) * 2  # they have no say in a total that is fixed
+        for step in range(MOST_STEPS + 1):
+            if not self._narrow((x, x), price, step, outcome)[0]:
+                break
+            self._probe((x, x), price)
+        return Cutoffs(self.state[1]["price"].copy(), self.state[2]["price"].copy(), outcome["price"].copy())
+
+
+def _first_totals(floor: Array, ceiling: Array, totals: Array) -> None:
+    """With nothing known, each class starts at its marginal cost a quarter of the way across its range."""
+    for i in lanes(0, len(totals)):
+        quarter = where(ceiling[i] - floor[i] < HUGE, 0.75 * floor[i] + 0.25 * ceiling[i], 0.0)
+        put(totals, i, clip(quarter, floor[i], ceiling[i]))
+
+
+def _price_range(users: Lane) -> tuple[Lane, Lane]:
+    """The prices at which every user is at its upper bound, and at its lower one."""
+    idle = users["highest"] < users["lowest"]
+    lowest = where(idle, 0.0, users["lowest"])
+    return lowest - ulp(lowest), where(idle, 0.0, users["highest"] + ulp(users["highest"]))
+
+
+def _first_prices(survey: Array, guess: Array, prices: Array) -> None:
+    for i in lanes(0, len(prices)):
+        lowest, highest = _price_range(survey[i])
+        put(
+            prices, i, where(abs(guess[i]) < inf, clip(guess[i], lowest, highest), split(lowest, highest, FIRST_STRIDE))
+        )
+
+
+def _slack(price: Lane, demand: Lane, accuracy: float) -> Lane:
+    """How far a total may be from the demand, and count as met."""
+    size = where(demand["size"] < HUGE, demand["size"], 0.0)
+    return ROUNDING * size + smaller(larger(accuracy, SETTLED) * abs(price) * demand["rate"], accuracy * size)
+
+
+def _place(
+    probes: Array, prices: Array, demand: Array, bounds: tuple[Array, Array], accuracy: float, points: Array
+) -> None:
+    """Note each class's new point on its demand curve. One that all but reaches a kink or a bound is put there."""
+    for i in lanes(0, len(probes)):
+        own, x, slack = probes[i], demand[i]["x"], _slack(prices[i], demand[i], accuracy)
+        for mark in (own["wish"], bounds[0][i], bounds[1][i]):
+            x = where(abs(demand[i]["x"] - mark) <= slack, mark, x)
+        own["price"], own["x"] = prices[i], x
+        put(points, i, clip(x, bounds[0][i], bounds[1][i]))
+
+
+def _too_much(price: Lane, x: Lane, cost: Lane, floor: Lane, ceiling: Lane) -> Lane:
+    return (x > ceiling) | ((x > floor) & (price < cost))
+
+
+def _too_little(price: Lane, x: Lane, cost: Lane, floor: Lane, ceiling: Lane) -> Lane:
+    return (x < floor) | ((x < ceiling) & (price > cost))
+
+
+def _move(end: Lane, moved: Lane, price: Lane, x: Lane, step: Lane, mu: Lane, phi: Lane) -> None:
+    end["price"], end["x"] = where(moved, price, end["price"]), where(moved, x, end["x"])
+    end["step"] = where(moved, step, end["step"])
+    end["mu"], end["phi"] = where(moved, mu, end["mu"]), where(moved, phi, end["phi"])
+
+
+def _reopen(state: tuple[Array, Array, Array], survey: Array, bounds: tuple[Array, Array], price: float) -> None:
+    """Keep the ends that still hold at a new capacity price. The others go back to just outside the price range."""
+    for i in lanes(0, len(survey)):
+        own, cheap, dear, users, floor, ceiling = (
+            state[0][i],
+            state[1][i],
+            state[2][i],
+            survey[i],
+            bounds[0][i],
+            bounds[1][i],
+        )
+        lowest, highest = _price_range(users)
+        holds = _too_much(cheap["price"], cheap["x"], cheap["mu"] + price * cheap["phi"], floor, ceiling)
+        _move(cheap, ~holds, lowest - 2.0 * ulp(lowest), users["ceiling"], lowest, nan, nan)
+        holds = _too_little(dear["price"], dear["x"], dear["mu"] + price * dear["phi"], floor, ceiling)
+        _move(dear, ~holds, highest + 2.0 * ulp(highest), users["floor"], highest, nan, nan)
+        own["stride"], own["move"], own["before"] = FIRST_STRIDE, UNHURRIED, UNHURRIED
+
+
+def _propose(price: Lane, x: Lane, rate: Lane, cheap: Lane, dear: Lane, line: Line) -> tuple[Lane, Lane, Lane, Lane]:
+    """The next price; and by the tangents, the price and total of the answer and whether it is held there."""
+    tangent, wish, held = meet(price, x, rate, line)
+    chord = meet(price, x, (cheap["x"] - dear["x"]) / (dear["price"] - cheap["price"]), line)[0]
+    first, last = cheap["step"], dear["step"]
+    edges = (first - ulp(first), first), (last - ulp(last), last)
+    inside = (tangent >= cheap["price"]) & (tangent <= dear["price"])
+    trial = past_steps(price <= cheap["price"], where(inside, tangent, nan), chord, edges[0], edges[1], dear["price"])
+    # A constant marginal cost is the price itself, whatever steps lie on the way. And an end not yet tried may be.
+    trial = where(inside & (line.bend == 0.0) & ~held & (tangent != price), tangent, trial)
+    trial = where((tangent >= dear["price"]) & (dear["mu"] != dear["mu"]) & ~held, last, trial)
+    return where((tangent <= cheap["price"]) & (cheap["mu"] != cheap["mu"]) & ~held, first, trial), tangent, wish, held
+
+
+def _narrow(
+    state: tuple[Array, Array, Array],
+    demand: Array,
+    costs: tuple[Array, Array],
+    bounds: tuple[Array, Array],
+    goal: tuple[float, float, int],
+    outcome: Array,
+    prices: Array,
+) -> tuple[float, float, float]:
+    """Move an end of each bracket to the last probe, estimate the outcome, and choose the next `prices`.
+
+    Returns how many classes have an open price, how many an open total, and how many have closed on a step.
+    """
+    capacity_price, accuracy, step = goal
+    unsolved, undecided, stepped = 0.0, 0.0, 0.0
+    for i in lanes(0, len(demand)):
+        own, cheap, dear, wanted, mu, phi = state[0][i], state[1][i], state[2][i], demand[i], costs[0][i], costs[1][i]
+        price, x, floor, ceiling = own["price"], own["x"], bounds[0][i], bounds[1][i]
+        line = cost_line(clip(x, floor, ceiling), mu, phi, capacity_price, floor, ceiling)
+        much, little = _too_much(price, x, line.left, floor, ceiling), _too_little(price, x, line.right, floor, ceiling)
+        live = ~is_closed(cheap["price"], dear["price"])
+        _move(cheap, live & much & (price > cheap["price"]), price, x, wanted["above"], mu["left"], phi["left"])
+        _move(dear, live & little & (price < dear["price"]), price, x, wanted["below"], mu["right"], phi["right"])
+        trial, tangent, wish, held = _propose(price, x, wanted["rate"], cheap, dear, line)
+
+        miss, shift = larger(line.left - price, price - line.right), abs(wish - x)
+        near = (miss <= larger(accuracy, SETTLED) * (abs(price) + line.cancelled)) & (line.bend > 0.0) & ~held
+        near = (
+            near
+            & (shift <= _slack(price, wanted, accuracy))
+            & (tangent < wanted["above"])
+            & (tangent >= wanted["below"])
+        )
+        met = live & ((~much & ~little) | near)
+        _move(cheap, met, price, x, wanted["above"], mu["left"], phi["left"])
+        _move(dear, met, price, x, wanted["below"], mu["right"], phi["right"])
+        solved = is_closed(cheap["price"], dear["price"])
+        on_step = solved & (cheap["x"] != dear["x"])
+        # A class that wants to pass its bound, at a price that would pay for it, stays at that bound.
+        pinned = ((x >= ceiling) & (price > line.left)) | ((x <= floor) & (price < line.right))
+
+        trial, pace = next_point(
+            cheap["price"], dear["price"], price, trial, (own["stride"], own["move"], own["before"]), step
+        )
+        own["before"], own["move"], own["stride"], own["wish"] = pace[2], pace[1], pace[0], where(held, wish, nan)
+        put(prices, i, where(solved, price, trial))
+
+        strain = shift / (wanted["size"] + TINY) + abs(tangent - price) / (
+            abs(tangent) + abs(price) + line.cancelled + TINY
+        )
+        doubt = where((strain < 0.3) & (trial == tangent), shift * (4.0 * strain + 0.02), cheap["x"] - dear["x"])
+        total = where(on_step, supply(dear["price"], line), wish)
+        total = where(met | pinned, line.at, clip(clip(total, dear["x"], cheap["x"]), floor, ceiling))
+        out, final = outcome[i], where(solved, dear["price"], where(abs(tangent) < inf, tangent, trial))
+        record(out, total, final, wanted["rate"], (wanted["above"], wanted["below"]), line, phi)
+        out["size"] = larger(smaller(wanted["size"], abs(total) + abs(wanted["size"] - abs(x))), abs(total))
+        out["doubt"] = where(on_step, abs(total - line.at) * smaller(strain, 1.0), smaller(abs(doubt), inf) + TINY)
+        out["doubt"] = where((solved & ~on_step) | pinned, 0.0, out["doubt"])
+        unsolved = tally(unsolved, where(solved, 0.0, 1.0))
+        undecided = tally(undecided, where(solved | pinned, 0.0, 1.0))
+        stepped = tally(stepped, where(on_step & ~pinned, 1.0, 0.0))
+    return unsolved, undecided, stepped
+
+
+def _record_steps(
+    state: tuple[Array, Array, Array],
+    demand: Array,
+    totals: Array,
+    costs: tuple[Array, Array],
+    bounds: tuple[Array, Array],
+    price: float,
+    outcome: Array,
+) -> None:
+    for i in lanes(0, len(totals)):
+        out, cheap, dear, wanted, x = outcome[i], state[1][i], state[2][i], demand[i], totals[i]
+        line = cost_line(x, costs[0][i], costs[1][i], price, bounds[0][i], bounds[1][i])
+        on_step = is_closed(cheap["price"], dear["price"]) & (cheap["x"] != dear["x"])
+        before = where(on_step, where(x > dear["x"], dear["price"], nan), wanted["above"])
+        after = where(on_step, where(x < cheap["x"], dear["price"], nan), wanted["below"])
+        rate = where(on_step & (x > dear["x"]) & (x < cheap["x"]), inf, wanted["rate"])
+        rate = where(on_step & (cheap["step"] > dear["price"]) & (cheap["x"] < HUGE), wanted["rate"], rate)
+        record(out, x, out["price"] + 0.0, rate, (before, after), line, costs[1][i])
+        out["size"], out["doubt"] = larger(out["size"], abs(x)), 0.0

@@ -2,64 +2,75 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
 from symalloc.errors import InputError
-from symalloc.methods.driver import Attempt, Plan
-from symalloc.methods.market import Guess, Instance, Reply, marginal_cost, plain_reply
-from symalloc.runtime.costs import Cut, Function
-from symalloc.runtime.lanes import EPS, HUGE, Array
+from symalloc.methods.bs import BracketedSearch
+from symalloc.methods.capacity import CapacitySearch
+from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
+from symalloc.methods.recovery import Answer, conclude
+from symalloc.passes.costs import Function, marginal_cost
+from symalloc.passes.users import LocalUsers
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import EPS, HUGE, STEEP
 
 ARMIJO = 0.3  # the share of the linear gain that a step must achieve
 MOST_STEPS = 20_000  # in one solve, for up to a thousand users; fewer in proportion for more
 MOST_STEPS_AT_A_PRICE = 1_500
+OVERSTATEMENT = 30.0  # about how many times the linear gain overstates the error
+REFINEMENT = 5.0  # a gap above tol makes the search this much finer
+
+
+def solve_cgdm(instance: Instance, start: Start, tol: float, from_boundary: bool) -> Answer:
+    market, best = ConditionalGradient(instance, from_boundary), None
+    market.accuracy = min(max(OVERSTATEMENT * tol, 1 / OVERSTATEMENT), 0.1)
+    while True:
+        ends = CapacitySearch(instance, market, 0.1 * market.accuracy).run(start.price)
+        answer = conclude(instance, market, ends, tol, False)
+        if answer.certificate.converged:
+            return answer
+        best = min(best or (answer, ends), (answer, ends), key=lambda found: found[0].certificate.gap)
+        if market.steps_left <= 0 or market.accuracy < EPS:
+            return conclude(instance, market, best[1], tol, False)
+        start, market.accuracy, market.resuming = Start(answer.price), market.accuracy / REFINEMENT, True
 
 
 class ConditionalGradient:
     def __init__(self, instance: Instance, from_boundary: bool) -> None:
-        users, self.instance = instance.users, instance
-        self.codes, self.lower, self.upper = (
-            np.zeros(users.count, np.int64),
-            np.zeros(users.count),
-            np.zeros(users.count),
-        )
-        shapes = []
-        for family in users.families:
-            rows = np.arange(users.count) if family.group.rows is None else family.group.rows
-            self.codes[rows] = np.asarray(family.group.codes)
-            for block in (part.block for part in family.blocks):
-                own = rows if block.parents is None else rows[block.parents]
-                self.lower[own], self.upper[own] = block.lower, block.upper
-            shapes.append(Cut(family.group.rows, [part.block for part in family.blocks], family.pieces))
+        users, self.instance, (self.mu, self.phi, self.floor, self.ceiling) = instance.users, instance, instance.classes
+        assert isinstance(users, LocalUsers)
+        self.codes, (self.lower, self.upper) = np.zeros(users.count, np.int64), np.zeros((2, users.count))
+        for cohort in users.cohorts:
+            rows = cohort.block.rows.positions
+            own = slice(None) if rows is None else rows
+            self.codes[own], (self.lower[own], self.upper[own]) = cohort.codes, cohort.block.bounds()
         self.room = self.upper - self.lower
         if (self.room >= HUGE).any():
             raise InputError(
                 f"CGDM0 and CGDMB move toward corners of the bounds, and those of user row {int(self.room.argmax())} "
                 "are infinite. Give finite bounds, or use method='BS'."
             )
-        self.eta = Function(shapes, users.count, instance.backend)
+        self.eta = Function([family.cut for family in users.families], users.count, instance.backend)
         self.least, sizes = self._sums(self.lower), np.bincount(self.codes, minlength=users.classes)
         self.sorted_codes, self.starts = np.sort(self.codes), sizes.cumsum() - sizes
         self.start = self._within_classes(self.upper if from_boundary else np.clip(0.0, self.lower, self.upper))
         self.steps_left = max(MOST_STEPS * 1000 // max(users.count, 1000), 50)
-        self.accuracy = 1.0
+        self.accuracy, self.costs = 1.0, np.zeros(len(self.floor))
         self.resuming = False  # whether each price starts where the last one ended
 
     def _sums(self, values: Array) -> Array:
-        return np.bincount(self.codes, values, self.instance.users.classes)
+        return np.bincount(self.codes, values, len(self.floor))
 
     def _within_classes(self, y: Array) -> Array:
         x = self._sums(y)
-        change = np.clip(x, self.instance.floor, self.instance.ceiling) - x
+        change = np.clip(x, self.floor, self.ceiling) - x
         direction = np.where(change[self.codes] > 0, self.upper, self.lower) - y
         return y + np.nan_to_num(change / self._sums(direction), posinf=0.0, neginf=0.0)[self.codes] * direction
 
     def _best_corner(self, gradient: Array) -> Array:
         """The linear problem: fill the users in order of gradient, while it pays or the class's floor demands it."""
         wanted = self.least + self._sums(self.room * (gradient > 0))
-        budget = np.clip(wanted, self.instance.floor, self.instance.ceiling) - self.least
+        budget = np.clip(wanted, self.floor, self.ceiling) - self.least
         order = np.lexsort((-gradient, self.codes))
         room = self.room[order]
         filled = np.append(0.0, room.cumsum())
@@ -71,12 +82,12 @@ class ConditionalGradient:
         """Each class's Lagrangian and its magnitude, its marginal cost, and the users' slopes."""
         self.instance.users.passes += 1
         x = self._sums(y)
-        eta, mu, phi = self.eta.at(y), self.instance.mu.at(x), self.instance.phi.at(x)
+        eta, mu, phi = self.eta.at(y), self.mu.at(x), self.phi.at(x)
         cost = mu["value"] + (price * phi["value"] if price else 0.0)
         size = self._sums(np.abs(eta["value"])) + np.abs(mu["value"])
         return self._sums(eta["value"]) - cost, size, marginal_cost(mu, phi, price)[1], eta["right"]
 
-    def reply(self, price: float, target: float | None, span: float) -> Reply:
+    def reply(self, price: float, hurry: Hurry | None) -> Reply:
         y, length = self.start, np.ones(len(self.least))
         value, size, cost, slopes = self._evaluate(y, price)
         for _ in range(max(min(MOST_STEPS_AT_A_PRICE, self.steps_left), 3)):
@@ -92,7 +103,7 @@ class ConditionalGradient:
                 trial = y + (length * live)[self.codes] * direction
                 found = self._evaluate(trial, price)
                 # From a pole, or an infinite slope, any improvement will do.
-                short = live & ~(found[0] > value + np.where(gain < 1e-10 * HUGE, ARMIJO * length * gain, 0.0))
+                short = live & ~(found[0] > value + np.where(gain < HUGE**0.5, ARMIJO * length * gain, 0.0))
                 if not short.any():
                     break
                 length = np.where(short, 0.5 * length, length)
@@ -100,16 +111,9 @@ class ConditionalGradient:
             y, (value, size, cost, slopes) = trial, found
         if self.resuming:
             self.start = y
-        x = np.clip(self._sums(y), self.instance.floor, self.instance.ceiling)
-        return plain_reply(self.instance, price, x, cost, 16 * EPS * np.abs(cost))
+        x = np.clip(self._sums(y), self.floor, self.ceiling)
+        self.costs = cost.clip(-STEEP, STEEP)
+        return plain_reply(self.instance, price, x, self.costs)
 
-
-def conditional_gradient(from_boundary: bool) -> Plan:
-    def plan(instance: Instance, tol: float, latest: Callable[[], Guess]) -> Iterator[Attempt]:
-        market = ConditionalGradient(instance, from_boundary)
-        market.accuracy = min(max(tol, 1e-3) * 30, 0.1)  # the gain overstates the error many times over
-        while market.steps_left > 0 and market.accuracy > 1e-16:
-            yield Attempt(market, 1e-13, latest().capacity_price, max(0.1 * market.accuracy, 4 * EPS))
-            market.accuracy, market.resuming = 0.2 * market.accuracy, True
-
-    return plan
+    def cutoffs(self, x: Array, price: float) -> Cutoffs:
+        return BracketedSearch(self.instance, Start(price, self.costs)).cutoffs(x, price)

@@ -1,102 +1,105 @@
 """DML and its variants: halve each class's range of x, with the users' marginal value at x found inside.
 
-That value is the multiplier theta of the users' problem. DML and DMLA search for it; DMLS and
-DMLAS read it off the ordered prices. The adaptive variants work only as finely as the search
-outside them has narrowed, and further only while a decision is in doubt.
+That value is the multiplier theta of the users' problem (7)-(8). DML and DMLA search for it; DMLS and
+DMLAS read it off the ordered prices. The adaptive variants stop each search once its decision is clear.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
 from symalloc.errors import InputError
-from symalloc.methods.driver import Attempt, Plan
-from symalloc.methods.market import Guess, Instance, Reply, marginal_cost, plain_reply
+from symalloc.methods.bs import BracketedSearch
+from symalloc.methods.capacity import CapacitySearch
+from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
 from symalloc.methods.ordering import Schedule
-from symalloc.runtime.bracket import FIRST_STRIDE, is_closed, lengthened, split
-from symalloc.runtime.lanes import EPS, HUGE, TINY, Array
+from symalloc.methods.recovery import Answer, conclude
+from symalloc.methods.sdm import Staircase, order_users
+from symalloc.passes.costs import marginal_cost
+from symalloc.runtime.bracket import FIRST_STRIDE, HALVINGS, LONGEST_STRIDE, is_closed, split
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import EPS, HUGE, ROUGH, STEEP
 
-MOST_HALVINGS = 130
-
-
-def _narrow(low: Array, high: Array, unit: Array, accuracy: Array | float) -> Array:
-    return (high - low <= accuracy * np.maximum(np.minimum(np.abs(low), np.abs(high)), unit)) | is_closed(low, high)
-
-
-def _middle(low: Array, high: Array, stride: float, wide: bool) -> Array:
-    return split(low, high, stride) if wide else 0.5 * (low + high)
+REFINEMENT = 100.0  # a gap above tol makes every search this much finer
 
 
-def _unit(low: Array, high: Array) -> Array:
-    """The length against which accuracy is measured near zero; nothing where the range is endless."""
-    return np.where(high - low < HUGE, 1e-3 * (high - low), 0.0)
+def solve_dml(instance: Instance, start: Start, tol: float, adaptive: bool, by_ordering: bool) -> Answer:
+    if by_ordering and (instance.users.survey["floor"] <= -HUGE).any():
+        raise InputError(
+            "DMLS and DMLAS fill users up from their lower bounds, which must be finite. Use method='DML' or 'auto'."
+        )
+    market = NestedSearch(instance, min(tol, 0.1), adaptive, order_users(instance) if by_ordering else None)
+    while True:
+        answer = conclude(
+            instance, market, CapacitySearch(instance, market, market.accuracy).run(start.price), tol, False
+        )
+        if answer.certificate.converged or market.accuracy < EPS:
+            return answer
+        start, market.accuracy = Start(answer.price), market.accuracy / REFINEMENT
+
+
+class _Halving:
+    """One bracket for each class."""
+
+    def __init__(self, low: Array, high: Array, accuracy: float) -> None:
+        self.low, self.high, self.accuracy, self.stride = low, high, accuracy, FIRST_STRIDE
+        # Near zero, accuracy is measured against a small part of the range; against nothing if that is endless.
+        self.unit = np.where(high - low < HUGE, ROUGH * (high - low), 0.0)
+
+    def live(self) -> Array:
+        reach = self.accuracy * np.maximum(np.minimum(np.abs(self.low), np.abs(self.high)), self.unit)
+        return (self.high - self.low > reach) & ~is_closed(self.low, self.high)
+
+    def middle(self) -> Array:
+        return np.where(self.unit > 0.0, 0.5 * self.low + 0.5 * self.high, split(self.low, self.high, self.stride))
+
+    def keep(self, live: Array, middle: Array, above: Array) -> None:
+        self.low, self.high = np.where(live & above, middle, self.low), np.where(live & ~above, middle, self.high)
+        self.stride = np.inf if self.stride > LONGEST_STRIDE else self.stride**2
 
 
 class NestedSearch:
-    def __init__(self, instance: Instance, accuracy: float, adaptive: bool, schedule: Schedule | None) -> None:
-        self.instance, self.accuracy, self.adaptive, self.schedule = instance, accuracy, adaptive, schedule
-        survey = instance.users.survey
+    def __init__(self, instance: Instance, accuracy: float, adaptive: bool, stairs: Schedule | None) -> None:
+        self.instance, self.accuracy, self.adaptive, survey = instance, accuracy, adaptive, instance.users.survey
+        self.staircase = None if stairs is None else Staircase(instance, stairs)
         idle = survey["highest"] < survey["lowest"]
-        self.prices = np.where(idle, 0.0, survey["lowest"]), np.where(idle, 0.0, survey["highest"])
-        self.price_unit, self.x_unit = _unit(*self.prices), _unit(instance.floor, instance.ceiling)
+        self.range = np.where(idle, 0.0, survey["lowest"]), np.where(idle, 0.0, survey["highest"])
+        self.theta = self.range[0]
 
-    def _marginal_value(self, x: Array, cost: Array, live: Array, coarse: Array | float) -> Array:
-        if self.schedule is not None:
-            return self.schedule.price_at(x)
-        (low, high), stride, wide = self.prices, FIRST_STRIDE, not self.price_unit.all()
-        for _ in range(MOST_HALVINGS):
-            decided = (
-                _narrow(low, high, self.price_unit, coarse) & ((cost < low) | (cost > high)) if self.adaptive else False
-            )
-            if not (live & ~(decided | _narrow(low, high, self.price_unit, self.accuracy))).any():
+    def _marginal_value(self, x: Array, cost: Array, wanted: Array, price: float) -> Array:
+        if self.staircase is not None:
+            return self.staircase.cutoffs(x, price).prices
+        theta = _Halving(*self.range, self.accuracy)
+        for _ in range(2 * HALVINGS):
+            live = wanted & theta.live()
+            if self.adaptive:
+                live &= (theta.low <= cost) & (cost <= theta.high)
+            if not live.any():
                 break
-            middle, stride = _middle(low, high, stride, wide), min(stride * stride, 1e60)
-            excess = self.instance.users.demand(middle, steps=False)["least"] > x
-            low, high = np.where(excess, middle, low), np.where(excess, high, middle)
-        return 0.5 * low + 0.5 * high
+            middle = theta.middle()
+            theta.keep(live, middle, self.instance.users.demand(middle, price, locate=False).sums["x"] > x)
+        return 0.5 * theta.low + 0.5 * theta.high
 
-    def reply(self, price: float, target: float | None, span: float) -> Reply:
-        instance, stride, wide = self.instance, FIRST_STRIDE, not self.x_unit.all()
-        low, high, theta = instance.floor, instance.ceiling, self.prices[0]
-        for _ in range(MOST_HALVINGS):
-            live = ~_narrow(low, high, self.x_unit, self.accuracy)
-            x = _middle(low, high, stride, wide)
-            phi = instance.phi.at(x)
-            if not live.any() or (self.adaptive and self._is_enough(price, span, low, high, phi)):
+    def reply(self, price: float, hurry: Hurry | None) -> Reply:
+        instance, (mu, phi, floor, ceiling) = self.instance, self.instance.classes
+        totals = _Halving(floor, ceiling, self.accuracy)
+        for _ in range(2 * HALVINGS):
+            live, x = totals.live(), totals.middle()
+            if not live.any() or (self.adaptive and self._is_clear(price, totals)):
                 break
-            cost, stride = marginal_cost(instance.mu.at(x), phi, price)[1], float(lengthened(stride))
-            width = (high - low) / (np.abs(low) + np.abs(high) + TINY)
-            theta = np.where(live, self._marginal_value(x, cost, live, 0.1 * width), theta)
-            more = theta > cost
-            low, high = np.where(live & more, x, low), np.where(live & ~more, x, high)
-        x = np.where(low == instance.floor, low, np.where(high == instance.ceiling, high, x)) if not live.any() else x
-        return plain_reply(instance, price, x, theta, 16 * EPS * np.abs(theta))
+            cost = marginal_cost(mu.at(x), phi.at(x), price)[1]
+            self.theta = np.where(live, self._marginal_value(x, cost, live, price), self.theta)
+            totals.keep(live, x, self.theta > cost)
+        x = np.where(live, x, np.where(totals.low == floor, floor, np.where(totals.high == ceiling, ceiling, x)))
+        return plain_reply(instance, price, x, self.theta.clip(-STEEP, STEEP))
 
-    def _is_enough(self, price: float, span: float, low: Array, high: Array, phi: Array) -> bool:
-        """Whether the classes are as narrow as the capacity price, and the use is clearly on one side."""
-        excess = phi["value"].sum() - self.instance.capacity
-        if price == 0.0 and excess <= 0 and not self.instance.equal:
-            return False  # this reply is the answer
-        return bool(
-            _narrow(low, high, 1e3 * self.x_unit, 0.05 * span).all()
-            and np.abs(phi["right"]) @ (high - low) < abs(excess)
-        )
+    def _is_clear(self, price: float, totals: _Halving) -> bool:
+        """Whether the use is far to one side of the capacity, anywhere within the brackets."""
+        phi = self.instance.classes.phi
+        first, last = phi.at(totals.low), phi.at(totals.high)
+        doubt = np.maximum(np.abs(first["right"]), np.abs(last["left"])) @ (totals.high - totals.low)
+        excess = first["value"].sum() - self.instance.capacity
+        return bool(8.0 * doubt < (excess if price == 0.0 and not self.instance.equal else abs(excess)))
 
-
-def dual_method(adaptive: bool, by_ordering: bool) -> Plan:
-    def plan(instance: Instance, tol: float, latest: Callable[[], Guess]) -> Iterator[Attempt]:
-        if by_ordering and (instance.users.survey["floor"] <= -HUGE).any():
-            raise InputError(
-                "DMLS and DMLAS fill users up from their lower bounds, which must be finite. "
-                "Use method='DML' or 'auto'."
-            )
-        schedule = Schedule(instance.users, instance.backend) if by_ordering else None
-        for accuracy in dict.fromkeys(max(factor * min(tol, 0.1), 4 * EPS) for factor in (1.0, 1e-2, 1e-5)):
-            yield Attempt(
-                NestedSearch(instance, accuracy, adaptive, schedule), 1e-13, latest().capacity_price, accuracy
-            )
-            instance.users.careful |= accuracy < tol
-
-    return plan
+    def cutoffs(self, x: Array, price: float) -> Cutoffs:
+        return (self.staircase or BracketedSearch(self.instance, Start(price, self.theta))).cutoffs(x, price)

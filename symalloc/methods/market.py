@@ -1,26 +1,27 @@
 """What the search on the capacity price asks of a method, and the algebra that the methods share.
 
-At a capacity price, a method solves every class's problem and fills in one OUTCOME for each.
+At a capacity price the classes are independent. A method is a way to solve them: the paper's problem (5)-(6).
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from symalloc.runtime.backend import Backend
-from symalloc.runtime.costs import Function
+from symalloc.passes.backend import Backend
+from symalloc.passes.costs import Classes, marginal_cost
+from symalloc.passes.users import Users
+from symalloc.runtime.bracket import narrow, search
 from symalloc.runtime.elementary import inf, nan, sqrt
 from symalloc.runtime.lanes import (
-    EPS,
-    HUGE,
-    TINY,
     Array,
     Lane,
     clip,
     lanes,
     larger,
+    put,
     records,
     smaller,
     tally,
@@ -28,151 +29,223 @@ from symalloc.runtime.lanes import (
     tally_most,
     where,
 )
-from symalloc.runtime.users import Users
+from symalloc.runtime.tolerances import BALANCE, HUGE, ROUNDING, SETTLED, STEEP, TINY
 
 OUTCOME = records(
-    "x", "price",  # the class's total and its cutting price
-    "x_rate", "price_rate",  # their derivatives in the capacity price
-    "cost",  # its marginal cost
-    "blur",  # how far the price may be off
+    "x",  # a class's total, and its price
+    "price",
+    "size",  # the magnitude summed in x
     "doubt",  # how far x may be off
-    "used", "use_slope", "size",  # phi and its slope at x, and the magnitude summed in x
-    "rise", "fall",  # how far the marginal cost can move before x jumps
+    "used",  # phi and its slope there
+    "use_slope",
+    "use_rate",  # how fast the use falls with the capacity price
+    "rise",  # how far the marginal cost can move before x jumps
+    "fall",
     "scale",  # the magnitude summed in the marginal cost
-)  # fmt: skip
+)
 
 
 class Instance(NamedTuple):
-    """A problem as numbers. `floor` and `ceiling` are the classes' bounds, narrowed by their users'."""
+    """A problem as numbers."""
 
     users: Users
-    mu: Function
-    phi: Function
-    floor: Array
-    ceiling: Array
+    classes: Classes
     capacity: float
     equal: bool
     backend: Backend
 
-    def typical_price(self, reply: Reply) -> float:
-        return price_of(*self.backend.kernel(typical_fees)(self.users.survey, reply.outcome))
 
+class Start(NamedTuple):
+    """Proposed prices: for the capacity, and perhaps for the classes."""
 
-def price_of(fees: float, use: float) -> float:
-    return fees / use if use > 0 and 1 / HUGE < fees / use < HUGE else 1.0
-
-
-def typical_fees(survey: Array, outcome: Array) -> tuple[float, float]:
-    """Sums of each class's middling marginal fee, on a logarithmic scale, and of its marginal use."""
-    fees, use = 0.0, 0.0
-    for i in lanes(0, len(outcome)):
-        high, low = _if_moderate(survey[i]["highest"]), _if_moderate(survey[i]["lowest"])
-        price, steepness = _if_moderate(outcome[i]["price"]), abs(outcome[i]["use_slope"])
-        most, least = larger(high, larger(low, larger(price, 0.0))), smaller(high, smaller(low, smaller(price, HUGE)))
-        fees, use = tally(fees, sqrt(most * least)), tally(use, where(steepness < HUGE, steepness, 0.0))
-    return fees, use
-
-
-def _if_moderate(value: Lane) -> Lane:
-    return where((abs(value) < HUGE) & (abs(value) > 1 / HUGE), abs(value), nan)
-
-
-class Guess(NamedTuple):
-    """Where a search starts."""
-
-    capacity_price: float = 0.0
+    price: float = 0.0
     prices: Array | None = None
-    x: Array | None = None
 
 
 class Reply(NamedTuple):
-    """All classes' answers to one capacity price. Use jumps somewhere within each window."""
+    """All classes' answers to one capacity price."""
 
     price: float
-    exact: bool
     outcome: Array
     used: float
     slope: float
     magnitude: float
-    worth: float
-    doubt: float
-    up_near: float  # the window of the next jump above this price
-    up_far: float
-    down_near: float
-    down_far: float
+    doubt: float  # how far `used` may be off; zero once every class is settled
+    up: tuple[float, float]  # the two edges of the nearest jump in the use above this price, and of that below
+    down: tuple[float, float]
 
 
-class Market(Protocol):
-    def reply(self, price: float, target: float | None, span: float) -> Reply:
-        """Solve the classes at `price`.
-
-        With a `target`, it is enough to tell on which side of it the use lies. `span` is the
-        relative width of the bracket on the capacity price.
-        """
-        ...
+Hurry = Callable[[Reply], bool]  # whether an estimate is enough to propose the next capacity price
 
 
-def marginal_cost(mu: Lane, phi: Lane, price: float) -> tuple[Lane, Lane, Lane, Lane]:
-    """Of mu + price*phi: the left and right slope, the curvature, and the magnitude that cancels in the slope."""
-    left, right = mu["left"] + price * phi["left"], mu["right"] + price * phi["right"]
-    cancelled = smaller(abs(mu["left"]), abs(price * phi["left"]))
-    return left, right, larger(mu["bend"] + price * phi["bend"], 0.0), cancelled
+class Cutoffs(NamedTuple):
+    """For each class, two prices between which its users take its total, and the one to report."""
+
+    cheap: Array
+    dear: Array
+    prices: Array
 
 
-def meet(
-    price: Lane, amount: Lane, rate: Lane, at: Lane, cost: Lane, bend: Lane, low: Lane, high: Lane
-) -> tuple[Lane, Lane, Lane]:
-    """Cross a falling demand line with a rising cost line that holds from `low` to `high`.
+class Responder(Protocol):
+    def reply(self, price: float, hurry: Hurry | None) -> Reply:
+        """Solve the classes at a capacity price. With `hurry`, it may stop at an estimate that this accepts."""
 
-    Returns the price, the amount, and whether an end held it.
+
+class Market(Responder, Protocol):
+    def cutoffs(self, x: Array, price: float) -> Cutoffs:
+        """The prices at which the users take these totals."""
+
+
+class Line(NamedTuple):
+    """A marginal cost near the total `at`. It holds from `low` to `high`, between kinks and bounds."""
+
+    at: Lane
+    left: Lane
+    right: Lane
+    bend: Lane
+    low: Lane
+    high: Lane
+    cancelled: Lane
+
+
+def cost_line(at: Lane, mu: Lane, phi: Lane, price: float, floor: Lane, ceiling: Lane) -> Line:
+    left, right, bend, cancelled = marginal_cost(mu, phi, price)
+    low, high = larger(larger(mu["below"], phi["below"]), floor), smaller(smaller(mu["above"], phi["above"]), ceiling)
+    return Line(at, left, right, smaller(bend, STEEP), low, high, cancelled)
+
+
+def supply(price: Lane, line: Line) -> Lane:
+    """The least total at which the line reaches `price`, unless that is endless."""
+    tied = (price == line.left) & (line.bend == 0.0) & (line.low > -HUGE)
+    lower = where(price < line.left, line.at + (price - line.left) / line.bend, where(tied, line.low, line.at))
+    return clip(where(price > line.right, line.at + (price - line.right) / line.bend, lower), line.low, line.high)
+
+
+def meet(price: Lane, amount: Lane, rate: Lane, line: Line) -> tuple[Lane, Lane, Lane]:
+    """Cross the line with a demand that is `amount` at `price`, and falls at `rate`.
+
+    Returns the price, the total, and whether a kink or a bound holds it.
     """
-    free_price = (cost + bend * (amount - at) + bend * rate * price) / (1.0 + bend * rate)
-    free = amount - rate * (free_price - price)
-    x = clip(free, low, high)
-    held = (free < low) | (free > high)
+    at_line = price + where(amount == line.at, 0.0, (amount - line.at) / rate)
+    cost, give = (
+        where(at_line < line.left, line.left, where(at_line > line.right, line.right, at_line)),
+        line.bend * rate,
+    )
+    free_price = (cost + line.bend * (amount - line.at)) / (1.0 + give) + price * (give / (1.0 + give))
+    free = where(
+        give > 1.0,
+        line.at + (free_price - cost) / line.bend,
+        amount - where(rate > 0.0, rate * (free_price - price), 0.0),
+    )
+    on_kink = (at_line > line.left) & (at_line < line.right)
+    x = where(on_kink, line.at, clip(free, line.low, line.high))
+    held = on_kink | (free < line.low) | (free > line.high)
     return where(held, price + (amount - x) / rate, free_price), x, held
 
 
-def supply(price: Lane, at: Lane, left: Lane, right: Lane, bend: Lane, low: Lane, high: Lane) -> Lane:
-    """The least amount at which the cost line reaches `price`."""
-    falls = (price < left) | ((price == left) & (bend == 0.0))
-    return clip(
-        where(price > right, at + (price - right) / bend, where(falls, at + (price - left) / bend, at)), low, high
-    )
+def record(out: Lane, x: Lane, price: Lane, rate: Lane, steps: tuple[Lane, Lane], line: Line, phi: Lane) -> None:
+    """Fill in an OUTCOME but for its size and doubt.
+
+    `rate` is the demand's, infinite on a step. `steps` are the prices of the steps just before `x` and just after.
+    """
+    shift = x - line.at
+    stuck = (x <= line.low) | (x >= line.high) | ((shift == 0.0) & (line.left != line.right))
+    steepness = where(shift < 0.0, phi["left"], phi["right"])
+    out["used"] = phi["value"] + where(shift == 0.0, 0.0, shift * (steepness + 0.5 * phi["bend"] * shift))
+    steepness = steepness + where(shift == 0.0, 0.0, phi["bend"] * shift)
+    softness = 1.0 / (1.0 / rate + line.bend)
+    out["x"], out["price"], out["use_slope"] = x, price, steepness
+    out["use_rate"] = where(stuck | (softness == inf), 0.0, softness * steepness * steepness)
+    out["rise"] = where((line.bend == 0.0) & (x > line.low), steps[0] - line.left, inf)
+    out["fall"] = where((line.bend == 0.0) & (x < line.high), line.right - steps[1], inf)
+    out["scale"] = abs(price) + line.cancelled
 
 
-def sensitivities(on_step: Lane, stuck: Lane, rate: Lane, bend: Lane, use_slope: Lane) -> tuple[Lane, Lane]:
-    """How a class's amount and price move with the capacity price."""
-    price_rate = where(stuck | on_step, 0.0, use_slope / (1.0 + bend * rate))
-    along_step = where(stuck | (bend == 0.0), 0.0, -use_slope / bend)
-    return where(on_step, along_step, -rate * price_rate), price_rate
-
-
-def summarise(outcome: Array, price: float) -> tuple[float, float, float, float, float, float, float, float, float]:
-    used, slope, magnitude, worth, doubt = 0.0, 0.0, 0.0, 0.0, 0.0
-    up_near, up_far, down_near, down_far = inf, inf, -inf, -inf
+def add_outcomes(
+    outcome: Array, price: float
+) -> tuple[float, float, float, float, tuple[float, float], tuple[float, float]]:
+    used, rate, magnitude, doubt, up_near, up_far, down_near, down_far = 0.0, 0.0, 0.0, 0.0, inf, inf, -inf, -inf
     for i in lanes(0, len(outcome)):
         own = outcome[i]
-        steepness, size = abs(own["use_slope"]), where(own["size"] < HUGE, own["size"], 0.0)
-        used, slope = tally(used, own["used"]), tally(slope, own["use_slope"] * own["x_rate"])
-        magnitude = tally(magnitude, abs(own["used"]) + where(steepness < HUGE, steepness * size, 0.0))
-        worth = tally(worth, where(own["scale"] < HUGE, own["scale"] * size, 0.0))
-        doubt = tally(doubt, where(own["doubt"] < inf, steepness * own["doubt"], inf))
-        rising = own["use_slope"] > 0.0
-        up = smaller(where(rising, own["rise"], own["fall"]) / steepness, inf)
-        down = smaller(where(rising, own["fall"], own["rise"]) / steepness, inf)
-        blur = 16.0 * EPS * (abs(price) + own["scale"] / steepness) + TINY
-        up_near = tally_least(up_near, where(up < inf, price + up * (1.0 - 16.0 * EPS) - blur, inf))
-        up_far = tally_least(up_far, where(up < inf, price + up * (1.0 + 16.0 * EPS) + blur, inf))
-        down_near = tally_most(down_near, where(down < inf, price - down * (1.0 - 16.0 * EPS) + blur, -inf))
-        down_far = tally_most(down_far, where(down < inf, price - down * (1.0 + 16.0 * EPS) - blur, -inf))
-    return used, slope, magnitude, worth, doubt, up_near, up_far, down_near, down_far
+        steepness, rising = abs(own["use_slope"]), own["use_slope"] > 0.0
+        swing = where((steepness < STEEP) & (own["size"] < HUGE), steepness * own["size"], 0.0)
+        used, rate = tally(used, own["used"]), tally(rate, own["use_rate"])
+        magnitude = tally(magnitude, abs(own["used"]) + swing)
+        doubt = tally(doubt, where(own["doubt"] == 0.0, 0.0, smaller(steepness * own["doubt"], inf) + TINY))
+        up = price + smaller(where(rising, own["rise"], own["fall"]) / steepness, inf)
+        down = price - smaller(where(rising, own["fall"], own["rise"]) / steepness, inf)
+        blur = ROUNDING * (abs(price) + own["scale"] / steepness + TINY)
+        up_blur, down_blur = blur + ROUNDING * abs(up), blur + ROUNDING * abs(down)
+        up_near, up_far = (
+            tally_least(up_near, smaller(up - up_blur, inf)),
+            tally_least(up_far, smaller(up + up_blur, inf)),
+        )
+        down_near = tally_most(down_near, larger(down + down_blur, -inf))
+        down_far = tally_most(down_far, larger(down - down_blur, -inf))
+    return used, -rate, magnitude, doubt, (up_near, up_far), (down_far, down_near)
 
 
-def plain_reply(instance: Instance, price: float, x: Array, prices: Array, blur: Array) -> Reply:
+def reply_of(outcome: Array, price: float, backend: Backend) -> Reply:
+    return Reply(price, outcome, *backend.kernel(add_outcomes)(outcome, price))
+
+
+def plain_reply(instance: Instance, price: float, x: Array, prices: Array, doubt: Array | float = 0.0) -> Reply:
     """The reply of a method that finds totals and prices, but no slopes or jumps."""
-    outcome, phi = np.zeros(len(x), OUTCOME), instance.phi.at(x)
-    outcome["x"], outcome["price"], outcome["blur"] = x, prices, blur + 4.0 * TINY
-    outcome["used"], outcome["use_slope"], outcome["size"] = phi["value"], phi["right"], np.abs(x)
-    outcome["rise"], outcome["fall"], outcome["scale"] = inf, inf, np.abs(prices)
-    return Reply(price, True, outcome, *instance.backend.kernel(summarise)(outcome, price))
+    outcome, phi = np.zeros(len(x), OUTCOME), instance.classes.phi.at(x)
+    outcome["x"], outcome["price"], outcome["size"], outcome["doubt"] = x, prices, np.abs(x), doubt
+    outcome["used"], outcome["use_slope"], outcome["rise"], outcome["fall"] = phi["value"], phi["right"], inf, inf
+    return reply_of(outcome, price, instance.backend)
+
+
+def _moderate(value: Lane) -> Lane:
+    return where((abs(value) < HUGE) & (abs(value) > 1 / HUGE), abs(value), nan)
+
+
+def typical_price(survey: Array, outcome: Array) -> float:
+    """A capacity price of the right magnitude: the classes' middling marginal fee over their marginal use."""
+    fees, use = 0.0, 0.0
+    for i in lanes(0, len(outcome)):
+        high, low, price = (
+            _moderate(survey[i]["highest"]),
+            _moderate(survey[i]["lowest"]),
+            _moderate(outcome[i]["price"]),
+        )
+        most, least = larger(high, larger(low, larger(price, 0.0))), smaller(high, smaller(low, smaller(price, HUGE)))
+        fees, use = tally(fees, sqrt(most * least)), tally(use, larger(_moderate(outcome[i]["use_slope"]), 0.0))
+    return fees / use if use > 0.0 and 1 / HUGE < fees / use < HUGE else 1.0
+
+
+def is_content(price: Lane, x: Lane, line: Line) -> Lane:
+    """Whether a Newton step to `x`, at `price`, is too small to matter."""
+    miss = larger(line.left - price, price - line.right)
+    return (abs(x - line.at) <= BALANCE * abs(line.at)) & (miss <= SETTLED * (abs(price) + line.cancelled))
+
+
+def toward(x: Lane, price: Lane, line: Line) -> Lane:
+    """An aim for `search`: the proposal `x`, unless it is too near to matter, or near only for a vast curvature."""
+    stalled = (x == line.at) & (line.bend > 0.0)
+    side = where((price > line.right) & (x < line.high), inf, where((price < line.left) & (x > line.low), -inf, x))
+    return where(is_content(price, x, line) & (line.bend > 0.0), line.at, where(stalled, side, x))
+
+
+def aim_supply(
+    prices: Array, at: Array, costs: tuple[Array, Array], price: float, bounds: tuple[Array, Array], aims: Array
+) -> None:
+    for i in lanes(0, len(at)):
+        line = cost_line(at[i], costs[0][i], costs[1][i], price, bounds[0][i], bounds[1][i])
+        put(aims, i, toward(supply(prices[i], line), prices[i], line))
+
+
+def search_totals(instance: Instance, aim: Callable[[Array], Array], low: Array, high: Array, start: Array) -> Array:
+    return search(aim, low, high, start, instance.backend.kernel(narrow))
+
+
+def supplied(instance: Instance, prices: Array, price: float, bounds: tuple[Array, Array], start: Array) -> Array:
+    """Within `bounds`, the least totals at which the marginal costs reach `prices`."""
+
+    def aim(at: Array) -> Array:
+        aims, costs = np.empty(len(at)), (instance.classes.mu.at(at), instance.classes.phi.at(at))
+        instance.backend.kernel(aim_supply)(prices, at, costs, price, bounds, aims)
+        return aims
+
+    return search_totals(instance, aim, *bounds, start)

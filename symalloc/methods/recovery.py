@@ -1,180 +1,119 @@
-"""From the end of a price search to an allocation: first the classes' totals, then their users."""
+"""From the end of a price search to a certified allocation: first the classes' totals, then their users' amounts.
+
+At a jump, each end of a bracket either breaks a constraint or wastes it. A point between the two is optimal.
+"""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.methods.bs import BracketedSearch
-from symalloc.methods.capacity import Bracket
-from symalloc.methods.market import Guess, Instance
-from symalloc.runtime.bracket import FIRST_STRIDE, is_closed, lengthened, split
-from symalloc.runtime.lanes import (
-    EPS,
-    FAR,
-    HUGE,
-    STEEP,
-    Array,
-    clip,
-    lanes,
-    larger,
-    put,
-    smaller,
-    tally,
-    tally_most,
-    where,
-)
+from symalloc.certificate.verdict import Certificate, Statement, certify
+from symalloc.methods.capacity import Ends
+from symalloc.methods.market import Cutoffs, Instance, Market, search_totals
+from symalloc.passes.blending import between, use_of_blend
+from symalloc.passes.costs import marginal_cost
+from symalloc.runtime.lanes import Array, clip, lanes, larger, put, smaller, tally, where
+from symalloc.runtime.tolerances import BALANCE, HUGE, ROUNDING, STEEP, TIE
 
 
-class Totals(NamedTuple):
-    """What each class takes, its price, and two prices between which its users take that much."""
+class Answer(NamedTuple):
+    """The amounts themselves stay with the users."""
 
-    x: Array
     prices: Array
-    cheap: Array
-    dear: Array
+    price: float
+    certificate: Certificate
+    iterations: int
 
 
-def between(
-    over: Array, under: Array, change: float, weight: float, floor: Array, ceiling: Array, totals: Array
-) -> float:
-    """Move both outcomes by `change` in the capacity price, and weigh their prices. Returns the largest total."""
-    largest = 0.0
-    for i in lanes(0, len(floor)):
-        a, b = over[i], under[i]
-        shift = b["price_rate"] * change
-        blur = larger(a["blur"], b["blur"]) + 2.0 * abs(shift)
-        put(totals[0], i, clip(b["x"] + b["x_rate"] * change, floor[i], ceiling[i]))
-        put(totals[1], i, b["price"] + weight * (a["price"] - b["price"]) + shift)
-        put(totals[2], i, smaller(a["price"], b["price"]) - blur)
-        put(totals[3], i, larger(a["price"], b["price"]) + blur)
-        largest = tally_most(largest, larger(abs(a["x"]), larger(abs(b["x"]), 0.0)))
-    return largest
+def conclude(instance: Instance, market: Market, ends: Ends, tol: float, amounts_matter: bool = True) -> Answer:
+    x = ends.under.outcome["x"].copy() if ends.over is ends.under else _fit_totals(instance, ends)
+    cutoffs = market.cutoffs(x, ends.price)
+    _share_totals(instance, x, cutoffs, ends.price)
+    prices, (mu, phi, floor, ceiling) = cutoffs.prices, instance.classes
+    instance.backend.kernel(_level_with_costs)(prices, x, (mu.at(x), phi.at(x)), ends.price, (floor, ceiling))
+    return judged(instance, prices, ends, tol, amounts_matter)
 
 
-def class_totals(instance: Instance, bracket: Bracket) -> Totals:
-    over, under, price = bracket.over, bracket.under, bracket.price
-    width = under.price - over.price
-    change, weight = (0.0, (under.price - price) / width) if width > 0 else (price - under.price, 0.0)
-    totals = np.empty((4, len(instance.floor)))
-    largest = instance.backend.kernel(between)(
-        over.outcome, under.outcome, change, weight, instance.floor, instance.ceiling, totals
-    )
-    if over is not under:
-        totals[0] = _blend(instance, over.outcome["x"], under.outcome["x"], over.used, under.used, largest)
-    elif abs(change * under.slope) > 1e-10 * under.magnitude:
-        direction = under.outcome["x_rate"] * change
-        totals[0] = _fit(instance, under.outcome["x"], direction, 1.0, 4.0, under.used > instance.capacity)
-    return Totals(totals[0], totals[1], totals[2], totals[3])
+def judged(instance: Instance, prices: Array, ends: Ends, tol: float, amounts_matter: bool = True) -> Answer:
+    statement = Statement(instance.classes, instance.users.members, instance.capacity, instance.equal)
+    certificate = certify(statement, instance.users.inspect, prices, ends.price, tol, amounts_matter)
+    return Answer(prices, ends.price, certificate, ends.iterations)
 
 
-def _blend(instance: Instance, over: Array, under: Array, used_over: float, used_under: float, largest: float) -> Array:
-    """The point between two optimal totals that meets the capacity. Endless rooms take it all, equally."""
-    if largest < HUGE:
-        share = (instance.capacity - used_under) / (used_over - used_under) if used_over > used_under else 0.0
-        return _fit(instance, under, over - under, min(max(share, 0.0), 1.0) if share == share else 0.5, 1.0, False)
-    differs = np.abs(over - under) >= HUGE
-    grows, shrinks = differs & (np.abs(over) >= HUGE), differs & (np.abs(under) >= HUGE)
-    finite = under if grows.any() else over
-    base = np.where(grows, np.where(shrinks, 0.0, under), np.where(shrinks, over, finite))
-    too_much = bool(instance.phi.at(base)["value"].sum() > instance.capacity)
-    direction = np.sign(under) * shrinks if too_much else np.sign(over) * grows
-    if not direction.any():
-        return _fit(instance, under, np.where(differs, 0.0, over - under), 0.5, 1.0, False)
-    return _fit(instance, base, direction, 0.0, FAR, too_much)
+def first_share(start: float, end: float, goal: float) -> float:
+    """How far from `start` to `end` the goal lies. Where a room is endless, the finite ones take no share."""
+    if abs(end) >= HUGE or not start != end:
+        return 0.0
+    return 1.0 if abs(start) >= HUGE else min(max((goal - start) / (end - start), 0.0), 1.0)
 
 
-def use_along(points: Array, direction: Array) -> tuple[float, float, float]:
-    used, magnitude, slope = 0.0, 0.0, 0.0
-    for i in lanes(0, len(points)):
-        used, magnitude = tally(used, points[i]["value"]), tally(magnitude, abs(points[i]["value"]))
-        slope = tally(slope, points[i]["right"] * direction[i])
-    return used, magnitude, slope
+def fit_capacity(instance: Instance, measure: Callable[[float], Array]) -> float:
+    """The `extra` of a blend at which it just uses up the capacity. `measure` returns a BLEND of the use."""
+
+    def aim(extra: Array) -> Array:
+        (blend,) = measure(float(extra[0]))
+        excess = blend["x"] - instance.capacity
+        if abs(excess) <= ROUNDING * blend["size"] < np.inf:
+            return extra
+        steepness = blend["onward" if excess < 0.0 else "backward"]
+        return extra - (excess / steepness if 0.0 < steepness < np.inf else -np.inf if excess < 0.0 else np.inf)
+
+    return float(search_totals(instance, aim, np.full(1, -1.0), np.ones(1), np.zeros(1))[0])
 
 
-def _fit(instance: Instance, base: Array, direction: Array, share: float, most: float, falling: bool) -> Array:
-    """Go from `base` along `direction`, at most `most` times, to where the use equals the capacity."""
-    low, high, stride, before = 0.0, most, FIRST_STRIDE, math.inf
-    for _ in range(200):
-        x = np.minimum(np.maximum(base + share * direction, instance.floor), instance.ceiling)
-        points = instance.phi.at(x)
-        used, magnitude, slope = instance.backend.kernel(use_along)(points, direction)
-        excess = used - instance.capacity
-        if abs(excess) <= 4 * EPS * magnitude < math.inf or is_closed(low, high):
-            break
-        low, high = (share, high) if (excess > 0) == falling else (low, share)
-        newton = share - excess / slope if slope else math.nan
-        if abs(newton - share) <= 2 * EPS * share:
-            break
-        if not (low < newton < high and abs(excess) < 0.5 * before):
-            newton, stride = float(split(low, high, stride)), float(lengthened(stride))
-        share, before = newton, abs(excess)
-    return x
+def _fit_totals(instance: Instance, ends: Ends) -> Array:
+    start, end = ends.under.outcome["x"].copy(), ends.over.outcome["x"].copy()
+    share = first_share(ends.under.used, ends.over.used, instance.capacity)
+
+    def measure(extra: float) -> Array:
+        phi = instance.classes.phi.at(x := between(start, end, share, extra))
+        return use_of_blend(x, (start, end), phi["value"], phi["right"])
+
+    return between(start, end, share, fit_capacity(instance, measure))
 
 
-def plan_shares(x: Array, most: Array, least: Array, shares: Array, missed: Array) -> tuple[float, float]:
-    """Each class's share of its users' room. Returns how many totals lie outside it, and how many rooms are endless."""
-    outside, endless = 0.0, 0.0
+def _plan_shares(x: Array, least: Array, most: Array, shares: Array) -> float:
+    """Each class's share of its users' room. Returns how many rooms are too wide for a share to resolve."""
+    wide = 0.0
     for i in lanes(0, len(x)):
-        high, low = most[i], least[i]
-        size = smaller(high["size"], low["size"])
+        low, high = least[i], most[i]
+        size = smaller(low["size"], high["size"])
         size = where(size < HUGE, larger(size, abs(x[i])), abs(x[i]))
-        need, spare = x[i] - low["least"], high["least"] - x[i]
-        share = clip(need / (high["least"] - low["least"]), 0.0, 1.0)
-        put(shares, i, where(smaller(need, spare) <= 2.0 * EPS * size, where(need <= spare, 0.0, 1.0), share))
-        miss = where(smaller(need, spare) < -2e-13 * size, 1.0, 0.0)
-        put(missed, i, miss)
-        outside = tally(outside, miss)
-        endless = tally(endless, where(larger(high["size"], low["size"]) >= HUGE, 1.0, 0.0))
-    return outside, endless
+        need, spare = x[i] - low["x"], high["x"] - x[i]
+        share = where(high["x"] >= HUGE, 0.0, clip(need / (need + spare), 0.0, 1.0))
+        share = where(smaller(need, spare) <= ROUNDING * size, where(need <= spare, 0.0, 1.0), share)
+        put(shares, i, share)
+        coarse = TIE * larger(low["size"], high["size"]) > BALANCE * abs(x[i])
+        wide = tally(wide, where(coarse & (low["x"] != high["x"]) | (low["size"] + high["size"] >= HUGE), 1.0, 0.0))
+    return wide
 
 
-class Allocation(NamedTuple):
-    audit: Array
-    prices: Array
-    consistent: bool  # whether the users took the totals at the prices that the search found
+def _share_totals(instance: Instance, x: Array, cutoffs: Cutoffs, price: float) -> None:
+    """Leave with the users an allocation that adds up to `x`. Those who are tied share in proportion to their room."""
+    users = instance.users
+    if not users.has_steps and (cutoffs.cheap == cutoffs.dear).all():
+        return  # their last replies do
+    least = users.demand(cutoffs.dear, price, False, 1.0).sums
+    users.keep()
+    most = users.demand(cutoffs.cheap, price, False, -1.0).sums
+    shares, extras = np.empty(len(x)), np.zeros(len(x))
+    if instance.backend.kernel(_plan_shares)(x, least, most, shares):
+        blend = users.measure_blend(shares)
+        need = x - blend["x"]
+        extras = np.nan_to_num(need / np.where(need > 0.0, blend["onward"], blend["backward"]), posinf=0.0, neginf=0.0)
+    users.blend(shares, extras)
 
 
-def count_misses(x: Array, audit: Array) -> float:
-    misses = 0.0
+def _level_with_costs(
+    prices: Array, x: Array, costs: tuple[Array, Array], price: float, bounds: tuple[Array, Array]
+) -> None:
+    """Where a free class's marginal cost is constant, that is the only price at which it has nothing to gain."""
     for i in lanes(0, len(x)):
-        misses = tally(misses, where(abs(audit[i]["x"] - x[i]) <= 2e-13 * audit[i]["size"], 0.0, 1.0))
-    return misses
-
-
-def allocate_directly(instance: Instance, totals: Totals) -> Allocation | None:
-    """With no ties, the users' own responses usually add up to the totals, which confirms the last Newton step."""
-    audit = instance.users.allocate_at(totals.prices)
-    return None if instance.backend.kernel(count_misses)(totals.x, audit) else Allocation(audit, totals.prices, True)
-
-
-def allocate(instance: Instance, totals: Totals, precision: float) -> Allocation:
-    """Share each class's total among its users. The amounts stay with `instance.users`."""
-    users, (x, prices, cheap, dear) = instance.users, totals
-    shares, extras, missed = np.empty(len(x)), np.zeros(len(x)), np.empty(len(x))
-    plan, stride = instance.backend.kernel(plan_shares), 4.0
-    for attempt in range(14):
-        outside, endless = plan(x, *users.enclose(cheap, dear), shares, missed)
-        if not outside:
-            break
-        if attempt == 0:
-            pinned = instance._replace(floor=x, ceiling=x)
-            outcome = BracketedSearch(pinned, Guess(0.0, prices, x), precision).reply(0.0, None, 0.0).outcome
-            prices, blur = np.where(missed, outcome["price"], prices), outcome["blur"]
-        else:
-            blur, stride = (dear - cheap) * stride, stride * stride
-        cheap = np.where(missed, np.maximum(prices - blur, -2 * STEEP), cheap)
-        dear = np.where(missed, np.minimum(prices + blur, 2 * STEEP), dear)
-    if endless:
-        shares, extras = _endless_shares(x, users.rooms(), shares)
-    return Allocation(users.allocate(shares, extras, prices), prices, attempt == 0)
-
-
-def _endless_shares(x: Array, rooms: Array, shares: Array) -> tuple[Array, Array]:
-    rising, falling = rooms["rising"], rooms["falling"]
-    shares = np.where(rising > 0, 0.0, np.where(falling > 0, 1.0, shares))
-    need = x - rooms["base"] - shares * rooms["room"]
-    takers = np.where(need > 0, rising, falling)
-    return shares, np.where(takers > 0, need / takers, 0.0)
+        left, right, bend, cancelled = marginal_cost(costs[0][i], costs[1][i], price)
+        low, high = where(x[i] > bounds[0][i], left, -STEEP), where(x[i] < bounds[1][i], right, STEEP)
+        level = clip(prices[i], low, high)
+        apart = abs(level - prices[i]) > TIE * (abs(prices[i]) + cancelled)
+        put(prices, i, where(apart & (bend == 0.0), level, prices[i]))

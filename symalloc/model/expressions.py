@@ -16,6 +16,7 @@ from symalloc.model import vocabulary
 from symalloc.model.budget import Budget
 from symalloc.model.parser import parse
 
+EXTREME = 1e60  # the square of a constant within this, times any usual data, is still a float
 SIMPLE_DENOMINATOR = 12  # other exponents stay floats: SymPy would treat y**0.6137 as a polynomial of degree 6137
 
 
@@ -39,6 +40,56 @@ def rebuilt(node: sp.Basic, arguments: list[Any]) -> Any:
     if isinstance(node, sp.Abs | sp.sign | sp.LambertW) and not arguments[0].is_number:
         return node.func(*arguments, evaluate=False)  # SymPy would bring in re() and im()
     return node.func(*arguments)
+
+
+def unevaluated(node: sp.Basic, arguments: list[sp.Basic]) -> sp.Basic:
+    """`node` with other arguments, and no simplification at all."""
+    if len(arguments) == len(node.args) and all(new is old for new, old in zip(arguments, node.args, strict=True)):
+        return node
+    if node.is_Add or node.is_Mul:
+        return node.func._from_args(arguments, True)
+    if isinstance(node, sp.And | sp.Or) or node.func.__name__ in ("select", "all_of", "ExprCondPair"):
+        return node.func(*arguments)
+    return node.func(*arguments, evaluate=False)
+
+
+def is_extreme(number: sp.Expr) -> bool:
+    """Whether a constant is so large or small that it must have been split from a power or an exponential."""
+    return (
+        bool(number.is_finite and number.is_extended_real and number != 0)
+        and not 1 / EXTREME < abs(float(number)) < EXTREME
+    )
+
+
+def with_exponentials_joined(product: sp.Expr) -> sp.Expr:
+    """One exponential in place of several, and of an extreme constant beside it."""
+    found = [factor for factor in product.args if isinstance(factor, sp.exp)]
+    constant = sp.Mul(*(factor for factor in product.args if factor.is_number and factor not in found))
+    if all(factor.is_number for factor in found) or (len(found) == 1 and not is_extreme(constant)):
+        return product
+    shift = round(float(sp.log(abs(constant)).n())) if is_extreme(constant) else 0
+    if shift:
+        constant = (
+            sp.Float(f"{(constant * sp.exp(-shift)).n(20):.15g}") if constant.is_Float else constant * sp.exp(-shift)
+        )
+    joined = sp.exp(sp.Add(shift, *(factor.args[0] for factor in found)), evaluate=False)
+    others = [factor for factor in product.args if not factor.is_number and factor not in found]
+    return sp.Mul._from_args([constant] * (float(constant) != 1) + others + [joined], True)
+
+
+def with_exact_numbers(node: sp.Basic) -> sp.Basic:
+    """Floats as the decimals that they print as, so that SymPy rounds nothing. Exponents stay as they are."""
+    if node.is_Pow and node.exp.is_Number:
+        base = with_exact_numbers(node.base)
+        return node if base is node.base else sp.Pow(base, node.exp)
+    if node.is_Mul and node.args[0].is_Float and is_extreme(node.args[0]):
+        node = with_exponentials_joined(node)
+    arguments = [with_exact_numbers(argument) for argument in node.args]
+    return (
+        exact(node)
+        if all(new is old for new, old in zip(arguments, node.args, strict=True))
+        else rebuilt(node, arguments)
+    )
 
 
 def substitute(node: Any, replacements: dict[Any, Any]) -> Any:
@@ -76,6 +127,8 @@ def read_function(given: Any, role: str, where: str) -> Written:
     if variable is None:
         named = [symbol for symbol in given.free_symbols if getattr(symbol, "name", None) == VARIABLE[role]]
         variable = named[0] if named else sp.Symbol(VARIABLE[role])
+    if any(map(is_extreme, given.atoms(sp.Float))):
+        given = with_exact_numbers(given)
     return Written(given, variable)
 
 
@@ -92,9 +145,9 @@ def variable_assumptions(symbol: sp.Symbol, where: str) -> tuple[str, ...]:
 
 def exact(number: Any) -> sp.Expr:
     """A float as the decimal that it prints as."""
-    if not isinstance(number, sp.Float):
+    if not isinstance(number, sp.Float) or not number.is_finite:
         return number
-    fraction = Fraction(repr(float(number)))
+    fraction = Fraction(str(number) if is_extreme(number) else repr(float(number)))
     return sp.Rational(fraction.numerator, fraction.denominator)
 
 
@@ -113,7 +166,7 @@ def normal_form(node: Any, variable: str, where: str) -> Any:
     if node.is_Symbol:
         return real(node.name)
     if node.is_Atom:
-        vocabulary.check_constant(node, where)
+        vocabulary.check_constant(node, where, split=True)
         return exact(node)
     if node.is_Pow and node.exp.is_Number:
         vocabulary.check_constant(node.exp, where)
@@ -133,7 +186,7 @@ def normal_form(node: Any, variable: str, where: str) -> Any:
         return vocabulary.REWRITES[node.func](*arguments)
     result = rebuilt(node, arguments)
     if isinstance(result, sp.Expr) and result.is_number:
-        vocabulary.check_constant(result, where)
+        vocabulary.check_constant(result, where, split=True)
     return result
 
 

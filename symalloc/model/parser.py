@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 import sympy as sp
@@ -18,6 +19,7 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^(),<>&|~])|(?P<other>\S))"
 )
+MOST_LITERAL = 400  # characters in one number
 _CONSTANTS = {"pi": sp.pi, "True": sp.true, "False": sp.false}
 _COMPARISONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
 
@@ -71,7 +73,7 @@ class _Parser:
             for term in sp.Add.make_args(result):
                 for part in (term, *sp.Mul.make_args(term)):
                     if part.is_number:
-                        vocabulary.check_constant(part, self.role)
+                        vocabulary.check_constant(part, self.role, split=part is not result)
         return result
 
     def joined(self, part: Callable[[], Any], signs: tuple[str, ...], make: Any) -> Any:
@@ -128,6 +130,9 @@ class _Parser:
             raise InputError(f"{self.role} has an exponent past the limit of {vocabulary.MOST_EXPONENT}.")
         if exponent.is_Rational and exponent.q > 12:  # exact roots of numbers can take for ever
             exponent = sp.Float(float(exponent))
+        coefficient = base.as_coeff_Mul()[0]
+        if exponent.is_Rational and vocabulary.digits_of(coefficient) * abs(exponent) > vocabulary.MOST_DIGITS:
+            base = sp.Float(coefficient, 30) * (base / coefficient)  # its exact power would be too long
         return self.build(sp.Pow, base, exponent)
 
     def atom(self) -> Any:
@@ -139,13 +144,10 @@ class _Parser:
             raise self.fault("the text ends too soon." if kind == "end" else f"{token!r} is out of place.")
         self.place += 1
         if kind == "number":
-            if not math.isfinite(float(token)):
-                raise InputError(f"{self.role} contains a constant past the limit of 1e308.")
-            return (
-                sp.Integer(int(token))
-                if token.replace("_", "").isdigit() and len(token) < 19
-                else sp.Float(float(token))
-            )
+            number = Decimal(token.replace("_", ""))
+            if not math.isfinite(float(token)) or (number and not float(token)) or len(token) > MOST_LITERAL:
+                raise InputError(f"{self.role} contains a constant past the limits of 1e308 and 1e-308.")
+            return sp.Rational(*number.as_integer_ratio()) if number else sp.S.Zero
         if not self.accept("("):
             return _CONSTANTS[token] if token in _CONSTANTS else sp.Symbol(token)
         if token not in vocabulary.BY_NAME:
@@ -163,8 +165,8 @@ class _Parser:
         function = vocabulary.BY_NAME[name]
         if function in (sp.Min, sp.Max) and len(arguments) > 1:
             return function(*arguments, evaluate=False)  # SymPy would compare every pair, slowly
-        if arguments[0].__class__ is sp.Integer and abs(arguments[0]) > 170:
-            arguments[0] = sp.Float(arguments[0])  # loggamma would work out the factorial
+        if ("gamma" in name or name == "factorial") and arguments[0].is_Rational and abs(arguments[0]) > 170:
+            arguments[0] = sp.Float(arguments[0], 30)  # loggamma would work out the factorial
         return self.build(function, *arguments)
 
     def arguments(self) -> list[Any]:

@@ -10,8 +10,10 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.rows import check_cells
 from symalloc.data.schema import ROLES
 from symalloc.errors import InputError
+from symalloc.model.report import Report, cell, counted
 from symalloc.model.shapes import read_role
 
+MOST_SHOWN = 4  # shapes of one role, when printed
 _X = sp.Symbol("x")
 
 
@@ -40,9 +42,17 @@ class Problem:
     """
 
     def __init__(
-        self, *, eta: Any, mu: Any = 0, phi: Any = _X, users: Any, classes: Any = None,
-        parameters: Any = None, capacity: float, sense: str = "<=",
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        eta: Any,
+        mu: Any = 0,
+        phi: Any = _X,
+        users: Any,
+        classes: Any = None,
+        parameters: Any = None,
+        capacity: float,
+        sense: str = "<=",
+    ) -> None:
         read = {role: read_role(given, role) for role, given in zip(ROLES, (eta, mu, phi), strict=True)}
         self._shapes = {role: shapes for role, (shapes, _) in read.items()}
         usages = {role: usage for role, (_, usage) in read.items()}
@@ -53,12 +63,26 @@ class Problem:
         self._data = Dataset(usages, rows, classes, parameters, capacity, sense, deferred=self._frame is not None)
         check_cells(self._data)
 
-    def __repr__(self) -> str:
-        from symalloc.results.describe import describe_problem
+    def _size(self) -> str:
+        if self._frame is not None:
+            return f"users in {counted(self._frame.npartitions, 'Dask partition')}"
+        return f"{counted(self._data.count, 'user')} in {counted(len(self._data.labels), 'class')}"
 
-        return describe_problem(self).text()
+    def _add_formulas(self, report: Report) -> None:
+        for role, shapes in self._shapes.items():
+            for shape in shapes[:MOST_SHOWN]:
+                report.formula(role, shape.written.expression)
+            if len(shapes) > MOST_SHOWN:
+                report.sentence(f"... and {counted(len(shapes) - MOST_SHOWN, 'more shape')} of {role}")
+
+    def _report(self) -> Report:
+        report, sense = Report(f"Problem: {self._size()}"), "==" if self._data.equal else "<="
+        report.sentence(f"maximise sum(eta) - sum(mu), subject to sum(phi) {sense} {cell(self._data.capacity)}")
+        self._add_formulas(report)
+        return report
+
+    def __repr__(self) -> str:
+        return self._report().text()
 
     def _repr_html_(self) -> str:
-        from symalloc.results.describe import describe_problem
-
-        return describe_problem(self).html()
+        return self._report().html()

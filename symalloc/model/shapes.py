@@ -15,6 +15,7 @@ from symalloc.model import vocabulary
 from symalloc.model.expressions import (
     Written,
     assumptions_of,
+    is_extreme,
     normal_form,
     read_function,
     real,
@@ -49,7 +50,7 @@ _SLOT = "#"
 def _outline(node: Any, scaled: bool = True) -> tuple[Any, list[sp.Expr]]:
     """A key that is the same for expressions that differ only in numbers, and those numbers in order."""
     if isinstance(node, sp.Expr) and node.is_number:
-        return _SLOT, [node]
+        return (node, []) if is_extreme(node) else (_SLOT, [node])  # as a float, it might round to zero
     if node.is_Add or (isinstance(node, sp.Expr) and (scaled or node.is_Mul)):
         if node.is_Add:
             constants = [term for term in node.args if term.is_number]
@@ -58,7 +59,7 @@ def _outline(node: Any, scaled: bool = True) -> tuple[Any, list[sp.Expr]]:
             constants = [factor for factor in sp.Mul.make_args(node) if factor.is_number] or [sp.S.One]
             parts = [_outline(factor, False) for factor in sp.Mul.make_args(node) if not factor.is_number]
         kind = sp.Add if node.is_Add else sp.Mul
-        parts = sorted(parts, key=lambda part: _sort_key(part[0])) + [(_SLOT, [kind(*constants)])] * bool(constants)
+        parts = sorted(parts, key=lambda part: _sort_key(part[0])) + [_outline(kind(*constants))] * bool(constants)
     elif node.is_Atom:
         return node, []
     elif node.is_Pow and node.exp.is_Number and 2 * float(node.exp) in range(-16, 17):

@@ -18,6 +18,7 @@ MOST_CHARACTERS = 50_000
 MOST_NODES = 3_000
 MOST_DEPTH = 40
 MOST_EXPONENT = 1_000
+MOST_DIGITS = 4_000  # in an exact constant that powers make: Python prints no longer integer
 MOST_SHAPES = 200
 MOST_BRANCHES = 64  # curved pieces in one shape; affine pieces do not count
 MOST_KINKS = 2_000
@@ -85,8 +86,22 @@ def unsupported(name: str, role: str, hint: str = "") -> InputError:
     return InputError(f"{role} uses the function {name}, which is not supported.{hint} Use powers, sqrt, {known}.")
 
 
-def check_constant(number: sp.Expr, role: str) -> None:
-    """Refuse a number that float64 cannot hold."""
+def digits_of(number: sp.Expr) -> float:
+    """About how many digits it takes to write a number out."""
+    bits = (
+        max(abs(number.p), number.q).bit_length()
+        if number.is_Rational
+        else abs(number._mpf_[2])
+        if number.is_Float
+        else 0
+    )
+    return bits * math.log10(2)
+
+
+def check_constant(number: sp.Expr, role: str, split: bool = False) -> None:
+    """Refuse a number that float64 cannot hold, unless it may have been `split` from a power, and can be put back."""
+    if split and number.is_Number and number.is_finite and digits_of(number) <= MOST_DIGITS:
+        return
     try:
         finite = math.isfinite(float(number))
     except (TypeError, OverflowError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -11,7 +12,6 @@ import numpy as np
 from symalloc.analysis.calculus import derivative
 from symalloc.analysis.derive import Derivation, Formulas
 from symalloc.analysis.terms import Term
-from symalloc.analysis.text import as_text
 from symalloc.checks.intervals import SMALLEST
 from symalloc.checks.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box
 from symalloc.codegen.source import Model
@@ -19,10 +19,11 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.rows import amount
 from symalloc.data.schema import ROLES
 from symalloc.errors import SymallocError
-from symalloc.results.margins import numpy_engine
-from symalloc.runtime.blocks import Block
-from symalloc.runtime.lanes import HUGE
+from symalloc.model.text import as_text
+from symalloc.passes.blocks import Block
+from symalloc.results.margins import Recorder, rebuilt_instance
 from symalloc.runtime.program import Claim
+from symalloc.runtime.tolerances import HUGE
 
 MOST_SHAPES = 12
 _NEEDS = {
@@ -118,7 +119,7 @@ def _shape(derivation: Derivation, term: Term, blocks: dict[str, Block], names: 
         yield "No inverse is needed: a user takes all it can while its slope is above the price."
     elif term.inverse is not None:
         yield f"Inverse of the derivative: {y} = {as_text(term.inverse)}"
-        yield "It was tested on sample points. Each solve checks it again, and searches where it is inexact."
+        yield "It was tested on sample points. Each pass checks it against the slope, and searches where it fails."
     else:
         yield (
             f"The inverse is numeric, as no rule solves derivative = price for {y}: "
@@ -128,18 +129,10 @@ def _shape(derivation: Derivation, term: Term, blocks: dict[str, Block], names: 
 
 def _blocks(model: Model, data: Dataset) -> dict[str, Block]:
     """The problem's own blocks, as far as its data lets them be built."""
-    engine, found = numpy_engine(model), {}
-
-    class Recorder:
-        def check(self, block: Block) -> None:
-            found[block.branch.name] = block
-
-    engine.prover, engine.lenient = Recorder(), True  # type: ignore[assignment]
-    try:
-        engine.instance(data, engine.users(data, []), [])
-    except SymallocError:
-        pass  # solve() says why
-    return found
+    recorder = Recorder()
+    with contextlib.suppress(SymallocError):  # solve() says why
+        rebuilt_instance(model, data, recorder)
+    return recorder.blocks
 
 
 def _columns(data: Dataset) -> Iterator[str]:

@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from symalloc.results.extras import require
-
-if TYPE_CHECKING:
-    from symalloc.results.solution import Solution
+from symalloc.results.margins import Margins
 
 
-def to_frames(solution: Solution) -> tuple[Any, Any]:
+def to_frames(margins: Margins) -> tuple[Any, Any]:
     pandas = require("pandas", "pandas", "to_frames()")
-    users, classes, data = solution._users, solution._classes, solution._data
-    labels = pandas.Index(solution.class_labels, name="class", tupleize_cols=False)
+    users, classes, data = margins.users, margins.classes, margins.data
+    labels = pandas.Index(margins.labels, name="class", tupleize_cols=False)
     membership = np.asarray(labels, object if users.blank is not None else None)[users.codes]
     if users.blank is not None:
         membership[users.blank] = None
     by_user = {
         "class": membership,
-        "y": solution.y,
+        "y": margins.result.y,
         "value": users.eta["value"],
         "marginal": users.marginal,
         "bound": users.bounds,
     }
     by_class = {
-        "x": solution.x,
+        "x": margins.classes.x,
         "value": users.sums(users.eta["value"], len(labels)) - classes.mu["value"],
         "marginal": classes.prices,
         "bound": classes.bounds,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +16,9 @@ from symalloc.data.schema import ROLES, Source
 from symalloc.data.tables import loosely, shown, suggestion
 from symalloc.errors import InputError
 from symalloc.model.expressions import real
-from symalloc.results.margins import unclipped
+from symalloc.passes.pieces import interior
+from symalloc.results.margins import Margins, unclipped
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.pieces import interior
-
-if TYPE_CHECKING:
-    from symalloc.results.solution import Solution
 
 
 def _find(data: Dataset, name: Any, table: str | None) -> Source:
@@ -49,17 +46,17 @@ def _find(data: Dataset, name: Any, table: str | None) -> Source:
     return matches[0]
 
 
-def _partial(solution: Solution, role: str, source: Source) -> Array | None:
+def _partial(margins: Margins, role: str, source: Source) -> Array | None:
     """The derivative of one role in each of its rows.
 
     At a kink it blends the two sides' as the price blends their slopes: the amount then follows the kink.
     """
-    data, classes = solution._data, solution._classes
+    data, classes = margins.data, margins.classes
     names = [name for name, bound in data.sources[role].items() if bound == source]
     if not names:
         return None
     if role == "eta":
-        users = solution._users
+        users = margins.users
         at, points, lower, upper = users.y, users.eta, users.lower, users.upper
         left_share = (users.prices - points["right"]) / (points["left"] - points["right"])
     else:
@@ -72,7 +69,7 @@ def _partial(solution: Solution, role: str, source: Source) -> Array | None:
     middles = np.where(points["left"] != points["right"], sides, interior(below, above))
     result = np.zeros(len(at))
     for group in data.layout.groups[role]:
-        shape, rows = solution._model.of(role)[group.shape].shape, slice(None) if group.rows is None else group.rows
+        shape, rows = margins.model.of(role)[group.shape].shape, slice(None) if group.rows is None else group.rows
         whole = decided_at_middle(shape.expression, shape.variable)
         formula = stable(sum(derivative(whole, real(name)) for name in names))
         columns = {real(name): np.asarray(column.values) for name, column in function_values(data, role, group).items()}
@@ -88,10 +85,10 @@ def _partial(solution: Solution, role: str, source: Source) -> Array | None:
     return result
 
 
-def _of_bound(solution: Solution, source: Source) -> Array:
-    is_upper = source == solution._data.reserved[source.table]["upper"]
+def _of_bound(margins: Margins, source: Source) -> Array:
+    is_upper = source == margins.data.reserved[source.table]["upper"]
     if source.table == "users":
-        users = solution._users
+        users = margins.users
         active, gain = (
             (users.at_upper, unclipped(users.eta["left"]))
             if is_upper
@@ -99,7 +96,7 @@ def _of_bound(solution: Solution, source: Source) -> Array:
         )
         gain = np.where(active if users.blank is None else active & ~users.blank, gain - users.prices, 0.0)
     else:
-        classes = solution._classes
+        classes = margins.classes
         gain = np.where(
             classes.at_upper if is_upper else classes.at_lower,
             classes.prices - (classes.right if is_upper else classes.left),
@@ -108,21 +105,21 @@ def _of_bound(solution: Solution, source: Source) -> Array:
     return np.fmax(gain, 0.0) if is_upper else np.fmin(gain, 0.0)
 
 
-def gradient(solution: Solution, name: Any, table: str | None) -> Array | float:
-    data = solution._data
-    source, count = _find(data, name, table), len(solution.x)
+def gradient(margins: Margins, name: Any, table: str | None) -> Array | float:
+    data = margins.data
+    source, count = _find(data, name, table), len(margins.classes.x)
     total = np.zeros({"users": data.count, "classes": count, "parameters": 1}[source.table])
     with np.errstate(all="ignore"):
         if source in data.bounds:
-            total += _of_bound(solution, source)
-        for role, weight in zip(ROLES, (1.0, -1.0, -solution.capacity_price), strict=True):
-            partial = _partial(solution, role, source) if weight else None
+            total += _of_bound(margins, source)
+        for role, weight in zip(ROLES, (1.0, -1.0, -margins.result.price), strict=True):
+            partial = _partial(margins, role, source) if weight else None
             if partial is not None:
                 partial = np.where(partial == 0, 0.0, weight * partial)
                 if source.table == "parameters":
                     total += partial.sum()
                 else:
                     total += (
-                        solution._users.sums(partial, count) if (role, source.table) == ("eta", "classes") else partial
+                        margins.users.sums(partial, count) if (role, source.table) == ("eta", "classes") else partial
                     )
     return float(total[0]) if source.table == "parameters" else total

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.results.margins import ClassMargins, UserMargins
-from symalloc.runtime.lanes import HUGE, Array
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import HUGE
 
 INDIFFERENT = 1e-7  # a slope this near to its price, relatively, is at the margin
 

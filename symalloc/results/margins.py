@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from functools import cached_property
+
 import numpy as np
 
-from symalloc.codegen.loading import load
+from symalloc.backends.loading import load
+from symalloc.checks.prover import Prover
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
-from symalloc.methods.class_ranges import class_bounds
-from symalloc.methods.engine import Engine, Result
-from symalloc.methods.market import Instance, marginal_cost
-from symalloc.methods.plans import plan_of
-from symalloc.runtime.blocks import make_blocks
-from symalloc.runtime.costs import Cut, Function
-from symalloc.runtime.lanes import HUGE, Array
+from symalloc.engine.assembly import Checker
+from symalloc.engine.class_ranges import class_bounds
+from symalloc.engine.core import Engine, Result
+from symalloc.errors import InputError
+from symalloc.methods.bs import solve_bs
+from symalloc.methods.market import Instance
+from symalloc.passes.blocks import Block, cut
+from symalloc.passes.costs import Function, marginal_cost
+from symalloc.passes.users import LocalUsers
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import FAR, HUGE
 
 AT_BOUND = 1e-12  # of the amounts summed in a class
 
@@ -24,40 +32,65 @@ def unclipped(values: Array) -> Array:
     return np.where(np.abs(values) >= HUGE, np.copysign(np.inf, values), values)
 
 
-def numpy_engine(model: Model) -> Engine:
-    return Engine(model.code.program, plan_of("BS"), load(model.code.source("numpy"), "numpy"))
+class Recorder(Prover):
+    """It proves nothing, as the solve has done that, and notes the blocks that it is shown."""
+
+    def __init__(self) -> None:
+        self.blocks: dict[str, Block] = {}
+
+    def check(self, block: Block) -> None:
+        self.blocks[block.branch.name] = block
 
 
-def rebuilt_instance(model: Model, data: Dataset) -> Instance:
-    engine = numpy_engine(model)
-    return engine.instance(data, engine.users(data, []), [])
+def rebuilt_instance(
+    model: Model, data: Dataset, recorder: Recorder | None = None, survey: Array | None = None
+) -> Instance:
+    """On NumPy. A `survey` stands in for the users."""
+    backend, checker = load(model.code.source("numpy"), "numpy"), Checker(recorder or Recorder(), lenient=True)
+    assembly = Engine(model.code.program, solve_bs, backend, checker).assembly(data)
+    users = assembly.users() if survey is None else LocalUsers([], 0, len(survey), backend)
+    users.survey = users.survey if survey is None else survey
+    with np.errstate(all="ignore"):
+        return assembly.instance(users)
 
 
 def _bound_names(at_lower: Array, at_upper: Array, wants_more: Array) -> Array:
     return np.where(at_upper & (wants_more | ~at_lower), "upper", np.where(at_lower, "lower", ""))
 
 
+def _fees_at(y: Array, data: Dataset, model: Model) -> Array:
+    backend = load(model.code.source("numpy"), "numpy")
+    shapes = [
+        cut(model.code.program.eta[g.shape], backend.functions, user_rows(data, g)) for g in data.layout.groups["eta"]
+    ]
+    return Function(shapes, data.count, backend).at(y)
+
+
+def _slopes_of_single_users(result: Result, data: Dataset, model: Model) -> Array:
+    prices = np.empty(data.count)
+    prices[data.codes] = _fees_at(result.y, data, model)["left"]
+    return prices
+
+
 class ClassMargins:
     def __init__(self, result: Result, data: Dataset, model: Model) -> None:
-        answer, survey, costs = result.answer, result.survey, result.answer.certificate.costs
-        self.x = answer.certificate.x
-        if survey is None or costs is None:
-            with np.errstate(all="ignore"):
-                instance = rebuilt_instance(model, data)
-                survey, costs = instance.users.survey, (instance.mu.at(self.x), instance.phi.at(self.x))
-        self.survey, (self.mu, self.phi) = survey, costs
-        self.capacity_price = answer.capacity_price
+        self.x, self.capacity_price = result.certificate.x, result.price
+        with np.errstate(all="ignore"):
+            instance = rebuilt_instance(model, data, survey=result.survey)
+            self.survey = survey = instance.users.survey
+            self.mu, self.phi = instance.classes.mu.at(self.x), instance.classes.phi.at(self.x)
+            found = result.prices if result.prices is not None else _slopes_of_single_users(result, data, model)
         self.lower, self.upper, _ = np.broadcast_arrays(*class_bounds(data), self.x)
         self.slack = AT_BOUND * np.maximum(np.abs(self.x), np.where(survey["span"] < HUGE, survey["span"], 0.0))
         self.at_lower, self.at_upper = self.x <= self.lower + self.slack, self.x >= self.upper - self.slack
         self.empty, self.full = self.x <= survey["floor"] + self.slack, self.x >= survey["ceiling"] - self.slack
         with np.errstate(all="ignore"):
             left, right, self.bend, _ = marginal_cost(
-                self.mu, self.phi, float(np.clip(self.capacity_price, -1e200, 1e200))
+                self.mu, self.phi, float(np.clip(self.capacity_price, -FAR * FAR, FAR * FAR))
             )
         self.left, self.right = unclipped(left), unclipped(right)
         # With all its users at a bound, a class has a range of prices. Take the one nearest to its marginal cost.
-        prices = np.where(self.empty, np.maximum(answer.prices, self.left), answer.prices)
+        prices = np.where(self.empty, np.maximum(found, self.left), found)
         self.prices = unclipped(np.where(self.full, np.minimum(prices, self.right), prices)) + 0.0
 
     @property
@@ -69,17 +102,13 @@ class UserMargins:
     """In the caller's row order. A blank row has the class of row 0, and no room."""
 
     def __init__(self, y: Array, data: Dataset, model: Model, classes: ClassMargins) -> None:
-        engine, shapes = numpy_engine(model), []
         self.y, self.codes, self.blank = y, np.maximum(data.codes, 0), data.blank_users
         self.lower, self.upper = np.zeros((2, data.count))
         with np.errstate(all="ignore"):
             for group in data.layout.groups["eta"]:
                 rows, places = user_rows(data, group), slice(None) if group.rows is None else group.rows
                 self.lower[places], self.upper[places] = rows.lower.values, rows.upper.values
-                shapes.append(
-                    Cut(group.rows, *make_blocks(engine.program.eta[group.shape], engine.backend.functions, rows))
-                )
-            self.eta = Function(shapes, data.count, engine.backend).at(y)
+            self.eta = _fees_at(y, data, model)
         self.prices = classes.prices[self.codes]
         self.at_lower, self.at_upper = y <= self.lower, y >= self.upper
 
@@ -96,3 +125,27 @@ class UserMargins:
     def bounds(self) -> Array:
         names = _bound_names(self.at_lower, self.at_upper, self.eta["left"] >= self.prices)
         return names if self.blank is None else np.where(self.blank, "", names)
+
+
+class Margins:
+    """A result with its problem, and what is worked out from them when it is asked for."""
+
+    def __init__(self, result: Result, data: Dataset, model: Model) -> None:
+        self.result, self.data, self.model = result, data, model
+
+    @cached_property
+    def classes(self) -> ClassMargins:
+        return ClassMargins(self.result, self.data, self.model)
+
+    @cached_property
+    def users(self) -> UserMargins:
+        if type(self.result.y) is not np.ndarray:
+            raise InputError(
+                "This needs the users in memory, and they are a Dask DataFrame. "
+                "Work with `y`, or solve `users.compute()`."
+            )
+        return UserMargins(self.result.y, self.data, self.model, self.classes)
+
+    @property
+    def labels(self) -> list[Hashable]:
+        return list(self.data.labels) if self.data.labels.dtype.kind in "mM" else self.data.labels.tolist()

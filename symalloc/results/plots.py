@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from symalloc.methods.market import marginal_cost
+from symalloc.model.report import cell
+from symalloc.passes.costs import marginal_cost
 from symalloc.results.extras import require
-from symalloc.results.margins import rebuilt_instance
-from symalloc.results.report import cell
-from symalloc.runtime.lanes import HUGE, Array
-
-if TYPE_CHECKING:
-    from symalloc.results.solution import Solution
-    from symalloc.results.sweep import Sweep
+from symalloc.results.margins import Margins, rebuilt_instance
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import HUGE
 
 MOST_CURVES = 6
 MOST_BARS = 40
@@ -36,33 +33,42 @@ def _label(value: Any) -> str:
     return cell(value).replace("$", r"\$")
 
 
-def _price_range(solution: Solution, shown: Array) -> tuple[float, float]:
-    prices = solution.class_prices[shown]
+def _price_range(margins: Margins, shown: Array) -> tuple[float, float]:
+    prices = margins.classes.prices[shown]
     prices = prices[np.isfinite(prices)] if np.isfinite(prices).any() else np.zeros(1)
-    slopes = np.abs(solution._users.eta["left"])
+    slopes = np.abs(margins.users.eta["left"])
     typical = np.abs(prices).max() or (float(np.median(slopes[slopes < HUGE])) if (slopes < HUGE).any() else 0.0) or 1.0
     low, high = prices.min() - 0.8 * typical, prices.max() + 0.8 * typical
     return (max(low, 0.0) if prices.min() > 0 else low), high
 
 
-def _draw_market(panel: Any, solution: Solution, shown: Array) -> None:
-    data, count = solution._data, len(solution.x)
-    instance = rebuilt_instance(solution._model, data)
-    low, high = _price_range(solution, shown)
+def _draw_market(panel: Any, margins: Margins, shown: Array) -> None:
+    data, count = margins.data, len(margins.classes.x)
+    instance = rebuilt_instance(margins.model, data)
+    low, high = _price_range(margins, shown)
     prices = np.linspace(low, high, 200 if data.count < 50_000 else 40)
-    demand = np.array([instance.users.demand(np.full(count, price), steps=False)["least"][shown] for price in prices])
-    reach = 0.7 * (np.abs(solution.x[shown]).max() or 1.0)
-    left, right = max(solution.x[shown].min() - reach, instance.floor[shown].min()), solution.x[shown].max() + reach
-    first, last = np.clip(left, instance.floor, instance.ceiling), np.clip(right, instance.floor, instance.ceiling)
+    demand = np.array([instance.users.demand(np.full(count, price), locate=False).sums["x"][shown] for price in prices])
+    reach = 0.7 * (np.abs(margins.classes.x[shown]).max() or 1.0)
+    left, right = (
+        max(margins.classes.x[shown].min() - reach, instance.classes.floor[shown].min()),
+        margins.classes.x[shown].max() + reach,
+    )
+    first, last = (
+        np.clip(left, instance.classes.floor, instance.classes.ceiling),
+        np.clip(right, instance.classes.floor, instance.classes.ceiling),
+    )
     totals = first + np.linspace(0, 1, 60 if count < 50_000 else 12)[:, None] * (last - first)
     costs = np.array(
-        [marginal_cost(instance.mu.at(x), instance.phi.at(x), solution.capacity_price)[1][shown] for x in totals]
+        [
+            marginal_cost(instance.classes.mu.at(x), instance.classes.phi.at(x), margins.result.price)[1][shown]
+            for x in totals
+        ]
     )
     handles = []
     for k, i in enumerate(shown):
         handles += panel.plot(demand[:, k].clip(left - reach, right + reach), prices, color=f"C{k}")
         panel.plot(totals[:, i], costs[:, k].clip(2 * low - high, 2 * high - low), color=f"C{k}", linestyle="--")
-        panel.plot(solution.x[i], solution.class_prices[i], "o", color=f"C{k}")
+        panel.plot(margins.classes.x[i], margins.classes.prices[i], "o", color=f"C{k}")
     handles += panel.plot([], [], "-", [], [], "--", [], [], "o", color=_GREY)
     names = [_label(data.labels[i]) for i in shown] + ["demand", "marginal cost", "price"]
     panel.legend(
@@ -101,28 +107,26 @@ def _draw_amounts(panel: Any, amounts: Array, labels: Any, colours: Any, noun: s
     panel.set(ylabel=symbol, title=f"Allocation by {noun}")
 
 
-def plot_solution(solution: Solution) -> Any:
-    users, count = solution._users, len(solution.x)
+def plot_solution(margins: Margins) -> Any:
+    users, count = margins.users, len(margins.classes.x)
     figure, (market, by_class, by_user) = _figure(3, 13)
-    shown = np.sort(np.argsort(-np.abs(solution.x), kind="stable")[:MOST_CURVES])
+    shown = np.sort(np.argsort(-np.abs(margins.classes.x), kind="stable")[:MOST_CURVES])
     colours = np.full(count, _GREY, object)
     colours[shown] = [f"C{k}" for k in range(len(shown))]
     if count:
         with np.errstate(all="ignore"):
-            _draw_market(market, solution, shown)
-    index = range(len(users.y)) if solution._data.index is None else solution._data.index
-    _draw_amounts(by_class, solution.x, solution._data.labels, list(colours[:MOST_BARS]), "class", "x")
+            _draw_market(market, margins, shown)
+    index = range(len(users.y)) if margins.data.index is None else margins.data.index
+    _draw_amounts(by_class, margins.classes.x, margins.data.labels, list(colours[:MOST_BARS]), "class", "x")
     _draw_amounts(by_user, users.y, index, list(colours[users.codes[:MOST_BARS]]), "user", "y")
     return figure
 
 
-def plot_sweep(sweep: Sweep) -> Any:
+def plot_sweep(capacities: Array, objective: Array, price: Array) -> Any:
     figure, axes = _figure(2, 9)
-    order = np.argsort(sweep.capacity)
-    capacity, infeasible = sweep.capacity[order], np.isnan(sweep.objective[order])
-    for panel, values, name in zip(
-        axes, (sweep.objective, sweep.capacity_price), ("objective", "capacity price"), strict=True
-    ):
+    order = np.argsort(capacities)
+    capacity, infeasible = capacities[order], np.isnan(objective[order])
+    for panel, values, name in zip(axes, (objective, price), ("objective", "capacity price"), strict=True):
         panel.plot(capacity, values[order], marker="." if len(order) <= 60 else "")
         if infeasible.any():
             panel.plot(

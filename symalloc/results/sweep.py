@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from symalloc.data.dataset import read_capacity
 from symalloc.errors import InfeasibleError, InputError
+from symalloc.model.report import Report
 from symalloc.results.extras import progress
-from symalloc.results.report import Report
+from symalloc.results.plots import plot_sweep
+from symalloc.results.solution import Solution
 from symalloc.runtime.lanes import Array
 
 if TYPE_CHECKING:
     import matplotlib.figure
-
-    from symalloc.solver import Solver
 
 
 class Sweep:
@@ -27,9 +27,7 @@ class Sweep:
 
     def plot(self) -> matplotlib.figure.Figure:
         """The objective and the capacity price against the capacity."""
-        from symalloc.results.plots import plot_sweep
-
-        return plot_sweep(self)
+        return plot_sweep(self.capacity, self.objective, self.capacity_price)
 
     def _report(self) -> Report:
         infeasible = int(np.isnan(self.objective).sum())
@@ -44,24 +42,25 @@ class Sweep:
         return self._report().html()
 
 
-def run_sweep(solver: Solver, capacities: Iterable[float]) -> Sweep:
-    data = solver._problem._data
+def read_capacities(capacities: Iterable[float], equal: bool) -> Array:
     if isinstance(capacities, str) or not isinstance(capacities, Iterable):
         raise InputError("sweep takes a sequence of capacities, such as numpy.linspace(0, 10, 21).")
-    values = np.array([read_capacity(capacity, data.equal) for capacity in capacities], float)
-    solver._engine_for(data.count, len(data.labels), len(values))
+    return np.array([read_capacity(capacity, equal) for capacity in capacities], float)
+
+
+def run_sweep(solve: Callable[..., Solution], values: Array, classes: int) -> Sweep:
     objective, price = np.full((2, len(values)), np.nan)
-    last: Any = None
+    last: Solution | None = None
     totals = {}
     for k, capacity in enumerate(progress(values.tolist(), len(values), "capacity")):
         try:
-            last = solver.solve(capacity=capacity, start=last)
+            last = solve(capacity=capacity, start=last)
         except InfeasibleError as error:
             if error.capacity_range is None:
                 raise  # the bounds conflict, whatever the capacity
             continue
         objective[k], price[k], totals[k] = last.objective, last.capacity_price, last.x
-    x = np.full((len(values), len(data.labels) if last is None else len(last.x)), np.nan)
+    x = np.full((len(values), classes if last is None else len(last.x)), np.nan)
     for k, total in totals.items():
         x[k] = total
     return Sweep(values, objective, price, x)

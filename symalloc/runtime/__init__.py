@@ -1,1 +1,1 @@
-"""Passes over users and classes, written once for NumPy and for Numba. No SymPy."""
+"""The arithmetic that every loop shares, written once for NumPy and for Numba."""

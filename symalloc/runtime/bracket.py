@@ -1,104 +1,120 @@
-"""The safeguards that every Newton search here shares, and the numeric inverse of a derivative."""
+"""The rule that every search follows: keep a bracket around the answer, and let anything propose the next point.
+
+A proposal is taken only if it lies inside the bracket. After the first PROPOSALS steps, every second step
+halves the count of floats in the bracket, whatever is proposed. So no search takes more than MOST_STEPS steps.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
 from symalloc.runtime.elementary import inf, sqrt
-from symalloc.runtime.lanes import EPS, HUGE, TINY, Lane, anyone, clip, larger, smaller, where
+from symalloc.runtime.lanes import Array, Formula, Lane, clip, lanes, larger, put, records, smaller, tally, where
+from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, SMALLEST, TINY
+
+PROPOSALS = 24
+HALVINGS = 66  # one to reach zero, 11 for the exponent, 2 to narrow a factor of four, and 52 for the digits
+MOST_STEPS = PROPOSALS + 2 * HALVINGS
 
 FIRST_STRIDE = 2.0
-UNHURRIED = 8.0  # above any relative move, so the first two Newton steps are always allowed
+LONGEST_STRIDE = 1e60  # its square is still a float
+UNHURRIED = 8.0  # above any relative move, so that a search's first two proposals never count as slow
+PACE = ("stride", "move", "before")  # what a search remembers beside its bracket
+BRACKET = records("low", "high", *PACE)
 
 
-def split(low: Lane, high: Lane, stride: Lane) -> Lane:
-    """A point inside a bracket of any width.
-
-    A narrow bracket is halved. A wide one is crossed by factors of `stride`, which the caller
-    squares at each use, so a root of any magnitude is reached in about ten steps.
-    """
-    near, far = smaller(abs(low), abs(high)), larger(abs(low), abs(high))
-    geometric = sqrt(larger(near, TINY)) * sqrt(far)
-    outward = smaller(where(near > 1 / HUGE, near * stride, 1.0), larger(geometric, 1.0))
-    wide = where(far >= HUGE, outward, larger(far / stride, geometric))
-    middle = 0.5 * low + 0.5 * high
-    across = where((stride > 4.0) | (far >= HUGE), 0.0, middle)
-    beside = where((far > 4.0 * near) & (far > 4.0 * TINY), where(high > 0.0, wide, -wide), middle)
-    return where((low < 0.0) & (high > 0.0), across, beside)
-
-
-def lengthened(stride: Lane) -> Lane:
-    return smaller(stride * stride, 1e60)
+def ulp(value: Lane) -> Lane:
+    """Added or subtracted, this gives the neighbouring float."""
+    return 0.6 * EPS * smaller(abs(value), LARGEST) + SMALLEST
 
 
 def is_closed(low: Lane, high: Lane) -> Lane:
-    """Whether only rounding separates the ends."""
-    return high - low <= 2.0 * EPS * (abs(low) + abs(high)) + TINY
+    """Whether at most one float lies between the ends."""
+    return high - low <= EPS * larger(abs(low), abs(high)) + SMALLEST
 
 
 def relative_move(old: Lane, new: Lane) -> Lane:
-    return abs(new - old) / (abs(new) + abs(old) + TINY)
+    return abs(new - old) / (abs(new) + abs(old) + SMALLEST)
 
 
-def _newton_step(
-    slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, y: Lane, row: Lane
-) -> tuple[Lane, Lane, Lane]:
-    slope, bend = slopes(y, *row)
-    step = (slope - price) / abs(bend)
-    return clip(y + step, lower + 0.05 * (y - lower), upper - 0.05 * (upper - y)), step, bend
+def split(low: Lane, high: Lane, stride: Lane) -> Lane:
+    """A point inside a bracket of any width. With an infinite `stride` it halves the count of floats there.
+
+    Otherwise a wide bracket is crossed by that factor, from the end of moderate size, where answers tend to lie.
+    """
+    near, far = smaller(abs(low), abs(high)), larger(abs(low), abs(high))
+    geometric = sqrt(larger(near, SMALLEST)) * sqrt(far)
+    outward = smaller(where(near > 1 / HUGE, near * stride, 1.0), larger(geometric, 1.0))
+    wide = where((far >= HUGE) & (stride < inf), outward, larger(far / stride, geometric))
+    middle = low + (0.5 * high - 0.5 * low)
+    beside = where((far > 4.0 * near) & (wide > near) & (wide < far), where(high > 0.0, wide, -wide), middle)
+    return where((low < 0.0) & (high > 0.0), where((stride > 4.0) | (far >= HUGE), 0.0, middle), beside)
 
 
-def polish(
-    slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, y: Lane, row: Lane
-) -> tuple[Lane, Lane, Lane]:
-    """Five plain Newton steps, written out so that a loop over rows vectorises. Also returns whether they converged."""
-    y = _newton_step(slopes, price, lower, upper, y, row)[0]
-    y = _newton_step(slopes, price, lower, upper, y, row)[0]
-    y = _newton_step(slopes, price, lower, upper, y, row)[0]
-    y, _, old_bend = _newton_step(slopes, price, lower, upper, y, row)
-    y, step, bend = _newton_step(slopes, price, lower, upper, y, row)
-    inside = smaller(y - lower, upper - y) > 1e3 * abs(step)
-    return (
-        y,
-        1.0 / bend,
-        (abs(step) <= 1e-9 * abs(y)) & (abs(bend - old_bend) <= 1e-3 * abs(bend)) & inside & (abs(bend) < HUGE),
-    )
+def next_point(low: Lane, high: Lane, point: Lane, proposal: Lane, pace: Lane, step: int) -> tuple[Lane, Lane]:
+    """Where to look after `point`, which is one end of the bracket; and the new PACE.
+
+    Proposals that creep are stretched, by a stride that is squared each time, so that they overshoot soon.
+    """
+    stride, last, before = pace
+    nudge = where(point <= low, 2.0, -2.0) * ulp(point)
+    proposal = where(abs(proposal - point) < abs(nudge), point + nudge, proposal)
+    inside = (proposal > low) & (proposal < high)
+    brisk = inside & (relative_move(point, proposal) <= 0.5 * before)
+    other, stretched = split(low, high, stride), point + stride * (proposal - point)
+    trial = where(brisk, proposal, where(inside & (abs(stretched - point) < abs(other - point)), stretched, other))
+    if step >= PROPOSALS and step % 2 == 0:
+        trial = split(low, high, inf)
+    stride = where(brisk, larger(sqrt(stride), FIRST_STRIDE), smaller(stride * stride, LONGEST_STRIDE))
+    return trial, (stride, relative_move(point, trial), last)
 
 
-def start_inside(guess: Lane, share: Lane, lower: Lane, upper: Lane) -> Lane:
-    """The guess if it is inside the bounds, and else that share of the way across, or of a modest distance."""
-    anchor = clip(0.0, lower, upper)
-    reach = where(upper - lower < HUGE, inf, larger(abs(anchor), 1.0))
-    low, high = larger(anchor - reach, lower), smaller(anchor + reach, upper)
-    return where((guess > lower) & (guess < upper), guess, low + clip(share, 0.02, 0.98) * (high - low))
+def past_steps(rising: Lane, tangent: Lane, chord: Lane, first: Lane, last: Lane, high: Lane) -> Lane:
+    """A proposal on a curve with steps. `first` and `last` are the two edges of the bracket's outermost steps.
+
+    The tangent's proposal holds up to the nearest step. Past it the chord is the better guide, and where
+    only one step is left, its edges are the points to try.
+    """
+    clear = where(rising, tangent <= first[0], tangent >= last[1]) | (first[0] > last[1])
+    edge = where(high > last[1], last[1], first[0])
+    stairs = where(first[1] > last[0], edge, where(chord == chord, clip(chord, first[1], last[0]), chord))
+    return where(clear & (abs(tangent) < inf), tangent, where(first[0] > last[1], chord, stairs))
 
 
-def invert(
-    slopes: Callable[..., Lane], price: Lane, lower: Lane, upper: Lane, guess: Lane, live: Lane, row: Lane
-) -> tuple[Lane, Lane]:
-    """Where a falling derivative equals `price`, on the `live` lanes, and how that moves with the price."""
-    low, high = lower + 0.0, upper + 0.0
-    stride, last, before = FIRST_STRIDE, UNHURRIED, UNHURRIED
-    y = where((guess > low) & (guess < high), guess, split(low, high, stride))
-    bend, old_bend = -1.0, 0.0
-    for _ in range(300):
-        if not anyone(live):
+def narrow(brackets: Array, points: Array, aims: Array, accuracy: float, step: int) -> float:
+    """One step of `search`. Returns how many brackets are still open."""
+    unsolved = 0.0
+    for i in lanes(0, len(points)):
+        own, point, aim = brackets[i], points[i], aims[i]
+        low, high = where(aim >= point, point, own["low"]), where(aim > point, own["high"], point)
+        done = is_closed(low, high) | (high - low <= accuracy * smaller(abs(low), abs(high)) + accuracy * TINY)
+        trial, pace = next_point(low, high, point, aim, (own["stride"], own["move"], own["before"]), step)
+        own["before"], own["move"], own["stride"] = pace[2], pace[1], pace[0]
+        own["low"], own["high"] = low, high
+        put(points, i, where(done, point, trial))
+        unsolved = tally(unsolved, where(done, 0.0, 1.0))
+    return unsolved
+
+
+def search(
+    aim: Callable[[Array], Array], low: Array, high: Array, start: Array, step: Formula = narrow, accuracy: float = 0.0
+) -> Array:
+    """For each range, ends included, the point that `aim` leaves where it is, or next to which it turns round.
+
+    `aim` proposes a point on the side where the answer lies; an infinity gives only the side.
+    `step` is `narrow`, as a back end runs it.
+    """
+    brackets, points = np.empty(len(start), BRACKET), clip(start, low, high)
+    brackets["low"], brackets["high"] = low - 4.0 * ulp(low), high + 4.0 * ulp(high)
+    brackets["stride"], brackets["move"], brackets["before"] = FIRST_STRIDE, UNHURRIED, UNHURRIED
+    for count in range(MOST_STEPS):
+        at = clip(points, low, high)
+        aims = aim(at)
+        held = (aims == at) | ((at <= low) & ~(aims > at)) | ((at >= high) & (aims > at))
+        points = np.where(held, at, points)
+        aims = np.where(held, at, np.where(np.isinf(aims) | (aims != aims), aims, clip(aims, low, high)))
+        if not step(brackets, points, aims, accuracy, count):
             break
-        slope, bend = slopes(y, *row)
-        excess = slope - price
-        # A slope that is NaN overflowed on the way out, so the root lies nearer to zero.
-        above = (excess > 0.0) | ((excess != excess) & (y < 0.0))
-        low, high = where(above, y, low), where(above, high, y)
-        step = abs(excess / bend)
-        steady = (abs(excess) <= 1e-7 * abs(price)) | (abs(bend - old_bend) <= 1e-3 * abs(bend))
-        found, old_bend = (excess == 0.0) | ((step <= 1e-9 * abs(y)) & steady & (abs(bend) < HUGE)), bend
-        step = where(found, larger(step, 0.0), larger(step, 2.0 * EPS * abs(y)))
-        newton = where(above, y + step, y - step)
-        move = relative_move(y, newton)
-        trusted = (newton > low) & (newton < high) & (move <= 0.5 * before)
-        trial = where(found | trusted, clip(newton, low, high), split(low, high, stride))
-        stride = where(trusted, stride, lengthened(stride))
-        before, last = last, where(trusted, move, relative_move(y, trial))
-        y = where(live, trial, y)
-        live = live & ~found & ~is_closed(low, high)
-    return y, 1.0 / bend
+    return at

@@ -2,13 +2,13 @@
 
 A kernel is written for one row, without branches, inside ``for i in lanes(first, last)``. Here
 that loop runs once, with ``i`` a slice, so each value is a NumPy array. Numba gives the same names
-their scalar meanings (``codegen/primitives.py``), so the loop is a real one in machine code.
+their scalar meanings (``backends/primitives.py``), so the loop is a real one in machine code.
 Fields read from a record are views under NumPy: a kernel stores its results last.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,9 @@ from numpy.typing import NDArray
 
 Lane = Any  # one value under Numba, an array of them under NumPy
 Array = NDArray[Any]
-
-EPS = 2.0**-52
-TINY = 1e-300
-FAR = 1e100  # stands in for an infinite bound, so that sums never meet inf - inf
-HUGE = 1e90  # an amount past this came from FAR
-STEEP = 1e300  # stands in for an infinite slope
+Cells = Array | float  # a column, or one value for all its rows
+Formula = Callable[..., Lane]
+Columns = tuple[Cells, ...]
 
 
 def records(*fields: str) -> np.dtype[Any]:
@@ -31,10 +28,6 @@ def records(*fields: str) -> np.dtype[Any]:
 
 def lanes(first: int, last: int) -> Sequence[Lane]:
     return (slice(first, last),)
-
-
-def position(lane: Lane) -> Lane:
-    return np.arange(lane.start, lane.stop)
 
 
 def where(condition: Lane, yes: Lane, no: Lane) -> Lane:
@@ -57,10 +50,10 @@ def clip(value: Lane, low: Lane, high: Lane) -> Lane:
 
 
 def anyone(condition: Lane) -> bool:
-    return bool(condition.any())
+    return bool(np.count_nonzero(condition))
 
 
-def take(columns: tuple[Any, ...], row: Lane) -> Any:
+def take(columns: Columns, row: Lane) -> Lane:
     """One row of several columns. A scalar stands for a whole column."""
     return tuple(c[row] if type(c) is np.ndarray else np.float64(c) for c in columns)
 
@@ -93,35 +86,36 @@ class Stretch:
         self.starts, self.lengths = cuts[first:last] - cuts[first], cuts[first + 1 : last + 1] - cuts[first:last]
 
 
-def _stretch(cuts: Any) -> Stretch:
-    return cuts if type(cuts) is Stretch else Stretch(cuts, 0, len(cuts) - 1)
+def _stretch(cuts: Array | Stretch) -> Stretch:
+    return cuts if isinstance(cuts, Stretch) else Stretch(cuts, 0, len(cuts) - 1)
 
 
-def rows_of(cuts: Any, run: Lane) -> Sequence[Lane]:
+def rows_of(cuts: Array | Stretch, run: Lane) -> Sequence[Lane]:
     return (_stretch(cuts).rows,)
 
 
-def spread(values: Array, cuts: Any, run: Lane) -> Lane:
+def spread(values: Array, cuts: Array | Stretch, run: Lane) -> Lane:
     """The value of each run, for each of its rows."""
     values = values[run]
     return values[0] if len(values) == 1 else values.repeat(_stretch(cuts).lengths)
 
 
-def _by_run(operation: np.ufunc, value: Lane, cuts: Stretch) -> Array:
+def _by_run(operation: np.ufunc, value: Lane, cuts: Array | Stretch) -> Array:
+    cuts = _stretch(cuts)
     if type(value) is np.ndarray and value.ndim:
         return operation.reduceat(value, cuts.starts)
     return value * cuts.lengths if operation is np.add else value
 
 
-def run_sum(total: Lane, value: Lane, cuts: Any) -> Lane:
+def run_sum(total: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
     return total + _by_run(np.add, value, cuts)
 
 
-def run_least(least: Lane, value: Lane, cuts: Any) -> Lane:
+def run_least(least: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
     return np.minimum(least, _by_run(np.minimum, value, cuts))
 
 
-def run_most(most: Lane, value: Lane, cuts: Any) -> Lane:
+def run_most(most: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
     return np.maximum(most, _by_run(np.maximum, value, cuts))
 
 
@@ -134,14 +128,6 @@ def run_scan(total: Lane, value: Lane, cuts: Array) -> Lane:
         sums[reach:] += np.where(place[reach:] >= reach, sums[:-reach], 0.0)
         reach *= 2
     return total + sums
-
-
-def emit(table: Array, count: int, wanted: Lane, fields: tuple[Lane, ...]) -> int:
-    """Append the wanted rows to `table`, which has a line for each field and room for all. Returns its new length."""
-    chosen = np.flatnonzero(wanted)
-    for line, field in zip(table, fields, strict=True):
-        line[count : count + len(chosen)] = field[chosen] if np.ndim(field) else field
-    return count + len(chosen)
 
 
 def grouped(codes: Array, count: int) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 Node = tuple[Any, ...]  # an expression for interval arithmetic: (operation, *operands)
+MIDDLE = "_middle"  # the column that holds a point inside each piece
 
 
 class Claim(NamedTuple):
@@ -23,10 +24,10 @@ class Branch(NamedTuple):
     columns: tuple[str, ...]  # the arguments of its formulas
     derived: tuple[str, ...]  # the columns that ``<name>_coefficients`` computes
     conditional: bool  # whether ``<name>_applies`` chooses its rows
-    closed: bool  # whether ``<name>_inverse`` exists
     searched: bool  # whether the slope varies and has no inverse
     fragile: bool  # whether an overflow in one factor of the slope could be hidden by another
     claims: tuple[Claim, ...]
+    priced: bool = False  # whether its rows use capacity themselves: its formulas then take that price first
 
 
 class Curve(NamedTuple):
@@ -47,3 +48,4 @@ class Program(NamedTuple):
     eta: tuple[Curve, ...]
     mu: tuple[Curve, ...]
     phi: tuple[Curve, ...]
+    net: Curve | None = None  # eta - mu - price*phi, for data with one user in each class

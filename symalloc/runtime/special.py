@@ -6,9 +6,11 @@ import math
 
 from symalloc.runtime.elementary import erfc, exp, inf, log, log1p, nan, sqrt
 from symalloc.runtime.lanes import Lane, larger, smaller, where
+from symalloc.runtime.tolerances import EPS, LARGEST
 
 _ROOT_PI = math.sqrt(math.pi)
 _LOG_TWO = math.log(2.0)
+_LOG_LARGEST = math.log(LARGEST)
 
 
 def softplus(u: Lane) -> Lane:
@@ -115,3 +117,18 @@ def quadratic_root(a: Lane, b: Lane, c: Lane, side: float) -> Lane:
     """(-b + side*sqrt(b**2 - 4*a*c))/(2*a), in the form that does not cancel and allows a = 0."""
     radical = side * sqrt(b * b - 4.0 * a * c)
     return where(b * side > 0.0, -2.0 * c / (b + radical), (radical - b) / (2.0 * a))
+
+
+def relative(error: Lane, value: Lane) -> Lane:
+    """An error as a share of its value, both in roundings. Past the whole value it says no more."""
+    return where(error == 0.0, 0.0, smaller(error / abs(value), 1 / EPS))
+
+
+def overflowed(value: Lane, exponent: Lane) -> Lane:
+    """In roundings, the most that a negative power of `value` can be, where it came out as zero by overflow."""
+    return where((abs(value) == inf) & (exponent < 0.0), exp(exponent * _LOG_LARGEST) / EPS, 0.0)
+
+
+def charged(price: Lane, use: Lane) -> Lane:
+    """price*use. What is free costs nothing, however much of it is used."""
+    return where(price == 0.0, 0.0, price * use)

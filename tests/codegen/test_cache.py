@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from shortcuts import output_of
 
-from symalloc.codegen.cache_folder import cache_folder
+from symalloc.backends.cache_folder import cache_folder
 
 SCRIPT = """
 import numpy
-from symalloc.codegen.machine import kernel
+from symalloc.backends.machine import kernel
 from symalloc.runtime.kernels import copy_column
 
 copy = kernel(copy_column)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from symalloc.codegen.machine import kernel
+from symalloc.backends.machine import kernel
 from symalloc.runtime import elementary
 
 EDGES = [

@@ -13,7 +13,7 @@ from paper_families import NAMES, family
 from shortcuts import compiled, solved
 
 import symalloc
-from symalloc.parallel.partitions import RemoteUsers
+from symalloc.backends.partitions import RemoteUsers
 
 pytestmark = pytest.mark.xdist_group("cluster")
 

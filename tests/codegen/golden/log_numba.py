@@ -3,7 +3,7 @@
 Numba compiles each kernel to machine code, with the formulas inlined.
 """
 
-from symalloc.codegen.machine import formula, kernel
+from symalloc.backends.machine import formula, kernel
 from symalloc.runtime.elementary import log1p
 from symalloc.runtime.kernels import audit_rows, demand_rows, evaluate_rows, search_rows, survey_rows
 from symalloc.runtime.singles import audit_singles, single_rows

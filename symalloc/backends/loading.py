@@ -1,0 +1,28 @@
+"""Generated source to a back end. Tracebacks and ``inspect.getsource`` show the source."""
+
+from __future__ import annotations
+
+import linecache
+import sys
+import types
+
+from symalloc.backends.cache_folder import module_name
+from symalloc.passes.backend import Backend
+
+
+def load(source: str, backend: str) -> Backend:
+    """Equal sources share one module, so a process compiles each model once."""
+    name = module_name(source)
+    module = sys.modules.get(name)
+    if module is None:
+        filename = f"<{name}>"
+        linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
+        module = types.ModuleType(name)
+        module.__file__ = filename
+        exec(compile(source, filename, "exec"), vars(module))
+        module = sys.modules.setdefault(name, module)
+    if backend == "numpy":
+        return Backend(vars(module))
+    from symalloc.backends.machine import MachineBackend
+
+    return MachineBackend(vars(module))

@@ -1,0 +1,83 @@
+"""The Numba back end. Importing this module imports Numba."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import overload
+
+import symalloc.backends.vector_math  # noqa: F401  (it registers exp, log and the rest)
+from symalloc.backends.cache import KernelCache
+from symalloc.backends.cache_folder import MODULE_PREFIX
+from symalloc.backends.primitives import OPTIONS
+from symalloc.backends.sorting import bucket_sort
+from symalloc.backends.threads import in_threads, thread_count
+from symalloc.passes.backend import Backend
+from symalloc.runtime.lanes import Array, Formula
+
+_PRIMITIVES = ("symalloc.runtime.lanes", "symalloc.runtime.elementary")  # these have meanings of their own in Numba
+ROWS_FOR_A_THREAD = 60_000
+_KERNEL_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def formula(function: Formula) -> Formula:
+    """Let kernels inline a function, and the library's functions that it calls. From Python it still runs on NumPy."""
+    overload(function, jit_options=OPTIONS, strict=False)(lambda *arguments: function)
+    _register_callees(function)
+    return function
+
+
+def _register_callees(function: Formula) -> None:
+    for name in function.__code__.co_names:
+        callee = function.__globals__.get(name)
+        if (
+            inspect.isfunction(callee)
+            and callee.__module__.startswith("symalloc.")
+            and callee.__module__ not in _PRIMITIVES
+        ):
+            formula(callee)
+
+
+def kernel(function: Formula) -> Formula:
+    """Compile a function when it is first called, or load it from the cache. It runs without the GIL."""
+    _register_callees(function)
+    compiled = numba.njit(**_KERNEL_OPTIONS)(function)
+    if (function.__module__ or "").startswith((MODULE_PREFIX, "symalloc.")) and hasattr(compiled, "_cache"):
+        compiled._cache = KernelCache(f"{function.__module__}.{function.__name__}")
+    return compiled
+
+
+class MachineBackend(Backend):
+    """Large passes are shared among threads, by whole runs, so no sum depends on how many there are."""
+
+    name = "numba"
+    kernel = staticmethod(functools.cache(kernel))  # type: ignore[assignment]
+
+    def over_runs(self, cuts: Array) -> Formula:
+        rows = cuts.item(-1)
+        if rows < 2 * ROWS_FOR_A_THREAD:
+            count = len(cuts) - 1
+            return lambda kernel, *arguments: kernel(0, count, cuts, *arguments)
+        edges = cuts.searchsorted(_even_edges(rows)).tolist()
+        return lambda kernel, *arguments: any(in_threads(kernel, edges, (cuts, *arguments)))
+
+    def order_in_classes(self, keys: Array, owners: Array, classes: int) -> tuple[Array, Array]:
+        order, cuts = np.zeros(len(keys), np.int64), np.zeros(classes + 1, np.int64)
+        if self.kernel(bucket_sort)(keys, owners, order, cuts):
+            return order, cuts
+        return super().order_in_classes(keys, owners, classes)
+
+    def over_rows(self, kernel: Formula, count: int, *arguments: object) -> bool:
+        if count < 2 * ROWS_FOR_A_THREAD:
+            return kernel(0, count, *arguments)
+        return any(in_threads(kernel, _even_edges(count), arguments))
+
+
+def _even_edges(rows: int) -> list[int]:
+    parts = min(thread_count(), rows // ROWS_FOR_A_THREAD)
+    return [rows * k // parts for k in range(parts + 1)]

@@ -1,0 +1,194 @@
+"""Users in a Dask DataFrame. Each pass is one round: prices go out, and sums for each class come back.
+
+Every task is a pure function of its partition, so the scheduler can redo the work of a lost worker. An allocation
+is therefore never stored: each task makes it again from the few calls that decide it.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import dask
+import dask.dataframe
+import numpy as np
+import pandas
+from dask.delayed import Delayed
+
+from symalloc.backends.loading import load
+from symalloc.data.dataset import Dataset
+from symalloc.data.labels import as_labels, distinct
+from symalloc.data.replacing import Changes, headers_in_use, replaced
+from symalloc.data.tables import Table, missing_cells
+from symalloc.engine.core import Engine, Request, Result
+from symalloc.errors import SymallocError
+from symalloc.methods.bs import solve_bs
+from symalloc.passes.cohorts import fold
+from symalloc.passes.users import Demand, Finding, LocalUsers
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.program import Program
+
+FAN_IN = 32  # partitions whose sums one task combines
+_ENGINES: dict[str, Engine] = {}
+
+Call = tuple[str, tuple[object, ...]]  # a method of LocalUsers, and its arguments
+
+
+class Job(NamedTuple):
+    """What a worker needs beside its partition."""
+
+    program: Program
+    source: str
+    backend: str
+    template: Dataset
+
+    def engine(self) -> Engine:
+        key = self.source + repr(self.program)
+        if key not in _ENGINES:
+            _ENGINES[key] = Engine(self.program, solve_bs, load(self.source, self.backend))
+        return _ENGINES[key]
+
+
+class Partition:
+    """The checked columns of one partition. Its kernels' view of them is rebuilt wherever it is unpickled."""
+
+    def __init__(self, job: Job, data: Dataset) -> None:
+        self.job, self.data, assembly = job, data, job.engine().assembly(data)
+        with np.errstate(all="ignore"):
+            self.users, self.doubts = assembly.users(), assembly.doubts
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Partition, (self.job, self.data)
+
+    def __sizeof__(self) -> int:
+        """Tells the scheduler that this is too large to move lightly."""
+        return 8 * self.data.count * (4 + sum(source.table == "users" for source in self.data.columns))
+
+
+def _guarded(task: Callable[..., object], first: object) -> object:
+    """Errors travel as values, so the client raises the first in row order and no worker logs a failure."""
+    try:
+        with np.errstate(all="ignore"):
+            return first if isinstance(first, SymallocError) else task(first)
+    except SymallocError as error:
+        return error
+
+
+def _prepare(job: Job, frame: pandas.DataFrame) -> Partition:
+    template = copy.copy(job.template)
+    template.row_names = frame.index
+    data = replaced(template, Changes(frame)) if len(frame) else template
+    data.index = frame.index
+    data.class_cells = None  # the codes say the same, in less memory
+    return Partition(job, data)
+
+
+def _survey(partition: Partition) -> tuple[Array, list[str], int]:
+    return partition.users.survey, partition.doubts[:1], partition.users.members
+
+
+def _replay(calls: tuple[Call, ...], partition: Partition) -> object:
+    users: LocalUsers = partition.users.detached()
+    return [getattr(users, name)(*arguments) for name, arguments in calls][-1]
+
+
+def _amounts(calls: tuple[Call, ...], partition: Partition) -> pandas.Series:
+    return pandas.Series(_replay((*calls, ("amounts", ())), partition), partition.data.index, name="y", copy=False)
+
+
+def _combine(*answers: Any) -> object:
+    """Fold records by class, and add up lists and counts."""
+    first = next((answer for answer in answers if isinstance(answer, SymallocError)), answers[0])
+    if isinstance(first, tuple):
+        return tuple(_combine(*parts) for parts in zip(*answers, strict=True))
+    if isinstance(first, np.ndarray):
+        longest = max(map(len, answers))  # an empty partition has no USAGE
+        return fold(((sums, np.arange(len(sums))) for sums in answers), first.dtype, longest)
+    return first if isinstance(first, SymallocError) else sum(answers[1:], first)
+
+
+def _delayed(task: Callable[..., object], name: str) -> Delayed:
+    return dask.delayed(task, name=name, pure=False, traverse=False)
+
+
+class RemoteUsers:
+    """The passes of `Users`, each run on every partition."""
+
+    def __init__(self, frame: dask.dataframe.DataFrame, job: Job, doubts: list[str]) -> None:
+        self.frame, self.passes = frame, 0
+        self.calls: tuple[Call, ...] = ()  # what decides the allocation
+        shared = dask.delayed(functools.partial(_prepare, job), traverse=False, pure=False)
+        self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(shared, part) for part in frame.to_delayed()))
+        self.survey, found, self.members = self._round(_survey, "survey")
+        self.has_steps = bool(self.survey["steps"].any())
+        doubts += found[:1]
+
+    def _tasks(self, task: Callable[[Partition], object], name: str) -> list[Delayed]:
+        return [_delayed(functools.partial(_guarded, task), name)(partition) for partition in self.partitions]
+
+    def _round(self, task: Callable[[Partition], object], name: str) -> Any:
+        self.passes += 1
+        answers = self._tasks(task, name)
+        while len(answers) > 1:
+            answers = [_delayed(_combine, "combine")(*answers[k : k + FAN_IN]) for k in range(0, len(answers), FAN_IN)]
+        (answer,) = dask.compute(answers[0], optimize_graph=False)
+        if isinstance(answer, SymallocError):
+            raise answer
+        return answer
+
+    def _ask(self, name: str, *arguments: object) -> Any:
+        return self._round(functools.partial(_replay, (*self.calls, (name, arguments))), name)
+
+    def demand(self, prices: Array, price: float = 0.0, locate: bool = True, lean: float = 0.0) -> Demand:
+        earlier, self.calls = self.calls if self.calls[-1:] == (("keep", ()),) else (), ()
+        demand = Demand(*self._ask("demand", prices, price, locate, lean))
+        self.calls = (*earlier, ("demand", (prices.copy(), price, False, lean)))
+        return demand
+
+    def keep(self) -> None:
+        self.calls += (("keep", ()),)
+
+    def measure_blend(self, shares: Array) -> Array:
+        return self._ask("measure_blend", shares)
+
+    def measure_use(self, share: float, extra: float) -> Array:
+        return self._ask("measure_use", share, extra)
+
+    def blend(self, shares: Array, extras: Array) -> None:
+        self.calls += (("blend", (shares.copy(), extras.copy())),)
+
+    def inspect(self, function: Callable[..., Finding], *arguments: object) -> Finding:
+        return self._ask("inspect", function, *arguments)
+
+    def amounts(self) -> dask.dataframe.Series:
+        parts = self._tasks(functools.partial(_amounts, self.calls), "y")
+        meta = pandas.Series([], self.frame._meta.index, float, name="y")
+        divisions = self.frame.divisions if self.frame.known_divisions else None
+        return dask.dataframe.from_delayed(parts, meta=meta, divisions=divisions, verify_meta=False).persist()
+
+
+def _labels_in(frame: dask.dataframe.DataFrame, header: object) -> Array:
+    """The users' distinct labels, ordered as they would be in one table."""
+    found = dask.compute(
+        *(_delayed(pandas.Series.drop_duplicates, "labels")(part) for part in frame[header].to_delayed())
+    )
+    cells = as_labels([label for part in found for label in part.tolist()])
+    labels = distinct(cells, "Column 'class' of users")[0]
+    return labels[~missing_cells(labels)]
+
+
+def template_for(frame: dask.dataframe.DataFrame, data: Dataset, changes: Changes) -> Dataset:
+    """All the data but the users' rows. `changes.users` may hold only scalars."""
+    labelling = Table(frame._meta, "users").find("class")
+    labels = None if data.has_class_rows or labelling is None else _labels_in(frame, labelling)
+    return replaced(data.without_users(labels), changes)
+
+
+def solve_on_partitions(
+    engine: Engine, job: Job, frame: dask.dataframe.DataFrame, scalars: Any, request: Request
+) -> Result:
+    overridden = {Table(frame._meta, "users").find(name) for name in scalars or ()}
+    used = [header for header in headers_in_use(job.template, frame._meta) if header not in overridden]
+    return engine.solve(job.template, request, lambda doubts: RemoteUsers(frame[used], job, doubts))

@@ -1,0 +1,147 @@
+"""The scalar meanings of the lane primitives, as single LLVM instructions where possible.
+
+Only the sums and extrema over rows may be reordered. Formulas keep strict IEEE arithmetic.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+from numba.extending import lower_builtin, type_callable
+
+from symalloc.runtime import lanes
+from symalloc.runtime.lanes import Formula
+
+OPTIONS: Any = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+DOUBLE = ir.DoubleType()
+Emit = Callable[..., ir.Value]
+Values = Sequence[ir.Value]
+
+
+def _define(function: Formula, count: int, result: Callable[..., types.Type], emit: Emit) -> None:
+    """`result` maps argument types to the result's; `emit` takes (context, builder, signature, values)."""
+    names = ", ".join(f"a{k}" for k in range(count))
+    typer = eval(
+        f"lambda {names}: result({names})", {"result": result}
+    )  # Numba reads the argument count from the signature
+    type_callable(function)(lambda context: typer)
+    lower_builtin(function, *[types.Any] * count)(emit)
+
+
+def define_scalar(function: Formula, count: int, emit: Emit, used: int | None = None) -> None:
+    """A function of doubles. `emit` takes the builder and the first `used` arguments."""
+
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+        pairs = list(zip(values, signature.args, strict=True))[:used]
+        return emit(builder, *(context.cast(builder, value, kind, types.float64) for value, kind in pairs))
+
+    _define(function, count, lambda *kinds: types.float64, lower)
+
+
+def llvm_call(builder: ir.IRBuilder, name: str, *values: ir.Value, flags: tuple[str, ...] = ()) -> ir.Value:
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(DOUBLE, [DOUBLE] * len(values)), name)
+    return builder.call(function, values, fastmath=flags)
+
+
+def _smaller(builder: ir.IRBuilder, value: ir.Value, bound: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered("<", value, bound), value, bound)
+
+
+def _larger(builder: ir.IRBuilder, value: ir.Value, bound: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered(">", value, bound), value, bound)
+
+
+def _sum(builder: ir.IRBuilder, total: ir.Value, value: ir.Value) -> ir.Value:
+    return builder.fadd(total, value, flags=("reassoc", "nsz"))
+
+
+def _least(builder: ir.IRBuilder, least: ir.Value, value: ir.Value) -> ir.Value:
+    return llvm_call(builder, "llvm.minnum.f64", least, value, flags=("nnan", "nsz"))  # callers clip NaN away first
+
+
+def _most(builder: ir.IRBuilder, most: ir.Value, value: ir.Value) -> ir.Value:
+    return llvm_call(builder, "llvm.maxnum.f64", most, value, flags=("nnan", "nsz"))
+
+
+define_scalar(lanes.smaller, 2, _smaller)
+define_scalar(lanes.larger, 2, _larger)
+define_scalar(lanes.clip, 3, lambda builder, value, low, high: _smaller(builder, _larger(builder, value, low), high))
+for _tally, _by_run, _emit in (
+    (lanes.tally, lanes.run_sum, _sum),
+    (lanes.tally_least, lanes.run_least, _least),
+    (lanes.tally_most, lanes.run_most, _most),
+):
+    define_scalar(_tally, 2, _emit)
+    define_scalar(_by_run, 3, _emit, used=2)
+define_scalar(lanes.run_scan, 3, lambda builder, total, value: builder.fadd(total, value), used=2)
+
+
+def _where_type(condition: types.Type, yes: types.Type, no: types.Type) -> types.Type:
+    if isinstance(yes, types.Boolean) and isinstance(no, types.Boolean):
+        return types.boolean
+    return types.int64 if isinstance(yes, types.Integer) and isinstance(no, types.Integer) else types.float64
+
+
+def _where(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+    kinds = (types.boolean, signature.return_type, signature.return_type)
+    return builder.select(*(context.cast(builder, *cast) for cast in zip(values, signature.args, kinds, strict=True)))
+
+
+def _cell(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, array: ir.Value, index: ir.Value) -> ir.Value:
+    """The address of an element, with no check for a negative index, which would stop vectorising."""
+    return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), [index])
+
+
+def _take(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+    cells = [
+        builder.load(_cell(context, builder, kind, column, values[1])) if isinstance(kind, types.Array) else column
+        for kind, column in zip(
+            signature.args[0], cgutils.unpack_tuple(builder, values[0], len(signature.args[0])), strict=True
+        )
+    ]
+    return context.make_tuple(builder, signature.return_type, cells)
+
+
+def _put(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+    kind = signature.args[0].dtype
+    value = context.cast(builder, values[2], signature.args[2], kind)
+    context.pack_value(builder, kind, value, _cell(context, builder, signature.args[0], values[0], values[1]))
+    return context.get_dummy_value()
+
+
+def _spread(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+    return builder.load(_cell(context, builder, signature.args[0], values[0], values[2]))
+
+
+def _range(context: BaseContext, builder: ir.IRBuilder, first: ir.Value, last: ir.Value) -> ir.Value:
+    return context.get_function(range, types.range_state64_type(types.int64, types.int64))(builder, (first, last))
+
+
+def _lanes(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+    return _range(
+        context,
+        builder,
+        *(context.cast(builder, value, kind, types.int64) for value, kind in zip(values, signature.args, strict=True)),
+    )
+
+
+def _rows_of(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
+    places = (values[1], builder.add(values[1], values[1].type(1)))
+    return _range(
+        context, builder, *(builder.load(_cell(context, builder, signature.args[0], values[0], k)) for k in places)
+    )
+
+
+_define(lanes.where, 3, _where_type, _where)
+_define(lanes.anyone, 1, lambda condition: types.boolean, lambda context, builder, signature, values: values[0])
+_define(lanes.take, 2, lambda columns, row: types.BaseTuple.from_types([types.float64] * len(columns)), _take)
+_define(lanes.put, 3, lambda column, row, value: types.none, _put)
+_define(lanes.spread, 3, lambda values, cuts, run: values.dtype, _spread)
+_define(lanes.lanes, 2, lambda first, last: types.range_state64_type, _lanes)
+_define(lanes.rows_of, 2, lambda cuts, run: types.range_state64_type, _rows_of)

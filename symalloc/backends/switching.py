@@ -1,0 +1,35 @@
+"""The rule for ``backend="auto"``: run on NumPy until the time lost would have paid for machine code.
+
+Waiting that long never costs more than twice the best choice in hindsight. The constants are
+rough timings on the machine of docs/performance.md.
+"""
+
+from __future__ import annotations
+
+import sys
+
+from symalloc.backends.cache_folder import is_cached, module_name
+from symalloc.runtime.program import Program
+
+IMPORT_SECONDS = 0.7  # Numba itself
+LOAD_SECONDS = 0.1  # cached kernels
+LIBRARY_SECONDS = 3.0  # the searches, once on each machine
+BRANCH_SECONDS = 0.5  # each smooth formula
+SOLVE_SECONDS = 0.004  # on NumPy, whatever the size
+ROW_SECONDS = 1.5e-7  # on NumPy, for each user with a closed-form inverse
+SEARCH_FACTOR = 10  # for a user without one
+CLASS_SECONDS = 4e-6
+
+
+def numpy_seconds(program: Program, users: float, classes: int) -> float:
+    closed = not any(branch.searched for curve in program.eta for branch in curve.branches)
+    return SOLVE_SECONDS + users * ROW_SECONDS * (1 if closed else SEARCH_FACTOR) + classes * CLASS_SECONDS
+
+
+def wait_seconds(program: Program, source: str) -> float:
+    """How long the switch to the Numba `source` would take."""
+    wait = LOAD_SECONDS + IMPORT_SECONDS * ("symalloc.backends.machine" not in sys.modules)
+    if module_name(source) in sys.modules or is_cached(module_name(source)):
+        return wait
+    branches = sum(len(curve.branches) for curves in program[1:4] for curve in curves)
+    return wait + BRANCH_SECONDS * branches + LIBRARY_SECONDS * (not is_cached("symalloc"))

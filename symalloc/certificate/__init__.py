@@ -1,0 +1,1 @@
+"""Is this answer right? A pure function of the formulas, the data, the allocation and the prices."""

@@ -1,0 +1,114 @@
+"""Which amounts float64 leaves undetermined.
+
+An amount is loose if its slope, a step away, may still be on the gaining side of its price. That alone does not
+matter, as the constraints may fix it. It does where it can trade the step with another, and not both are affine.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.certificate.classes import net_of_costs
+from symalloc.certificate.gains import Measure
+from symalloc.certificate.users import Terms, held_rows
+from symalloc.passes.cohorts import Holdings
+from symalloc.passes.costs import Classes
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import Array, Cells, Lane, clip, lanes, larger, put, smaller, tally, tally_most, where
+from symalloc.runtime.tolerances import SOFTEST
+
+MOST_SUSPECTS = 300  # in one block, and in all
+
+
+class Suspect(NamedTuple):
+    slack: float
+    owner: int
+    curved: bool
+    row: Hashable
+
+
+def screen(audit: Array, slacks: Array, mu: Array, phi: Array, spare: bool, partners: Array) -> float:
+    """Store the most slack that a user of each class might trade with. Returns how many classes need a closer look.
+
+    A user trades within its class, or through the capacity, which takes any amount where some is `spare`.
+    """
+    best, suspicious = 0.0 if spare else -inf, 0.0
+    for i in lanes(0, len(audit)):
+        loosest = larger(audit[i]["curved_slack"], audit[i]["tied_slack"])
+        best = tally_most(
+            best, where(phi[i]["right"] == 0.0, -inf, larger((loosest + slacks[i]) / abs(phi[i]["right"]), -inf))
+        )
+    for i in lanes(0, len(audit)):
+        own, steepness = audit[i], abs(phi[i]["right"])
+        loosest = larger(own["curved_slack"], own["tied_slack"])
+        outside = larger(slacks[i] + where(steepness == 0.0, 0.0, steepness * best), -inf)
+        put(partners, i, larger(loosest, outside))
+        curved = (mu[i]["curved"] != 0.0) | ((phi[i]["curved"] != 0.0) & (not spare))
+        loose: Lane = (own["curved_slack"] + larger(loosest, outside) > 0.0) | (curved & (loosest + outside > 0.0))
+        suspicious = tally(suspicious, where(loose, 1.0, 0.0))
+    return suspicious
+
+
+def _slack_by_steps(measure: Measure, y: Array, bounds: tuple[Cells, Cells], price: Cells, step: float) -> Array:
+    slack = np.full(len(y), -inf)
+    for side, bound, slope in ((-1.0, bounds[0], "right"), (1.0, bounds[1], "left")):
+        movable = side * (bound - y) > step
+        there = measure(np.where(movable, y + side * step, y))
+        # A slope that underflows keeps its sign, and that decides against a price of exactly zero.
+        decided = (price == 0.0) & (there["slope_error"] < 1 / SOFTEST) & (np.signbit(there[slope]) == (side > 0))
+        pull = smaller(side * (there[slope] - price) + there["slope_error"], inf)
+        slack = np.maximum(slack, np.where(movable & ~(decided & (there["curved"] != 0.0)), pull, -inf))
+    return slack
+
+
+def find_suspects(holdings: Holdings, terms: Terms, step: float, partners: Array) -> list[Suspect]:
+    suspects = []
+    for cohort, held in held_rows(holdings, terms.price):
+        block, codes = cohort.block.subset(np.arange(cohort.block.count)), cohort.codes
+        y = clip(held.y, *block.bounds())
+        measure = functools.partial(block.measure, price=terms.price)
+        slack = _slack_by_steps(measure, y, block.bounds(), terms.prices[codes], step)
+        if block.branch.priced:
+            slack = smaller(slack / np.abs(block.usage(y, terms.price)[2]), inf)
+        curved, chosen = measure(y)["curved"] != 0.0, np.flatnonzero(slack + partners[codes] > 0.0)
+        for k in chosen[np.lexsort((-slack[chosen], ~curved[chosen]))[:MOST_SUSPECTS]]:
+            suspects.append(Suspect(float(slack[k]), int(codes[k]), bool(curved[k]), block.rows.named(k)))
+    return suspects
+
+
+def find_noisy(holdings: Holdings, terms: Terms, share: float) -> list[Hashable]:
+    """Some rows whose values round by more than their `share` of what is allowed."""
+    found = []
+    for cohort, held in held_rows(holdings, terms.price):
+        block = cohort.block.subset(np.arange(cohort.block.count))
+        errors = block.measure(clip(held.y, *block.bounds()), terms.price)["value_error"]
+        found += [block.rows.named(k) for k in np.flatnonzero(~(errors <= share))[:MOST_SUSPECTS]]
+    return list(dict.fromkeys(found))
+
+
+def undetermined(
+    suspects: list[Suspect], classes: Classes, x: Array, terms: Terms, step: float, spare: bool
+) -> list[Hashable]:
+    """The rows that can trade with another, or with the spare capacity."""
+    suspects = sorted(suspects, key=lambda suspect: (not suspect.curved, -suspect.slack))[: 2 * MOST_SUSPECTS]
+    if not suspects:
+        return []
+    slack, owner, curved = (np.array(field) for field in list(zip(*suspects, strict=True))[:3])
+    names = list(dict.fromkeys(suspect.row for suspect in suspects))
+    user = np.array([names.index(suspect.row) for suspect in suspects])  # pieces of one user do not trade
+
+    def measure(at: Array) -> Array:
+        return net_of_costs(classes, terms.price, at)
+
+    onward = slack + _slack_by_steps(measure, x, (classes.floor, classes.ceiling), -terms.prices, step)[owner]
+    steepness, bent = np.abs(classes.phi.at(x, True)["right"])[owner], curved | (measure(x)["curved"] != 0.0)[owner]
+    alone = bent & (onward > 0.0) & (spare | ((steepness == 0.0) & bool(classes.phi.shapes)))
+    level = np.where(steepness == 0.0, -inf, onward / steepness)
+    within = (slack[:, None] + slack > 0.0) & (curved[:, None] | curved)
+    across = (level[:, None] + level > 0.0) & (bent[:, None] | bent)
+    trades = np.where(owner[:, None] == owner, within, across) & (user[:, None] != user)
+    return [names[k] for k in np.unique(user[alone | trades.any(axis=1)])]

@@ -1,0 +1,99 @@
+"""The classes' part of the objective and of the gap, and the sums over all of them."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.certificate.gains import probed_gains, room_of_a_tie, side_gain, slack_of
+from symalloc.certificate.users import Terms
+from symalloc.passes.costs import Classes, marginal_cost
+from symalloc.passes.points import POINT
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import Array, Lane, lanes, larger, put, smaller, tally, tally_most, where
+from symalloc.runtime.special import charged
+from symalloc.runtime.tolerances import EPS, STEEP, TIE, TINY
+
+
+class Totals(NamedTuple):
+    """Sums over the classes and their users, with the meanings of AUDIT."""
+
+    members: float
+    objective: float
+    scale: float  # the magnitude summed in the objective
+    value_error: float
+    stiffness: float
+    turnover: float  # prices times amounts
+    used: float
+    use_size: float
+    use_error: float
+    breach: float  # of a class's bounds, relative to its size
+    largest: float
+
+
+def _swing(slope: Lane, size: Lane) -> Lane:
+    return where(abs(slope) < STEEP, abs(slope) * size, 0.0)
+
+
+def add_up(audit: Array, prices: Array, mu: Array, phi: Array, floor: Array, ceiling: Array) -> Totals:
+    count, objective, scale, error, stiffness, turnover = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    used, use_size, use_error, breach, largest = 0.0, 0.0, 0.0, 0.0, 0.0
+    for i in lanes(0, len(prices)):
+        own, cost, use = audit[i], mu[i], phi[i]
+        x, size, spent = own["x"], own["size"], _swing(cost["left"], own["size"])
+        count, objective = tally(count, own["count"]), tally(objective, own["value"] - cost["value"])
+        scale = tally(scale, own["magnitude"] + abs(cost["value"]))
+        error = tally(error, own["value_error"] + cost["value_error"] + EPS * spent)
+        stiffness = tally(stiffness, own["stiffness"] + _swing(cost["bend"], x * x))
+        turnover = tally(turnover, _swing(prices[i], size) + spent)
+        used = tally(used, own["used"] + use["value"])
+        use_size = tally(use_size, own["use_size"] + abs(use["value"]) + _swing(use["right"], size))
+        use_error = tally(use_error, use["value_error"] + use["shortfall"])
+        outside = larger(larger(floor[i] - x, x - ceiling[i]), 0.0) / (size + TINY)
+        breach = tally_most(breach, where(x == x, smaller(outside, inf), inf))
+        largest = tally_most(largest, larger(own["largest"], 0.0))
+    return Totals(count, objective, scale, error, stiffness, turnover, used, use_size, use_error, breach, largest)
+
+
+def audit_classes(
+    audit: Array, terms: Terms, costs: tuple[Array, Array], bounds: tuple[Array, Array], step: float, slacks: Array
+) -> tuple[float, float, float, float]:
+    """The users' loss and blur, and then the classes', by tangents. Each class's `slack_of` goes into `slacks`."""
+    their_loss, their_blur, loss, blur = 0.0, 0.0, 0.0, 0.0
+    for i in lanes(0, len(audit)):
+        own, price, mu, phi = audit[i], terms.prices[i], costs[0][i], costs[1][i]
+        left, right, bend, cancelled = marginal_cost(mu, phi, terms.price)
+        error = mu["slope_error"] + charged(abs(terms.price), phi["slope_error"]) + EPS * (abs(left) + cancelled)
+        noise, rooms = error + TIE * (abs(price) + cancelled), (bounds[1][i] - own["x"], own["x"] - bounds[0][i])
+        tied_room = room_of_a_tie(noise, abs(price) + cancelled, bend, own["size"])
+        up, down = (
+            side_gain(price - right, noise, rooms[0], tied_room),
+            side_gain(left - price, noise, rooms[1], tied_room),
+        )
+        shortfall = mu["shortfall"] + charged(abs(terms.price), phi["shortfall"])
+        their_loss, their_blur = tally(their_loss, own["loss"]), tally(their_blur, own["blur"])
+        loss, blur = tally(loss, up[0] + down[0] + shortfall), tally(blur, up[1] + down[1])
+        put(slacks, i, slack_of(price - right, left - price, error, rooms, bend, step))
+    return their_loss, their_blur, loss, blur
+
+
+def net_of_costs(classes: Classes, price: float, x: Array) -> Array:
+    """The measured POINT of -(mu + price*phi), which is concave."""
+    mu, phi, net = classes.mu.at(x, True), classes.phi.at(x, True), np.empty(len(x), POINT)
+    for field in ("value", "left", "right"):
+        net[field] = -(mu[field] + charged(price, phi[field]))
+    for field in ("bend", "value_error", "slope_error", "shortfall", "curved"):
+        net[field] = mu[field] + charged(abs(price), phi[field])
+    net["value_error"] += EPS * np.abs(mu["value"])
+    net["slope_error"] += TIE * marginal_cost(mu, phi, price)[3]
+    net["below"], net["above"] = np.maximum(mu["below"], phi["below"]), np.minimum(mu["above"], phi["above"])
+    return net
+
+
+def probe_classes(classes: Classes, audit: Array, terms: Terms) -> tuple[float, float]:
+    """The classes' loss and blur, more tightly than by tangents."""
+    measure, x = functools.partial(net_of_costs, classes, terms.price), audit["x"].copy()
+    gains = probed_gains(measure, measure(x), x, (classes.floor, classes.ceiling), -terms.prices, audit["size"])
+    return float(gains.loss.sum()), float(gains.blur.sum())

@@ -1,0 +1,84 @@
+"""What a concave row could still gain at a price, by moving from its amount to any other within its bounds.
+
+Its slope only falls, so on each side it gains at most the excess of its slope over the price, times the distance.
+Rounding is added to the excess, and every test is written so that NaN takes the refusing branch.
+
+One thing is assumed. A slope that equals the price to within rounding is a tie, and its rounding is counted over a
+distance as large as the amounts, not over a bound that may be endless.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import Array, Cells, Lane, larger, smaller, where
+from symalloc.runtime.tolerances import FAR, ROUNDING, SETTLED, TIE, TINY
+
+Measure = Callable[[Array], Array]  # a concave function's measured POINT at one amount in each row
+_STRETCHES = (1.0, 4.0, 16.0, *(64.0 * 4.0 ** (2.0 ** np.arange(9) - 1.0)), inf)
+
+
+class Gains(NamedTuple):
+    loss: Array  # what a better search could have had
+    blur: Array  # what rounding hides
+
+
+def side_gain(excess: Lane, noise: Lane, room: Lane, tied_room: Lane) -> tuple[Lane, Lane]:
+    """The loss and the blur on one side, from the tangent alone."""
+    pull, tied = excess + noise, excess <= noise
+    gain = where((pull <= 0.0) | (room <= 0.0), 0.0, pull * where(tied, smaller(room, tied_room), room))
+    return where(tied, 0.0, gain), where(tied, gain, 0.0)
+
+
+def room_of_a_tie(noise: Lane, price: Lane, bend: Lane, size: Lane) -> Lane:
+    """Infinite if the noise is more than rounding, as where a slope cancels."""
+    return where(noise <= SETTLED * (abs(price) + abs(bend) * size) + TINY, smaller(4.0 * noise / abs(bend), size), inf)
+
+
+def slack_of(up: Lane, down: Lane, error: Lane, rooms: tuple[Lane, Lane], bend: Lane, step: Lane) -> Lane:
+    """How far the slope may still be on the gaining side after a `step`. If that is positive, the amount is loose."""
+    pull = larger(where(rooms[0] > step, up, -inf), where(rooms[1] > step, down, -inf))
+    return where(pull == -inf, -inf, smaller(pull + error - step * smaller(abs(bend), FAR), inf))
+
+
+def _walk(measure: Measure, here: Array, y: Array, side: float, bound: Cells, price: Cells, size: Cells) -> Gains:
+    """Sum the tangents' bounds along ever longer steps. The curvature only suggests the first step's length."""
+    slope, kink = ("right", "above") if side > 0 else ("left", "below")
+    room, least = side * (bound - y), np.maximum(ROUNDING * np.abs(y), TINY)
+    loss, blur, reached = np.zeros((3, len(y)))
+    excess, noise = side * (here[slope] - price), here["slope_error"] + TIE * np.abs(price)
+    first = np.fmin(np.fmin(2.0 * (excess + 2.0 * noise) / here["bend"], side * (here[kink] - y)), np.fmax(size, least))
+    first, live = np.where(np.isfinite(noise), np.fmax(first, least), least), ~(room <= 0.0)
+    for stretch in _STRETCHES:
+        tied = (excess <= noise) & (noise < inf)
+        live &= ~(excess + noise <= 0.0) & (reached < room) & ~(tied & (reached >= size))
+        if not live.any():
+            break
+        goal = np.fmin(first * stretch, np.where(tied, np.fmin(size, room), room))
+        at = np.where(live, np.where(goal >= room, bound, y + side * goal), y)
+        there, length = measure(at), np.where(live, np.maximum(side * (at - y), goal) - reached, 0.0)
+        gain = (excess + noise) * length
+        excess, noise = side * (there[slope] - price), there["slope_error"] + TIE * np.abs(price)
+        # The tangent at the far end also bounds it, which serves where the near slope is infinite.
+        rise = there["value"] - here["value"] + there["value_error"] + here["value_error"] + there["shortfall"]
+        far = rise + (there["slope_error"] - side * there[slope] + np.maximum(excess + noise, 0.0)) * length
+        gain = np.where(live, np.where((far < gain) & (far >= 0.0), far, gain), 0.0)
+        hidden = tied | (length <= TIE * np.abs(y) + TINY)
+        loss, blur = loss + np.where(hidden, 0.0, gain), blur + np.where(hidden, gain, 0.0)
+        here, reached = there, reached + length
+    return Gains(loss, blur)
+
+
+def probed_gains(
+    measure: Measure, here: Array, y: Array, bounds: tuple[Cells, Cells], price: Cells, size: Cells
+) -> Gains:
+    """A tighter bound than the tangent's, from the slope at further points. `here` is the measure at `y`."""
+    down, up = (
+        _walk(measure, here, y, side, bound, price, size) for side, bound in zip((-1.0, 1.0), bounds, strict=True)
+    )
+    loss, blur = down.loss + up.loss + here["shortfall"], down.blur + up.blur
+    return Gains(np.where((loss >= 0.0) & (blur >= 0.0), loss, inf), np.where(blur >= 0.0, blur, 0.0))

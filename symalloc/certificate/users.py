@@ -1,0 +1,178 @@
+"""The users' part of the objective and of the gap, summed by class."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.certificate.gains import probed_gains, room_of_a_tie, side_gain, slack_of
+from symalloc.passes.cohorts import Cohort, Holdings, by_class, fold
+from symalloc.passes.points import Ends
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import (
+    Array,
+    Cells,
+    Columns,
+    Formula,
+    anyone,
+    clip,
+    lanes,
+    put,
+    records,
+    rows_of,
+    run_most,
+    run_sum,
+    smaller,
+    spread,
+    take,
+    where,
+)
+from symalloc.runtime.tolerances import EPS, FIT, HUGE, TIE
+
+AUDIT = records(
+    "count",  # of the users within their bounds
+    "x",
+    "size",  # the magnitude summed in x
+    "largest",
+    "value",
+    "magnitude",
+    "value_error",
+    "stiffness",  # curvature times amount squared: what a formula's terms cancel near a zero of its value
+    "loss",
+    "blur",
+    "used",  # where users use capacity themselves
+    "use_size",
+    "curved_slack",  # the greatest `slack_of`, among curved rows and among affine ones
+    "tied_slack",
+)
+
+
+class Terms(NamedTuple):
+    """What an allocation is judged by."""
+
+    prices: Array  # of the classes
+    price: float  # of the capacity
+    negligible: float  # the share of a row's value below which its tangent's bound is good enough
+    accuracy: float  # the share of the largest amount within which the amounts should be determined
+
+
+class Held(NamedTuple):
+    """A block's rows, each with its user's whole amount. `opens` marks the pieces that start a user's range."""
+
+    ends: Ends
+    columns: Columns
+    y: Array
+    opens: Cells
+    typical: float  # no more than the largest amount
+
+
+def audit_rows(
+    value: Formula,
+    slopes: Formula,
+    errors: Formula,
+    usage: Formula | None,
+    first: int,
+    last: int,
+    cuts: Array,
+    sums: Array,
+    terms: Terms,
+    held: Held,
+    deferred: Array,
+) -> bool:
+    """Sum the rows whose tangents prove enough. Mark the others as `deferred`, and return whether there are any."""
+    any_deferred = False
+    for run in lanes(first, last):
+        price = spread(terms.prices, cuts, run)
+        count, x, size, largest, total, magnitude, error, stiffness = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        losses, blurs, used, use_size, open_rows, curved_slack, tied_slack = 0.0, 0.0, 0.0, 0.0, 0.0, -inf, -inf
+        for j in rows_of(cuts, run):
+            (lower, upper, _, _, _), row = take(held.ends, j), take(held.columns, j)
+            whole, opens = take((held.y, held.opens), j)
+            y = clip(whole, lower, upper)
+            counted, amount = (y == whole) & ((y > lower) | (opens > 0.0)), abs(y)
+            worth, (slope, bend), (value_error, slope_error, curved) = value(y, *row), slopes(y, *row), errors(y, *row)
+            excess, noise, rooms = slope - price, EPS * slope_error + TIE * abs(price), (upper - y, y - lower)
+            tied_room = room_of_a_tie(noise, price, bend, amount)
+            up, down = side_gain(excess, noise, rooms[0], tied_room), side_gain(-excess, noise, rooms[1], tied_room)
+            loss, blur = up[0] + down[0], up[1] + down[1]
+            slack = slack_of(excess, -excess, EPS * slope_error, rooms, bend, terms.accuracy * held.typical)
+            turnover = abs(price) * amount
+            if usage is not None:
+                worth, use, steepness = usage(y, *row)
+                slack, turnover = smaller(slack / abs(steepness), inf), turnover + abs(terms.price * steepness * y)
+            small = terms.negligible * abs(worth) + FIT * turnover
+            proved = (loss <= small) & ((blur <= small) | (tied_room < inf)) & (abs(worth) + value_error + blur < inf)
+            put(deferred, j, ~proved)
+            open_rows, summed = run_sum(open_rows, where(proved, 0.0, 1.0), cuts), proved & counted
+            worth, amount = where(summed, worth, 0.0), where(counted, amount, 0.0)
+            count, x = run_sum(count, where(counted, 1.0, 0.0), cuts), run_sum(x, where(counted, y, 0.0), cuts)
+            size, largest = run_sum(size, amount, cuts), run_most(largest, amount, cuts)
+            total, magnitude = run_sum(total, worth, cuts), run_sum(magnitude, abs(worth), cuts)
+            error = run_sum(error, where(summed, EPS * value_error, 0.0), cuts)
+            stiffness = run_sum(stiffness, where(abs(bend) < HUGE, abs(bend) * amount * amount, 0.0), cuts)
+            losses = run_sum(losses, where(proved, loss, 0.0), cuts)
+            blurs = run_sum(blurs, where(proved, blur, 0.0), cuts)
+            curved_slack = run_most(curved_slack, where(proved & (curved != 0.0), slack, -inf), cuts)
+            tied_slack = run_most(tied_slack, where(proved & (curved == 0.0), slack, -inf), cuts)
+            if usage is not None:
+                used = run_sum(used, where(summed, use, 0.0), cuts)
+                use_size = run_sum(use_size, where(summed, abs(use) + abs(steepness * y), 0.0), cuts)
+        out = sums[run]
+        out["count"], out["x"], out["size"], out["largest"] = count, x, size, largest
+        out["value"], out["magnitude"], out["value_error"], out["stiffness"] = total, magnitude, error, stiffness
+        out["loss"], out["blur"], out["used"], out["use_size"] = losses, blurs, used, use_size
+        out["curved_slack"], out["tied_slack"] = curved_slack, tied_slack
+        any_deferred = any_deferred | anyone(open_rows > 0.0)
+    return any_deferred
+
+
+def held_rows(holdings: Holdings, price: float) -> Iterator[tuple[Cohort, Held]]:
+    for family, y in zip(holdings.families, holdings.amounts, strict=True):
+        typical = float(np.fmax.reduce(np.abs(y[:: 1 + len(y) // 256]), initial=0.0))
+        for cohort in family.cohorts:
+            block, pieces = cohort.block, family.cut.pieces
+            own, opens = y, 1.0
+            if block.part is not None and pieces is not None:
+                own, opens = y[block.part.parents], 1.0 * pieces.first[block.part.members]
+            yield cohort, Held(block.ends, block.columns_at(price), own, opens, typical)
+
+
+def _audit_by_probing(cohort: Cohort, held: Held, chosen: Array, terms: Terms) -> Array:
+    """An AUDIT for each chosen row, of all that `audit_rows` left out."""
+    cohort, (whole, opens) = cohort.subset(chosen), take((held.y, held.opens), chosen)
+    block, price, sums = cohort.block, terms.prices[cohort.codes], np.zeros(len(chosen), AUDIT)
+    lower, upper = block.bounds()
+    y, measure = clip(whole, lower, upper), functools.partial(block.measure, price=terms.price)
+    here, counted = measure(y), (y == whole) & ((y > lower) | (opens > 0.0))
+    size = np.maximum(np.abs(y), held.typical)
+    sums["loss"], sums["blur"] = probed_gains(measure, here, y, (lower, upper), price, size)
+    excess, worth, step = here["left"] - price, here["value"], terms.accuracy * held.typical
+    slack = slack_of(excess, -excess, here["slope_error"], (upper - y, y - lower), here["bend"], step)
+    if block.branch.priced:
+        fee, use, steepness = block.usage(y, terms.price)
+        trusted = (y >= block.ends.left) & (y <= block.ends.right)
+        worth, slack = np.where(trusted, fee, worth + terms.price * use), smaller(slack / np.abs(steepness), inf)
+        swing = np.abs(steepness * y)
+        sums["used"], sums["use_size"] = np.where(counted, [use, np.abs(use) + np.where(swing < inf, swing, 0.0)], 0.0)
+    sums["value"], sums["magnitude"], sums["value_error"] = np.where(
+        counted, [worth, np.abs(worth), here["value_error"]], 0.0
+    )
+    sums["curved_slack"], sums["tied_slack"] = np.where([here["curved"] != 0, here["curved"] == 0], slack, -inf)
+    return sums
+
+
+def audit_users(holdings: Holdings, terms: Terms) -> Array:
+    """One AUDIT for each class."""
+    cohorts, sums, extra = [], [], []
+    for cohort, held in held_rows(holdings, terms.price):
+        cohorts.append(cohort)
+        sums.append(np.empty(len(cohort.runs.owners), AUDIT))
+        deferred, own = np.empty(cohort.block.count, bool), terms._replace(prices=cohort.own(terms.prices))
+        if cohort.run(cohort.block.function("audit"), sums[-1], own, held, deferred):
+            chosen = np.flatnonzero(deferred)
+            extra.append((_audit_by_probing(cohort, held, chosen, terms), cohort.codes[chosen]))
+    audit = by_class(cohorts, sums, AUDIT, holdings.classes)
+    return fold([(audit, np.arange(len(audit))), *extra], AUDIT, len(audit)) if extra else audit

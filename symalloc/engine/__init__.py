@@ -1,0 +1,1 @@
+"""A compiled model at work on checked data. Nothing here or below needs SymPy."""

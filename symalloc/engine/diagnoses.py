@@ -1,0 +1,69 @@
+"""Answers that are not finite, as errors in the user's terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from symalloc.certificate.users import held_rows
+from symalloc.errors import InfeasibleError, UnboundedError
+from symalloc.methods.limits import capacity_range
+from symalloc.methods.market import Instance
+from symalloc.methods.recovery import Answer
+from symalloc.passes.cohorts import Holdings
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import HUGE
+
+MOST_LISTED = 10_000
+
+
+def listed(rows: list[Hashable]) -> str:
+    return ", ".join(map(repr, rows[:8])) + ", ..." * (len(rows) > 8)
+
+
+def _runaways(holdings: Holdings) -> list[Hashable]:
+    found = {}
+    for cohort, held in held_rows(holdings, 0.0):
+        rows = cohort.block.rows
+        for k in np.flatnonzero(np.abs(held.y) >= HUGE)[:MOST_LISTED]:
+            found[int(k if rows.positions is None else rows.positions[k])] = rows.named(k)
+    return [found[position] for position in sorted(found)]
+
+
+def _at_poles(holdings: Holdings) -> list[tuple[int, Hashable]]:
+    """The class and the row of some users whose value is infinite."""
+    found = []
+    for cohort, held in held_rows(holdings, 0.0):
+        block = cohort.block
+        y = np.clip(held.y, *block.bounds())
+        block.refuse_unreal(y)
+        poles = np.flatnonzero((y == held.y) & np.isinf(block.measure(y)["value"]))
+        found += [(int(cohort.codes[k]), block.rows.named(k)) for k in poles[:1]]
+    return found
+
+
+def refuse_endless(instance: Instance, answer: Answer, codes: Array | None = None) -> None:
+    """`codes` are the users' classes, where the instance has merged them."""
+    certificate, users = answer.certificate, instance.users
+    if certificate.largest >= HUGE:
+        rows = users.inspect(_runaways)
+        raise UnboundedError(
+            f"No finite allocation is best: the users in rows {listed(rows)} keep gaining as their amounts grow, "
+            "and neither the capacity nor a cost stops them. Bound them, or their class.",
+            rows,
+        )
+    if not math.isfinite(certificate.objective):
+        costs = instance.classes.mu.at(np.clip(certificate.x, instance.classes.floor, instance.classes.ceiling))[
+            "value"
+        ]
+        found = [owner if codes is None else int(codes[row]) for owner, row in users.inspect(_at_poles)]
+        found += np.flatnonzero(np.isinf(costs)).tolist()
+        if found:
+            raise InfeasibleError(
+                f"No allocation has a finite objective: the bounds and the capacity hold the class in row {min(found)}, "
+                "or one of its users, at a pole such as log(0). Raise the capacity, or widen the bounds.",
+                capacity_range(instance) if codes is None else None,
+                min(found),
+            )

@@ -1,0 +1,69 @@
+"""The tolerance, and what the caller is told when an answer misses it or is not certified."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import warnings
+
+from symalloc.data.columns import to_number
+from symalloc.data.tables import shown
+from symalloc.engine.core import Result
+from symalloc.engine.diagnoses import listed
+from symalloc.errors import AccuracyWarning, ConvergenceError, ConvexityWarning, InputError
+from symalloc.runtime.tolerances import SOFTEST
+
+
+def read_tol(tol: object) -> float:
+    value = tol if type(tol) is float else to_number(tol, "tol")
+    if not 0.0 < value < 1.0:
+        raise InputError(f"tol must be a number between 0 and 1, not {shown(tol)}.")
+    return value
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """The warning points at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == __name__.split(".")[0]:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_doubts(result: Result, tol: float) -> None:
+    found = result.certificate
+    if result.doubt is not None:
+        warn(f"{result.doubt} The answer is not certified: it may be only a local optimum.", ConvexityWarning)
+    if found.loose_rows:
+        prices = [abs(result.price), *([] if result.prices is None else abs(result.prices))]
+        cause = (
+            "their slopes underflow there. Rescale the functions, or narrow the bounds"
+            if max(prices) < 1 / SOFTEST
+            else "their slopes differ from their prices by less than rounding. Take out the terms that cancel"
+        )
+        warn(
+            f"float64 cannot determine y to tol={tol:g} for the users in rows {listed(found.loose_rows)}: {cause}. "
+            "The gap still holds.",
+            AccuracyWarning,
+        )
+    if found.converged and not found.sharp:
+        where = f" in the rows {listed(found.noisy_rows)}" if found.noisy_rows else ""
+        warn(
+            f"float64 cannot determine the objective to tol={tol:g}: large terms cancel in the functions{where}. "
+            f"The gap of {found.gap:.2g} allows for that. Rewrite them without the difference.",
+            AccuracyWarning,
+        )
+
+
+def unconverged(result: Result, method: str, tol: float, solution: object) -> ConvergenceError:
+    found = result.certificate
+    if not found.feasible:
+        return ConvergenceError(
+            f"{method} found no feasible allocation: its best misses a constraint by {found.violation:.1e}, relatively."
+        )
+    remedy = "rewrite terms that cancel or overflow" if method in ("SDM", "SQ", "BS") else "use method='auto'"
+    reached = found.gap / found.scale if found.scale else math.inf
+    return ConvergenceError(
+        f"{method} reached a relative gap of {reached:.1e}, not tol={tol:g}. "
+        f"The error's `solution` is its best. Loosen tol, or {remedy}.",
+        solution,
+    )

@@ -1,0 +1,29 @@
+"""The entry point of an exported module."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from symalloc.data.dataset import Dataset
+from symalloc.engine.core import Engine, Request
+from symalloc.engine.shortfalls import read_tol, unconverged, warn_of_doubts
+from symalloc.runtime.lanes import Array
+
+
+class Solution(NamedTuple):
+    y: Array
+    x: Array
+    objective: float
+    capacity_price: float
+    gap: float
+    certified: bool
+
+
+def solve_standalone(engine: Engine, data: Dataset, tol: float) -> Solution:
+    result = engine.solve(data, Request(read_tol(tol)))
+    found = result.certificate
+    solution = Solution(result.y, found.x, found.objective, result.price, found.gap, result.doubt is None)
+    warn_of_doubts(result, tol)
+    if not found.converged and (solution.certified or not found.feasible):
+        raise unconverged(result, engine.program.method, tol, solution)
+    return solution

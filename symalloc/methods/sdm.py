@@ -1,0 +1,234 @@
+"""SDM, for affine fees. Each user has a fixed price, so a class's demand is a staircase.
+
+Order the users by price once. Then at each capacity price, go down the stairs until the marginal cost is met.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.methods.capacity import CapacitySearch
+from symalloc.methods.market import (
+    OUTCOME,
+    Cutoffs,
+    Hurry,
+    Instance,
+    Reply,
+    Start,
+    cost_line,
+    record,
+    reply_of,
+    search_totals,
+    supply,
+    toward,
+)
+from symalloc.methods.ordering import Schedule, crossing_entry, running_sums
+from symalloc.methods.recovery import Answer, conclude
+from symalloc.methods.sampling import sampled, within_reach
+from symalloc.passes.cohorts import by_class
+from symalloc.passes.users import LocalUsers
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import (
+    Array,
+    Columns,
+    clip,
+    lanes,
+    larger,
+    put,
+    records,
+    rows_of,
+    run_sum,
+    spread,
+    take,
+    where,
+)
+from symalloc.runtime.tolerances import HUGE, ROUGH
+
+WIDENING = 16  # the growth of a window that missed the crossing
+# The bounds of the users whose prices lie above a window, and of those below it.
+OUTSIDE = records("above_lower", "above_upper", "below_lower", "below_upper")
+
+
+def solve_sdm(instance: Instance, start: Start, tol: float) -> Answer:
+    """Of many users, only those in a window around a sample's prices are ordered, as in Floyd and Rivest's selection."""
+    sketch, reach = _sketch(instance, start), 1
+    while True:
+        window = None if sketch is None else sketch.window(reach)
+        market = Staircase(instance, order_users(instance, window))
+        ends = CapacitySearch(instance, market).run(start.price if sketch is None else sketch.price)
+        if window is None or all(market.is_inside(reply) for reply in (ends.over, ends.under)):
+            return conclude(instance, market, ends, tol)
+        reach *= WIDENING
+
+
+def order_users(instance: Instance, window: tuple[Array, Array] | None = None) -> Schedule:
+    """One step for each user. Those outside a `window` of prices are lumped into one step at each of its ends."""
+    users, backend = instance.users, instance.backend
+    assert isinstance(users, LocalUsers)
+    users.passes += 1
+    highs, lows = window or (users.survey["highest"], users.survey["highest"].clip(None, users.survey["lowest"]))
+    outside, steps = [], []
+    for part in users.parts:
+        cohort, ends, inside = part.cohort, part.block.ends, np.empty(part.block.count, bool)
+        outside.append(np.empty(len(cohort.runs.owners), OUTSIDE))
+        own = cohort.own(highs).copy(), cohort.own(lows).copy()
+        cohort.run(backend.kernel(_sift), outside[-1], own, (part.tops, ends.lower, ends.upper), inside)
+        chosen = np.flatnonzero(inside)
+        steps.append((cohort.codes[chosen], part.tops[chosen], *(bound[chosen] for bound in part.block.bounds())))
+    rest, everyone = by_class(users.cohorts, outside, OUTSIDE, users.classes), np.arange(users.classes)
+    steps.append((everyone, highs + ROUGH * np.abs(highs) + 1 / HUGE, rest["above_lower"], rest["above_upper"]))
+    steps.append((everyone, lows - ROUGH * np.abs(lows) - 1 / HUGE, rest["below_lower"], rest["below_upper"]))
+    owners, prices, lower, upper = map(np.concatenate, zip(*steps, strict=True))
+    order, cuts = backend.order_in_classes(-prices, owners, users.classes)
+    # Served users count from above and waiting ones from below, so that no wide bound is added and taken away again.
+    served, waiting = running_sums(upper[order], cuts, backend), np.zeros(len(order) + 1)
+    if lower.any():
+        waiting[:-1] = running_sums(lower[order[::-1]], cuts[-1] - cuts[::-1], backend)[::-1]
+    starts, totals = waiting[cuts[:-1]], np.empty(len(order))
+    waiting[cuts] = 0.0
+    reached = served + waiting[1:]
+    totals[1:], totals[cuts[:-1]] = reached[:-1], starts
+    if users.weights is not None:
+        totals, reached = np.repeat(users.weights, np.diff(cuts)) * [totals, reached]
+    return Schedule(cuts, prices[order], totals, reached)
+
+
+def cross(
+    stairs: Schedule,
+    at: Array,
+    costs: tuple[Array, Array],
+    bounds: tuple[Array, Array],
+    capacity_price: float,
+    outcome: Array,
+    aims: Array,
+) -> None:
+    """Cross each class's stairs with the tangent of its marginal cost at `at`."""
+    for i in lanes(0, len(at)):
+        line = cost_line(at[i], costs[0][i], costs[1][i], capacity_price, bounds[0][i], bounds[1][i])
+        k = crossing_entry(stairs, i, line)
+        step, start, end = stairs.prices[k], stairs.totals[k], stairs.reached[k]
+        x = clip(clip(supply(step, line), start, end), line.low, line.high)
+        # In a corner of the stairs, the price lies anywhere between two steps'.
+        before = where(x > start, step, where(k > stairs.cuts[i], stairs.prices[k - 1], inf))
+        after = where(
+            x < end,
+            step,
+            where(k + 1 < stairs.cuts[1:][i], stairs.prices[where(k + 1 < len(stairs.prices), k + 1, k)], -inf),
+        )
+        price = clip(where(x < line.at, line.left, line.right) + line.bend * (x - line.at), after, before)
+        out = outcome[i]
+        record(out, x, price, where(before == after, inf, 0.0), (before, after), line, costs[1][i])
+        out["size"], out["doubt"] = abs(x), 0.0
+        put(aims, i, toward(x, price, line))
+
+
+class Staircase:
+    def __init__(self, instance: Instance, stairs: Schedule) -> None:
+        self.instance, self.stairs, (mu, phi, floor, ceiling) = instance, stairs, instance.classes
+        self.bounds, self.at = (floor, ceiling), clip(0.0, floor, ceiling)
+        self.costs, self.exact = (mu.at(self.at), phi.at(self.at)), mu.quadratic and phi.quadratic
+
+    def _cross(self, at: Array, bounds: tuple[Array, Array], price: float, outcome: Array) -> Array:
+        aims = np.empty(len(at))
+        self.instance.backend.kernel(cross)(self.stairs, at, self.costs, bounds, price, outcome, aims)
+        return aims
+
+    def reply(self, price: float, hurry: Hurry | None) -> Reply:
+        outcome, classes = np.empty(len(self.at), OUTCOME), self.instance.classes
+
+        def aim(at: Array) -> Array:
+            self.at, self.costs = at, (classes.mu.at(at), classes.phi.at(at))
+            return self._cross(at, self.bounds, price, outcome)
+
+        aims = self._cross(self.at, self.bounds, price, outcome)
+        if not self.exact:  # the tangent is the whole marginal cost only where that is linear
+            x = search_totals(self.instance, aim, *self.bounds, np.where(np.isfinite(aims), aims, self.at))
+            outcome["x"], outcome["used"] = x, self.costs[1]["value"]
+        outcome["size"] = larger(outcome["size"], self.instance.users.survey["span"])
+        return reply_of(outcome, price, self.instance.backend)
+
+    def cutoffs(self, x: Array, price: float) -> Cutoffs:
+        outcome, classes = np.empty(len(x), OUTCOME), self.instance.classes
+        self.at, self.costs = x, (classes.mu.at(x), classes.phi.at(x))
+        self._cross(x, (x, x), price, outcome)
+        return Cutoffs(*(outcome["price"].copy() for _ in range(3)))
+
+    def is_inside(self, reply: Reply) -> bool:
+        """Whether every class stops clear of the lumped steps, as it then would among all its users."""
+        stairs, prices = self.stairs, reply.outcome["price"]
+        first, last, survey = stairs.cuts[:-1], stairs.cuts[1:] - 1, self.instance.users.survey
+        high, low = stairs.prices[first], stairs.prices[last]
+        x = reply.outcome["x"]
+        top = (high >= survey["highest"]) & (stairs.totals[first] == stairs.reached[first])
+        bottom = (low <= survey["lowest"]) & (stairs.totals[last] == stairs.reached[last])
+        clear = (prices <= stairs.prices[first + 1]) & (x >= stairs.reached[first]) & (last - first > 1)
+        return bool(
+            (
+                (top | clear)
+                & (bottom | ((prices >= stairs.prices[last - 1]) & (x <= stairs.totals[last]) & (last - first > 1)))
+            ).all()
+        )
+
+
+def _sift(
+    first: int, last: int, cuts: Array, sums: Array, window: tuple[Array, Array], rows: Columns, inside: Array
+) -> None:
+    for run in lanes(first, last):
+        high, low = spread(window[0], cuts, run), spread(window[1], cuts, run)
+        above_lower, above_upper, below_lower, below_upper = 0.0, 0.0, 0.0, 0.0
+        for j in rows_of(cuts, run):
+            price, lower, upper = take(rows, j)
+            above, below = price > high, (price < low) & (price <= high)
+            put(inside, j, ~(above | below))
+            above_lower, above_upper = (
+                run_sum(above_lower, above * lower, cuts),
+                run_sum(above_upper, above * upper, cuts),
+            )
+            below_lower, below_upper = (
+                run_sum(below_lower, below * lower, cuts),
+                run_sum(below_upper, below * upper, cuts),
+            )
+        out = sums[run]
+        out["above_lower"], out["above_upper"] = above_lower, above_upper
+        out["below_lower"], out["below_upper"] = below_lower, below_upper
+
+
+class _Sketch(NamedTuple):
+    """A sample's stairs, the step on which each class stops there, and its capacity price."""
+
+    stairs: Schedule
+    places: Array
+    price: float
+
+    def window(self, reach: int) -> tuple[Array, Array] | None:
+        """After its correction, the sample's error in rank is about the fourth root of its size."""
+        first, last, prices = self.stairs.cuts[:-1], self.stairs.cuts[1:] - 1, self.stairs.prices
+        margin = reach * (2.2 * (last - first) ** 0.25 + 4.0).astype(np.int64)
+        if (margin > last - first).all():
+            return None
+        high, low = self.places - margin, self.places + margin
+        return np.where(high > first, prices[high.clip(first)], HUGE), np.where(
+            low < last, prices[low.clip(None, last)], -HUGE
+        )
+
+
+def _sketch(instance: Instance, start: Start) -> _Sketch | None:
+    """Solve a sample, correct its demand by one pass over all users, and solve it again."""
+    sample = sampled(instance)
+    if sample is None or not isinstance(sample.users, LocalUsers):
+        return None
+    stairs, (price, prices) = order_users(sample), start
+    if prices is None:
+        ends = CapacitySearch(sample, Staircase(sample, stairs), ROUGH).run(price)
+        price, prices = ends.price, ends.under.outcome["price"].copy()
+    error = instance.users.demand(prices, locate=False).sums["x"] - sample.users.demand(prices, locate=False).sums["x"]
+    error = np.where(np.abs(error) < HUGE, error, 0.0)
+    shift, sample = error.repeat(np.diff(stairs.cuts)), within_reach(instance, sample.users, error)
+    if sample is None:
+        return None
+    stairs = stairs._replace(totals=stairs.totals + shift, reached=stairs.reached + shift)
+    ends = CapacitySearch(sample, Staircase(sample, stairs), ROUGH).run(price)
+    above = stairs.prices > ends.under.outcome["price"].repeat(np.diff(stairs.cuts))
+    return _Sketch(stairs, stairs.cuts[:-1] + np.add.reduceat(above, stairs.cuts[:-1], dtype=np.int64), ends.price)

@@ -1,0 +1,106 @@
+"""SQ, for quadratics. A class's demand is piecewise linear, with a breakpoint where each user leaves or meets a bound.
+
+Order the breakpoints once. Then at each capacity price, find the segment that the marginal cost crosses, and solve
+one linear equation there. Sums over breakpoints lose digits when curvatures differ vastly, so the users themselves
+confirm the prices, usually in one pass. Of many users, only a sample is ordered.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symalloc.methods.bs import BracketedSearch
+from symalloc.methods.capacity import CapacitySearch
+from symalloc.methods.market import OUTCOME, Hurry, Instance, Reply, Start, cost_line, meet, record, reply_of, supply
+from symalloc.methods.ordering import Schedule, crossing_entry, running_sums, wants_more
+from symalloc.methods.recovery import Answer, conclude
+from symalloc.methods.sampling import sampled
+from symalloc.passes.users import LocalUsers
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import Array, clip, lanes, where
+from symalloc.runtime.tolerances import HUGE, ROUGH
+
+
+def solve_sq(instance: Instance, start: Start, tol: float) -> Answer:
+    sample, iterations = sampled(instance), 0
+    if (sample is None or start.prices is None) and (instance.users.survey["floor"] > -HUGE).all():
+        ordered = sample or instance
+        ends = CapacitySearch(ordered, Segments(ordered), ROUGH if sample else 0.0).run(start.price)
+        start, iterations = Start(ends.price, ends.under.outcome["price"]), 0 if sample else ends.iterations
+    market = BracketedSearch(instance, start)
+    ends = CapacitySearch(instance, market).run(start.price)
+    return conclude(instance, market, ends._replace(iterations=ends.iterations + iterations), tol)
+
+
+def order_breakpoints(users: LocalUsers) -> tuple[Schedule, Array]:
+    """At each breakpoint the demand may jump. Also returns the rate at which it then grows as the price falls."""
+    users.passes += 1
+    nothing = np.zeros(users.classes)
+    found = [(np.arange(users.classes), users.survey["highest"], nothing, nothing)]  # no class is without one
+    for part in users.parts:
+        (lower, upper), top, bottom, codes = part.block.bounds(), part.tops, part.bottoms, part.cohort.codes
+        room = (upper - lower) * (1.0 if users.weights is None else np.asarray(users.weights)[codes])
+        jump, rate = (top == bottom) * room, np.where(top == bottom, 0.0, room / (top - bottom))
+        found += [(codes, top, jump, rate), (codes, bottom, 0.0 * jump, -rate)]
+    owners, prices, jumps, changes = map(np.concatenate, zip(*found, strict=True))
+    order, cuts = users.backend.order_in_classes(-prices, owners, users.classes)
+    prices, jumps, changes = prices[order], jumps[order], changes[order]
+    moving = running_sums(np.sign(changes), cuts, users.backend) > 0.0
+    rates = moving * running_sums(changes, cuts, users.backend).clip(0.0)
+    growth = jumps.copy()
+    growth[1:] += rates[:-1] * (prices[:-1] - prices[1:])
+    growth[cuts[:-1]] = jumps[cuts[:-1]] + users.survey["floor"]
+    reached = running_sums(growth, cuts, users.backend)
+    return Schedule(cuts, prices, reached - jumps, reached), rates
+
+
+def cross_segments(
+    table: Schedule,
+    rates: Array,
+    at: Array,
+    costs: tuple[Array, Array],
+    bounds: tuple[Array, Array],
+    capacity_price: float,
+    outcome: Array,
+) -> None:
+    """The costs are quadratics, so their tangents at `at` are the marginal costs everywhere."""
+    for i in lanes(0, len(at)):
+        line = cost_line(at[i], costs[0][i], costs[1][i], capacity_price, bounds[0][i], bounds[1][i])
+        k = crossing_entry(table, i, line)
+        earlier = where(k > table.cuts[i], k - 1, k)
+        low, high, rate = table.prices[k], table.prices[earlier], rates[earlier]
+        start, end = table.reached[earlier], table.totals[k]
+        on_jump = wants_more(low, end, line) | (k == earlier)
+        # Work from the nearer end of the segment: the other may be endlessly far.
+        price, x, _ = meet(
+            where(abs(end) < abs(start), low, high), where(abs(end) < abs(start), end, start), rate, line
+        )
+        x = where(on_jump, clip(supply(low, line), end, table.reached[k]), clip(x, start, end))
+        x, price = clip(x, line.low, line.high), where(on_jump, low, clip(price, low, high))
+        rate = where(on_jump, where((x > end) & (x < table.reached[k]), inf, 0.0), rate)
+        before = where(on_jump & (x > end), low, where(table.totals[earlier] < start, high, inf))
+        out = outcome[i]
+        record(
+            out,
+            x,
+            price,
+            rate,
+            (before, where(x < table.reached[k], where(end < table.reached[k], low, -inf), -inf)),
+            line,
+            costs[1][i],
+        )
+        out["size"], out["doubt"] = abs(x), 0.0
+
+
+class Segments:
+    def __init__(self, instance: Instance) -> None:
+        assert isinstance(instance.users, LocalUsers)
+        (mu, phi, floor, ceiling), self.backend = instance.classes, instance.backend
+        at = clip(0.0, floor, ceiling)
+        self.arguments = (*order_breakpoints(instance.users), at, (mu.at(at), phi.at(at)), (floor, ceiling))
+        self.count = len(floor)
+
+    def reply(self, price: float, hurry: Hurry | None) -> Reply:
+        outcome = np.empty(self.count, OUTCOME)
+        self.backend.kernel(cross_segments)(*self.arguments, price, outcome)
+        return reply_of(outcome, price, self.backend)

@@ -1,0 +1,85 @@
+"""An expression as the user wrote it, in mpmath. It shares nothing with the rewriting that leads to generated code."""
+
+from __future__ import annotations
+
+import functools
+import operator
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import mpmath
+import sympy as sp
+
+Number = Any  # mpmath's, which has no type stubs
+_LOCK = threading.Lock()
+VAST_EXPONENT = 1e30  # past this, an exponential would take for ever, and is as good as zero or infinity
+
+_OPERATORS: dict[str, Callable[..., Number]] = {
+    "Min": min,
+    "Max": max,
+    "Abs": abs,
+    "And": lambda *parts: all(parts),
+    "Or": lambda *parts: any(parts),
+    "Not": operator.not_,
+    "ITE": lambda condition, yes, no: yes if condition else no,
+    "Equality": operator.eq,
+    "Unequality": operator.ne,
+    "StrictLessThan": operator.lt,
+    "LessThan": operator.le,
+    "StrictGreaterThan": operator.gt,
+    "GreaterThan": operator.ge,
+    "Heaviside": lambda u, middle: middle if u == 0 else int(u > 0),
+    "UnevaluatedExpr": lambda u: u,
+}
+
+
+@functools.cache
+def _context() -> Number:
+    return mpmath.MPContext()  # our own, as the precision of mpmath's is the caller's to set
+
+
+@contextmanager
+def arithmetic(digits: int) -> Iterator[Number]:
+    with _LOCK, _context().workdps(digits):
+        yield _context()
+
+
+def _function(mp: Number, name: str, arguments: list[Number]) -> Number:
+    if name in _OPERATORS:
+        return _OPERATORS[name](*arguments)
+    if name in ("Add", "Mul"):
+        return (mp.fsum if name == "Add" else mp.fprod)(arguments)
+    if name in ("exp", "expm1", "sinh", "cosh", "tanh", "erfc") and abs(arguments[0]) > VAST_EXPONENT:
+        arguments = [mp.sign(arguments[0]) * mp.inf]
+    if name == "logaddexp":
+        return mp.log(mp.fsum(_function(mp, "exp", [u]) for u in arguments))
+    if name in ("log2", "exp2"):
+        return mp.log(arguments[0], 2) if name == "log2" else mp.power(2, arguments[0])
+    return getattr(mp, {"Pow": "power", "ceiling": "ceil"}.get(name, name))(*arguments)
+
+
+def _value(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
+    if node.is_Symbol:
+        return values[node.name]
+    if node is sp.true or node is sp.false:
+        return bool(node)
+    if isinstance(node, sp.Piecewise):
+        return next(
+            (_value(mp, piece, values) for piece, condition in node.args if _value(mp, condition, values)), mp.nan
+        )
+    if node.is_Rational:
+        return mp.mpf(node.p) / node.q
+    if isinstance(node, sp.Expr) and node.is_number:
+        return mp.mpf((node if node.is_Float else node.evalf(mp.dps))._mpf_)
+    return _function(mp, type(node).__name__, [_value(mp, part, values) for part in node.args])
+
+
+def value_at(mp: Number, expression: sp.Expr, values: Mapping[str, Number]) -> Number | None:
+    """None where it is not a finite real number, as at 0/0."""
+    try:
+        value = mp.mpmathify(_value(mp, expression, {name: mp.mpf(value) for name, value in values.items()}))
+    except (ArithmeticError, ValueError, TypeError, AttributeError):
+        return None
+    return mp.re(value) if mp.isfinite(value) and mp.im(value) == 0 else None

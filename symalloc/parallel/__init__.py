@@ -1,1 +1,0 @@
-"""Many problems at once, and one problem over many machines."""

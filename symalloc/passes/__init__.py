@@ -1,0 +1,1 @@
+"""The loops over rows: prices in, sums out."""

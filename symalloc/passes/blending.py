@@ -1,0 +1,76 @@
+"""Points between two allocations, which is how ties are shared: among classes, and among the users of each."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symalloc.runtime.lanes import (
+    Array,
+    Cells,
+    Lane,
+    clip,
+    lanes,
+    larger,
+    put,
+    records,
+    rows_of,
+    run_sum,
+    smaller,
+    spread,
+    take,
+    where,
+)
+from symalloc.runtime.tolerances import FAR, HUGE, STEEP, TIE
+
+# A blend's total or its use, the magnitude summed in that, and how fast `extra` raises it and lowers it.
+BLEND = records("x", "size", "onward", "backward")
+
+
+def room_between(start: Lane, end: Lane) -> Lane:
+    """All endless rooms are equal."""
+    return where(abs(end - start) >= HUGE, where(end > start, FAR, -FAR), end - start)
+
+
+def between(start: Lane, end: Lane, share: Lane, extra: Lane) -> Lane:
+    """The point `share` of the way, and then `extra` rooms further.
+
+    A share cannot resolve a room far wider than the amount. Such an amount starts from the point nearest zero
+    instead, and gets its digits from `extra`. Endless rooms always start there, and so take all that is extra.
+    """
+    room, low, high = room_between(start, end), smaller(start, end), larger(start, end)
+    anchor = clip(0.0, low, high)
+    base = where(share < 0.5, start + share * room, end - (1.0 - share) * room)
+    endless = where(abs(start) < HUGE, start, where(abs(end) < HUGE, end, anchor))
+    base = where(abs(room) >= HUGE, endless, where(abs(base - anchor) <= TIE * abs(room), anchor, base))
+    return clip(base + extra * room, low, high)
+
+
+def use_of_blend(y: Array, ends: tuple[Array, Array], uses: Array, slopes: Array) -> Array:
+    """One BLEND, from each row's use and its slope at the blend `y`."""
+    slopes, room = np.where(np.abs(slopes) < STEEP, slopes, 0.0), room_between(*ends)
+    onward, backward = (slopes @ np.where(y == end, 0.0, room) for end in ends[::-1])
+    return np.array([(uses.sum(), np.abs(uses).sum() + np.abs(slopes) @ np.abs(y), onward, backward)], BLEND)
+
+
+def measure_blend(
+    first: int, last: int, cuts: Array, sums: Array, shares: Array, ends: tuple[Array, Array, Cells]
+) -> None:
+    for run in lanes(first, last):
+        share, total, onward, backward = spread(shares, cuts, run), 0.0, 0.0, 0.0
+        for j in rows_of(cuts, run):
+            start, end, offset = take(ends, j)
+            y, room = between(start, end, share, 0.0), room_between(start, end)
+            total = run_sum(total, y - offset, cuts)
+            onward = run_sum(onward, where(y == end, 0.0, room), cuts)
+            backward = run_sum(backward, where(y == start, 0.0, room), cuts)
+        out = sums[run]
+        out["x"], out["size"], out["onward"], out["backward"] = total, 0.0, onward, backward
+
+
+def blend_rows(first: int, last: int, cuts: Array, shares: Array, extras: Array, starts: Array, ends: Array) -> None:
+    """The blend replaces `ends`."""
+    for run in lanes(first, last):
+        share, extra = spread(shares, cuts, run), spread(extras, cuts, run)
+        for j in rows_of(cuts, run):
+            start, end = take((starts, ends), j)
+            put(ends, j, between(start, end, share, extra))

@@ -1,0 +1,68 @@
+"""The nearest point to each bound at which a formula can be trusted in floating point.
+
+A formula may be 0/0 at a bound, as y*log(y) is, or overflow on the way to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from symalloc.passes.pieces import interior, sample_points
+from symalloc.runtime.bracket import split
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import EPS, HUGE, ROUGH, TINY
+
+Probe = Callable[[Array, Array], tuple[Array, Array, Array]]  # at points in some rows: value, slope and its error
+
+# Steps in from a bound: absolute from zero, and relative from any other. A limit is taken at the first that works.
+_FROM_ZERO = TINY ** (0.5 ** np.arange(9))
+_FROM_OTHERS = EPS * 8.0 ** np.arange(9)
+_HALVINGS = 24  # they find where an overflow sets in to five digits, at any magnitude
+
+
+class Mender:
+    """`sign` is 1 for a concave function and -1 for a convex one."""
+
+    def __init__(self, probe: Probe, sign: float, lower: Array, upper: Array) -> None:
+        self.probe, self.sign, self.lower, self.upper = probe, sign, lower, upper
+        rows = np.arange(len(lower))
+        self.centre, self.typical = interior(lower, upper), np.zeros(len(lower))
+        lost = rows[~self._sound(self.centre, rows, 0.0)]
+        if len(lost):
+            grid = sample_points(lower[lost], upper[lost])
+            sound = self._sound(grid.ravel(), lost.repeat(grid.shape[1]), 0.0).reshape(grid.shape)
+            middle = (sound.cumsum(axis=1) >= 0.5 * sound.sum(axis=1, keepdims=True)).argmax(axis=1)
+            self.centre[lost] = np.where(sound.any(axis=1), grid[np.arange(len(lost)), middle], self.centre[lost])
+        _, slope, error = probe(self.centre, rows)
+        self.typical = np.nan_to_num(np.abs(slope) + error / ROUGH, posinf=0.0)
+
+    def _sound(self, points: Array, rows: Array, inward: float) -> Array:
+        """An infinite value or slope is sound if its sign is one that the curvature allows."""
+        value, slope, error = self.probe(points, rows)
+        drowned = np.isfinite(slope) & ~(error <= ROUGH * (np.abs(slope) + self.typical[rows]))
+        wrong = (self.sign * inward * slope == -np.inf) | (self.sign * value == np.inf) | (drowned & (inward != 0))
+        return ~(np.isnan(value) | np.isnan(slope) | wrong)
+
+    def trusted_range(self) -> tuple[Array, Array]:
+        return self._end(self.lower, 1.0), self._end(self.upper, -1.0)
+
+    def _end(self, bound: Array, inward: float) -> Array:
+        points, rows = bound.copy(), np.arange(len(bound))
+        rows = rows[~self._sound(bound, rows, inward)]
+        for absolute, relative in zip(_FROM_ZERO, _FROM_OTHERS, strict=True):
+            near = rows[np.abs(bound[rows]) < HUGE]
+            at = bound[near]
+            trial = at + inward * np.where(at == 0.0, absolute, relative * np.abs(at))
+            within = ((self.centre[near] - trial) * inward >= 0) | (self.lower[near] == self.upper[near])
+            healed = within & self._sound(trial, near, inward)
+            points[near[healed]] = trial[healed]
+            rows = np.setdiff1d(rows, near[healed], assume_unique=True)
+        good, bad = self.centre[rows], bound[rows]
+        for _ in range(_HALVINGS if len(rows) else 0):
+            middle = split(np.minimum(good, bad), np.maximum(good, bad), np.inf)
+            sound = self._sound(middle, rows, inward)
+            good, bad = np.where(sound, middle, good), np.where(sound, bad, middle)
+        points[rows] = np.where(self._sound(good, rows, 0.0), good, bound[rows])
+        return points

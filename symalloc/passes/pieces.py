@@ -1,0 +1,134 @@
+"""Cutting each row's range at the kinks of a piecewise function."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.data.rows import Rows
+from symalloc.runtime.bracket import search
+from symalloc.runtime.lanes import Array, Columns, Formula, take
+from symalloc.runtime.program import Curve
+from symalloc.runtime.tolerances import BALANCE, HUGE, TIE
+
+MOST_CROSSINGS = 4  # of one curved condition in one row; any more fail the proof of its sign
+DEEP_DIP = 0.1  # of a condition's terms: between samples, a dip this near to zero may reach it
+_SCALES = np.concatenate([np.logspace(-15, -3, 13), np.logspace(-2.75, 4, 28), np.logspace(4.5, 15, 15)])
+
+
+class Pieces(NamedTuple):
+    """Pieces in order of row, then of position. A row's amount is the sum of its pieces' less their offsets."""
+
+    parents: Array
+    lower: Array
+    upper: Array
+    middle: Array
+    offset: Array
+    first: Array  # whether a piece starts its row
+
+    def joined(self, amounts: Array) -> Array:
+        """Each row's amount. It lands exactly on a kink when its pieces say so."""
+        starts = np.flatnonzero(self.first)
+        total = np.add.reduceat(amounts - self.offset, starts)
+        size = np.add.reduceat(np.abs(amounts - self.offset), starts)
+        reached = np.maximum.reduceat(np.where((amounts > self.lower) | self.first, amounts, -np.inf), starts)
+        total = np.clip(total, self.lower[starts], np.maximum.reduceat(self.upper, starts))
+        return np.where(np.abs(total - reached) <= BALANCE * size, reached, total)
+
+    def sides(self, points: Array) -> tuple[Array, Array]:
+        """Masks of the piece to the left of each row's point, and of the piece to its right."""
+        at, last = points[self.parents], np.append(self.first[1:], True)
+        left = ((at > self.lower) | self.first) & ((at <= self.upper) | last)
+        return left, ((at >= self.lower) | self.first) & ((at < self.upper) | last)
+
+
+def interior(lower: Array, upper: Array) -> Array:
+    """A point well inside each range. It stays near the end that is nearer zero, where a small term still counts."""
+    near = np.clip(0.0, lower, upper)
+    reach, middle = np.where(near == 0.0, 1.0, np.abs(near)), 0.5 * lower + 0.5 * upper
+    return np.clip(middle, near - reach, near + reach)
+
+
+def sample_points(lower: Array, upper: Array) -> Array:
+    """For each row, ascending points that cover its range at every scale."""
+    lower, upper = lower[:, None], upper[:, None]
+    anchor = np.clip(0.0, lower, upper)
+    even = lower + (upper - lower) * np.linspace(0, 1, 17)
+    points = np.concatenate([np.where(np.abs(even) < HUGE, even, anchor), anchor - _SCALES, anchor + _SCALES], axis=1)
+    return np.sort(np.clip(points, lower, upper), axis=1)
+
+
+def _on_grid(switch: Formula, columns: Columns, points: Array) -> tuple[Array, Array]:
+    values, sizes = switch(points, *(c[:, None] if isinstance(c, np.ndarray) else c for c in columns))
+    return np.broadcast_to(values, points.shape), np.broadcast_to(sizes, points.shape)
+
+
+def _with_near_misses(switch: Formula, columns: Columns, points: Array) -> list[Array]:
+    """The points, values and sizes, with the bottom of each row's deepest dip added: two roots may hide there."""
+    values, sizes = _on_grid(switch, columns, points)
+    ratios = values / sizes
+    before, here, after = ratios[:, :-2], ratios[:, 1:-1], ratios[:, 2:]
+    depths = np.where((before / here > 1) & (after / here >= 1), np.abs(here), np.inf)
+    rows = np.flatnonzero(depths.min(axis=1) < DEEP_DIP)
+    place, extra = depths[rows].argmin(axis=1), points[:, 0].copy()
+    low, side, own = points[rows, place], np.sign(here[rows, place])[:, None], take(columns, rows)
+    high = np.where(points[rows] > points[rows, place + 1, None], points[rows], points[rows, -1:]).min(axis=1)
+    for _ in range(10 * bool(len(rows))):
+        grid = np.linspace(low, high, 9, axis=1)
+        best = (side * np.divide(*_on_grid(switch, own, grid)))[:, 1:-1].argmin(axis=1)
+        low, extra[rows], high = (grid[np.arange(len(rows)), best + k] for k in range(3))
+    added = (extra, *_on_grid(switch, columns, extra[:, None]))
+    tables = [np.column_stack(pair) for pair in zip((points, values, sizes), added, strict=True)]
+    order = tables[0].argsort(axis=1)
+    return [np.take_along_axis(table, order, axis=1) for table in tables]
+
+
+def _root(switch: Formula, row: Columns, low: Array, high: Array, side: Array) -> Array:
+    return search(lambda at: np.where(switch(at, *row)[0] * side > 0, np.inf, -np.inf), low, high, high)
+
+
+def _crossings(switch: Formula, columns: Columns, lower: Array, upper: Array) -> list[Array]:
+    points, values, sizes = _with_near_misses(switch, columns, sample_points(lower, upper))
+    values = np.where(np.abs(values) < TIE * sizes, 0.0, values)  # else pieces that only touch would seem to cross
+    known = np.where(np.abs(values) > 0, np.arange(points.shape[1]), 0)  # zero and NaN take the sign before them
+    held = np.maximum.accumulate(known, axis=1)
+    signs = np.sign(np.take_along_axis(values, held, axis=1))
+    changes, roots = signs[:, 1:] * signs[:, :-1] < 0, []
+    for _ in range(MOST_CROSSINGS):
+        rows = np.flatnonzero(changes.any(axis=1))
+        if len(rows) == 0:
+            break
+        place = changes[rows].argmax(axis=1)
+        changes[rows, place] = False
+        low, high, side = points[rows, held[rows, place]], points[rows, place + 1], signs[rows, place]
+        roots.append(lower.copy())
+        roots[-1][rows] = _root(switch, take(columns, rows), low, high, side)
+    return roots
+
+
+def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) -> Pieces:
+    lower, upper = rows.lower.full(rows.count), rows.upper.full(rows.count)
+    columns = take(tuple(rows.values[name].values for name in curve.columns), slice(None))
+    kinks = list(functions[f"{curve.name}_kinks"](*columns))
+    for k in range(curve.switches):
+        kinks += _crossings(functions[f"{curve.name}_switch{k + 1}"], columns, lower, upper)
+    joints = np.stack([lower, *(np.fmin(np.fmax(kink, lower), upper) for kink in kinks), upper], axis=1)
+    joints.sort(axis=1)
+    kept = joints[:, 1:] > joints[:, :-1]
+    kept[:, 0] |= lower == upper
+    parents, place = np.nonzero(kept)
+    low, high = joints[parents, place], joints[parents, place + 1]
+    first = np.append(True, parents[1:] != parents[:-1])
+    anchor = np.clip(0.0, lower, upper)[parents]  # pieces count outward from here, so nothing large cancels
+    offset = np.clip(anchor, low, high) - np.where(first, anchor, 0.0)
+    middle = interior(low, high)
+    for k in range(curve.switches):  # a curved condition may overflow there, and then decides nothing
+        switch, near = functions[f"{curve.name}_switch{k + 1}"], np.clip(0.0, low, high)
+        for _ in _SCALES:
+            lost = np.isnan(switch(middle, *take(columns, parents))[0])
+            if not lost.any():
+                break
+            middle = np.where(lost, near + 0.25 * (middle - near), middle)
+    return Pieces(parents, low, high, middle, offset, first)

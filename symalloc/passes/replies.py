@@ -1,0 +1,206 @@
+"""The passes in which users reply to prices. Each takes a model's generated formulas as its first arguments.
+
+`top` and `bottom` are a row's slopes at its lower and upper bound: it takes its lower bound at prices from `top` up,
+and its upper bound at prices from `bottom` down. Where they are equal the row is a step.
+
+`usage` is None unless the rows use capacity themselves. Their slopes are then net of the capacity price.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from symalloc.passes.points import Ends
+from symalloc.runtime.elementary import inf, nan
+from symalloc.runtime.lanes import (
+    Array,
+    Columns,
+    Formula,
+    Lane,
+    anyone,
+    clip,
+    lanes,
+    larger,
+    put,
+    records,
+    rows_of,
+    run_least,
+    run_most,
+    run_sum,
+    smaller,
+    spread,
+    take,
+    where,
+)
+from symalloc.runtime.tolerances import HUGE, ROUNDING, SOFTEST, STEEP, TINY
+
+SURVEY = records(
+    "floor",  # the sums of the bounds
+    "ceiling",
+    "span",  # the least that the amounts' magnitudes add up to
+    "highest",  # the range of prices in which some row moves
+    "lowest",
+    "steps",  # counts of rows
+    "flaws",
+    "floor_use",  # the rows' own use at their bounds, and the magnitude summed at the lower ones
+    "ceiling_use",
+    "use_size",
+)
+DEMAND = records(
+    "x",  # with steps at their least
+    "rate",  # how fast that falls with the price
+    "size",  # the magnitude summed in it
+    "above",  # the nearest step past the price, and the nearest one up to it
+    "below",
+)
+USAGE = records(
+    "used",
+    "magnitude",
+    "cross",  # how fast the use falls with the class's price, and the demand with the capacity price
+    "use_rate",  # how fast the use falls with the capacity price
+    "rise",  # how far the capacity price can move before a row jumps
+    "fall",
+    "blur",  # the rounding in those distances
+)
+
+
+class Operands(NamedTuple):
+    ends: Ends
+    columns: Columns
+    tops: Array
+    bottoms: Array
+
+
+class Question(NamedTuple):
+    """A price for each run. Steps reply as if it were higher by the share `lean`, which gathers those tied with it."""
+
+    prices: Array
+    lean: float
+    locate: bool  # whether to find the nearest steps
+
+
+def _thresholds(slopes: Formula, rows: Operands, j: Lane) -> tuple[Lane, Lane, Lane]:
+    """Store `top` and `bottom`. Also returns whether both are sound."""
+    (_, _, _, left, right), row = take(rows.ends, j), take(rows.columns, j)
+    top, bottom = slopes(left, *row)[0], slopes(right, *row)[0]
+    sound = (top > -inf) & (bottom < inf)
+    constant = (top != top) & (bottom != bottom)  # such as sqrt(0*y)
+    top = where(top > -inf, clip(top, -STEEP, STEEP), where(constant, 0.0, STEEP))
+    bottom = where(bottom < inf, clip(bottom, -STEEP, top), where(constant, 0.0, -STEEP))
+    bottom = where(top - bottom <= ROUNDING * abs(top), top, bottom)
+    put(rows.tops, j, top)
+    put(rows.bottoms, j, bottom)
+    return top, bottom, sound
+
+
+def survey_rows(
+    slopes: Formula, usage: Formula | None, first: int, last: int, cuts: Array, sums: Array, rows: Operands
+) -> bool:
+    """Returns whether the slope failed at some bound."""
+    flawed = False
+    for run in lanes(first, last):
+        floor, ceiling, span, steps, flaws, highest, lowest = 0.0, 0.0, 0.0, 0.0, 0.0, -STEEP, STEEP
+        floor_use, ceiling_use, use_size = 0.0, 0.0, 0.0
+        for j in rows_of(cuts, run):
+            lower, upper, offset, left, right = take(rows.ends, j)
+            top, bottom, sound = _thresholds(slopes, rows, j)
+            free = lower < upper
+            flaws = run_sum(flaws, where(sound, 0.0, 1.0), cuts)
+            floor, ceiling = run_sum(floor, lower - offset, cuts), run_sum(ceiling, upper - offset, cuts)
+            span = run_sum(span, abs(clip(0.0, lower - offset, upper - offset)), cuts)
+            steps = run_sum(steps, where(free & (top == bottom), 1.0, 0.0), cuts)
+            highest = run_most(highest, where(free, top, -STEEP), cuts)
+            lowest = run_least(lowest, where(free, bottom, STEEP), cuts)
+            if usage is not None:
+                least, most = usage(left, *take(rows.columns, j))[1], usage(right, *take(rows.columns, j))[1]
+                floor_use, ceiling_use = run_sum(floor_use, least, cuts), run_sum(ceiling_use, most, cuts)
+                use_size = run_sum(use_size, abs(least), cuts)
+        out = sums[run]
+        out["floor"], out["ceiling"], out["span"] = floor, ceiling, span
+        out["highest"], out["lowest"], out["steps"], out["flaws"] = highest, lowest, steps, flaws
+        out["floor_use"], out["ceiling_use"], out["use_size"] = floor_use, ceiling_use, use_size
+        flawed = flawed | anyone(flaws > 0.0)
+    return flawed
+
+
+def reply_rows(
+    interior: Formula,
+    slopes: Formula,
+    inverse: Formula | None,
+    usage: Formula | None,
+    first: int,
+    last: int,
+    cuts: Array,
+    sums: tuple[Array, Array],
+    question: Question,
+    rows: Operands,
+    amounts: Array,
+) -> bool:
+    """Each row's best amount, and the DEMAND and USAGE of each run. `amounts` brings guesses, and takes the replies.
+
+    A row that `interior` does not settle is marked NaN, and left out of the sums. Returns whether there is one.
+    """
+    unsettled = False
+    for run in lanes(first, last):
+        price = spread(question.prices, cuts, run)
+        total, rate, size, missing, used, magnitude, cross, use_rate = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        if usage is not None:
+            for j in rows_of(cuts, run):
+                _thresholds(slopes, rows, j)
+        for j in rows_of(cuts, run):
+            (lower, upper, offset, left, right), row = take(rows.ends, j), take(rows.columns, j)
+            top, bottom, guess = take((rows.tops, rows.bottoms, amounts), j)
+            inside = (price < top) & (price > bottom)
+            y, bend, holds = interior(slopes, inverse, price, (left, right, top, bottom), guess, inside, row)
+            y = where(inside, y, _at_a_bound(price, question.lean, lower, upper, top, bottom))
+            known = holds | ~inside
+            put(amounts, j, where(known, y, nan))
+            own, softness = where(known, y - offset, 0.0), where(holds & inside, smaller(1.0 / abs(bend), SOFTEST), 0.0)
+            total, size = run_sum(total, own, cuts), run_sum(size, abs(own), cuts)
+            rate, missing = run_sum(rate, softness, cuts), run_sum(missing, where(known, 0.0, 1.0), cuts)
+            if usage is not None:
+                _, use, steepness = usage(clip(y, left, right), *row)
+                use, steepness = where(known, use, 0.0), where(known & (abs(steepness) < HUGE), steepness, 0.0)
+                used, magnitude = run_sum(used, use, cuts), run_sum(magnitude, abs(use) + abs(steepness * y), cuts)
+                cross = run_sum(cross, softness * steepness, cuts)
+                use_rate = run_sum(use_rate, softness * steepness * steepness, cuts)
+        out = sums[0][run]
+        out["x"], out["rate"], out["size"], out["above"], out["below"] = total, rate, size, inf, -inf
+        if usage is not None:
+            out = sums[1][run]
+            out["used"], out["magnitude"], out["cross"], out["use_rate"] = used, magnitude, cross, use_rate
+            out["rise"], out["fall"], out["blur"] = inf, inf, 0.0
+        if question.locate:
+            _locate_steps(usage, cuts, run, sums, price, rows)
+        unsettled = unsettled | anyone(missing > 0.0)
+    return unsettled
+
+
+def _at_a_bound(price: Lane, lean: float, lower: Lane, upper: Lane, top: Lane, bottom: Lane) -> Lane:
+    """A step at its own price takes the least, unless that is endless."""
+    if lean != 0.0:
+        return where(where(top == bottom, price + lean * (abs(price) + TINY), price) >= top, lower, upper)
+    return where(price < top, upper, where((lower <= -HUGE) & (price == top), smaller(upper, 0.0), lower))
+
+
+def _locate_steps(
+    usage: Formula | None, cuts: Array, run: Lane, sums: tuple[Array, Array], price: Lane, rows: Operands
+) -> None:
+    above, below, rise, fall, blur = inf, -inf, inf, inf, 0.0
+    for j in rows_of(cuts, run):
+        (lower, upper, _, left, _), (top, bottom) = take(rows.ends, j), take((rows.tops, rows.bottoms), j)
+        step = (top == bottom) & (lower < upper)
+        above = run_least(above, where(step & (top > price), top, inf), cuts)
+        below = run_most(below, where(step & (top <= price), top, -inf), cuts)
+        if usage is not None:
+            steepness = usage(left, *take(rows.columns, j))[2]
+            distance = where(step, smaller(abs((top - price) / steepness), inf), inf)
+            upward = (top > price) == (steepness > 0.0)
+            rise = run_least(rise, where(upward, distance, inf), cuts)
+            fall = run_least(fall, where(upward, inf, distance), cuts)
+            blur = run_most(blur, where(distance < inf, larger(abs(price / steepness), 0.0), 0.0), cuts)
+    out = sums[0][run]
+    out["above"], out["below"] = above, below
+    if usage is not None:
+        out = sums[1][run]
+        out["rise"], out["fall"], out["blur"] = rise, fall, blur

@@ -1,0 +1,206 @@
+"""The users as the methods see them: passes that take prices and return sums for each class."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from symalloc.passes.backend import Backend
+from symalloc.passes.blending import BLEND, between, blend_rows, measure_blend, use_of_blend
+from symalloc.passes.cohorts import Cohort, Family, Holdings, by_class, fold
+from symalloc.passes.pieces import interior
+from symalloc.passes.replies import DEMAND, SURVEY, USAGE, Operands, Question
+from symalloc.runtime.lanes import Array, Cells
+from symalloc.runtime.scratch import scratch
+from symalloc.runtime.tolerances import ROUNDING
+
+Finding = TypeVar("Finding")
+_NO_USAGE = np.empty(0, USAGE)
+
+
+class Demand(NamedTuple):
+    """One DEMAND for each class, and one USAGE where users use capacity themselves."""
+
+    sums: Array
+    usage: Array
+
+
+class Users(Protocol):
+    """The allocation stays with the users. `demand` leaves their replies there, and `blend` a point between two."""
+
+    survey: Array
+    members: int
+    has_steps: bool
+    passes: int
+
+    def demand(self, prices: Array, price: float = 0.0, locate: bool = True, lean: float = 0.0) -> Demand:
+        """The replies to a price for each class and the capacity `price`. See `Question` for the rest."""
+
+    def keep(self) -> None:
+        """Make the allocation the start of the next blend. The next allocation is its end."""
+
+    def measure_blend(self, shares: Array) -> Array:
+        """One BLEND for each class."""
+
+    def measure_use(self, share: float, extra: float) -> Array:
+        """One BLEND of the use, where users use capacity themselves."""
+
+    def blend(self, shares: Array, extras: Array) -> None: ...
+
+    def inspect(self, function: Callable[..., Finding], *arguments: object) -> Finding:
+        """`function(holdings, *arguments)`. It returns records for each class, or a list."""
+
+    def amounts(self) -> Any:
+        """The allocation in the caller's order."""
+
+
+class Repliers:
+    """A cohort, with its slopes at the bounds and room for two allocations."""
+
+    def __init__(self, cohort: Cohort, tops: Array, bottoms: Array) -> None:
+        self.cohort, self.block, self.tops, self.bottoms = cohort, cohort.block, tops, bottoms
+        self.priced, self.has_steps = cohort.block.branch.priced, False
+        self.rows = Operands(self.block.ends, self.block.columns, tops, bottoms)
+        self.forget()
+
+    def forget(self) -> None:
+        self.kept, self.amounts = np.empty(0), scratch(self.block.count)
+        if self.block.branch.searched:
+            self.amounts.fill(np.nan)
+
+    def survey(self) -> Array:
+        block, sums = self.block, np.empty(len(self.cohort.runs.owners), SURVEY)
+        if self.cohort.run(block.function("survey"), sums, self.rows):
+            if not block.mended:
+                block.mend()
+                self.rows = self.rows._replace(ends=block.ends)
+                return self.survey()
+            block.refuse_unreal(interior(*block.bounds()))
+        self.has_steps = bool(np.count_nonzero(sums["steps"]))
+        return sums
+
+    def reply(self, prices: Array, price: float, locate: bool, lean: float, kind: str = "reply") -> Demand:
+        cohort, count = self.cohort, len(self.cohort.runs.owners)
+        sums = np.empty(count, DEMAND), np.empty(count, USAGE) if self.priced else _NO_USAGE
+        rows = self.rows._replace(columns=self.block.columns_at(price)) if self.priced else self.rows
+        question = Question(cohort.own(prices), lean, locate and self.has_steps)
+        unsettled = cohort.run(self.block.function(kind), sums, question, rows, self.amounts)
+        if not unsettled:
+            return _by_class(cohort, *sums)
+        chosen = np.flatnonzero(np.isnan(self.amounts))
+        rest = Repliers(cohort.subset(chosen), self.tops[chosen], self.bottoms[chosen])
+        rest.amounts.fill(np.nan)
+        more = rest.reply(prices, price, False, lean, "search")
+        self.amounts[chosen] = rest.amounts
+        return _joined([_by_class(cohort, *sums), more])
+
+
+def _by_class(cohort: Cohort, sums: Array, usage: Array) -> Demand:
+    if cohort.runs.direct:
+        return Demand(sums, usage)
+    usage = by_class([cohort], [usage], USAGE, cohort.classes) if len(usage) else usage
+    return Demand(by_class([cohort], [sums], DEMAND, cohort.classes), usage)
+
+
+def _joined(parts: list[Demand]) -> Demand:
+    owners = np.arange(len(parts[0].sums))
+    sums = fold(((part.sums, owners) for part in parts), DEMAND, len(owners))
+    if not len(parts[0].usage):
+        return Demand(sums, _NO_USAGE)
+    return Demand(sums, fold(((part.usage, owners) for part in parts), USAGE, len(owners)))
+
+
+class LocalUsers:
+    """Users in this process. In a sample, each row of a class stands for `weights` users."""
+
+    def __init__(
+        self, families: list[Family], count: int, classes: int, backend: Backend, weights: Cells | None = None
+    ) -> None:
+        self.families, self.count, self.classes, self.backend, self.weights = families, count, classes, backend, weights
+        self.cohorts = [cohort for family in families for cohort in family.cohorts]
+        self.members = sum(
+            [f.cohorts[0].block.count if f.cut.pieces is None else int(f.cut.pieces.first.sum()) for f in families]
+        )
+        self.parts = [Repliers(c, scratch(c.block.count), scratch(c.block.count)) for c in self.cohorts]
+        self.survey = by_class(self.cohorts, [part.survey() for part in self.parts], SURVEY, classes)
+        self._weigh(self.survey, "floor", "ceiling", "span", "floor_use", "ceiling_use", "use_size")
+        self.has_steps, self.passes = any([part.has_steps for part in self.parts]), 1
+
+    def _weigh(self, sums: Array, *fields: str) -> None:
+        if self.weights is not None and len(sums):
+            for field in fields:
+                sums[field] *= self.weights
+
+    def detached(self) -> LocalUsers:
+        """The same users with buffers of their own, so that a pass changes nothing shared."""
+        twin = copy.copy(self)
+        twin.parts = list(map(copy.copy, self.parts))
+        for part in twin.parts:
+            part.forget()
+            if part.priced:
+                part.tops, part.bottoms = scratch(part.block.count), scratch(part.block.count)
+                part.rows = part.rows._replace(tops=part.tops, bottoms=part.bottoms)
+        return twin
+
+    def demand(self, prices: Array, price: float = 0.0, locate: bool = True, lean: float = 0.0) -> Demand:
+        self.passes += 1
+        parts = [part.reply(prices, price, locate, lean * ROUNDING) for part in self.parts]
+        if not parts:
+            return Demand(fold((), DEMAND, self.classes), _NO_USAGE)
+        demand = parts[0] if len(parts) == 1 else _joined(parts)
+        self._weigh(demand.sums, "x", "rate", "size")
+        self._weigh(demand.usage, "used", "magnitude", "cross", "use_rate")
+        return demand
+
+    def keep(self) -> None:
+        for part in self.parts:
+            part.kept, part.amounts = part.amounts, scratch(part.block.count)
+            if part.block.branch.searched:
+                part.amounts[:] = part.kept
+
+    def measure_blend(self, shares: Array) -> Array:
+        self.passes += 1
+        sums = [np.empty(len(cohort.runs.owners), BLEND) for cohort in self.cohorts]
+        for part, own in zip(self.parts, sums, strict=True):
+            ends = part.kept, part.amounts, part.block.ends.offset
+            part.cohort.run(self.backend.kernel(measure_blend), own, part.cohort.own(shares), ends)
+        return by_class(self.cohorts, sums, BLEND, self.classes)
+
+    def measure_use(self, share: float, extra: float) -> Array:
+        self.passes += 1
+        sums = []
+        for part in self.parts:
+            y = between(part.kept, part.amounts, share, extra)
+            sums.append((use_of_blend(y, (part.kept, part.amounts), *part.block.usage(y, 0.0)[1:]), np.zeros(1, int)))
+        return fold(sums, BLEND, 1)
+
+    def blend(self, shares: Array, extras: Array) -> None:
+        self.passes += 1
+        for part in self.parts:
+            own = part.cohort.own
+            part.cohort.run(self.backend.kernel(blend_rows), own(shares), own(extras), part.kept, part.amounts)
+            part.kept = np.empty(0)
+
+    def holdings(self) -> Holdings:
+        parts, amounts = iter(self.parts), []
+        for family in self.families:
+            own, pieces = [next(parts) for _ in family.cohorts], family.cut.pieces
+            if pieces is None:
+                amounts.append(own[0].amounts)
+                continue
+            each = np.empty(len(pieces.parents))
+            for part in own:
+                assert part.block.part is not None
+                each[part.block.part.members] = part.amounts
+            amounts.append(pieces.joined(each))
+        return Holdings(self.families, amounts, self.classes)
+
+    def inspect(self, function: Callable[..., Finding], *arguments: object) -> Finding:
+        self.passes += 1
+        return function(self.holdings(), *arguments)
+
+    def amounts(self) -> Array:
+        return self.holdings().in_order(self.count)

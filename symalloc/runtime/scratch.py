@@ -1,0 +1,48 @@
+"""Large arrays from a bounded pool. Memory fresh from the system costs a fault for each page that a solve touches."""
+
+from __future__ import annotations
+
+import collections
+import weakref
+
+import numpy as np
+
+from symalloc.runtime.lanes import Array
+
+FEWEST_POOLED = 16_384  # smaller arrays come from the allocator's own free lists
+MOST_BYTES = 128 * 2**20
+
+# Each operation on a deque is atomic, so threads, forks and finalisers need no lock.
+_IDLE: collections.deque[Array] = collections.deque()
+
+
+def _give_back(store: Array) -> None:
+    _IDLE.append(store)
+    try:
+        while sum(idle.nbytes for idle in _IDLE.copy()) > MOST_BYTES:
+            _IDLE.popleft()
+    except IndexError:
+        pass  # another thread emptied it
+
+
+def _idle_store(count: int) -> Array | None:
+    try:
+        for _ in range(len(_IDLE)):
+            store = _IDLE.pop()
+            if len(store) == count:
+                return store
+            _IDLE.appendleft(store)
+    except IndexError:
+        pass  # another thread took the last
+    return None
+
+
+def scratch(count: int) -> Array:
+    """Uninitialised floats. They return to the pool when the last view of them is gone."""
+    if not FEWEST_POOLED <= count <= MOST_BYTES // 32:
+        return np.empty(count)
+    store = _idle_store(count)
+    store = np.empty(count) if store is None else store
+    lease = np.frombuffer(store.data)  # its views keep it alive, as its own base is no array
+    weakref.finalize(lease, _give_back, store).atexit = False
+    return lease

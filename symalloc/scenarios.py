@@ -1,0 +1,196 @@
+"""Many scenarios of one model, in chunks, on any ``concurrent.futures`` executor."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import time
+from collections import deque
+from collections.abc import Iterable, Mapping
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol
+
+from symalloc.backends.threads import core_count
+from symalloc.codegen.source import Model
+from symalloc.data.dataset import Dataset
+from symalloc.data.replacing import Changes
+from symalloc.data.tables import shown, suggestion
+from symalloc.engine.core import Engine, Result
+from symalloc.errors import InputError, SymallocError
+from symalloc.model.problem import Problem
+from symalloc.results.extras import progress
+from symalloc.results.solution import Solution
+
+ARGUMENTS = ("users", "classes", "parameters", "capacity", "tol", "start")
+MOST_IN_CHUNK = 100
+ROWS_IN_CHUNK = 2_000_000
+MOST_IN_FLIGHT = 256
+WORTH_A_POOL = 4.0  # seconds of work left; a worker takes about two to start
+THREADED_USERS = 200_000  # a solve this large already uses every core
+
+
+class Outcome(NamedTuple):
+    """A solve's result, as it travels back from a worker: without the model."""
+
+    result: Result
+    data: Dataset
+    tol: float
+    method: str
+    backend: str
+    seconds: float
+
+
+class Solver(Protocol):
+    """What this module needs of one."""
+
+    _model: Model
+    _problem: Problem
+    _choice: str
+    _engine: Engine
+
+    def _engine_for(self, users: float, classes: int, solves: int = 1) -> Engine: ...
+
+    def _run(self, changes: Changes, tol: float = ..., start: Solution | None = None) -> Outcome: ...
+
+    def _solution(self, outcome: Outcome) -> Solution: ...
+
+
+def _attempt(solver: Solver, scenario: object) -> Outcome | Exception:
+    try:
+        if not isinstance(scenario, Mapping):
+            raise InputError(f"A scenario must be a mapping of solve's arguments, not a {type(scenario).__name__}.")
+        for key in scenario:
+            if key not in ARGUMENTS:
+                raise InputError(
+                    f"A scenario's keys are {', '.join(ARGUMENTS)}, not {shown(key)}.{suggestion(key, ARGUMENTS)}"
+                )
+        options = {key: scenario[key] for key in ("tol", "start") if key in scenario}
+        return solver._run(Changes(*map(scenario.get, Changes._fields)), **options)
+    except Exception as error:  # whatever it is, it belongs to this scenario alone
+        return error
+
+
+@lru_cache(maxsize=4)
+def _unpickled(payload: bytes) -> Solver:
+    return pickle.loads(payload)
+
+
+def solve_chunk(payload: bytes, scenarios: list[Any]) -> bytes:
+    """Runs on a worker, which rebuilds each model once. Dask moves one string far faster than many small arrays."""
+    solver = _unpickled(payload)
+    return pickle.dumps([_attempt(solver, scenario) for scenario in scenarios], pickle.HIGHEST_PROTOCOL)
+
+
+class _Run:
+    def __init__(self, solver: Solver, scenarios: list[Any], return_exceptions: bool) -> None:
+        self.solver, self.scenarios, self.return_exceptions = solver, scenarios, return_exceptions
+        self.results: list[Any] = [None] * len(scenarios)
+        self.failure: tuple[int, Exception] | None = None
+        self.bar = progress(None, len(scenarios), "scenario")
+
+    def record(self, start: int, outcomes: list[Any]) -> None:
+        for k, outcome in enumerate(outcomes, start):
+            try:
+                self.results[k] = outcome if isinstance(outcome, Exception) else self.solver._solution(outcome)
+            except SymallocError as error:
+                self.results[k] = error
+            if (
+                isinstance(self.results[k], Exception)
+                and not self.return_exceptions
+                and (self.failure is None or k < self.failure[0])
+            ):
+                self.failure = k, self.results[k]
+        self.bar.update(len(outcomes))
+
+    def here(self, start: int, stop: int) -> None:
+        self.record(start, [_attempt(self.solver, scenario) for scenario in self.scenarios[start:stop]])
+
+    def until_worth_a_pool(self) -> int:
+        """Solve in this process while little work is left. Returns how many are done."""
+        count, began = len(self.scenarios), 0.0
+        alone = (
+            core_count() == 1
+            or self.solver._problem._data.count >= THREADED_USERS
+            or self.solver._problem._frame is not None
+        )
+        for done in range(count):
+            spent = time.perf_counter() - began
+            if self.failure or (
+                not alone and done > 2 and spent > 0.1 and spent / (done - 1) * (count - done) > WORTH_A_POOL
+            ):
+                return done
+            self.here(done, done + 1)
+            began = began or time.perf_counter()  # the first solve may compile
+        return count
+
+    def on(self, executor: Executor, first: int, in_flight: int, helping: bool) -> None:
+        """With `helping`, this process takes a chunk whenever the workers have enough."""
+        solver, count = self.solver, len(self.scenarios)
+        backend = "numba" if solver._engine.backend.name == "numba" else solver._choice
+        payload = pickle.dumps(_Settled(solver, backend))
+        size = max(
+            1,
+            min(
+                MOST_IN_CHUNK,
+                (count - first) // (8 * core_count()),
+                ROWS_IN_CHUNK // max(solver._problem._data.count, 1),
+            ),
+        )
+        waiting, running = deque(range(first, count, size)), dict[Future[Any], int]()
+        try:
+            while running or (waiting and not self.failure):
+                while waiting and not self.failure and len(running) < in_flight:
+                    start = waiting.popleft()
+                    running[executor.submit(solve_chunk, payload, self.scenarios[start : start + size])] = start
+                busy = helping and bool(waiting) and not self.failure
+                if busy:
+                    self.here(start := waiting.popleft(), start + size)
+                for future in wait(running, 0 if busy else None, FIRST_COMPLETED).done:
+                    start = running.pop(future)
+                    if isinstance(future.exception(), pickle.PicklingError | AttributeError | TypeError):
+                        self.here(start, start + size)  # some scenario in it cannot be pickled
+                    else:
+                        self.record(start, pickle.loads(future.result()))
+        finally:
+            for future in running:
+                future.cancel()
+
+
+class _Settled:
+    """Pickles as the solver on the back end that was chosen for the whole run."""
+
+    def __init__(self, solver: Solver, backend: str) -> None:
+        self.recipe = type(solver), (solver._model, solver._problem, backend)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.recipe
+
+
+def solve_scenarios(
+    solver: Solver, scenarios: Iterable[Any], executor: Executor | None, return_exceptions: bool
+) -> list[Any]:
+    if isinstance(scenarios, Mapping | str) or not isinstance(scenarios, Iterable):
+        raise InputError("solve_many takes a list of scenarios, such as [{'capacity': 1}, {'capacity': 2}].")
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError("executor must be a concurrent.futures executor. For Dask, pass client.get_executor().")
+    run, data = _Run(solver, list(scenarios), return_exceptions), solver._problem._data
+    solver._engine_for(data.count, len(data.labels), len(run.scenarios))
+    with run.bar:
+        if executor is not None:
+            run.on(executor, 0, MOST_IN_FLIGHT, helping=False)
+        elif (done := run.until_worth_a_pool()) < len(run.scenarios) and not run.failure:
+            from loky import ProcessPoolExecutor  # unlike multiprocessing, it needs no __main__ guard
+
+            workers = core_count() - 1
+            pool = ProcessPoolExecutor(workers, env={**os.environ, "SYMALLOC_THREADS": "1"})
+            try:
+                run.on(pool, done, 3 * workers, helping=True)
+            finally:
+                pool.shutdown(kill_workers=True)  # nothing is left to wait for, least of all after Ctrl-C
+    if run.failure is not None:
+        run.failure[1].add_note(
+            f"This is scenario {run.failure[0]}. With return_exceptions=True the others are still solved."
+        )
+        raise run.failure[1]
+    return run.results
