@@ -12,24 +12,20 @@ from symalloc.data.rows import amount, function_values
 from symalloc.engine.core import Result
 from symalloc.engine.witnesses import Witness
 from symalloc.errors import ConvergenceError
-from symalloc.model.precise import Number, arithmetic, value_at
+from symalloc.model.precise import Number, arithmetic, limit_at, value_at
 from symalloc.model.shapes import Shape
 from symalloc.runtime.tolerances import EPS, LAST_STEP, SETTLED, SOFTEST, STEEP
 
-DIGITS = 50  # a difference quotient takes this many twice over
+DIGITS = 40  # a difference quotient takes this many twice over
+USUAL_DIGITS, MOST_DIGITS = 3 * DIGITS, 2_000  # the second covers any cancellation within the range of float64
 MARGIN = 64.0  # on the first-order estimates of rounding
 MOST_EXACT_ROWS = 5_000  # about a second's work
 
 
-def _digits(at: float) -> int:
-    """A formula may cancel as many digits as a power of its argument has."""
-    return 2 * DIGITS + 3 * (int(abs(math.log10(abs(at)))) if at else 0)
-
-
-def _disagreement(shape: Shape, witness: Witness) -> str | None:
+def _disagreement(shape: Shape, witness: Witness, digits: int) -> str | None:
     """The code may be off by its own rounding, and by what the function does within rounding of the point."""
     name, at = shape.written.variable.name, witness.at
-    with arithmetic(_digits(at)) as mp:
+    with arithmetic(digits) as mp:
 
         def exact(point: Number) -> Number:
             value = value_at(mp, shape.written.expression, witness.columns | {name: point})
@@ -39,7 +35,7 @@ def _disagreement(shape: Shape, witness: Witness) -> str | None:
         step = mp.mpf(10) ** -DIGITS * math.copysign(min(abs(at), abs(witness.room)), witness.room)
         points = [mp.mpf(at) * (1 + side * mp.mpf(SETTLED)) for side in (0, -1, 1)]
         checks = [("value", witness.value, witness.value_error, [exact(point) for point in points])]
-        if step and abs(witness.slope) < STEEP:
+        if abs(at) > 1 / SOFTEST and step and abs(witness.slope) < STEEP:
             slopes = [(exact(point + 2 * step) - exact(point + step)) / step for point in points]
             checks.append(("slope", witness.slope, witness.slope_error + abs(witness.value / step) * mp.eps, slopes))
         for what, found, error, (true, *nearby) in checks:
@@ -57,7 +53,8 @@ def check_witnesses(model: Model, witnesses: list[Witness]) -> None:
     }
     for witness in witnesses:
         curve, shape = shapes[witness.curve]
-        if math.isfinite(witness.value) and (fault := _disagreement(shape, witness)):
+        suspect = math.isfinite(witness.value) and _disagreement(shape, witness, USUAL_DIGITS)
+        if suspect and (fault := _disagreement(shape, witness, MOST_DIGITS)):
             raise ConvergenceError(
                 f"The code generated for {curve.role} = {curve.text} is wrong in row {witness.row!r}: {fault}. "
                 "No answer can be trusted. Please report this; another spelling of the function may avoid it."
@@ -69,7 +66,7 @@ def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
     found = result.certificate
     if found.value_error <= 0.1 * found.allowance or type(result.y) is not np.ndarray or data.count > MOST_EXACT_ROWS:
         return result
-    with arithmetic(2 * DIGITS) as mp:
+    with arithmetic(USUAL_DIGITS + int(max(-math.log10(found.value_error), 0))) as mp:
         x, terms = [mp.zero] * len(found.x), []
         for code, y in zip(data.codes.tolist(), result.y.tolist(), strict=True):
             x[code] += y
@@ -81,7 +78,7 @@ def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
                 }
                 for k, row in enumerate(range(group.count) if group.rows is None else group.rows):
                     values = {name: float(column[k]) for name, column in columns.items()}
-                    value = value_at(mp, written.expression, values | {written.variable.name: amounts[row]})
+                    value = limit_at(mp, written.expression, values, written.variable.name, mp.mpf(amounts[row]))
                     if value is None:
                         return result
                     terms.append(sign * value)

@@ -125,7 +125,11 @@ class Judge:
         turnover = (
             mp.fsum(abs(p) + abs(mu.slope(x, 1)) for p, mu, x in zip(prices, self.mu, self.x, strict=True)) * reach
         )
-        return gain, 1e-13 * (turnover + abs(price) * self.usage)
+        wobble = mp.fsum(
+            abs(f(y * (1 + mp.mpf(1e-15) * (1 if y < f.upper else -1) * mp.sign(y))) - f(y))
+            for f, y in zip(self.eta, self.y, strict=True)
+        )
+        return gain, wobble + 1e-13 * (turnover + abs(price) * self.usage)
 
     def amounts_are_right(self):
         """Whether some prices are optimal for amounts near these. If the true optimum is near, its prices are."""
@@ -167,7 +171,7 @@ def faults_of(problem, solution, warned):
     rounding += 1e-13 * judge.scale + mp.mpf(1e-290)
     if abs(solution.objective - judge.objective) > abs(solution.gap) + rounding:
         yield f"objective {solution.objective}, truly {mp.nstr(judge.objective, 17)}, with a gap of {solution.gap:.1e}"
-    if gain > solution.gap + rounding and np.isfinite(solution.capacity_price):
+    if gain > solution.gap + rounding and np.isfinite([solution.capacity_price, *solution.class_prices]).all():
         yield f"a gap of {solution.gap:.1e}, where {mp.nstr(gain, 2)} is to gain"
     if not warned and not solution.gap <= 1e-9 * judge.scale + 100 * rounding:
         yield f"a gap of {solution.gap:.1e} on a scale of {mp.nstr(judge.scale, 2)}, with no warning"

@@ -46,7 +46,7 @@ FEES = {
     "u*(1 - exp(-1/u))": (0, INF),
     "-u**u": (0, INF),
     "log(1 + u) + sqrt(u) - u**2/9": (0, INF),
-    "Min(sqrt(u), 1 + u/4)": (0, INF),
+    "Min(sqrt(u), 1 + u/5)": (0, INF),
     "3*u - 1/(2 - u)": (-INF, 2),
     "sqrt(4 - u**2)": (-2, 2),
 }
@@ -86,7 +86,7 @@ def random_model(rng):
     fees = (str(rng.choice(IMPOSTORS)),) if impostor else ("u",) if rng.random() < 0.1 else fees
     equal, users = rng.random() < 0.35, int(rng.choice([1, 2, 3, 3, 5, 8]))
     cost, use = str(rng.choice(COSTS + HALF_LINE)), "u" if equal else str(rng.choice(USES))
-    literal = rng.random() < 0.25
+    literal = rng.random() < 0.15
     return Model(
         fees, cost, use, "==" if equal else "<=", users, int(rng.integers(1, min(users, 3) + 1)), literal, impostor
     )

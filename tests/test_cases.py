@@ -1,6 +1,7 @@
 """Case files with published or independently computed answers. They live beside the checkout, in ../shared."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from shortcuts import compiled
 
 import symalloc
 
-FILES = sorted((Path(__file__).parents[2] / "shared" / "cases").glob("*/*.json"))
+SHARED = Path(__file__).parents[2] / "shared"
+FILES = sorted([*SHARED.glob("cases/*/*.json"), *SHARED.glob("suites/faults/*.json")])
 ABSENT = pytest.param(None, marks=pytest.mark.skip(reason="../shared/cases is not beside this checkout"))
 
 
@@ -25,12 +27,14 @@ def test_case(file, backend):
         assert "row" not in expect or caught.value.row == expect["row"]
         return
     solver = compiled(backend, **case["problem"])
-    solution, slack = solver.solve(), 2e-9 * expect["scale"]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always" if expect.get("may_warn") else "error", symalloc.AccuracyWarning)
+        solution, slack = solver.solve(), 2e-9 * expect["scale"]
     assert abs(solution.objective - expect["objective"]) <= slack
     assert abs(solution.gap) <= slack
     assert solver.method == expect.get("method", solver.method)
     assert solution.certified or not expect.get("certified")
-    if "y" in expect:
+    if "y" in expect and not caught:
         floor = 1e-8 * min(1, np.abs(expect["y"]).max()) + 1e-12
         np.testing.assert_allclose(solution.y, expect["y"], rtol=1e-6, atol=floor)
     if "capacity_price" in expect:

@@ -75,7 +75,7 @@ class Curvature:
             if self.compositions_left <= 0:
                 return
             self.compositions_left -= 1
-            argument, square = claims.plain(inner), claims.plain(sp.Pow(derivative(inner, variable), 2, evaluate=False))
+            argument, square = claims.signed(inner, 1, False), claims.plain(sp.Pow(derivative(inner, variable), 2, evaluate=False))
             slope = claims.signed(factored(derivative(outer, variable), variable, self.budget), 3, False)
             yield (
                 "alike",
@@ -105,6 +105,13 @@ def _splits(expression: sp.Expr, variable: sp.Symbol) -> Iterator[tuple[sp.Expr,
     if expression.is_Pow and expression.base.has(variable) and expression.exp.has(variable):
         yield sp.exp(variable), expression.exp * sp.log(expression.base)
     hole, seen = sp.Dummy(), set()
+    for product in sp.preorder_traversal(expression):  # SymPy multiplies 1/(u*v) out
+        moving = [factor for factor in product.args if factor.has(variable)] if product.is_Mul else []
+        if len(moving) > 1 and all(factor.is_Pow and factor.exp.is_negative for factor in moving):
+            power = max(factor.exp for factor in moving)
+            outer = expression.xreplace({product: product / sp.Mul(*moving) * hole**power})
+            if not outer.has(variable):
+                yield outer.xreplace({hole: variable}), sp.Mul(*(f.base ** (f.exp / power) for f in moving))
     for inner in sp.preorder_traversal(expression):
         if written_degree(inner, variable) <= 1 or _core(inner, variable) in seen:
             continue

@@ -16,7 +16,7 @@ from symalloc.analysis.inverses import closed_inverse
 from symalloc.analysis.numeric import Points, evaluate, generic_points
 from symalloc.analysis.pieces import MIDDLE, Lowering, Option, find_kinks, frozen
 from symalloc.analysis.series import near_removable_point, patched
-from symalloc.analysis.stable import stable
+from symalloc.analysis.stable import stable, with_vanishing_terms
 from symalloc.analysis.tails import with_whole_tails
 from symalloc.errors import InputError
 from symalloc.model.budget import Budget
@@ -160,7 +160,7 @@ def _branch(
     inverse = None
     if role == "eta" and degree != 1 and slope.has(y):
         inverse = invert(expression, slope, bend, y, price, samples, budget)
-    forms = [stable(form) for form in (expression, slope, bend)]
+    forms = [stable(form) for form in (expression, with_vanishing_terms(slope, y), with_vanishing_terms(bend, y))]
     if degree is None:
         forms = _with_series(forms, expression, y, budget)
     return Formulas(

@@ -9,7 +9,7 @@ import math
 
 import sympy as sp
 
-from symalloc.model.expressions import is_extreme, unevaluated, with_exponentials_joined
+from symalloc.model.expressions import is_extreme, root_form, unevaluated, with_exponentials_joined
 from symalloc.runtime.tolerances import LARGEST, TINY
 
 HIGH_POWER = 6  # lower powers of any usual data stay far within range
@@ -19,6 +19,8 @@ def balanced(node: sp.Basic) -> sp.Basic:
     """The last step before printing: SymPy's own arithmetic would undo it."""
     if not node.args or (isinstance(node, sp.Expr) and node.is_number):
         return node
+    if (found := root_form(node)) is not None and not is_extreme(found[0]):
+        return sp.Mul._from_args(found, True)
     node = with_exponentials_joined(node) if node.is_Mul else node
     node = unevaluated(node, [balanced(part) for part in node.args])
     return _with_powers_joined(node) if node.is_Mul else node

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import sympy as sp
 
 from symalloc.analysis.pieces import select
-from symalloc.runtime.tolerances import LARGEST, TINY
+from symalloc.runtime.tolerances import LARGEST
 
-relative, overflowed = sp.symbols("relative overflowed", cls=sp.Function)
-_UNDERFLOW = sp.Float(TINY)
+relative, overflowed, tiny = sp.symbols("relative overflowed tiny", cls=sp.Function)
+_UNDERFLOW = tiny()
 _ZERO = sp.S.Zero
 
 # Functions that never grow a relative error, and functions that never grow an absolute one.
@@ -35,6 +35,8 @@ def size(node: sp.Expr) -> sp.Expr:
         return abs(node)
     if isinstance(node, sp.exp | sp.Abs | sp.cosh) or (node.is_Pow and node.exp.is_even):
         return node
+    if node.is_Mul and -1 in node.args:
+        return size(_times(*(factor for factor in node.args if factor != -1)))
     return sp.Abs(node, evaluate=False)
 
 
@@ -47,8 +49,9 @@ def _times(*factors: sp.Expr) -> sp.Expr:
 
 
 def _plus(*terms: sp.Expr | int) -> sp.Expr:
-    number = sum(term for term in map(sp.sympify, terms) if term.is_Number)
-    kept = [term for term in map(sp.sympify, terms) if not term.is_Number] + [sp.sympify(number)] * bool(number)
+    parts = [part for term in terms for part in sp.Add.make_args(sp.sympify(term))]
+    number = sp.Add(*(part for part in parts if part.is_Number))
+    kept = [part for part in parts if not part.is_Number] + [number] * (number != 0)
     return sp.Add._from_args(kept, True)
 
 
@@ -93,13 +96,16 @@ class Rounding:
 
     def _product(self, node: sp.Expr) -> Error:
         factors = node.args
-        shares, rests = [sp.Rational(len(factors) - 1, 2)], []
+        rounded = [f for f in factors if not (f.is_Rational and (abs(f.p) * f.q).bit_count() == 1)]  # not powers of two
+        shares, rests = [sp.Rational(max(len(rounded) - 1, 0), 2)], []
         for k, factor in enumerate(factors):
             share, rest = self._of(factor)
             shares.append(share)
             rests.append(_times(rest, size(_times(*factors[:k], *factors[k + 1 :]))))
         below = [factor for factor in factors if is_divisor(factor)]
-        if below:  # the printer divides once, by their product
+        if any(
+            not factor.base.is_Atom or factor.exp < -1 for factor in below
+        ):  # the printer divides once, by their product
             divisor = _times(
                 *(
                     sp.Pow(factor.base, -factor.exp, evaluate=False) if factor.exp != -1 else factor.base
@@ -112,7 +118,8 @@ class Rounding:
 
     def _power(self, node: sp.Expr) -> Error:
         base, exponent = node.args
-        share = _plus(1, _times(size(exponent), self._share(base)))
+        inner = self._share(base)
+        share = _plus(1, size(exponent) * inner if exponent.is_Number else _times(size(exponent), inner))
         if (slip := self.bound(exponent)) != 0:
             share = _plus(share, relative(_times(slip, size(sp.log(size(base), evaluate=False))), 1))
         if is_divisor(node) or (exponent.is_Rational and exponent.q <= 2 and exponent <= 2):
@@ -125,6 +132,9 @@ class Rounding:
             return Error(_plus(2, self._of(u).share), self._of(u).rest)
         if name in _KEEP_ABSOLUTE:
             return Error(sp.Integer(2), _plus(*map(self.bound, node.args)))
+        if name == "charged":
+            factor, rest = node.args
+            return Error(_plus(1, self._share(factor)), node.func(size(factor), self.bound(rest)))
         if name == "xlogy":
             factor, inner = node.args
             return Error(_plus(2, self._share(factor)), _times(size(factor), self._share(inner)))
@@ -133,7 +143,7 @@ class Rounding:
         slip, floor = self.bound(u), _UNDERFLOW if name in _VANISH else _ZERO
         if name in ("exp", "cosh", "softplus", "erfc"):
             growth = {"erfc": _plus(2, _times(2, size(u))), "softplus": 1 / sp.Max(1, u, evaluate=False)}.get(name, 1)
-            return Error(_plus(2, relative(_times(slip, growth), 1)), floor)
+            return Error(_plus(2, relative(_times(slip, growth), 1) if slip != 0 else 0), floor)
         return Error(sp.Integer(4), _plus(_times(slip, _steepness(name, node, u)), floor))
 
 
@@ -168,11 +178,9 @@ def _steepness(name: str, node: sp.Expr, u: sp.Expr) -> sp.Expr:
 
 def curved_part(bend: sp.Expr, variable: sp.Symbol) -> sp.Expr:
     """Zero for the columns that make `bend` vanish everywhere. Unlike `bend` itself, it does not underflow."""
-    if not bend.has(variable):
-        return size(bend)
-    if bend.is_Add or bend.is_Mul:
+    if bend.is_Mul or bend.func.__name__ == "charged" or (bend.is_Add and bend.has(variable)):
         parts = [curved_part(part, variable) for part in bend.args]
-        return _plus(*parts) if bend.is_Add else _times(*(part for part in parts if not part.is_number))
+        return _plus(*parts) if bend.is_Add else _times(*parts)
     if bend.is_Pow and bend.exp.is_positive:
         return curved_part(bend.base, variable)
-    return sp.S.One
+    return sp.S.One if bend.has(variable) or bend.is_Pow or bend.is_number or isinstance(bend, sp.exp) else size(bend)

@@ -10,8 +10,8 @@ from symalloc.analysis.pieces import frozen
 from symalloc.analysis.tails import erfc
 from symalloc.model.expressions import rebuilt
 
-log1p, expm1, softplus, logaddexp, logcosh, logerfc, erfcx, xlogy = sp.symbols(
-    "log1p expm1 softplus logaddexp logcosh logerfc erfcx xlogy", cls=sp.Function
+log1p, expm1, softplus, logaddexp, logcosh, logerfc, erfcx, xlogy, charged = sp.symbols(
+    "log1p expm1 softplus logaddexp logcosh logerfc erfcx xlogy charged", cls=sp.Function
 )
 
 
@@ -59,7 +59,8 @@ def _exponent(node: sp.Expr) -> sp.Expr | None:
 def _scaled_exponential(term: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
     """(b, u), if the term is b*exp(u)."""
     found = [factor for factor in sp.Mul.make_args(term) if _exponent(factor) is not None]
-    return (term / sp.Mul(*found), sp.Add(*map(_exponent, found))) if found else None
+    weight = sp.Mul(*(factor for factor in sp.Mul.make_args(term) if factor not in found))
+    return (weight, sp.Add(*map(_exponent, found))) if found else None
 
 
 def _logarithm(u: sp.Expr, visit: Any) -> sp.Expr:
@@ -156,9 +157,24 @@ def _with_limit_at_zero(product: sp.Expr, visit: Any) -> sp.Expr:
     """u*log(u) is 0 at 0."""
     factors = list(product.args)
     for factor in product.args:
-        if isinstance(factor, sp.log) and not factor.args[0].is_Add:
+        if isinstance(factor, sp.log) and factor in factors:
             partners = [other for other in factors if other in sp.Mul.make_args(factor.args[0]) and other.free_symbols]
+            partners = [other for other in partners if not (other.is_Pow and other.exp.is_negative)]
             if partners:
-                factors.remove(partners[0])
-                factors[factors.index(factor)] = xlogy(partners[0], factor.args[0])
+                factors = [other for other in factors if other not in partners]
+                factors[factors.index(factor)] = xlogy(sp.Mul(*partners), factor.args[0])
     return sp.Mul(*map(visit, factors))
+
+
+def with_vanishing_terms(derivative: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+    """The slope of sqrt(g*y) is 0/0 for every y where g is 0. Make each such term zero with its coefficient."""
+
+    def is_at_risk(node: sp.Basic) -> bool:
+        if not node.is_Mul:
+            return False
+        fixed, moving = node.as_independent(variable, as_Add=False)
+        bases = [f.base for f in sp.Mul.make_args(moving) if f.is_Pow and f.base.is_Mul and not f.exp.is_positive]
+        above = sp.fraction(fixed)[0].free_symbols
+        return any(sp.fraction(base.as_independent(variable)[0])[0].free_symbols & above for base in bases)
+
+    return derivative.replace(is_at_risk, lambda node: charged(*node.as_independent(variable, as_Add=False)))

@@ -16,7 +16,7 @@ import numpy as np
 
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, Cells, Lane, larger, smaller, where
-from symalloc.runtime.tolerances import FAR, ROUNDING, SETTLED, TIE, TINY
+from symalloc.runtime.tolerances import FAR, ROUNDING, SETTLED, STEEP, TIE, TINY
 
 Measure = Callable[[Array], Array]  # a concave function's measured POINT at one amount in each row
 _STRETCHES = (1.0, 4.0, 16.0, *(64.0 * 4.0 ** (2.0 ** np.arange(9) - 1.0)), inf)
@@ -52,7 +52,7 @@ def _walk(measure: Measure, here: Array, y: Array, side: float, bound: Cells, pr
     loss, blur, reached = np.zeros((3, len(y)))
     excess, noise = side * (here[slope] - price), here["slope_error"] + TIE * np.abs(price)
     first = np.fmin(np.fmin(2.0 * (excess + 2.0 * noise) / here["bend"], side * (here[kink] - y)), np.fmax(size, least))
-    first, live = np.where(np.isfinite(noise), np.fmax(first, least), least), ~(room <= 0.0)
+    first, live = np.where(excess < STEEP, np.fmax(first, least), least), ~(room <= 0.0)
     for stretch in _STRETCHES:
         tied = (excess <= noise) & (noise < inf)
         live &= ~(excess + noise <= 0.0) & (reached < room) & ~(tied & (reached >= size))

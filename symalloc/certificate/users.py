@@ -40,7 +40,7 @@ AUDIT = records(
     "value",
     "magnitude",
     "value_error",
-    "stiffness",  # curvature times amount squared: what a formula's terms cancel near a zero of its value
+    "stiffness",  # curvature times amount squared: this much is lost, times the square of an amount's rounding
     "loss",
     "blur",
     "used",  # where users use capacity themselves

@@ -17,7 +17,7 @@ from symalloc.certificate.classes import add_up, audit_classes, probe_classes
 from symalloc.certificate.users import Terms, audit_users
 from symalloc.passes.costs import Classes
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import EPS, FAR, FEASIBLE, FIT, TIE, TINY
+from symalloc.runtime.tolerances import EPS, FAR, FEASIBLE, FIT, TINY
 
 NEGLIGIBLE = 0.01  # of tol: a bound this small is not worth tightening
 # Of tol: the error in y that draws a warning. The estimate is a worst case, about ten times the usual error.
@@ -91,7 +91,7 @@ def certify(
     unused, hidden = (price * (capacity - totals.used), abs(price) * totals.use_error) if price else (0.0, 0.0)
     explained = min(max(unused, 0.0), hidden)
     valid = (price >= 0.0 or statement.equal) and abs(price) < math.inf and abs(totals.objective) < math.inf
-    loss = _or_infinite(loss + their_loss + unused - explained) if valid else math.inf
+    loss = max(_or_infinite(loss + their_loss + unused - explained), 0.0) if valid else math.inf
     over = abs(totals.used - capacity) if statement.equal else totals.used - capacity
     magnitude = max(totals.use_size, TINY) if abs(capacity) == math.inf else max(totals.use_size, abs(capacity), TINY)
     violation = max(totals.breach, 0.0 if over <= 0.0 or capacity == math.inf else _or_infinite(over / magnitude))
@@ -108,7 +108,7 @@ def certify(
         _or_infinite(totals.value_error + EPS * totals.scale),
         totals.scale,
         allowance,
-        allowance + TIE * totals.stiffness + (0.0 if totals.scale else 1 / FAR),
+        allowance + FIT**2 * totals.stiffness + (0.0 if totals.scale else 1 / FAR),
         [],
         [],
         totals.largest,

@@ -10,18 +10,16 @@ import numpy as np
 
 from symalloc.runtime.elementary import erf, erfc, loggamma
 from symalloc.runtime.program import Node
-from symalloc.runtime.tolerances import EPS
+from symalloc.runtime.tolerances import EPS, LARGEST, SMALLEST
 
 Interval = tuple[Any, Any]
-SMALLEST = 5e-324
-_LARGEST = float(np.finfo(float).max)
 _FUNCTION_ERROR = 16 * EPS  # libraries promise about 4 units in the last place
 _GAMMA_MINIMUM = 1.4616321449683623
 
 
 def _down(value: Any, is_exact: Any, error: float = EPS) -> Any:
     lowered = np.where(
-        value > 0, np.maximum(np.minimum(value, _LARGEST) * (1 - error) - SMALLEST, 0.0), value * (1 + error) - SMALLEST
+        value > 0, np.maximum(np.minimum(value, LARGEST) * (1 - error) - SMALLEST, 0.0), value * (1 + error) - SMALLEST
     )
     return np.where(np.isnan(value), -np.inf, np.where(is_exact, value, lowered))
 
@@ -93,7 +91,7 @@ def interval_power(base: Interval, exponent: Interval) -> Interval:
                 np.minimum(low, _down(value, is_exact, _FUNCTION_ERROR)),
                 np.maximum(high, _up(value, is_exact, _FUNCTION_ERROR)),
             )
-    low = np.clip(low, 0.0, _LARGEST)
+    low = np.clip(low, 0.0, LARGEST)
     negative, mixed = (
         odd & (base[1] <= 0) & (base[0] < 0),
         unknown | (odd & (((base[0] < 0) & (base[1] > 0)) | (high == np.inf) & (base[0] == base[1]))),

@@ -30,7 +30,7 @@ def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
     values, slopes, inner = points["value"], points["left"], ~pieces.first[1:]
     sizes = np.where(np.abs(slopes) < STEEP, np.abs(slopes), 0.0)
     turning = np.append(np.where(inner, sizes[1, :-1] + sizes[0, 1:], 0.0), 0.0)
-    steep = sizes + np.stack([np.roll(turning, 1), turning])
+    steep = sizes + np.stack([np.roll(turning, 1), turning]) + MARGIN * np.nan_to_num(points["slope_error"], posinf=0.0)
     slack = JOINT * np.abs(values) + MARGIN * (points["value_error"] + points["shortfall"] + TIE * steep * np.abs(ends))
 
     def refuse(mask: Array, at: Array, fault: str, sides: tuple[Array, Array], owners: Array) -> None:

@@ -10,13 +10,13 @@ import math
 
 import numpy as np
 
-from symalloc.checks.intervals import SMALLEST, Interval
+from symalloc.checks.intervals import Interval
 from symalloc.checks.refusals import refusal
 from symalloc.checks.signs import Signs
 from symalloc.checks.subdivision import Verdict, examine, holds
 from symalloc.passes.blocks import Block
 from symalloc.runtime.program import Claim
-from symalloc.runtime.tolerances import FAR
+from symalloc.runtime.tolerances import FAR, SMALLEST
 
 BATCH = 8192
 REMEMBERED = 8

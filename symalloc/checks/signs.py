@@ -85,7 +85,11 @@ class Signs:
         return _sign_of((low, high)) | Sign(_NO, _NO, ((low == 0) & left) | ((high == 0) & right))
 
     def _at(self, claim: Node, inner: Node, slope: Node) -> Sign:
-        inside = Signs(self.enclosures.of(inner), self.enclosures.columns, (_NO, _NO), self.enclosures.at_point)
+        """What is known of the inner function's sign narrows its range, and may keep that from zero."""
+        (low, high), (up, down, nonzero) = self.enclosures.of(inner), self.of(inner)
+        low, high = np.where(up, np.maximum(low, 0.0), low), np.where(down, np.minimum(high, 0.0), high)
+        ends = nonzero & (low == 0.0), nonzero & (high == 0.0)
+        inside = Signs((low, high), self.enclosures.columns, ends, self.enclosures.at_point)
         return Sign(*(known & self.of(slope).nonzero for known in inside.of(claim)))
 
     def _multiply(self, *factors: Node) -> Sign:

@@ -20,7 +20,7 @@ from symalloc.model.expressions import real
 from symalloc.model.text import as_text
 from symalloc.runtime.program import Branch, Curve
 
-_CHEAP = ("Abs", "relative", "overflowed")  # cheaper to repeat than to store
+_CHEAP = ("Abs", "charged", "relative", "overflowed")  # cheaper to repeat than to store
 
 
 class all_of(select):
@@ -165,7 +165,5 @@ class ShapeWriter:
         if formulas.inverse is not None:
             comment = f"eta'({y}) = {price} at {y} = {as_text(textbook(formulas.inverse))}"
             self.define("formula", f"{name}_inverse", comment, [price.name, *columns], running[6])
-        comment = (
-            "How many roundings the value and the slope may be off by, and what is zero if the function is affine."
-        )
+        comment = "The errors of the value and the slope, in roundings; and what is zero where it is affine."
         self.define("formula", f"{name}_errors", comment, arguments, tuple(running[3:6]))

@@ -62,8 +62,8 @@ def refuse_endless(instance: Instance, answer: Answer, codes: Array | None = Non
         found += np.flatnonzero(np.isinf(costs)).tolist()
         if found:
             raise InfeasibleError(
-                f"No allocation has a finite objective: the bounds and the capacity hold the class in row {min(found)}, "
-                "or one of its users, at a pole such as log(0). Raise the capacity, or widen the bounds.",
+                f"No allocation has a finite objective: the bounds and the capacity hold the class in row "
+                f"{min(found)}, or one of its users, at a pole such as log(0). Raise the capacity or widen the bounds.",
                 capacity_range(instance) if codes is None else None,
                 min(found),
             )

@@ -1,4 +1,4 @@
-"""Finite bounds that the capacity and the classes imply. A proof that fails on an endless range often holds within them."""
+"""Finite bounds that the capacity implies. A proof that fails on an endless range often holds within them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from symalloc.runtime.lanes import Array, Cells
 from symalloc.runtime.tolerances import FAR, HUGE, ROUGH
 
 
-def _within(own: tuple[Cells, Cells], low: Array, high: Array) -> tuple[Array, Array]:
+def _with_margin(own: tuple[Cells, Cells], low: Array, high: Array) -> tuple[Array, Array]:
     """The implied bounds keep a margin, so that they never bind, and so change no price."""
     margin = np.where(high - low < HUGE, 0.25 * (high - low) + ROUGH * (np.abs(low) + np.abs(high)), 0.0)
     below, above = (np.where(margin > 0.0, margin, np.abs(end) + 1.0) for end in (low, high))
@@ -34,7 +34,7 @@ def with_implied_bounds(assembly: Assembly, instance: Instance) -> Dataset | Non
     alone = (np.bincount(codes, minlength=len(low)) == 1)[codes]
     first = np.where(alone, low[codes], np.fmax(lower, np.where(least < HUGE, upper - least, -FAR)))
     last = np.where(alone, high[codes], np.fmin(upper, np.where(most < HUGE, lower + most, FAR)))
-    users = _within((lower, upper), first, np.maximum(first, last))
+    users = _with_margin((lower, upper), first, np.maximum(first, last))
     if not ((users[0] > lower) | (users[1] < upper)).any() or (low > high).any():
         return None
-    return data.with_bounds("users", *users).with_bounds("classes", *_within(class_bounds(data), low, high))
+    return data.with_bounds("users", *users).with_bounds("classes", *_with_margin(class_bounds(data), low, high))

@@ -65,6 +65,7 @@ class BracketedSearch:
         (mu, phi, floor, ceiling), count = instance.classes, len(instance.classes.floor)
         self.bounds, self.prices, self.points = (floor, ceiling), np.empty(count), np.empty(count)
         self.state = np.zeros(count, PROBE), np.full(count, nan, END), np.full(count, nan, END)
+        self.outer = np.full(count, nan, END), np.full(count, nan, END)
         self.kernel(_first_totals)(floor, ceiling, self.points)
         guess = start.prices
         if guess is None:
@@ -81,7 +82,7 @@ class BracketedSearch:
         self, bounds: tuple[Array, Array], price: float, step: int, outcome: Array
     ) -> tuple[float, float, float]:
         if step == 0:
-            self.kernel(_reopen)(self.state, self.instance.users.survey, bounds, price)
+            self.kernel(_reopen)(self.state, self.outer, self.instance.users.survey, bounds, price)
         goal = price, self.accuracy, step
         return self.kernel(_narrow)(self.state, self.demand, self.costs, bounds, goal, outcome, self.prices)
 
@@ -158,6 +159,12 @@ def _place(
         put(points, i, clip(x, bounds[0][i], bounds[1][i]))
 
 
+def _summed(total: Lane, demand: Lane) -> Lane:
+    """The magnitude summed in a total, by how much of it cancels at the last probe, unless that lay far out."""
+    cancelled = demand["size"] - abs(demand["x"])
+    return abs(total) + where((abs(demand["x"] - total) <= abs(total)) & (cancelled < HUGE), abs(cancelled), 0.0)
+
+
 def _too_much(price: Lane, x: Lane, cost: Lane, floor: Lane, ceiling: Lane) -> Lane:
     return (x > ceiling) | ((x > floor) & (price < cost))
 
@@ -172,29 +179,43 @@ def _move(end: Lane, moved: Lane, price: Lane, x: Lane, step: Lane, mu: Lane, ph
     end["mu"], end["phi"] = where(moved, mu, end["mu"]), where(moved, phi, end["phi"])
 
 
-def _reopen(state: tuple[Array, Array, Array], survey: Array, bounds: tuple[Array, Array], price: float) -> None:
-    """Keep the ends that still hold at a new capacity price. The others go back to just outside the price range."""
+def _reopen(
+    state: tuple[Array, Array, Array],
+    outer: tuple[Array, Array],
+    survey: Array,
+    bounds: tuple[Array, Array],
+    price: float,
+) -> None:
+    """Keep the ends that still hold at a new capacity price.
+
+    The others go back to the `outer` ends, with which an earlier search began, or else to just outside the price range.
+    """
     for i in lanes(0, len(survey)):
-        own, cheap, dear, users, floor, ceiling = (
-            state[0][i],
-            state[1][i],
-            state[2][i],
-            survey[i],
-            bounds[0][i],
-            bounds[1][i],
-        )
+        own, users, floor, ceiling = state[0][i], survey[i], bounds[0][i], bounds[1][i]
         lowest, highest = _price_range(users)
-        holds = _too_much(cheap["price"], cheap["x"], cheap["mu"] + price * cheap["phi"], floor, ceiling)
-        _move(cheap, ~holds, lowest - 2.0 * ulp(lowest), users["ceiling"], lowest, nan, nan)
-        holds = _too_little(dear["price"], dear["x"], dear["mu"] + price * dear["phi"], floor, ceiling)
-        _move(dear, ~holds, highest + 2.0 * ulp(highest), users["floor"], highest, nan, nan)
+        cheap, older = state[1][i], outer[0][i]
+        holds = _too_much(older["price"], older["x"], older["mu"] + price * older["phi"], floor, ceiling)
+        _move(older, ~holds, lowest - 2.0 * ulp(lowest), users["ceiling"], lowest, nan, nan)
+        _trade(cheap, older, _too_much(cheap["price"], cheap["x"], cheap["mu"] + price * cheap["phi"], floor, ceiling))
+        dear, older = state[2][i], outer[1][i]
+        holds = _too_little(older["price"], older["x"], older["mu"] + price * older["phi"], floor, ceiling)
+        _move(older, ~holds, highest + 2.0 * ulp(highest), users["floor"], highest, nan, nan)
+        _trade(dear, older, _too_little(dear["price"], dear["x"], dear["mu"] + price * dear["phi"], floor, ceiling))
         own["stride"], own["move"], own["before"] = FIRST_STRIDE, UNHURRIED, UNHURRIED
+
+
+def _trade(end: Lane, older: Lane, holds: Lane) -> None:
+    """Both become `end` where it holds, and `older` elsewhere."""
+    holds = holds & (end["mu"] == end["mu"])
+    _move(older, holds, end["price"], end["x"], end["step"], end["mu"], end["phi"])
+    _move(end, ~holds, older["price"], older["x"], older["step"], older["mu"], older["phi"])
 
 
 def _propose(price: Lane, x: Lane, rate: Lane, cheap: Lane, dear: Lane, line: Line) -> tuple[Lane, Lane, Lane, Lane]:
     """The next price; and by the tangents, the price and total of the answer and whether it is held there."""
     tangent, wish, held = meet(price, x, rate, line)
-    chord = meet(price, x, (cheap["x"] - dear["x"]) / (dear["price"] - cheap["price"]), line)[0]
+    span = where(cheap["x"] - dear["x"] < HUGE, cheap["x"] - dear["x"], nan)
+    chord = meet(price, x, span / (dear["price"] - cheap["price"]), line)[0] + 0.0 * span
     first, last = cheap["step"], dear["step"]
     edges = (first - ulp(first), first), (last - ulp(last), last)
     inside = (tangent >= cheap["price"]) & (tangent <= dear["price"])
@@ -244,7 +265,7 @@ def _narrow(
         solved = is_closed(cheap["price"], dear["price"])
         on_step = solved & (cheap["x"] != dear["x"])
         # A class that wants to pass its bound, at a price that would pay for it, stays at that bound.
-        pinned = ((x >= ceiling) & (price > line.left)) | ((x <= floor) & (price < line.right))
+        pinned = ((x >= ceiling) & (price >= line.left)) | ((x <= floor) & (price <= line.right))
 
         trial, pace = next_point(
             cheap["price"], dear["price"], price, trial, (own["stride"], own["move"], own["before"]), step
@@ -260,7 +281,7 @@ def _narrow(
         total = where(met | pinned, line.at, clip(clip(total, dear["x"], cheap["x"]), floor, ceiling))
         out, final = outcome[i], where(solved, dear["price"], where(abs(tangent) < inf, tangent, trial))
         record(out, total, final, wanted["rate"], (wanted["above"], wanted["below"]), line, phi)
-        out["size"] = larger(smaller(wanted["size"], abs(total) + abs(wanted["size"] - abs(x))), abs(total))
+        out["size"] = _summed(total, wanted)
         out["doubt"] = where(on_step, abs(total - line.at) * smaller(strain, 1.0), smaller(abs(doubt), inf) + TINY)
         out["doubt"] = where((solved & ~on_step) | pinned, 0.0, out["doubt"])
         unsolved = tally(unsolved, where(solved, 0.0, 1.0))
@@ -287,4 +308,4 @@ def _record_steps(
         rate = where(on_step & (x > dear["x"]) & (x < cheap["x"]), inf, wanted["rate"])
         rate = where(on_step & (cheap["step"] > dear["price"]) & (cheap["x"] < HUGE), wanted["rate"], rate)
         record(out, x, out["price"] + 0.0, rate, (before, after), line, costs[1][i])
-        out["size"], out["doubt"] = larger(out["size"], abs(x)), 0.0
+        out["size"], out["doubt"] = _summed(x, wanted), 0.0

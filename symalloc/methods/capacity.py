@@ -17,7 +17,7 @@ MOST_PRICES = MOST_STEPS + MOST_ESTIMATES
 WILDEST = 1e3  # the factor by which one Newton step may change the price
 
 
-class Ends(NamedTuple):
+class Bracket(NamedTuple):
     """How the search ended: on one reply that fits, or between one that uses too much and one that does not."""
 
     over: Reply
@@ -40,7 +40,7 @@ class CapacitySearch:
         least = -STEEP if self.instance.equal else -ulp(0.0)  # so that zero is inside
         return self.over.price if self.over else least, self.under.price if self.under else STEEP
 
-    def run(self, price: float) -> Ends:
+    def run(self, price: float) -> Bracket:
         low, high = self.bracket()
         price, pace = (
             price if low < price < high and self.capacity < math.inf else 0.0,
@@ -53,10 +53,10 @@ class CapacitySearch:
                 price = self._tangent(reply)
                 continue
             if self._fits(reply):
-                return Ends(reply, reply, price, count)
+                return Bracket(reply, reply, price, count)
             self._narrow(reply)
             if (final := self._final_price()) is not None:
-                return Ends(self.over or reply, self.under or reply, final, count)
+                return Bracket(self.over or reply, self.under or reply, final, count)
             step = count - self.estimates - 1
             price, pace = self.kernel(next_point)(*self.bracket(), price, self._proposal(reply), pace, step)
             price = float(price)

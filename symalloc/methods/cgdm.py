@@ -15,10 +15,10 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import EPS, HUGE, STEEP
 
 ARMIJO = 0.3  # the share of the linear gain that a step must achieve
-MOST_STEPS = 20_000  # in one solve, for up to a thousand users; fewer in proportion for more
-MOST_STEPS_AT_A_PRICE = 1_500
+MOST_DESCENTS = 20_000  # in one solve, for up to a thousand users; fewer in proportion for more
+MOST_DESCENTS_AT_A_PRICE = 1_500
 OVERSTATEMENT = 30.0  # about how many times the linear gain overstates the error
-REFINEMENT = 5.0  # a gap above tol makes the search this much finer
+TIGHTENING = 5.0  # a gap above tol makes the search this much finer
 
 
 def solve_cgdm(instance: Instance, start: Start, tol: float, from_boundary: bool) -> Answer:
@@ -32,7 +32,7 @@ def solve_cgdm(instance: Instance, start: Start, tol: float, from_boundary: bool
         best = min(best or (answer, ends), (answer, ends), key=lambda found: found[0].certificate.gap)
         if market.steps_left <= 0 or market.accuracy < EPS:
             return conclude(instance, market, best[1], tol, False)
-        start, market.accuracy, market.resuming = Start(answer.price), market.accuracy / REFINEMENT, True
+        start, market.accuracy, market.resuming = Start(answer.price), market.accuracy / TIGHTENING, True
 
 
 class ConditionalGradient:
@@ -54,7 +54,7 @@ class ConditionalGradient:
         self.least, sizes = self._sums(self.lower), np.bincount(self.codes, minlength=users.classes)
         self.sorted_codes, self.starts = np.sort(self.codes), sizes.cumsum() - sizes
         self.start = self._within_classes(self.upper if from_boundary else np.clip(0.0, self.lower, self.upper))
-        self.steps_left = max(MOST_STEPS * 1000 // max(users.count, 1000), 50)
+        self.steps_left = max(MOST_DESCENTS * 1000 // max(users.count, 1000), 50)
         self.accuracy, self.costs = 1.0, np.zeros(len(self.floor))
         self.resuming = False  # whether each price starts where the last one ended
 
@@ -90,7 +90,7 @@ class ConditionalGradient:
     def reply(self, price: float, hurry: Hurry | None) -> Reply:
         y, length = self.start, np.ones(len(self.least))
         value, size, cost, slopes = self._evaluate(y, price)
-        for _ in range(max(min(MOST_STEPS_AT_A_PRICE, self.steps_left), 3)):
+        for _ in range(max(min(MOST_DESCENTS_AT_A_PRICE, self.steps_left), 3)):
             gradient = np.clip(slopes - cost[self.codes], -HUGE, HUGE)
             direction = self._best_corner(gradient) - y
             gain = self._sums(gradient * direction)

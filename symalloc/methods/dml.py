@@ -30,9 +30,12 @@ def solve_dml(instance: Instance, start: Start, tol: float, adaptive: bool, by_o
         )
     market = NestedSearch(instance, min(tol, 0.1), adaptive, order_users(instance) if by_ordering else None)
     while True:
-        answer = conclude(
-            instance, market, CapacitySearch(instance, market, market.accuracy).run(start.price), tol, False
-        )
+        market.adaptive = adaptive
+        ends = CapacitySearch(instance, market, market.accuracy).run(start.price)
+        if adaptive and ends.over is not ends.under:  # they were solved only as far as their side needed
+            market.adaptive = False
+            ends = ends._replace(over=market.reply(ends.over.price, None), under=market.reply(ends.under.price, None))
+        answer = conclude(instance, market, ends, tol, amounts_matter=False)
         if answer.certificate.converged or market.accuracy < EPS:
             return answer
         start, market.accuracy = Start(answer.price), market.accuracy / REFINEMENT

@@ -158,7 +158,7 @@ def record(out: Lane, x: Lane, price: Lane, rate: Lane, steps: tuple[Lane, Lane]
     out["use_rate"] = where(stuck | (softness == inf), 0.0, softness * steepness * steepness)
     out["rise"] = where((line.bend == 0.0) & (x > line.low), steps[0] - line.left, inf)
     out["fall"] = where((line.bend == 0.0) & (x < line.high), line.right - steps[1], inf)
-    out["scale"] = abs(price) + line.cancelled
+    out["scale"] = abs(line.left) + line.cancelled
 
 
 def add_outcomes(

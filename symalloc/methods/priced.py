@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symalloc.methods.capacity import CapacitySearch, Ends
+from symalloc.methods.capacity import Bracket, CapacitySearch
 from symalloc.methods.market import OUTCOME, Hurry, Instance, Reply, Start, reply_of
 from symalloc.methods.recovery import Answer, first_share, fit_capacity, judged
 from symalloc.methods.sampling import sampled
@@ -34,11 +34,11 @@ class PriceTakers:
         return reply_of(outcome, price, self.instance.backend)
 
 
-def _blend_ends(instance: Instance, market: PriceTakers, ends: Ends) -> None:
+def _blend_ends(instance: Instance, market: PriceTakers, ends: Bracket) -> None:
     users, count = instance.users, len(market.prices)
     market.reply(ends.under.price, None)
     users.keep()
     market.reply(ends.over.price, None)
-    share = first_share(ends.under.used, ends.over.used, instance.capacity)
+    share = first_share(ends, instance.capacity)
     extra = fit_capacity(instance, lambda extra: users.measure_use(share, extra))
     users.blend(np.full(count, share), np.full(count, extra))

@@ -52,7 +52,7 @@ OUTSIDE = records("above_lower", "above_upper", "below_lower", "below_upper")
 
 
 def solve_sdm(instance: Instance, start: Start, tol: float) -> Answer:
-    """Of many users, only those in a window around a sample's prices are ordered, as in Floyd and Rivest's selection."""
+    """Of many users, only those in a window around a sample's prices are ordered (Floyd and Rivest)."""
     sketch, reach = _sketch(instance, start), 1
     while True:
         window = None if sketch is None else sketch.window(reach)

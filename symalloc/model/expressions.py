@@ -77,6 +77,20 @@ def with_exponentials_joined(product: sp.Expr) -> sp.Expr:
     return sp.Mul._from_args([constant] * (float(constant) != 1) + others + [joined], True)
 
 
+def root_form(node: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
+    """(a, u - d), if the node is a*u - a*d with a positive number d.
+
+    SymPy multiplies (y - d)/k out. With d apart, it is exactly zero at y = d, where a bound or a kink may lie.
+    """
+    if not node.is_Add:
+        return None
+    constant, rest = node.as_coeff_Add()
+    weight, unit = rest.as_coeff_Mul()
+    if not (unit.is_Symbol and constant.is_finite and (constant * weight).is_negative) or abs(weight) == 1:
+        return None
+    return weight, unit + exact(constant) / exact(weight)
+
+
 def with_exact_numbers(node: sp.Basic) -> sp.Basic:
     """Floats as the decimals that they print as, so that SymPy rounds nothing. Exponents stay as they are."""
     if node.is_Pow and node.exp.is_Number:

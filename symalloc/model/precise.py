@@ -83,3 +83,10 @@ def value_at(mp: Number, expression: sp.Expr, values: Mapping[str, Number]) -> N
     except (ArithmeticError, ValueError, TypeError, AttributeError):
         return None
     return mp.re(value) if mp.isfinite(value) and mp.im(value) == 0 else None
+
+
+def limit_at(mp: Number, expression: sp.Expr, values: Mapping[str, Number], name: str, at: Number) -> Number | None:
+    """The value at a point, or else just beside it."""
+    step = (abs(at) or 1) * mp.eps ** mp.mpf(0.4)
+    found = (value_at(mp, expression, {**values, name: at + side * step}) for side in (0, 1, -1))
+    return next((value for value in found if value is not None), None)

@@ -20,6 +20,7 @@ from symalloc.model.expressions import (
     read_function,
     real,
     rebuilt,
+    root_form,
     variable_assumptions,
 )
 
@@ -47,28 +48,38 @@ class Shape(NamedTuple):
 _SLOT = "#"
 
 
-def _outline(node: Any, scaled: bool = True) -> tuple[Any, list[sp.Expr]]:
+def _outline(node: Any, scaled: bool = True, inner: bool = False) -> tuple[Any, list[sp.Expr]]:
     """A key that is the same for expressions that differ only in numbers, and those numbers in order."""
     if isinstance(node, sp.Expr) and node.is_number:
         return (node, []) if is_extreme(node) else (_SLOT, [node])  # as a float, it might round to zero
+    if inner and (found := root_form(node)) is not None:
+        parts = [_outline(found[1]), _outline(found[0])]
+        return (sp.Mul, parts[0][0], parts[1][0]), parts[0][1] + parts[1][1]
     if node.is_Add or (isinstance(node, sp.Expr) and (scaled or node.is_Mul)):
         if node.is_Add:
             constants = [term for term in node.args if term.is_number]
             parts = [_outline(term) for term in node.args if not term.is_number]
         else:
             constants = [factor for factor in sp.Mul.make_args(node) if factor.is_number] or [sp.S.One]
-            parts = [_outline(factor, False) for factor in sp.Mul.make_args(node) if not factor.is_number]
+            parts = [_outline(factor, False, True) for factor in sp.Mul.make_args(node) if not factor.is_number]
         kind = sp.Add if node.is_Add else sp.Mul
         parts = sorted(parts, key=lambda part: _sort_key(part[0])) + [_outline(kind(*constants))] * bool(constants)
     elif node.is_Atom:
         return node, []
     elif node.is_Pow and node.exp.is_Number and 2 * float(node.exp) in range(-16, 17):
-        kind, parts = sp.Pow, [_outline(node.base, False), (sp.Rational(int(2 * float(node.exp)), 2), [])]
+        kind, parts = sp.Pow, [_outline(node.base, False, True), (sp.Rational(int(2 * float(node.exp)), 2), [])]
     else:
-        kind, parts = node.func, [_outline(argument, not node.is_Pow or k == 1) for k, argument in enumerate(node.args)]
+        kind, parts = (
+            node.func,
+            [_outline(part, not node.is_Pow or k == 1, not _is_log1p(node)) for k, part in enumerate(node.args)],
+        )
         if isinstance(node, sp.Min | sp.Max):
             parts.sort(key=lambda part: _sort_key(part[0]))
     return (kind, *(key for key, _ in parts)), [number for _, numbers in parts for number in numbers]
+
+
+def _is_log1p(node: sp.Basic) -> bool:
+    return isinstance(node, sp.log) and node.args[0].as_coeff_Add()[0] == 1
 
 
 def _sort_key(key: Any) -> str:

@@ -31,18 +31,27 @@ def room_between(start: Lane, end: Lane) -> Lane:
     return where(abs(end - start) >= HUGE, where(end > start, FAR, -FAR), end - start)
 
 
-def between(start: Lane, end: Lane, share: Lane, extra: Lane) -> Lane:
-    """The point `share` of the way, and then `extra` rooms further.
+def share_of(need: Lane, spare: Lane) -> Lane:
+    """The share of a room at which `need` of it is taken and `spare` is left.
 
-    A share cannot resolve a room far wider than the amount. Such an amount starts from the point nearest zero
-    instead, and gets its digits from `extra`. Endless rooms always start there, and so take all that is extra.
+    It is measured from the nearer end, where it has more digits: a negative share counts back from the far end.
+    """
+    share = where(need <= spare, need, -spare) / (need + spare)
+    return where((need <= 0.0) | (smaller(need, spare) >= HUGE) | (need != need), 0.0, where(spare <= 0.0, 1.0, share))
+
+
+def between(start: Lane, end: Lane, share: Lane, extra: Lane) -> Lane:
+    """The point at `share` of the way, and then `extra` rooms further.
+
+    A share cannot resolve an amount far smaller than the end that it counts from. Such an amount starts from the
+    point nearest zero instead, and gets its digits from `extra`.
     """
     room, low, high = room_between(start, end), smaller(start, end), larger(start, end)
-    anchor = clip(0.0, low, high)
-    base = where(share < 0.5, start + share * room, end - (1.0 - share) * room)
-    endless = where(abs(start) < HUGE, start, where(abs(end) < HUGE, end, anchor))
-    base = where(abs(room) >= HUGE, endless, where(abs(base - anchor) <= TIE * abs(room), anchor, base))
-    return clip(base + extra * room, low, high)
+    anchor, from_end = clip(0.0, low, high), (share < 0.0) | (share == 1.0)
+    near, far = where(from_end, end, start), where(from_end, start, end)
+    base = near + where(share == 1.0, 0.0, share) * room
+    base = where(abs(base - anchor) <= TIE * abs(near - anchor), anchor, base)
+    return clip(where(abs(near) < HUGE, base, where(abs(far) < HUGE, far, anchor)) + extra * room, low, high)
 
 
 def use_of_blend(y: Array, ends: tuple[Array, Array], uses: Array, slopes: Array) -> Array:

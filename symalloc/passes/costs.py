@@ -28,7 +28,6 @@ class Function:
                 return self._evaluate(block, at, measured)
             if not measured:  # the certificate takes NaN as it comes
                 block.refuse_unreal(at)
-                points["left"] = points["right"] = np.nan_to_num(points["left"])  # a constant, such as sqrt(0*x)
         return points
 
     def at(self, x: Array, measured: bool = False) -> Array:

@@ -10,7 +10,7 @@ from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Formula, Lane, anyone, clip, larger, smaller, where
 from symalloc.runtime.tolerances import HUGE, LAST_STEP, NEAR, ROUNDING, TIE
 
-MARGIN = 0.02  # the share of its way to a bound, where a pole may lie, that a Newton step leaves
+CLEARANCE = 0.02  # the share of its way to a bound, where a pole may lie, that a Newton step leaves
 
 
 def _confirmed(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> tuple[Lane, Lane, Lane, Lane]:
@@ -43,13 +43,15 @@ def _start(price: Lane, span: Lane, guess: Lane) -> Lane:
     anchor = clip(0.0, left, right)
     reach = where(right - left < HUGE, inf, larger(abs(anchor), 1.0))
     low, high = larger(anchor - reach, left), smaller(anchor + reach, right)
-    share = clip((top - price) / (top - bottom), MARGIN, 1.0 - MARGIN)
+    share = clip((top - price) / (top - bottom), CLEARANCE, 1.0 - CLEARANCE)
     return where((guess > left) & (guess < right), guess, low + share * (high - low))
 
 
 def _newton_step(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> Lane:
     slope, bend = slopes(y, *row)
-    return clip(y + (slope - price) / abs(bend), span[0] + MARGIN * (y - span[0]), span[1] - MARGIN * (span[1] - y))
+    return clip(
+        y + (slope - price) / abs(bend), span[0] + CLEARANCE * (y - span[0]), span[1] - CLEARANCE * (span[1] - y)
+    )
 
 
 def by_newton(slopes: Formula, inverse: None, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:

@@ -17,8 +17,8 @@ from symalloc.runtime.tolerances import EPS, HUGE, ROUGH, TINY
 Probe = Callable[[Array, Array], tuple[Array, Array, Array]]  # at points in some rows: value, slope and its error
 
 # Steps in from a bound: absolute from zero, and relative from any other. A limit is taken at the first that works.
-_FROM_ZERO = TINY ** (0.5 ** np.arange(9))
-_FROM_OTHERS = EPS * 8.0 ** np.arange(9)
+_FROM_ZERO = TINY ** (0.5 ** np.arange(1, 9))
+_FROM_OTHERS = EPS * 8.0 ** np.arange(8)
 _HALVINGS = 24  # they find where an overflow sets in to five digits, at any magnitude
 
 
@@ -28,21 +28,22 @@ class Mender:
     def __init__(self, probe: Probe, sign: float, lower: Array, upper: Array) -> None:
         self.probe, self.sign, self.lower, self.upper = probe, sign, lower, upper
         rows = np.arange(len(lower))
-        self.centre, self.typical = interior(lower, upper), np.zeros(len(lower))
+        self.centre, (self.slope, self.typical) = interior(lower, upper), np.zeros((2, len(lower)))
         lost = rows[~self._sound(self.centre, rows, 0.0)]
         if len(lost):
             grid = sample_points(lower[lost], upper[lost])
             sound = self._sound(grid.ravel(), lost.repeat(grid.shape[1]), 0.0).reshape(grid.shape)
             middle = (sound.cumsum(axis=1) >= 0.5 * sound.sum(axis=1, keepdims=True)).argmax(axis=1)
             self.centre[lost] = np.where(sound.any(axis=1), grid[np.arange(len(lost)), middle], self.centre[lost])
-        _, slope, error = probe(self.centre, rows)
-        self.typical = np.nan_to_num(np.abs(slope) + error / ROUGH, posinf=0.0)
+        _, self.slope, error = probe(self.centre, rows)
+        self.typical = np.nan_to_num(np.abs(self.slope) + error / ROUGH, posinf=0.0)
 
     def _sound(self, points: Array, rows: Array, inward: float) -> Array:
-        """An infinite value or slope is sound if its sign is one that the curvature allows."""
+        """A slope is unsound if it drowns in its error, or moves against the curvature on the way to the bound."""
         value, slope, error = self.probe(points, rows)
-        drowned = np.isfinite(slope) & ~(error <= ROUGH * (np.abs(slope) + self.typical[rows]))
-        wrong = (self.sign * inward * slope == -np.inf) | (self.sign * value == np.inf) | (drowned & (inward != 0))
+        allowed = ROUGH * (np.where(np.isfinite(slope), np.abs(slope), 0.0) + self.typical[rows])
+        drowned = np.isfinite(slope) & ~(error <= allowed) & (inward != 0.0)
+        wrong = (self.sign * inward * (slope - self.slope[rows]) < -allowed) | (self.sign * value == np.inf) | drowned
         return ~(np.isnan(value) | np.isnan(slope) | wrong)
 
     def trusted_range(self) -> tuple[Array, Array]:

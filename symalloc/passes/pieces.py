@@ -15,7 +15,7 @@ from symalloc.runtime.tolerances import BALANCE, HUGE, TIE
 
 MOST_CROSSINGS = 4  # of one curved condition in one row; any more fail the proof of its sign
 DEEP_DIP = 0.1  # of a condition's terms: between samples, a dip this near to zero may reach it
-_SCALES = np.concatenate([np.logspace(-15, -3, 13), np.logspace(-2.75, 4, 28), np.logspace(4.5, 15, 15)])
+_SCALES = np.concatenate([np.logspace(-12, -3, 10), np.logspace(-2.75, 4, 28), np.logspace(4.5, 15, 15)])
 
 
 class Pieces(NamedTuple):

@@ -61,10 +61,11 @@ def evaluate_rows(
         out = points[j]
         if measured:
             value_error, slope_error, curved = errors(point, *row)
+            slope_error = where(abs(slope) == inf, 0.0, EPS * slope_error)  # its sign is sure
             own, own_error = value(y, *row), errors(y, *row)[0]
             known = (y == point) | ((abs(own) < inf) & (EPS * own_error <= abs(climb)))
             out["shortfall"] = where(y == point, 0.0, where(known, abs(worth - own), abs(climb)))
-            out["value_error"], out["slope_error"] = EPS * where(known, own_error, value_error), EPS * slope_error
+            out["value_error"], out["slope_error"] = EPS * where(known, own_error, value_error), slope_error
             out["curved"] = curved
             worth = where(known | (y != y), own, worth)
         slope = where(slope != slope, slope, clip(slope, -STEEP, STEEP))

@@ -32,7 +32,7 @@ from symalloc.runtime.lanes import (
     take,
     where,
 )
-from symalloc.runtime.tolerances import HUGE, ROUNDING, SOFTEST, STEEP, TINY
+from symalloc.runtime.tolerances import EPS, HUGE, ROUNDING, SOFTEST, STEEP, TINY
 
 SURVEY = records(
     "floor",  # the sums of the bounds
@@ -84,9 +84,8 @@ def _thresholds(slopes: Formula, rows: Operands, j: Lane) -> tuple[Lane, Lane, L
     (_, _, _, left, right), row = take(rows.ends, j), take(rows.columns, j)
     top, bottom = slopes(left, *row)[0], slopes(right, *row)[0]
     sound = (top > -inf) & (bottom < inf)
-    constant = (top != top) & (bottom != bottom)  # such as sqrt(0*y)
-    top = where(top > -inf, clip(top, -STEEP, STEEP), where(constant, 0.0, STEEP))
-    bottom = where(bottom < inf, clip(bottom, -STEEP, top), where(constant, 0.0, -STEEP))
+    top = where(top > -inf, clip(top, -STEEP, STEEP), STEEP)
+    bottom = where(bottom < inf, clip(bottom, -STEEP, top), -STEEP)
     bottom = where(top - bottom <= ROUNDING * abs(top), top, bottom)
     put(rows.tops, j, top)
     put(rows.bottoms, j, bottom)
@@ -155,7 +154,9 @@ def reply_rows(
             y = where(inside, y, _at_a_bound(price, question.lean, lower, upper, top, bottom))
             known = holds | ~inside
             put(amounts, j, where(known, y, nan))
-            own, softness = where(known, y - offset, 0.0), where(holds & inside, smaller(1.0 / abs(bend), SOFTEST), 0.0)
+            # A row that one rounding of the price would move by its whole amount is as good as a step.
+            responds = holds & inside & (abs(bend * y) >= EPS * abs(price)) & (abs(bend) > 1 / SOFTEST)
+            own, softness = where(known, y - offset, 0.0), where(responds, 1.0 / abs(bend), 0.0)
             total, size = run_sum(total, own, cuts), run_sum(size, abs(own), cuts)
             rate, missing = run_sum(rate, softness, cuts), run_sum(missing, where(known, 0.0, 1.0), cuts)
             if usage is not None:

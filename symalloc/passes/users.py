@@ -89,16 +89,16 @@ class Repliers:
         question = Question(cohort.own(prices), lean, locate and self.has_steps)
         unsettled = cohort.run(self.block.function(kind), sums, question, rows, self.amounts)
         if not unsettled:
-            return _by_class(cohort, *sums)
+            return _demand_of(cohort, *sums)
         chosen = np.flatnonzero(np.isnan(self.amounts))
         rest = Repliers(cohort.subset(chosen), self.tops[chosen], self.bottoms[chosen])
         rest.amounts.fill(np.nan)
         more = rest.reply(prices, price, False, lean, "search")
         self.amounts[chosen] = rest.amounts
-        return _joined([_by_class(cohort, *sums), more])
+        return _joined([_demand_of(cohort, *sums), more])
 
 
-def _by_class(cohort: Cohort, sums: Array, usage: Array) -> Demand:
+def _demand_of(cohort: Cohort, sums: Array, usage: Array) -> Demand:
     if cohort.runs.direct:
         return Demand(sums, usage)
     usage = by_class([cohort], [usage], USAGE, cohort.classes) if len(usage) else usage

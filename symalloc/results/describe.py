@@ -51,11 +51,9 @@ def _limits(margins: Margins) -> str:
 
 
 def describe_solution(margins: Margins, method: str) -> Report:
-    classes, data = margins.classes, margins.data
+    classes, data, found = margins.classes, margins.data, margins.result.certificate
     status = "certified" if margins.result.doubt is None else "NOT certified"
-    report = Report(
-        f"Solution by {method}: objective {cell(margins.result.certificate.objective)}, gap {margins.result.certificate.gap:.2g}, {status}"
-    )
+    report = Report(f"Solution by {method}: objective {cell(found.objective)}, gap {found.gap:.2g}, {status}")
     report.sentence(
         f"Capacity: {cell(margins.result.certificate.used)} used of {cell(data.capacity)}, "
         f"at a price of {cell(margins.result.price)}."

@@ -12,7 +12,6 @@ import numpy as np
 from symalloc.analysis.calculus import derivative
 from symalloc.analysis.derive import Derivation, Formulas
 from symalloc.analysis.terms import Term
-from symalloc.checks.intervals import SMALLEST
 from symalloc.checks.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
@@ -23,7 +22,7 @@ from symalloc.model.text import as_text
 from symalloc.passes.blocks import Block
 from symalloc.results.margins import Recorder, rebuilt_instance
 from symalloc.runtime.program import Claim
-from symalloc.runtime.tolerances import HUGE
+from symalloc.runtime.tolerances import HUGE, SMALLEST
 
 MOST_SHAPES = 12
 _NEEDS = {

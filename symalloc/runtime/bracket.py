@@ -1,6 +1,6 @@
 """The rule that every search follows: keep a bracket around the answer, and let anything propose the next point.
 
-A proposal is taken only if it lies inside the bracket. After the first PROPOSALS steps, every second step
+A proposal is taken only if it lies inside the bracket. After the first PROPOSALS steps, every second ROUND of steps
 halves the count of floats in the bracket, whatever is proposed. So no search takes more than MOST_STEPS steps.
 """
 
@@ -15,6 +15,7 @@ from symalloc.runtime.lanes import Array, Formula, Lane, clip, lanes, larger, pu
 from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, SMALLEST, TINY
 
 PROPOSALS = 24
+ROUND = 6  # steps: enough for Newton's method to finish, once halving has brought it near
 HALVINGS = 66  # one to reach zero, 11 for the exponent, 2 to narrow a factor of four, and 52 for the digits
 MOST_STEPS = PROPOSALS + 2 * HALVINGS
 
@@ -48,7 +49,7 @@ def split(low: Lane, high: Lane, stride: Lane) -> Lane:
     geometric = sqrt(larger(near, SMALLEST)) * sqrt(far)
     outward = smaller(where(near > 1 / HUGE, near * stride, 1.0), larger(geometric, 1.0))
     wide = where((far >= HUGE) & (stride < inf), outward, larger(far / stride, geometric))
-    middle = low + (0.5 * high - 0.5 * low)
+    middle = low + 0.5 * (high - low)
     beside = where((far > 4.0 * near) & (wide > near) & (wide < far), where(high > 0.0, wide, -wide), middle)
     return where((low < 0.0) & (high > 0.0), where((stride > 4.0) | (far >= HUGE), 0.0, middle), beside)
 
@@ -65,10 +66,11 @@ def next_point(low: Lane, high: Lane, point: Lane, proposal: Lane, pace: Lane, s
     brisk = inside & (relative_move(point, proposal) <= 0.5 * before)
     other, stretched = split(low, high, stride), point + stride * (proposal - point)
     trial = where(brisk, proposal, where(inside & (abs(stretched - point) < abs(other - point)), stretched, other))
-    if step >= PROPOSALS and step % 2 == 0:
-        trial = split(low, high, inf)
+    move = relative_move(point, where(trial == stretched, proposal, trial))
+    if step >= PROPOSALS and (step - PROPOSALS) // ROUND % 2 == 0:
+        trial, move = split(low, high, inf), UNHURRIED + 0.0 * move
     stride = where(brisk, larger(sqrt(stride), FIRST_STRIDE), smaller(stride * stride, LONGEST_STRIDE))
-    return trial, (stride, relative_move(point, trial), last)
+    return trial, (stride, move, last)
 
 
 def past_steps(rising: Lane, tangent: Lane, chord: Lane, first: Lane, last: Lane, high: Lane) -> Lane:

@@ -6,7 +6,7 @@ import math
 
 from symalloc.runtime.elementary import erfc, exp, inf, log, log1p, nan, sqrt
 from symalloc.runtime.lanes import Lane, larger, smaller, where
-from symalloc.runtime.tolerances import EPS, LARGEST
+from symalloc.runtime.tolerances import EPS, LARGEST, SOFTEST, TINY
 
 _ROOT_PI = math.sqrt(math.pi)
 _LOG_TWO = math.log(2.0)
@@ -32,7 +32,7 @@ def logcosh(u: Lane) -> Lane:
 
 def xlogy(factor: Lane, u: Lane) -> Lane:
     """factor*log(u), which is 0 where both vanish."""
-    return where((factor == 0.0) & (u == 0.0), 0.0, factor * log(u))
+    return where((abs(factor) < 1 / SOFTEST) & (u == 0.0), 0.0, factor * log(u))
 
 
 def _scaled_erfc_tail(u: Lane) -> Lane:
@@ -119,6 +119,11 @@ def quadratic_root(a: Lane, b: Lane, c: Lane, side: float) -> Lane:
     return where(b * side > 0.0, -2.0 * c / (b + radical), (radical - b) / (2.0 * a))
 
 
+def tiny() -> float:
+    """In roundings, what an underflow loses."""
+    return TINY
+
+
 def relative(error: Lane, value: Lane) -> Lane:
     """An error as a share of its value, both in roundings. Past the whole value it says no more."""
     return where(error == 0.0, 0.0, smaller(error / abs(value), 1 / EPS))
@@ -130,5 +135,5 @@ def overflowed(value: Lane, exponent: Lane) -> Lane:
 
 
 def charged(price: Lane, use: Lane) -> Lane:
-    """price*use. What is free costs nothing, however much of it is used."""
+    """price*use, which is zero at a price of zero whatever the use."""
     return where(price == 0.0, 0.0, price * use)

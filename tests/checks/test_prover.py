@@ -101,6 +101,6 @@ def test_costs_are_checked_on_the_range_of_their_class(role):
 def test_what_is_undecided_warns_and_is_not_certified(monkeypatch):
     monkeypatch.setattr("symalloc.checks.subdivision.MOST_ROUNDS", 1)
     with pytest.warns(symalloc.ConvexityWarning, match="neither prove nor refute"):
-        solution = solved(eta="sin(y)*cos(y) - 1.1*y**2", users={"upper": [9]}, capacity=0.1)
+        solution = solved(eta="sin(y)*cos(y) - 1.1*y**2", users={"upper": [9]}, capacity=9)
     assert not solution.certified
     assert "NOT certified" in repr(solution)

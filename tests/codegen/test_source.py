@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from shortcuts import compiled
 
-from symalloc.backends.loading import module_name
+from symalloc.backends.cache_folder import module_name
 
 GOLDEN = {
     "log_numpy": ("numpy", "w*log(1 + g*y)"),

@@ -3,9 +3,12 @@
 Each function runs on whole NumPy columns.
 """
 
+from symalloc.certificate.users import audit_rows
+from symalloc.passes.interior import by_bracket, by_inverse, by_newton
+from symalloc.passes.points import evaluate_rows
+from symalloc.passes.replies import reply_rows, survey_rows
 from symalloc.runtime.elementary import log1p
-from symalloc.runtime.kernels import audit_rows, demand_rows, evaluate_rows, search_rows, survey_rows
-from symalloc.runtime.singles import audit_singles, single_rows
+from symalloc.runtime.special import charged, overflowed, relative
 
 
 # eta(y) = w*log(g*y + 1)
@@ -21,34 +24,42 @@ def eta_slopes(y, g, w):
 
 
 # eta'(y) = price at y = (g*w/price - 1)/g
-# Returns that y, and its derivative in price.
 def eta_inverse(price, g, w):
-    return (g*w/price - 1.0)/g, -w/price**2
+    return (g*w/price - 1.0)/g
+
+
+# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+def eta_errors(y, g, w):
+    t1 = g*y
+    t2 = abs(t1)
+    t3 = abs(w)
+    t4 = t1 + 1.0
+    return t3*((0.5*t2)*relative(1.0, t1 + 1.0)) + 4.5*abs(w*log1p(t1)), (relative(1.5*t2, t4) + 2.5)*abs(g*w/t4) + overflowed(t4, -1.0)*abs(g*w), t3*abs(g)
 
 
 # The slopes at the bounds.
 def eta_survey(*arguments):
-    return survey_rows(eta_slopes, *arguments)
+    return survey_rows(eta_slopes, None, *arguments)
 
 
 # Each class's demand at its price.
-def eta_demand(*arguments):
-    return demand_rows(eta_inverse, *arguments)
+def eta_reply(*arguments):
+    return reply_rows(by_inverse, eta_slopes, eta_inverse, None, *arguments)
 
 
-# The same, with the closed form checked by a search.
-def eta_careful_demand(*arguments):
-    return search_rows(eta_inverse, eta_slopes, *arguments)
+# The same for the rows that this leaves unsettled, by a bracketed search.
+def eta_search(*arguments):
+    return reply_rows(by_bracket, eta_slopes, None, None, *arguments)
 
 
-# The users' part of the objective and of the duality gap.
+# The users' part of the objective and of the gap.
 def eta_audit(*arguments):
-    return audit_rows(eta_value, eta_slopes, *arguments)
+    return audit_rows(eta_value, eta_slopes, eta_errors, None, *arguments)
 
 
-# The function and its derivatives at one point in each row.
+# The function and its slopes at one point in each row.
 def eta_points(*arguments):
-    return evaluate_rows(eta_value, eta_slopes, *arguments)
+    return evaluate_rows(eta_value, eta_slopes, eta_errors, *arguments)
 
 
 # mu(x) = c*x**2/2
@@ -62,9 +73,14 @@ def mu_slopes(x, c):
     return c*x, c
 
 
-# The function and its derivatives at one point in each row.
+# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+def mu_errors(x, c):
+    return 1.5*abs(0.5*c*x**2), 1.5*abs(c*x), abs(c)
+
+
+# The function and its slopes at one point in each row.
 def mu_points(*arguments):
-    return evaluate_rows(mu_value, mu_slopes, *arguments)
+    return evaluate_rows(mu_value, mu_slopes, mu_errors, *arguments)
 
 
 # phi(x) = x
@@ -78,31 +94,57 @@ def phi_slopes(x):
     return 1.0, 0.0
 
 
-# The function and its derivatives at one point in each row.
+# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+def phi_errors(x):
+    return 0.0, 0.0, 0.0
+
+
+# The function and its slopes at one point in each row.
 def phi_points(*arguments):
-    return evaluate_rows(phi_value, phi_slopes, *arguments)
+    return evaluate_rows(phi_value, phi_slopes, phi_errors, *arguments)
 
 
-# With one user in each class: the three functions, their slopes, and the net curvature.
-def net_parts(y, price, fee, cost, use):
-    gain, fee_bend = eta_slopes(y, *fee)
-    charge, cost_bend = mu_slopes(y, *cost)
-    rate, use_bend = phi_slopes(y, *use)
-    bend = fee_bend - cost_bend - price*use_bend
-    return eta_value(y, *fee), mu_value(y, *cost), phi_value(y, *use), gain, charge, rate, bend
+# eta - mu - capacity_price*phi, for data with one user in each class.
+def net_value(y, capacity_price, eta1, eta2, mu1):
+    return eta_value(y, eta1, eta2) - mu_value(y, mu1) - charged(capacity_price, phi_value(y))
 
 
-# The derivatives of eta - mu - price*phi.
-def net_slopes(y, price, fee, cost, use):
-    _, _, _, gain, charge, rate, bend = net_parts(y, price, fee, cost, use)
-    return gain - charge - price*rate, bend
+# Its derivatives.
+def net_slopes(y, capacity_price, eta1, eta2, mu1):
+    fee, cost, use = eta_slopes(y, eta1, eta2), mu_slopes(y, mu1), phi_slopes(y)
+    slope = fee[0] - cost[0] - charged(capacity_price, use[0])
+    return slope, fee[1] - cost[1] - charged(capacity_price, use[1])
 
 
-# The use at a capacity price.
-def single_demand(*arguments):
-    return single_rows(net_parts, None, net_slopes, *arguments)
+# Their rounding errors.
+def net_errors(y, capacity_price, eta1, eta2, mu1):
+    fee, cost, use = eta_errors(y, eta1, eta2), mu_errors(y, mu1), phi_errors(y)
+    weight, slopes = abs(capacity_price), abs(eta_slopes(y, eta1, eta2)[0]) + abs(mu_slopes(y, mu1)[0])
+    value_error = fee[0] + cost[0] + charged(weight, use[0])
+    slope_error = fee[1] + cost[1] + charged(weight, use[1]) + 16.0*slopes
+    return value_error, slope_error, fee[2] + cost[2] + charged(weight, use[2])
 
 
-# The objective and the duality gap.
-def single_audit(*arguments):
-    return audit_singles(net_parts, *arguments)
+# The gain, the use, and the use's slope.
+def net_usage(y, capacity_price, eta1, eta2, mu1):
+    return eta_value(y, eta1, eta2) - mu_value(y, mu1), phi_value(y), phi_slopes(y)[0]
+
+
+# The slopes at the bounds.
+def net_survey(*arguments):
+    return survey_rows(net_slopes, net_usage, *arguments)
+
+
+# Each class's demand at its price.
+def net_reply(*arguments):
+    return reply_rows(by_newton, net_slopes, None, net_usage, *arguments)
+
+
+# The same for the rows that this leaves unsettled, by a bracketed search.
+def net_search(*arguments):
+    return reply_rows(by_bracket, net_slopes, None, net_usage, *arguments)
+
+
+# The users' part of the objective and of the gap.
+def net_audit(*arguments):
+    return audit_rows(net_value, net_slopes, net_errors, net_usage, *arguments)

@@ -5,8 +5,11 @@ Each function runs on whole NumPy columns.
 
 import numpy as np
 
+from symalloc.certificate.users import audit_rows
+from symalloc.passes.interior import at_bounds
+from symalloc.passes.points import evaluate_rows
+from symalloc.passes.replies import reply_rows, survey_rows
 from symalloc.runtime.elementary import nan
-from symalloc.runtime.kernels import audit_rows, demand_rows, evaluate_rows, survey_rows
 from symalloc.runtime.lanes import where
 
 
@@ -40,24 +43,30 @@ def eta_slopes(y, intercept1, slope1):
     return slope1, 0.0
 
 
+# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+def eta_errors(y, intercept1, slope1):
+    t1 = slope1*y
+    return abs(intercept1) + 1.5*abs(t1) + 0.5*abs(intercept1 + t1), abs(slope1), 0.0
+
+
 # The slopes at the bounds.
 def eta_survey(*arguments):
-    return survey_rows(eta_slopes, *arguments)
+    return survey_rows(eta_slopes, None, *arguments)
 
 
-# Each class's demand at its price. With a constant slope, each user is at a bound.
-def eta_demand(*arguments):
-    return demand_rows(None, *arguments)
+# Each class's demand at its price.
+def eta_reply(*arguments):
+    return reply_rows(at_bounds, eta_slopes, None, None, *arguments)
 
 
-# The users' part of the objective and of the duality gap.
+# The users' part of the objective and of the gap.
 def eta_audit(*arguments):
-    return audit_rows(eta_value, eta_slopes, *arguments)
+    return audit_rows(eta_value, eta_slopes, eta_errors, None, *arguments)
 
 
-# The function and its derivatives at one point in each row.
+# The function and its slopes at one point in each row.
 def eta_points(*arguments):
-    return evaluate_rows(eta_value, eta_slopes, *arguments)
+    return evaluate_rows(eta_value, eta_slopes, eta_errors, *arguments)
 
 
 # mu(x) = c*x**2/2
@@ -71,9 +80,14 @@ def mu_slopes(x, c):
     return c*x, c
 
 
-# The function and its derivatives at one point in each row.
+# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+def mu_errors(x, c):
+    return 1.5*abs(0.5*c*x**2), 1.5*abs(c*x), abs(c)
+
+
+# The function and its slopes at one point in each row.
 def mu_points(*arguments):
-    return evaluate_rows(mu_value, mu_slopes, *arguments)
+    return evaluate_rows(mu_value, mu_slopes, mu_errors, *arguments)
 
 
 # phi(x) = x
@@ -87,6 +101,11 @@ def phi_slopes(x):
     return 1.0, 0.0
 
 
-# The function and its derivatives at one point in each row.
+# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+def phi_errors(x):
+    return 0.0, 0.0, 0.0
+
+
+# The function and its slopes at one point in each row.
 def phi_points(*arguments):
-    return evaluate_rows(phi_value, phi_slopes, *arguments)
+    return evaluate_rows(phi_value, phi_slopes, phi_errors, *arguments)

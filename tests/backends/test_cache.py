@@ -10,14 +10,13 @@ from shortcuts import output_of
 from symalloc.backends.cache_folder import cache_folder
 
 SCRIPT = """
-import numpy
 from symalloc.backends.machine import kernel
-from symalloc.runtime.kernels import copy_column
+from symalloc.runtime.bracket import split
 
-copy = kernel(copy_column)
-print(copy(0, 3, numpy.array([1.0, 5.0, 2.0]), numpy.empty(3), 4.0), len(copy.stats.cache_hits))
+middle = kernel(split)
+print(middle(1.0, 2.0, 2.0), len(middle.stats.cache_hits))
 """
-COMPILED, LOADED = "(1.0, 4.0, 0.0) 0\n", "(1.0, 4.0, 0.0) 1\n"
+COMPILED, LOADED = "1.5 0\n", "1.5 1\n"
 
 
 def run(folder):

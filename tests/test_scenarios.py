@@ -33,8 +33,8 @@ def test_results_keep_their_order_and_errors_their_fields(network, make):
 
 
 def test_a_long_run_uses_a_pool_of_its_own(network, monkeypatch):
-    monkeypatch.setattr("symalloc.parallel.scenarios._Run.until_worth_a_pool", lambda run: 0)
-    monkeypatch.setattr("symalloc.parallel.scenarios.core_count", lambda: 2)
+    monkeypatch.setattr("symalloc.scenarios._Run.until_worth_a_pool", lambda run: 0)
+    monkeypatch.setattr("symalloc.scenarios.core_count", lambda: 2)
     solver = compiled(**network)
     assert_as_a_loop(solver, solver.solve_many(iter(SCENARIOS)))
 
