@@ -12,6 +12,7 @@ from symalloc.data.rows import amount, function_values
 from symalloc.engine.core import Result
 from symalloc.engine.witnesses import Witness
 from symalloc.errors import ConvergenceError
+from symalloc.model.expressions import read_function
 from symalloc.model.precise import Number, arithmetic, limit_at, value_at
 from symalloc.model.shapes import Shape
 from symalloc.runtime.tolerances import EPS, LAST_STEP, SETTLED, SOFTEST, STEEP
@@ -72,11 +73,14 @@ def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
             x[code] += y
         for role, sign, amounts in (("eta", 1, result.y.tolist()), ("mu", -1, x)):
             for group in data.layout.groups[role]:
-                written = model.of(role)[group.shape].shape.written
+                shape = model.of(role)[group.shape].shape
                 columns = {
                     name: column.full(group.count) for name, column in function_values(data, role, group).items()
                 }
                 for k, row in enumerate(range(group.count) if group.rows is None else group.rows):
+                    written = shape.written
+                    if shape.originals is not None and group.entries is not None:
+                        written = read_function(shape.originals[int(group.entries[k])], role, role)
                     values = {name: float(column[k]) for name, column in columns.items()}
                     value = limit_at(mp, written.expression, values, written.variable.name, mp.mpf(amounts[row]))
                     if value is None:

@@ -61,9 +61,16 @@ def _looks_polynomial(expression: sp.Expr, variable: sp.Symbol, degree: int) -> 
     return bool(known.any() and flat[known].all())
 
 
+def has_long_exponent(expression: sp.Expr) -> bool:
+    """SymPy's own algebra may then take an exact root of vast order, in a loop that no budget can stop."""
+    exponents = [node.exp for node in expression.atoms(sp.Pow)]
+    exponents += [node.exp for node in expression.atoms(sp.exp) if node.has(sp.log)]
+    return any(number.q > 1_000 for exponent in exponents for number in exponent.atoms(sp.Rational))
+
+
 def _reduced(expression: sp.Expr, variable: sp.Symbol, budget: Budget) -> sp.Expr:
     result = factored(expression, variable, budget)
-    if result.has(variable) and result.atoms(sp.Function):
+    if result.has(variable) and result.atoms(sp.Function) and not has_long_exponent(result):
         simple = budget.run(lambda: sp.simplify(sp.expand_log(result, force=True)), 300_000)
         return result if simple is None else simple
     return result

@@ -75,7 +75,10 @@ class Curvature:
             if self.compositions_left <= 0:
                 return
             self.compositions_left -= 1
-            argument, square = claims.signed(inner, 1, False), claims.plain(sp.Pow(derivative(inner, variable), 2, evaluate=False))
+            argument, square = (
+                claims.signed(inner, 1, False),
+                claims.plain(sp.Pow(derivative(inner, variable), 2, evaluate=False)),
+            )
             slope = claims.signed(factored(derivative(outer, variable), variable, self.budget), 3, False)
             yield (
                 "alike",

@@ -30,7 +30,7 @@ def _with_powers_joined(product: sp.Expr) -> sp.Expr:
     constant = sp.Mul(*(factor for factor in product.args if factor.is_number))
     least = 2 if is_extreme(constant) else HIGH_POWER
     high = [f for f in product.args if not f.is_number and f.is_Pow and f.exp.is_Number and abs(f.exp) >= least]
-    if not high or not (is_extreme(constant) or len({bool(factor.exp > 0) for factor in high}) > 1):
+    if not high or not (is_extreme(constant) or len(high) > 1):
         return product
     count = int(min(abs(factor.exp) for factor in high))
     # A power of two, so that no digit is lost.

@@ -133,7 +133,10 @@ class ShapeWriter:
 
     def _running_forms(self, formulas: Formulas) -> list[sp.Expr]:
         """The value, two derivatives, three errors, and the inverse if there is one."""
-        shape, inexact = self.derivation.shape, set(self.derivation.coefficients)
+        shape, inexact = (
+            self.derivation.shape,
+            {*self.derivation.coefficients, *map(real, self.derivation.shape.lifted)},
+        )
         value, slope, bend = map(balanced, (formulas.value, formulas.slope, formulas.bend))
         if (constant := unrepresentable(sp.Tuple(value, slope))) is not None:
             raise InputError(

@@ -14,6 +14,7 @@ from symalloc.runtime.tolerances import FIT, HUGE, ROUGH, ROUNDING, SETTLED, STE
 
 MOST_ESTIMATES = 12  # replies that only propose the next price, as their classes were not settled
 MOST_PRICES = MOST_STEPS + MOST_ESTIMATES
+LEAST_SHARE = 1 / 64  # of the bracket that a chord cuts off: beside a vast jump, it would cut off nothing
 WILDEST = 1e3  # the factor by which one Newton step may change the price
 
 
@@ -104,7 +105,7 @@ class CapacitySearch:
     def _tangent(self, reply: Reply) -> float:
         """Newton's step, on a power law where the use is far from the capacity."""
         price, used, capacity = reply.price, reply.used, self.capacity
-        if not (-math.inf < reply.slope < 0.0 and abs(used) < math.inf):
+        if not (-math.inf < reply.slope < 0.0 and abs(used) < HUGE):
             return math.nan
         step = (capacity - used) / reply.slope
         if price > 0.0 and used > 0.0 and capacity > 0.0 and not -price < step < 0.5 * price:
@@ -119,9 +120,12 @@ class CapacitySearch:
         if over is not None and under is not None:
             spread = over.used - under.used
             share = (over.used - self.capacity) / spread if 0.0 < spread < HUGE else math.nan
-            chord = over.price + share * (under.price - over.price)
+            chord = over.price + min(max(share, LEAST_SHARE), 1.0 - LEAST_SHARE) * (under.price - over.price)
             tangent = tangent if over.price <= tangent <= under.price else math.nan
-            return float(self.kernel(past_steps)(reply is over, tangent, chord, over.up, under.down, under.price))
+            # A jump that only one end foresees counts for both.
+            first = over.up if over.up[0] < under.price or not under.down[1] > over.price else under.down
+            last = under.down if under.down[1] > over.price or not over.up[0] < under.price else over.up
+            return float(self.kernel(past_steps)(reply is over, tangent, chord, first, last, under.price))
         if tangent == tangent:
             return tangent
         outward = 1.0 if reply is over else -1.0

@@ -26,12 +26,12 @@ def solve_cgdm(instance: Instance, start: Start, tol: float, from_boundary: bool
     market.accuracy = min(max(OVERSTATEMENT * tol, 1 / OVERSTATEMENT), 0.1)
     while True:
         ends = CapacitySearch(instance, market, 0.1 * market.accuracy).run(start.price)
-        answer = conclude(instance, market, ends, tol, False)
+        answer = conclude(instance, market, ends, tol, exact=False)
         if answer.certificate.converged:
             return answer
         best = min(best or (answer, ends), (answer, ends), key=lambda found: found[0].certificate.gap)
         if market.steps_left <= 0 or market.accuracy < EPS:
-            return conclude(instance, market, best[1], tol, False)
+            return conclude(instance, market, best[1], tol, exact=False)
         start, market.accuracy, market.resuming = Start(answer.price), market.accuracy / TIGHTENING, True
 
 

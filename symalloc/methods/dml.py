@@ -35,7 +35,7 @@ def solve_dml(instance: Instance, start: Start, tol: float, adaptive: bool, by_o
         if adaptive and ends.over is not ends.under:  # they were solved only as far as their side needed
             market.adaptive = False
             ends = ends._replace(over=market.reply(ends.over.price, None), under=market.reply(ends.under.price, None))
-        answer = conclude(instance, market, ends, tol, amounts_matter=False)
+        answer = conclude(instance, market, ends, tol, exact=False)
         if answer.certificate.converged or market.accuracy < EPS:
             return answer
         start, market.accuracy = Start(answer.price), market.accuracy / REFINEMENT

@@ -218,7 +218,8 @@ def typical_price(survey: Array, outcome: Array) -> float:
 def is_content(price: Lane, x: Lane, line: Line) -> Lane:
     """Whether a Newton step to `x`, at `price`, is too small to matter."""
     miss = larger(line.left - price, price - line.right)
-    return (abs(x - line.at) <= BALANCE * abs(line.at)) & (miss <= SETTLED * (abs(price) + line.cancelled))
+    small = (abs(x - line.at) <= BALANCE * abs(line.at)) & (miss <= SETTLED * (abs(price) + line.cancelled))
+    return small & (x > line.low) & (x < line.high)
 
 
 def toward(x: Lane, price: Lane, line: Line) -> Lane:

@@ -17,8 +17,9 @@ from symalloc.passes.blending import between, share_of, use_of_blend
 from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import ulp
 from symalloc.runtime.lanes import Array, clip, lanes, larger, put, smaller, tally, where
-from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, ROUNDING, STEEP, TIE
+from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, ROUNDING, SETTLED, STEEP, TIE
 
+PLAY = 0.1  # how far off a class's total may be under the methods that promise only the gap
 WIDENINGS = (0.0, 4.0, 16.0, 2.0**8, 2.0**16, 2.0**32)  # in units of the last place
 
 
@@ -31,18 +32,21 @@ class Answer(NamedTuple):
     iterations: int
 
 
-def conclude(instance: Instance, market: Market, ends: Bracket, tol: float, amounts_matter: bool = True) -> Answer:
+def conclude(instance: Instance, market: Market, ends: Bracket, tol: float, exact: bool = True) -> Answer:
+    """An `exact` method promises the amounts, as well as the gap."""
     x = ends.under.outcome["x"].copy() if ends.over is ends.under else _fit_totals(instance, ends)
     cutoffs = market.cutoffs(x, ends.price)
     _share_totals(instance, x, cutoffs, ends.price)
     prices, (mu, phi, floor, ceiling) = cutoffs.prices, instance.classes
-    instance.backend.kernel(_level_with_costs)(prices, x, (mu.at(x), phi.at(x)), ends.price, (floor, ceiling))
-    return judged(instance, prices, ends, tol, amounts_matter)
+    instance.backend.kernel(_level_with_costs)(
+        prices, x, (mu.at(x), phi.at(x)), ends.price, (floor, ceiling), FIT if exact else PLAY
+    )
+    return judged(instance, prices, ends, tol, exact)
 
 
-def judged(instance: Instance, prices: Array, ends: Bracket, tol: float, amounts_matter: bool = True) -> Answer:
+def judged(instance: Instance, prices: Array, ends: Bracket, tol: float, exact: bool = True) -> Answer:
     statement = Statement(instance.classes, instance.users.members, instance.capacity, instance.equal)
-    certificate = certify(statement, instance.users.inspect, prices, ends.price, tol, amounts_matter)
+    certificate = certify(statement, instance.users.inspect, prices, ends.price, tol, exact)
     return Answer(prices, ends.price, certificate, ends.iterations)
 
 
@@ -119,14 +123,17 @@ def _share_totals(instance: Instance, x: Array, cutoffs: Cutoffs, price: float) 
 
 
 def _level_with_costs(
-    prices: Array, x: Array, costs: tuple[Array, Array], price: float, bounds: tuple[Array, Array]
+    prices: Array, x: Array, costs: tuple[Array, Array], price: float, bounds: tuple[Array, Array], play: float
 ) -> None:
-    """Where a free class's marginal cost is all but constant, that is the only price at which it has nothing to gain."""
+    """Users who are all at bounds accept a range of prices, of which a free class needs its marginal cost.
+
+    Their own price stays wherever rounding, or a relative error of `play` in the total, explains the difference.
+    """
     for i in lanes(0, len(x)):
         left, right, bend, cancelled = marginal_cost(costs[0][i], costs[1][i], price)
-        low, high = where(x[i] > bounds[0][i], left, -STEEP), where(x[i] < bounds[1][i], right, STEEP)
-        level = clip(prices[i], low, high)
-        miss, room = abs(level - prices[i]), where(level < prices[i], bounds[1][i] - x[i], x[i] - bounds[0][i])
-        apart = (miss > TIE * (abs(prices[i]) + cancelled)) & (bend * abs(x[i]) < miss)
-        # With little room the class has less to gain at the users' price than they have at its own.
-        put(prices, i, where(apart & (room * abs(level) >= 4.0 * miss * abs(x[i])) | (apart & (room >= HUGE)), level, prices[i]))
+        size, scale = abs(x[i]), abs(prices[i]) + cancelled
+        low = where(x[i] - bounds[0][i] > play * size, left, -STEEP)
+        level = clip(prices[i], low, where(bounds[1][i] - x[i] > play * size, right, STEEP))
+        miss = abs(level - prices[i])
+        apart = (miss > TIE * scale) & (miss > bend * size * where(miss > SETTLED * scale, play, 1.0))
+        put(prices, i, where(apart & (abs(level) < STEEP), level, prices[i]))

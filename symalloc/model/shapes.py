@@ -30,6 +30,8 @@ class Shape(NamedTuple):
     expression: sp.Expr  # in normal form
     variable: sp.Symbol
     written: Written  # in the user's own symbols
+    lifted: tuple[str, ...] = ()  # the columns that stand for numbers, which rounds them
+    originals: Mapping[int, object] | None = None  # then for each entry, the function as it was given
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -134,7 +136,7 @@ def _shape(role: str, written: Written, lifted: tuple[str, ...], where: str) -> 
         tuple((s.name, name) for s in symbols if s.name != variable for name in assumptions_of(s)),
         tuple(name for s in symbols if s.name == variable for name in variable_assumptions(s, where)),
     )
-    return Shape(role, expression, real(variable), written), needs
+    return Shape(role, expression, real(variable), written, lifted), needs
 
 
 def read_role(given: Any, role: str) -> tuple[tuple[Shape, ...], Usage]:
@@ -173,7 +175,7 @@ def read_role(given: Any, role: str) -> tuple[tuple[Shape, ...], Usage]:
             lifted[slot][entries] = column
         owners[entries] = len(shapes)
         shape, needs = _shape(role, written, tuple(columns), where)
-        shapes.append(shape)
+        shapes.append(shape._replace(originals={entry: items[entry] for entry in entries}) if columns else shape)
         needed.append(needs)
     return tuple(shapes), Usage(
         "row" if labels is None else "label", tuple(needed), owners, tuple(lifted), labels or ()

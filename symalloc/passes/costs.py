@@ -52,7 +52,8 @@ class Function:
         left, right = pieces.sides(x)
         points, beyond = each[left], each[right]
         points["right"], points["below"], points["above"] = beyond["right"], pieces.lower[left], pieces.upper[right]
-        for field in ("bend", "slope_error", "curved")[: 3 if measured else 1]:
+        points["bend"] = np.minimum(points["bend"], beyond["bend"])  # a step from a kink must not fall short
+        for field in ("slope_error", "curved") if measured else ():
             points[field] = np.maximum(points[field], beyond[field])
         return points
 
