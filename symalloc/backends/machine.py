@@ -20,7 +20,7 @@ from symalloc.passes.backend import Backend
 from symalloc.runtime.lanes import Array, Formula
 
 _PRIMITIVES = ("symalloc.runtime.lanes", "symalloc.runtime.elementary")  # these have meanings of their own in Numba
-ROWS_FOR_A_THREAD = 60_000
+ROWS_FOR_A_THREAD = 40_000
 _KERNEL_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.certificate.gains import probed_gains, room_of_a_tie, side_gain, slack_of
+from symalloc.certificate.gains import Tangent, probed_gains, slack_of, tangent_gain
 from symalloc.certificate.users import Terms
 from symalloc.passes.costs import Classes, marginal_cost
 from symalloc.passes.points import POINT
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, Lane, lanes, larger, put, smaller, tally, tally_most, where
 from symalloc.runtime.special import charged
-from symalloc.runtime.tolerances import EPS, STEEP, TIE, TINY
+from symalloc.runtime.tolerances import EPS, HUGE, STEEP, TIE, TINY
 
 
 class Totals(NamedTuple):
@@ -53,7 +53,9 @@ def add_up(audit: Array, prices: Array, mu: Array, phi: Array, floor: Array, cei
         use_error = tally(use_error, use["value_error"] + use["shortfall"])
         outside = larger(larger(floor[i] - x, x - ceiling[i]), 0.0) / (size + TINY)
         breach = tally_most(breach, where(x == x, smaller(outside, inf), inf))
-        largest = tally_most(largest, larger(own["largest"], 0.0))
+        largest = tally_most(
+            largest, larger(where(size < HUGE, larger(own["largest"], size / larger(own["count"], 1.0)), size), 0.0)
+        )
     return Totals(count, objective, scale, error, stiffness, turnover, used, use_size, use_error, breach, largest)
 
 
@@ -66,16 +68,16 @@ def audit_classes(
         own, price, mu, phi = audit[i], terms.prices[i], costs[0][i], costs[1][i]
         left, right, bend, cancelled = marginal_cost(mu, phi, terms.price)
         error = mu["slope_error"] + charged(abs(terms.price), phi["slope_error"]) + EPS * (abs(left) + cancelled)
-        noise, rooms = error + TIE * (abs(price) + cancelled), (bounds[1][i] - own["x"], own["x"] - bounds[0][i])
-        tied_room = room_of_a_tie(noise, abs(price) + cancelled, bend, own["size"])
-        up, down = (
-            side_gain(price - right, noise, rooms[0], tied_room),
-            side_gain(left - price, noise, rooms[1], tied_room),
+        up, down = bounds[1][i] - own["x"], own["x"] - bounds[0][i]
+        rising, noise = price - right > left - price, error + TIE * (abs(price) + cancelled)
+        tangent = Tangent(
+            where(rising, price - right, left - price), noise, larger(where(rising, up, down), 0.0), bend, own["size"]
         )
+        gain, tied = tangent_gain(tangent, abs(price) + cancelled)
         shortfall = mu["shortfall"] + charged(abs(terms.price), phi["shortfall"])
         their_loss, their_blur = tally(their_loss, own["loss"]), tally(their_blur, own["blur"])
-        loss, blur = tally(loss, up[0] + down[0] + shortfall), tally(blur, up[1] + down[1])
-        put(slacks, i, slack_of(price - right, left - price, error, rooms, bend, step))
+        loss, blur = tally(loss, where(tied, 0.0, gain) + shortfall), tally(blur, where(tied, gain, 0.0))
+        put(slacks, i, where(up + down > step, slack_of(tangent, error, step), -inf))
     return their_loss, their_blur, loss, blur
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.runtime.elementary import inf
-from symalloc.runtime.lanes import Array, Cells, Lane, larger, smaller, where
+from symalloc.runtime.lanes import Array, Cells, Lane, smaller, where
 from symalloc.runtime.tolerances import FAR, ROUNDING, SETTLED, STEEP, TIE, TINY
 
 Measure = Callable[[Array], Array]  # a concave function's measured POINT at one amount in each row
@@ -27,22 +27,30 @@ class Gains(NamedTuple):
     blur: Array  # what rounding hides
 
 
-def side_gain(excess: Lane, noise: Lane, room: Lane, tied_room: Lane) -> tuple[Lane, Lane]:
-    """The loss and the blur on one side, from the tangent alone."""
-    pull, tied = excess + noise, excess <= noise
-    gain = where((pull <= 0.0) | (room <= 0.0), 0.0, pull * where(tied, smaller(room, tied_room), room))
-    return where(tied, 0.0, gain), where(tied, gain, 0.0)
+class Tangent(NamedTuple):
+    """A row at its amount. `excess` is how far its slope is from the price, on the side where it has `room` to gain."""
+
+    excess: Lane
+    noise: Lane
+    room: Lane
+    bend: Lane
+    size: Lane  # of the amount
 
 
-def room_of_a_tie(noise: Lane, price: Lane, bend: Lane, size: Lane) -> Lane:
-    """Infinite if the noise is more than rounding, as where a slope cancels."""
-    return where(noise <= SETTLED * (abs(price) + abs(bend) * size) + TINY, smaller(4.0 * noise / abs(bend), size), inf)
+def tangent_gain(row: Tangent, price: Lane) -> tuple[Lane, Lane]:
+    """The bound from the tangent alone, and whether it is that of a tie.
+
+    Noise that is more than rounding, as where a slope cancels, makes no tie. Then neither side can be ruled out.
+    """
+    excess, noise, room, bend, size = row
+    tied = (abs(excess) <= noise) & (noise <= SETTLED * (abs(price) + bend * size) + TINY)
+    reach = where(tied, smaller(4.0 * noise / bend, size), where(abs(excess) > noise, room, inf))
+    return where((reach == 0.0) | (excess < -noise), 0.0, (excess + noise) * reach), tied
 
 
-def slack_of(up: Lane, down: Lane, error: Lane, rooms: tuple[Lane, Lane], bend: Lane, step: Lane) -> Lane:
+def slack_of(row: Tangent, error: Lane, step: Lane) -> Lane:
     """How far the slope may still be on the gaining side after a `step`. If that is positive, the amount is loose."""
-    pull = larger(where(rooms[0] > step, up, -inf), where(rooms[1] > step, down, -inf))
-    return where(pull == -inf, -inf, smaller(pull + error - step * smaller(abs(bend), FAR), inf))
+    return smaller(where(row.room > step, row.excess, -abs(row.excess)) + error - step * smaller(row.bend, FAR), inf)
 
 
 def _walk(measure: Measure, here: Array, y: Array, side: float, bound: Cells, price: Cells, size: Cells) -> Gains:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.certificate.gains import probed_gains, room_of_a_tie, side_gain, slack_of
+from symalloc.certificate.gains import Tangent, probed_gains, slack_of, tangent_gain
 from symalloc.passes.cohorts import Cohort, Holdings, by_class, fold
 from symalloc.passes.points import Ends
 from symalloc.runtime.elementary import inf
@@ -30,13 +30,13 @@ from symalloc.runtime.lanes import (
     take,
     where,
 )
-from symalloc.runtime.tolerances import EPS, FIT, HUGE, TIE
+from symalloc.runtime.tolerances import EPS, FIT, HUGE, LARGEST, TIE
 
 AUDIT = records(
     "count",  # of the users within their bounds
     "x",
     "size",  # the magnitude summed in x
-    "largest",
+    "largest",  # of a sample of the amounts
     "value",
     "magnitude",
     "value_error",
@@ -86,43 +86,41 @@ def audit_rows(
     any_deferred = False
     for run in lanes(first, last):
         price = spread(terms.prices, cuts, run)
-        count, x, size, largest, total, magnitude, error, stiffness = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-        losses, blurs, used, use_size, open_rows, curved_slack, tied_slack = 0.0, 0.0, 0.0, 0.0, 0.0, -inf, -inf
+        count, x, size, total, magnitude, error, stiffness, losses, blurs = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        used, use_size, open_rows, curved_slack, tied_slack = 0.0, 0.0, 0.0, -inf, -inf
         for j in rows_of(cuts, run):
             (lower, upper, _, _, _), row = take(held.ends, j), take(held.columns, j)
             whole, opens = take((held.y, held.opens), j)
             y = clip(whole, lower, upper)
             counted, amount = (y == whole) & ((y > lower) | (opens > 0.0)), abs(y)
             worth, (slope, bend), (value_error, slope_error, curved) = value(y, *row), slopes(y, *row), errors(y, *row)
-            excess, noise, rooms = slope - price, EPS * slope_error + TIE * abs(price), (upper - y, y - lower)
-            tied_room = room_of_a_tie(noise, price, bend, amount)
-            up, down = side_gain(excess, noise, rooms[0], tied_room), side_gain(-excess, noise, rooms[1], tied_room)
-            loss, blur = up[0] + down[0], up[1] + down[1]
-            slack = slack_of(excess, -excess, EPS * slope_error, rooms, bend, terms.accuracy * held.typical)
-            turnover = abs(price) * amount
+            room, noise = where(slope > price, upper - y, y - lower), EPS * slope_error + TIE * abs(price)
+            tangent = Tangent(abs(slope - price), noise, room, abs(bend), amount)
+            (gain, tied), turnover = tangent_gain(tangent, price), abs(price) * amount
+            slack = where(lower < upper, slack_of(tangent, EPS * slope_error, terms.accuracy * held.typical), -LARGEST)
             if usage is not None:
                 worth, use, steepness = usage(y, *row)
                 slack, turnover = smaller(slack / abs(steepness), inf), turnover + abs(terms.price * steepness * y)
-            small = terms.negligible * abs(worth) + FIT * turnover
-            proved = (loss <= small) & ((blur <= small) | (tied_room < inf)) & (abs(worth) + value_error + blur < inf)
+            proved = (tied | (gain <= terms.negligible * abs(worth) + FIT * turnover)) & (
+                abs(worth) + value_error + gain < inf
+            )
             put(deferred, j, ~proved)
             open_rows, summed = run_sum(open_rows, where(proved, 0.0, 1.0), cuts), proved & counted
-            worth, amount = where(summed, worth, 0.0), where(counted, amount, 0.0)
-            count, x = run_sum(count, where(counted, 1.0, 0.0), cuts), run_sum(x, where(counted, y, 0.0), cuts)
-            size, largest = run_sum(size, amount, cuts), run_most(largest, amount, cuts)
+            worth, own, gain = where(summed, worth, 0.0), where(counted, y, 0.0), where(proved, gain, 0.0)
+            count = run_sum(count, where(counted, 1.0, 0.0), cuts)
+            x, size = run_sum(x, own, cuts), run_sum(size, abs(own), cuts)
             total, magnitude = run_sum(total, worth, cuts), run_sum(magnitude, abs(worth), cuts)
-            error = run_sum(error, where(summed, EPS * value_error, 0.0), cuts)
-            stiffness = run_sum(stiffness, where(abs(bend) < HUGE, abs(bend) * amount * amount, 0.0), cuts)
-            losses = run_sum(losses, where(proved, loss, 0.0), cuts)
-            blurs = run_sum(blurs, where(proved, blur, 0.0), cuts)
-            curved_slack = run_most(curved_slack, where(proved & (curved != 0.0), slack, -inf), cuts)
-            tied_slack = run_most(tied_slack, where(proved & (curved == 0.0), slack, -inf), cuts)
+            error = run_sum(error, where(summed, value_error, 0.0), cuts)
+            stiffness = run_sum(stiffness, smaller(tangent.bend, HUGE) * own * own, cuts)
+            losses, blurs = run_sum(losses, where(tied, 0.0, gain), cuts), run_sum(blurs, gain * tied, cuts)
+            curved_slack = run_most(curved_slack, where(proved & (curved != 0.0), slack, -LARGEST), cuts)
+            tied_slack = run_most(tied_slack, where(proved & (curved == 0.0), slack, -LARGEST), cuts)
             if usage is not None:
                 used = run_sum(used, where(summed, use, 0.0), cuts)
                 use_size = run_sum(use_size, where(summed, abs(use) + abs(steepness * y), 0.0), cuts)
         out = sums[run]
-        out["count"], out["x"], out["size"], out["largest"] = count, x, size, largest
-        out["value"], out["magnitude"], out["value_error"], out["stiffness"] = total, magnitude, error, stiffness
+        out["count"], out["x"], out["size"], out["largest"] = count, x, size, held.typical
+        out["value"], out["magnitude"], out["value_error"], out["stiffness"] = total, magnitude, EPS * error, stiffness
         out["loss"], out["blur"], out["used"], out["use_size"] = losses, blurs, used, use_size
         out["curved_slack"], out["tied_slack"] = curved_slack, tied_slack
         any_deferred = any_deferred | anyone(open_rows > 0.0)
@@ -149,8 +147,13 @@ def _audit_by_probing(cohort: Cohort, held: Held, chosen: Array, terms: Terms) -
     here, counted = measure(y), (y == whole) & ((y > lower) | (opens > 0.0))
     size = np.maximum(np.abs(y), held.typical)
     sums["loss"], sums["blur"] = probed_gains(measure, here, y, (lower, upper), price, size)
-    excess, worth, step = here["left"] - price, here["value"], terms.accuracy * held.typical
-    slack = slack_of(excess, -excess, here["slope_error"], (upper - y, y - lower), here["bend"], step)
+    tangent = Tangent(
+        np.abs(here["left"] - price), 0.0, np.where(here["left"] > price, upper - y, y - lower), here["bend"], y
+    )
+    worth, slack = (
+        here["value"],
+        np.where(lower < upper, slack_of(tangent, here["slope_error"], terms.accuracy * held.typical), -inf),
+    )
     if block.branch.priced:
         fee, use, steepness = block.usage(y, terms.price)
         trusted = (y >= block.ends.left) & (y <= block.ends.right)

@@ -120,9 +120,10 @@ class ShapeWriter:
         derived = {s: f for s, f in {**derivation.coefficients, **hoisted}.items() if s.name in claimed}
         self._define_set_up(name, formulas, derived)
         self._define_formulas(name, formulas, columns, running)
-        searched = formulas.inverse is None and formulas.slope.has(variable)
+        searched = formulas.inverse is None and formulas.degree is None and formulas.slope.has(variable)
         if derivation.shape.role == "eta":
-            interior = "by_newton" if searched else "at_bounds" if formulas.inverse is None else "by_inverse"
+            interior = "by_newton" if searched else "at_bounds" if formulas.inverse is None else "by_guess"
+            interior = "on_line" if formulas.degree == 2 else interior
             self.definitions += user_passes(name, interior)
         comment, parts = "The function and its slopes at one point in each row.", ("value", "slopes", "errors")
         self.definitions.append(
@@ -165,7 +166,7 @@ class ShapeWriter:
         self.define("formula", f"{name}_value", f"{role}({y}) = {as_text(formulas.expression)}", arguments, running[0])
         slopes = f"{role}'({y}) = {as_text(formulas.first)}\n{role}''({y}) = {as_text(formulas.second)}"
         self.define("formula", f"{name}_slopes", slopes, arguments, tuple(running[1:3]))
-        if formulas.inverse is not None:
+        if formulas.inverse is not None and formulas.degree is None:
             comment = f"eta'({y}) = {price} at {y} = {as_text(textbook(formulas.inverse))}"
             self.define("formula", f"{name}_inverse", comment, [price.name, *columns], running[6])
         comment = "The errors of the value and the slope, in roundings; and what is zero where it is affine."

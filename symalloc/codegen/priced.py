@@ -29,8 +29,6 @@ _TEMPLATES = {
         "return {eta}_value(y{e}) - {mu}_value(y{m}), {phi}_value(y{p}), {phi}_slopes(y{p})[0]",
     ),
 }
-_BY_ONE_STEP = """slope, bend = net_slopes(0.0*price, capacity_price{all})
-    return (price - slope)/bend"""
 _BY_FEE = "return {eta}_inverse(price + {mu}_slopes(price{m})[0] + capacity_price*{phi}_slopes(price{p})[0]{e})"
 
 
@@ -53,12 +51,14 @@ def merged_curve(eta: Curve, mu: Curve, phi: Curve) -> tuple[Curve, list[Definit
         )
         for kind, (comment, body) in _TEMPLATES.items()
     ]
-    closed = eta.degree not in (0, 1) and not branches[0].searched and set(degrees[1:]) <= {0, 1}
-    inverse = _BY_ONE_STEP if None not in degrees else _BY_FEE if closed else None
-    if inverse is not None:
-        text = f"def net_inverse(price, capacity_price{names['all']}):\n    {inverse.format(**names)}\n"
-        definitions.append(Definition("formula", "Where its slope equals a price.", text))
-    definitions += user_passes("net", "by_newton" if inverse is None else "by_inverse", priced=True)
+    interior = "on_line" if None not in degrees else "by_newton"
+    if eta.degree is None and not branches[0].searched and set(degrees[1:]) <= {0, 1}:
+        text = f"def net_inverse(price, capacity_price{names['all']}):\n    {_BY_FEE.format(**names)}\n"
+        interior, definitions = (
+            "by_guess",
+            [*definitions, Definition("formula", "Where its slope equals a price.", text)],
+        )
+    definitions += user_passes("net", interior, priced=True)
     fragile = any(branch.fragile for branch in branches)
-    branch = Branch("net", tuple(sum(columns, [])), (), False, inverse is None, fragile, (), priced=True)
+    branch = Branch("net", tuple(sum(columns, [])), (), False, interior == "by_newton", fragile, (), priced=True)
     return Curve("eta", "net", eta.text, (), None, (branch,), False, 0), definitions

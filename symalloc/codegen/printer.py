@@ -32,7 +32,7 @@ LIBRARY = {
     },
     **dict.fromkeys(("where", "smaller", "larger"), lanes.__name__),
     **dict.fromkeys(("survey_rows", "reply_rows"), "symalloc.passes.replies"),
-    **dict.fromkeys(("at_bounds", "by_inverse", "by_newton", "by_bracket"), "symalloc.passes.interior"),
+    **dict.fromkeys(("at_bounds", "on_line", "by_guess", "by_newton", "by_bracket"), "symalloc.passes.interior"),
     "evaluate_rows": "symalloc.passes.points",
     "audit_rows": "symalloc.certificate.users",
 }

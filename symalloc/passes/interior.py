@@ -1,4 +1,4 @@
-"""Where a row's falling slope meets its price. Each rule returns the amount, the curvature there, and whether it holds.
+"""Where a row's falling slope meets its price. Each rule returns the amount, how fast it falls, and whether it holds.
 
 A closed form or a few Newton steps only propose. What the slope does not confirm is left to `by_bracket`.
 """
@@ -8,33 +8,39 @@ from __future__ import annotations
 from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Formula, Lane, anyone, clip, larger, smaller, where
-from symalloc.runtime.tolerances import HUGE, LAST_STEP, NEAR, ROUNDING, TIE
+from symalloc.runtime.tolerances import HUGE, LAST_STEP, NEAR, ROUGH, ROUNDING, TIE
 
 CLEARANCE = 0.02  # the share of its way to a bound, where a pole may lie, that a Newton step leaves
 
 
 def _confirmed(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> tuple[Lane, Lane, Lane, Lane]:
-    """`y` after one more Newton step, the curvature, whether that step was the last, and the excess slope."""
+    """`y` after one more Newton step, its rate, whether that step was the last, and the excess slope."""
     slope, bend = slopes(y, *row)
-    excess, size = slope - price, abs(y)
-    step = excess / abs(bend)
-    miss, length = abs(excess), abs(step)
-    small = (length <= TIE * size) | ((length <= LAST_STEP * size) & (miss <= NEAR * abs(price)))
-    # Steps also shrink beside a pole, in step with the distance to it.
-    last = small & (abs(bend) < inf) & (length < NEAR**0.5 * smaller(y - span[0], span[1] - y))
-    return where(last, y + step, y), bend, last | (miss <= ROUNDING * abs(price)), excess
+    excess, rate = slope - price, 1.0 / abs(bend)
+    miss, step = abs(excess), excess * rate
+    # Steps also shrink beside a cusp, where the slope is far from the price; and beside a pole at a bound.
+    reach = smaller(
+        where(miss <= NEAR * abs(price), LAST_STEP, TIE) * abs(y), ROUGH * smaller(y - span[0], span[1] - y)
+    )
+    last = (abs(step) <= reach) & (rate > 0.0)
+    return where(last, y + step, y), rate, last | (miss <= ROUNDING * abs(price)), excess
 
 
-def at_bounds(slopes: Formula, inverse: None, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
+def at_bounds(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
     """With a constant slope, no row is ever inside its bounds."""
-    return 0.0, 1.0, inside
+    return 0.0, 0.0, True
 
 
-def by_inverse(
-    slopes: Formula, inverse: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane
-) -> Lane:
-    y, bend, holds, _ = _confirmed(slopes, price, span, clip(inverse(price, *row), span[0], span[1]), row)
-    return y, bend, holds
+def on_line(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
+    """A linear slope is its own tangent."""
+    slope, bend = slopes(0.0, *row)
+    rate = 1.0 / abs(bend)
+    return clip((slope - price) * rate, span[0], span[1]), rate, True
+
+
+def by_guess(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
+    y, rate, holds, _ = _confirmed(slopes, price, span, guess, row)
+    return y, rate, holds
 
 
 def _start(price: Lane, span: Lane, guess: Lane) -> Lane:
@@ -54,26 +60,25 @@ def _newton_step(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -
     )
 
 
-def by_newton(slopes: Formula, inverse: None, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
+def by_newton(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
     """The steps are written out, so that a loop over rows vectorises."""
     y = _newton_step(slopes, price, span, _start(price, span, guess), row)
     y = _newton_step(slopes, price, span, y, row)
     y = _newton_step(slopes, price, span, y, row)
-    y, bend, holds, _ = _confirmed(slopes, price, span, _newton_step(slopes, price, span, y, row), row)
-    return y, bend, holds
+    return by_guess(slopes, price, span, _newton_step(slopes, price, span, y, row), inside, row)
 
 
-def by_bracket(slopes: Formula, inverse: None, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
+def by_bracket(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
     low, high, point = span[0] + 0.0, span[1] + 0.0, _start(price, span, guess)
-    pace, live, y, curvature = (FIRST_STRIDE, UNHURRIED, UNHURRIED), inside, point, -1.0
+    pace, live, y, softness = (FIRST_STRIDE, UNHURRIED, UNHURRIED), inside, point, 0.0
     for step in range(MOST_STEPS):
         if not anyone(live):
             break
-        found, bend, holds, excess = _confirmed(slopes, price, span, point, row)
+        found, rate, holds, excess = _confirmed(slopes, price, span, point, row)
         # A slope that is NaN overflowed on the way out, so the root lies nearer to zero.
         above = (excess > 0.0) | ((excess != excess) & (point < 0.0))
         low, high = where(above, point, low), where(above, high, point)
-        y, curvature = where(live, found, y), where(live, bend, curvature)
+        y, softness = where(live, found, y), where(live, rate, softness)
         live = live & ~holds & ~is_closed(low, high)
-        point, pace = next_point(low, high, point, point + excess / abs(bend), pace, step)
-    return y, curvature, inside
+        point, pace = next_point(low, high, point, point + excess * rate, pace, step)
+    return y, softness, True

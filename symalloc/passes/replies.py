@@ -32,7 +32,7 @@ from symalloc.runtime.lanes import (
     take,
     where,
 )
-from symalloc.runtime.tolerances import EPS, HUGE, ROUNDING, SOFTEST, STEEP, TINY
+from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, ROUNDING, SOFTEST, STEEP, TINY
 
 SURVEY = records(
     "floor",  # the sums of the bounds
@@ -146,17 +146,21 @@ def reply_rows(
         if usage is not None:
             for j in rows_of(cuts, run):
                 _thresholds(slopes, rows, j)
+        if inverse is not None:  # in a loop of its own, as one long chain of operations would stall the processor
+            for j in rows_of(cuts, run):
+                _, _, _, left, right = take(rows.ends, j)
+                put(amounts, j, clip(inverse(price, *take(rows.columns, j)), left, right))
         for j in rows_of(cuts, run):
             (lower, upper, offset, left, right), row = take(rows.ends, j), take(rows.columns, j)
             top, bottom, guess = take((rows.tops, rows.bottoms, amounts), j)
             inside = (price < top) & (price > bottom)
-            y, bend, holds = interior(slopes, inverse, price, (left, right, top, bottom), guess, inside, row)
+            y, softness, holds = interior(slopes, price, (left, right, top, bottom), guess, inside, row)
             y = where(inside, y, _at_a_bound(price, question.lean, lower, upper, top, bottom))
             known = holds | ~inside
             put(amounts, j, where(known, y, nan))
             # A row that one rounding of the price would move by its whole amount is as good as a step.
-            responds = holds & inside & (abs(bend * y) >= EPS * abs(price)) & (abs(bend) > 1 / SOFTEST)
-            own, softness = where(known, y - offset, 0.0), where(responds, 1.0 / abs(bend), 0.0)
+            responds = holds & inside & (softness * (EPS * abs(price)) <= abs(y)) & (softness < SOFTEST)
+            own, softness = where(known, y - offset, 0.0), where(responds, softness, 0.0)
             total, size = run_sum(total, own, cuts), run_sum(size, abs(own), cuts)
             rate, missing = run_sum(rate, softness, cuts), run_sum(missing, where(known, 0.0, 1.0), cuts)
             if usage is not None:
@@ -184,6 +188,10 @@ def _at_a_bound(price: Lane, lean: float, lower: Lane, upper: Lane, top: Lane, b
     return where(price < top, upper, where((lower <= -HUGE) & (price == top), smaller(upper, 0.0), lower))
 
 
+def _endless_if_none(least: Lane) -> Lane:
+    return where(least < LARGEST, least, inf)
+
+
 def _locate_steps(
     usage: Formula | None, cuts: Array, run: Lane, sums: tuple[Array, Array], price: Lane, rows: Operands
 ) -> None:
@@ -191,17 +199,17 @@ def _locate_steps(
     for j in rows_of(cuts, run):
         (lower, upper, _, left, _), (top, bottom) = take(rows.ends, j), take((rows.tops, rows.bottoms), j)
         step = (top == bottom) & (lower < upper)
-        above = run_least(above, where(step & (top > price), top, inf), cuts)
-        below = run_most(below, where(step & (top <= price), top, -inf), cuts)
+        above = run_least(above, where(step & (top > price), top, LARGEST), cuts)
+        below = run_most(below, where(step & (top <= price), top, -LARGEST), cuts)
         if usage is not None:
             steepness = usage(left, *take(rows.columns, j))[2]
-            distance = where(step, smaller(abs((top - price) / steepness), inf), inf)
+            distance = where(step, smaller(abs((top - price) / steepness), LARGEST), LARGEST)
             upward = (top > price) == (steepness > 0.0)
-            rise = run_least(rise, where(upward, distance, inf), cuts)
-            fall = run_least(fall, where(upward, inf, distance), cuts)
-            blur = run_most(blur, where(distance < inf, larger(abs(price / steepness), 0.0), 0.0), cuts)
+            rise = run_least(rise, where(upward, distance, LARGEST), cuts)
+            fall = run_least(fall, where(upward, LARGEST, distance), cuts)
+            blur = run_most(blur, where(distance < LARGEST, larger(abs(price / steepness), 0.0), 0.0), cuts)
     out = sums[0][run]
-    out["above"], out["below"] = above, below
+    out["above"], out["below"] = _endless_if_none(above), -_endless_if_none(-below)
     if usage is not None:
         out = sums[1][run]
-        out["rise"], out["fall"], out["blur"] = rise, fall, blur
+        out["rise"], out["fall"], out["blur"] = _endless_if_none(rise), _endless_if_none(fall), blur

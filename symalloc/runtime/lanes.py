@@ -112,6 +112,7 @@ def run_sum(total: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
 
 
 def run_least(least: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
+    """Rows that do not count must bring a finite stand-in: with an infinity, LLVM no longer vectorises the loop."""
     return np.minimum(least, _by_run(np.minimum, value, cuts))
 
 
