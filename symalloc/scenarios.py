@@ -11,7 +11,6 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
-from symalloc.backends.threads import core_count
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes
@@ -21,6 +20,7 @@ from symalloc.errors import InputError, SymallocError
 from symalloc.model.problem import Problem
 from symalloc.results.extras import progress
 from symalloc.results.solution import Solution
+from symalloc.runtime.threads import core_count
 
 ARGUMENTS = ("users", "classes", "parameters", "capacity", "tol", "start")
 MOST_IN_CHUNK = 100

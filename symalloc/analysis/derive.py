@@ -12,7 +12,7 @@ from symalloc.analysis.algebra import factored, is_tangled, weighted_terms
 from symalloc.analysis.calculus import as_polynomial, derivative
 from symalloc.analysis.claims import Claims
 from symalloc.analysis.curvature import Curvature
-from symalloc.analysis.inverses import closed_inverse
+from symalloc.analysis.inverses import closed_inverse, quadratic_root, wright_omega
 from symalloc.analysis.numeric import Points, evaluate, generic_points
 from symalloc.analysis.pieces import MIDDLE, Lowering, Option, find_kinks, frozen
 from symalloc.analysis.series import near_removable_point, patched
@@ -41,6 +41,7 @@ class Formulas(NamedTuple):
     slope: sp.Expr
     bend: sp.Expr
     inverse: sp.Expr | None
+    rate: sp.Expr | None  # the inverse's derivative in the price
     claims: tuple[Claim, ...]
 
 
@@ -157,9 +158,12 @@ def _branch(
         slope = _tidy_slope(expression, slope, y, budget)
     bend = derivative(slope, y, stable=True)
     bend = bend if degree is not None else _shorter(bend, y, budget)
-    inverse = None
+    inverse = rate = None
     if role == "eta" and degree != 1 and slope.has(y):
         inverse = invert(expression, slope, bend, y, price, samples, budget)
+    if inverse is not None:
+        direct = not inverse.has(sp.Piecewise, sp.Abs, sp.LambertW, wright_omega, quadratic_root)
+        rate = stable(derivative(inverse, price)) if direct else 1 / stable(bend)
     forms = [stable(form) for form in (expression, with_vanishing_terms(slope, y), with_vanishing_terms(bend, y))]
     if degree is None:
         forms = _with_series(forms, expression, y, budget)
@@ -173,6 +177,7 @@ def _branch(
         forms[1],
         forms[2],
         inverse,
+        rate,
         tuple(claims.found.values()),
     )
 

@@ -15,12 +15,11 @@ from symalloc.backends.cache import KernelCache
 from symalloc.backends.cache_folder import MODULE_PREFIX
 from symalloc.backends.primitives import OPTIONS
 from symalloc.backends.sorting import bucket_sort
-from symalloc.backends.threads import in_threads, thread_count
 from symalloc.passes.backend import Backend
 from symalloc.runtime.lanes import Array, Formula
+from symalloc.runtime.threads import ROWS_FOR_A_THREAD, even_edges, in_threads
 
 _PRIMITIVES = ("symalloc.runtime.lanes", "symalloc.runtime.elementary")  # these have meanings of their own in Numba
-ROWS_FOR_A_THREAD = 40_000
 _KERNEL_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -58,26 +57,23 @@ class MachineBackend(Backend):
     name = "numba"
     kernel = staticmethod(functools.cache(kernel))  # type: ignore[assignment]
 
-    def over_runs(self, cuts: Array) -> Formula:
-        rows = cuts.item(-1)
-        if rows < 2 * ROWS_FOR_A_THREAD:
+    def over_runs(self, cuts: Array, light: bool = True) -> Formula:
+        rows, least = cuts.item(-1), ROWS_FOR_A_THREAD * (3 if light else 1)
+        if rows < 2 * least:
             count = len(cuts) - 1
             return lambda kernel, *arguments: kernel(0, count, cuts, *arguments)
-        edges = cuts.searchsorted(_even_edges(rows)).tolist()
+        edges = cuts.searchsorted(even_edges(rows, least)).tolist()
         return lambda kernel, *arguments: any(in_threads(kernel, edges, (cuts, *arguments)))
 
     def order_in_classes(self, keys: Array, owners: Array, classes: int) -> tuple[Array, Array]:
         order, cuts = np.zeros(len(keys), np.int64), np.zeros(classes + 1, np.int64)
-        if self.kernel(bucket_sort)(keys, owners, order, cuts):
+        np.cumsum(np.bincount(owners, minlength=classes), out=cuts[1:])
+        edges = [0, *cuts.searchsorted(even_edges(len(keys))[1:-1]).tolist(), classes]
+        if all(in_threads(self.kernel(bucket_sort), edges, (cuts, keys, owners, order))):
             return order, cuts
         return super().order_in_classes(keys, owners, classes)
 
     def over_rows(self, kernel: Formula, count: int, *arguments: object) -> bool:
         if count < 2 * ROWS_FOR_A_THREAD:
             return kernel(0, count, *arguments)
-        return any(in_threads(kernel, _even_edges(count), arguments))
-
-
-def _even_edges(rows: int) -> list[int]:
-    parts = min(thread_count(), rows // ROWS_FOR_A_THREAD)
-    return [rows * k // parts for k in range(parts + 1)]
+        return any(in_threads(kernel, even_edges(count), arguments))

@@ -153,7 +153,7 @@ class RemoteUsers:
     def measure_blend(self, shares: Array) -> Array:
         return self._ask("measure_blend", shares)
 
-    def measure_use(self, share: float, extra: float) -> Array:
+    def measure_use(self, share: float, extra: float) -> tuple[float, ...]:
         return self._ask("measure_use", share, extra)
 
     def blend(self, shares: Array, extras: Array) -> None:

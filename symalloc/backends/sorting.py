@@ -10,35 +10,37 @@ from symalloc.runtime.tolerances import SOFTEST
 MOST_CROWDING = 12  # comparisons for each row, beyond which a general sort is faster
 
 
-def bucket_sort(keys: Array, owners: Array, order: Array, cuts: Array) -> bool:
-    """Fill `order` and `cuts` as ``Backend.order_in_classes`` does. Gives up on keys that are spread very unevenly."""
-    count, classes = len(keys), len(cuts) - 1
-    least, scale = np.full(classes, np.inf), np.full(classes, -np.inf)
-    for row in range(count):
-        owner = int(owners[row])
-        cuts[owner + 1] += 1
-        least[owner], scale[owner] = min(least[owner], keys[row]), max(scale[owner], keys[row])
-    for owner in range(classes):
-        scale[owner] = (cuts[owner + 1] - 1) / max(scale[owner] - least[owner], 1 / SOFTEST)
-        cuts[owner + 1] += cuts[owner]
+def bucket_sort(first: int, last: int, cuts: Array, keys: Array, owners: Array, order: Array) -> bool:
+    """Fill in `order` for the classes from `first` to `last`. Gives up on keys that are spread very unevenly."""
+    start, count = cuts[first], cuts[last] - cuts[first]
+    rows, found = np.empty(count + 1, np.int64), 0
+    for row in range(len(keys)):
+        rows[found] = row
+        found += (owners[row] >= first) & (owners[row] < last)
+    least, scale = np.full(last - first, np.inf), np.full(last - first, -np.inf)
+    for row in rows[:count]:
+        own = owners[row] - first
+        least[own], scale[own] = min(least[own], keys[row]), max(scale[own], keys[row])
+    for own in range(last - first):
+        scale[own] = (cuts[first + own + 1] - cuts[first + own] - 1) / max(scale[own] - least[own], 1 / SOFTEST)
     buckets, ends = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
-    for row in range(count):
-        owner = int(owners[row])
-        place = (keys[row] - least[owner]) * scale[owner]
+    for k in range(count):
+        owner = owners[rows[k]]
+        place = (keys[rows[k]] - least[owner - first]) * scale[owner - first]
         if not 0.0 <= place < cuts[owner + 1] - cuts[owner]:
             return False
-        buckets[row] = cuts[owner] + int(place)
-        ends[buckets[row] + 1] += 1
+        buckets[k] = cuts[owner] - start + int(place)
+        ends[buckets[k] + 1] += 1
     for bucket in range(count):
         ends[bucket + 1] += ends[bucket]
-    filled, moves = ends.copy(), MOST_CROWDING * count
-    for row in range(count):
-        bucket, key = buckets[row], keys[row]
-        k = filled[bucket]
+    filled, moves, own_order = ends.copy(), MOST_CROWDING * count, order[start:]
+    for k in range(count):
+        bucket, key = buckets[k], keys[rows[k]]
+        slot = filled[bucket]
         filled[bucket] += 1
-        while k > ends[bucket] and keys[order[k - 1]] > key:
-            order[k], k, moves = order[k - 1], k - 1, moves - 1
-        order[k] = row
+        while slot > ends[bucket] and keys[own_order[slot - 1]] > key:
+            own_order[slot], slot, moves = own_order[slot - 1], slot - 1, moves - 1
+        own_order[slot] = rows[k]
         if moves < 0:
             return False
     return True

@@ -31,12 +31,12 @@ class Suspect(NamedTuple):
     row: Hashable
 
 
-def screen(audit: Array, slacks: Array, mu: Array, phi: Array, spare: bool, partners: Array) -> float:
+def screen(audit: Array, slacks: Array, costs: tuple[Array, Array], spare: bool, partners: Array) -> float:
     """Store the most slack that a user of each class might trade with. Returns how many classes need a closer look.
 
     A user trades within its class, or through the capacity, which takes any amount where some is `spare`.
     """
-    best, suspicious = 0.0 if spare else -inf, 0.0
+    (mu, phi), best, suspicious = costs, 0.0 if spare else -inf, 0.0
     for i in lanes(0, len(audit)):
         loosest = larger(audit[i]["curved_slack"], audit[i]["tied_slack"])
         best = tally_most(

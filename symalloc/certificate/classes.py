@@ -16,6 +16,8 @@ from symalloc.runtime.lanes import Array, Lane, lanes, larger, put, smaller, tal
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import EPS, HUGE, STEEP, TIE, TINY
 
+Parts = tuple[float, float, float]  # of the gap, as in Gains
+
 
 class Totals(NamedTuple):
     """Sums over the classes and their users, with the meanings of AUDIT."""
@@ -24,7 +26,6 @@ class Totals(NamedTuple):
     objective: float
     scale: float  # the magnitude summed in the objective
     value_error: float
-    stiffness: float
     turnover: float  # prices times amounts
     used: float
     use_size: float
@@ -38,7 +39,7 @@ def _swing(slope: Lane, size: Lane) -> Lane:
 
 
 def add_up(audit: Array, prices: Array, mu: Array, phi: Array, floor: Array, ceiling: Array) -> Totals:
-    count, objective, scale, error, stiffness, turnover = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    count, objective, scale, error, turnover = 0.0, 0.0, 0.0, 0.0, 0.0
     used, use_size, use_error, breach, largest = 0.0, 0.0, 0.0, 0.0, 0.0
     for i in lanes(0, len(prices)):
         own, cost, use = audit[i], mu[i], phi[i]
@@ -46,7 +47,6 @@ def add_up(audit: Array, prices: Array, mu: Array, phi: Array, floor: Array, cei
         count, objective = tally(count, own["count"]), tally(objective, own["value"] - cost["value"])
         scale = tally(scale, own["magnitude"] + abs(cost["value"]))
         error = tally(error, own["value_error"] + cost["value_error"] + EPS * spent)
-        stiffness = tally(stiffness, own["stiffness"] + _swing(cost["bend"], x * x))
         turnover = tally(turnover, _swing(prices[i], size) + spent)
         used = tally(used, own["used"] + use["value"])
         use_size = tally(use_size, own["use_size"] + abs(use["value"]) + _swing(use["right"], size))
@@ -56,14 +56,14 @@ def add_up(audit: Array, prices: Array, mu: Array, phi: Array, floor: Array, cei
         largest = tally_most(
             largest, larger(where(size < HUGE, larger(own["largest"], size / larger(own["count"], 1.0)), size), 0.0)
         )
-    return Totals(count, objective, scale, error, stiffness, turnover, used, use_size, use_error, breach, largest)
+    return Totals(count, objective, scale, error, turnover, used, use_size, use_error, breach, largest)
 
 
 def audit_classes(
     audit: Array, terms: Terms, costs: tuple[Array, Array], bounds: tuple[Array, Array], step: float, slacks: Array
-) -> tuple[float, float, float, float]:
-    """The users' loss and blur, and then the classes', by tangents. Each class's `slack_of` goes into `slacks`."""
-    their_loss, their_blur, loss, blur = 0.0, 0.0, 0.0, 0.0
+) -> tuple[Parts, float]:
+    """The users' parts of the gap, and the classes' by their tangents. Each class's `slack_of` goes into `slacks`."""
+    loss, blur, rounding, total = 0.0, 0.0, 0.0, 0.0
     for i in lanes(0, len(audit)):
         own, price, mu, phi = audit[i], terms.prices[i], costs[0][i], costs[1][i]
         left, right, bend, cancelled = marginal_cost(mu, phi, terms.price)
@@ -73,12 +73,12 @@ def audit_classes(
         tangent = Tangent(
             where(rising, price - right, left - price), noise, larger(where(rising, up, down), 0.0), bend, own["size"]
         )
-        gain, tied = tangent_gain(tangent, abs(price) + cancelled)
+        gain = tangent_gain(tangent, abs(price) + cancelled)[0]
         shortfall = mu["shortfall"] + charged(abs(terms.price), phi["shortfall"])
-        their_loss, their_blur = tally(their_loss, own["loss"]), tally(their_blur, own["blur"])
-        loss, blur = tally(loss, where(tied, 0.0, gain) + shortfall), tally(blur, where(tied, gain, 0.0))
+        loss, blur, rounding = tally(loss, own["loss"]), tally(blur, own["blur"]), tally(rounding, own["rounding"])
+        total = tally(total, gain + shortfall)
         put(slacks, i, where(up + down > step, slack_of(tangent, error, step), -inf))
-    return their_loss, their_blur, loss, blur
+    return (loss, blur, rounding), total
 
 
 def net_of_costs(classes: Classes, price: float, x: Array) -> Array:
@@ -94,8 +94,8 @@ def net_of_costs(classes: Classes, price: float, x: Array) -> Array:
     return net
 
 
-def probe_classes(classes: Classes, audit: Array, terms: Terms) -> tuple[float, float]:
-    """The classes' loss and blur, more tightly than by tangents."""
+def probe_classes(classes: Classes, audit: Array, terms: Terms) -> Parts:
+    """The classes' parts of the gap, more tightly than by tangents."""
     measure, x = functools.partial(net_of_costs, classes, terms.price), audit["x"].copy()
     gains = probed_gains(measure, measure(x), x, (classes.floor, classes.ceiling), -terms.prices, audit["size"])
-    return float(gains.loss.sum()), float(gains.blur.sum())
+    return float(gains.loss.sum()), float(gains.blur.sum()), float(gains.rounding.sum())

@@ -24,7 +24,8 @@ _STRETCHES = (1.0, 4.0, 16.0, *(64.0 * 4.0 ** (2.0 ** np.arange(9) - 1.0)), inf)
 
 class Gains(NamedTuple):
     loss: Array  # what a better search could have had
-    blur: Array  # what rounding hides
+    blur: Array  # what noise in the slopes hides
+    rounding: Array  # what lies between neighbouring floats
 
 
 class Tangent(NamedTuple):
@@ -57,7 +58,7 @@ def _walk(measure: Measure, here: Array, y: Array, side: float, bound: Cells, pr
     """Sum the tangents' bounds along ever longer steps. The curvature only suggests the first step's length."""
     slope, kink = ("right", "above") if side > 0 else ("left", "below")
     room, least = side * (bound - y), np.maximum(ROUNDING * np.abs(y), TINY)
-    loss, blur, reached = np.zeros((3, len(y)))
+    loss, blur, rounding, reached = np.zeros((4, len(y)))
     excess, noise = side * (here[slope] - price), here["slope_error"] + TIE * np.abs(price)
     first = np.fmin(np.fmin(2.0 * (excess + 2.0 * noise) / here["bend"], side * (here[kink] - y)), np.fmax(size, least))
     first, live = np.where(excess < STEEP, np.fmax(first, least), least), ~(room <= 0.0)
@@ -75,10 +76,10 @@ def _walk(measure: Measure, here: Array, y: Array, side: float, bound: Cells, pr
         rise = there["value"] - here["value"] + there["value_error"] + here["value_error"] + there["shortfall"]
         far = rise + (there["slope_error"] - side * there[slope] + np.maximum(excess + noise, 0.0)) * length
         gain = np.where(live, np.where((far < gain) & (far >= 0.0), far, gain), 0.0)
-        hidden = tied | (length <= TIE * np.abs(y) + TINY)
-        loss, blur = loss + np.where(hidden, 0.0, gain), blur + np.where(hidden, gain, 0.0)
+        short = length <= TIE * np.abs(y) + TINY
+        loss, blur, rounding = (loss, blur, rounding) + np.where([~tied & ~short, tied & ~short, short], gain, 0.0)
         here, reached = there, reached + length
-    return Gains(loss, blur)
+    return Gains(loss, blur, rounding)
 
 
 def probed_gains(
@@ -88,5 +89,8 @@ def probed_gains(
     down, up = (
         _walk(measure, here, y, side, bound, price, size) for side, bound in zip((-1.0, 1.0), bounds, strict=True)
     )
-    loss, blur = down.loss + up.loss + here["shortfall"], down.blur + up.blur
-    return Gains(np.where((loss >= 0.0) & (blur >= 0.0), loss, inf), np.where(blur >= 0.0, blur, 0.0))
+    loss, blur, rounding = np.add(down, up)
+    known = (loss + here["shortfall"] >= 0.0) & (blur >= 0.0) & (rounding >= 0.0) & (rounding < inf)
+    return Gains(
+        np.where(known, loss + here["shortfall"], inf), np.where(known, blur, 0.0), np.where(known, rounding, 0.0)
+    )

@@ -30,7 +30,7 @@ from symalloc.runtime.lanes import (
     take,
     where,
 )
-from symalloc.runtime.tolerances import EPS, FIT, HUGE, LARGEST, TIE
+from symalloc.runtime.tolerances import EPS, FIT, LARGEST, TIE
 
 AUDIT = records(
     "count",  # of the users within their bounds
@@ -40,7 +40,7 @@ AUDIT = records(
     "value",
     "magnitude",
     "value_error",
-    "stiffness",  # curvature times amount squared: this much is lost, times the square of an amount's rounding
+    "rounding",  # the part of the gap that the tangents prove negligible, or that lies between neighbouring floats
     "loss",
     "blur",
     "used",  # where users use capacity themselves
@@ -86,7 +86,7 @@ def audit_rows(
     any_deferred = False
     for run in lanes(first, last):
         price = spread(terms.prices, cuts, run)
-        count, x, size, total, magnitude, error, stiffness, losses, blurs = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        count, x, size, total, magnitude, error, rounding = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
         used, use_size, open_rows, curved_slack, tied_slack = 0.0, 0.0, 0.0, -inf, -inf
         for j in rows_of(cuts, run):
             (lower, upper, _, _, _), row = take(held.ends, j), take(held.columns, j)
@@ -97,7 +97,7 @@ def audit_rows(
             room, noise = where(slope > price, upper - y, y - lower), EPS * slope_error + TIE * abs(price)
             tangent = Tangent(abs(slope - price), noise, room, abs(bend), amount)
             (gain, tied), turnover = tangent_gain(tangent, price), abs(price) * amount
-            slack = where(lower < upper, slack_of(tangent, EPS * slope_error, terms.accuracy * held.typical), -LARGEST)
+            slack = slack_of(tangent, EPS * slope_error, terms.accuracy * held.typical)
             if usage is not None:
                 worth, use, steepness = usage(y, *row)
                 slack, turnover = smaller(slack / abs(steepness), inf), turnover + abs(terms.price * steepness * y)
@@ -111,17 +111,16 @@ def audit_rows(
             x, size = run_sum(x, own, cuts), run_sum(size, abs(own), cuts)
             total, magnitude = run_sum(total, worth, cuts), run_sum(magnitude, abs(worth), cuts)
             error = run_sum(error, where(summed, value_error, 0.0), cuts)
-            stiffness = run_sum(stiffness, smaller(tangent.bend, HUGE) * own * own, cuts)
-            losses, blurs = run_sum(losses, where(tied, 0.0, gain), cuts), run_sum(blurs, gain * tied, cuts)
-            curved_slack = run_most(curved_slack, where(proved & (curved != 0.0), slack, -LARGEST), cuts)
-            tied_slack = run_most(tied_slack, where(proved & (curved == 0.0), slack, -LARGEST), cuts)
+            rounding, free = run_sum(rounding, gain, cuts), proved & (lower < upper)
+            curved_slack = run_most(curved_slack, where(free & (curved != 0.0), slack, -LARGEST), cuts)
+            tied_slack = run_most(tied_slack, where(free & (curved == 0.0), slack, -LARGEST), cuts)
             if usage is not None:
                 used = run_sum(used, where(summed, use, 0.0), cuts)
                 use_size = run_sum(use_size, where(summed, abs(use) + abs(steepness * y), 0.0), cuts)
         out = sums[run]
         out["count"], out["x"], out["size"], out["largest"] = count, x, size, held.typical
-        out["value"], out["magnitude"], out["value_error"], out["stiffness"] = total, magnitude, EPS * error, stiffness
-        out["loss"], out["blur"], out["used"], out["use_size"] = losses, blurs, used, use_size
+        out["value"], out["magnitude"], out["value_error"], out["rounding"] = total, magnitude, EPS * error, rounding
+        out["loss"], out["blur"], out["used"], out["use_size"] = 0.0, 0.0, used, use_size
         out["curved_slack"], out["tied_slack"] = curved_slack, tied_slack
         any_deferred = any_deferred | anyone(open_rows > 0.0)
     return any_deferred
@@ -146,7 +145,7 @@ def _audit_by_probing(cohort: Cohort, held: Held, chosen: Array, terms: Terms) -
     y, measure = clip(whole, lower, upper), functools.partial(block.measure, price=terms.price)
     here, counted = measure(y), (y == whole) & ((y > lower) | (opens > 0.0))
     size = np.maximum(np.abs(y), held.typical)
-    sums["loss"], sums["blur"] = probed_gains(measure, here, y, (lower, upper), price, size)
+    sums["loss"], sums["blur"], sums["rounding"] = probed_gains(measure, here, y, (lower, upper), price, size)
     tangent = Tangent(
         np.abs(here["left"] - price), 0.0, np.where(here["left"] > price, upper - y, y - lower), here["bend"], y
     )

@@ -122,9 +122,9 @@ class ShapeWriter:
         self._define_formulas(name, formulas, columns, running)
         searched = formulas.inverse is None and formulas.degree is None and formulas.slope.has(variable)
         if derivation.shape.role == "eta":
-            interior = "by_newton" if searched else "at_bounds" if formulas.inverse is None else "by_guess"
+            interior = "by_newton" if searched else "None" if formulas.inverse is None else "by_guess"
             interior = "on_line" if formulas.degree == 2 else interior
-            self.definitions += user_passes(name, interior)
+            self.definitions += user_passes(name, interior, closed=formulas.inverse is not None)
         comment, parts = "The function and its slopes at one point in each row.", ("value", "slopes", "errors")
         self.definitions.append(
             binding(f"{name}_points", comment, "evaluate_rows", *(f"{name}_{part}" for part in parts))
@@ -133,7 +133,7 @@ class ShapeWriter:
         return Branch(name, columns, names, bool(formulas.conditions), searched, fragile, formulas.claims)
 
     def _running_forms(self, formulas: Formulas) -> list[sp.Expr]:
-        """The value, two derivatives, three errors, and the inverse if there is one."""
+        """The value, two derivatives, three errors, and the inverse with its derivative if there is one."""
         shape, inexact = (
             self.derivation.shape,
             {*self.derivation.coefficients, *map(real, self.derivation.shape.lifted)},
@@ -146,7 +146,10 @@ class ShapeWriter:
             )
         # An amount is exact, but a slope's rounding must cover the floats on either side of it.
         errors = Rounding(inexact).bound(value), Rounding({*inexact, shape.variable}).bound(slope)
-        inverse = [] if formulas.inverse is None else [balanced(stable(formulas.inverse))]
+        inverse = []
+        if formulas.inverse is not None and formulas.rate is not None:
+            inverse = [balanced(stable(formulas.inverse))]
+            inverse.append(renamed(balanced(formulas.rate), {shape.variable: inverse[0]}))
         curved = sp.S.Zero if formulas.second == 0 else curved_part(formulas.bend, shape.variable)
         return [value, slope, bend, *errors, curved, *inverse]
 
@@ -166,8 +169,9 @@ class ShapeWriter:
         self.define("formula", f"{name}_value", f"{role}({y}) = {as_text(formulas.expression)}", arguments, running[0])
         slopes = f"{role}'({y}) = {as_text(formulas.first)}\n{role}''({y}) = {as_text(formulas.second)}"
         self.define("formula", f"{name}_slopes", slopes, arguments, tuple(running[1:3]))
-        if formulas.inverse is not None and formulas.degree is None:
+        if formulas.inverse is not None:
             comment = f"eta'({y}) = {price} at {y} = {as_text(textbook(formulas.inverse))}"
-            self.define("formula", f"{name}_inverse", comment, [price.name, *columns], running[6])
+            comment += f"\nReturns that {y}, and its derivative in {price}."
+            self.define("formula", f"{name}_inverse", comment, [price.name, *columns], tuple(running[6:]))
         comment = "The errors of the value and the slope, in roundings; and what is zero where it is affine."
         self.define("formula", f"{name}_errors", comment, arguments, tuple(running[3:6]))

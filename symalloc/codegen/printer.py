@@ -31,8 +31,8 @@ LIBRARY = {
         if not name.startswith("_") and name not in ("np", "Lane", "annotations")
     },
     **dict.fromkeys(("where", "smaller", "larger"), lanes.__name__),
-    **dict.fromkeys(("survey_rows", "reply_rows"), "symalloc.passes.replies"),
-    **dict.fromkeys(("at_bounds", "on_line", "by_guess", "by_newton", "by_bracket"), "symalloc.passes.interior"),
+    **dict.fromkeys(("survey_rows", "reply_rows", "estimate_rows"), "symalloc.passes.replies"),
+    **dict.fromkeys(("on_line", "by_guess", "by_newton", "by_bracket"), "symalloc.passes.interior"),
     "evaluate_rows": "symalloc.passes.points",
     "audit_rows": "symalloc.certificate.users",
 }

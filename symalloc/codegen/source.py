@@ -24,7 +24,7 @@ def binding(name: str, comment: str, kernel: str, *formulas: str) -> Definition:
     )
 
 
-def user_passes(name: str, interior: str, priced: bool = False) -> list[Definition]:
+def user_passes(name: str, interior: str, closed: bool = False, priced: bool = False) -> list[Definition]:
     """`interior` is the rule that finds an amount between a user's bounds."""
     value, slopes, errors = (f"{name}_{kind}" for kind in ("value", "slopes", "errors"))
     inverse, usage = f"{name}_inverse" if interior == "by_guess" else "None", f"{name}_usage" if priced else "None"
@@ -33,7 +33,16 @@ def user_passes(name: str, interior: str, priced: bool = False) -> list[Definiti
         binding(f"{name}_survey", "The slopes at the bounds.", "survey_rows", slopes, usage),
         binding(f"{name}_reply", "Each class's demand at its price.", "reply_rows", interior, slopes, inverse, usage),
         *[binding(f"{name}_search", search, "reply_rows", "by_bracket", slopes, "None", usage)]
-        * (interior not in ("at_bounds", "on_line")),
+        * (interior not in ("None", "on_line")),
+        *[
+            binding(
+                f"{name}_estimate",
+                "The same from the inverse alone, as a proposal.",
+                "estimate_rows",
+                f"{name}_inverse",
+            )
+        ]
+        * closed,
         binding(
             f"{name}_audit",
             "The users' part of the objective and of the gap.",

@@ -12,9 +12,10 @@ from symalloc.data.tables import is_missing, shown
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.scratch import scratch
+from symalloc.runtime.threads import even_edges, in_threads
 from symalloc.runtime.tolerances import FAR
 
-CHUNK = 32_768  # rows copied at a time, so that their range is found while they are in cache
+CHUNK = 65_536  # rows copied at a time, so that their range is found while they are in cache
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 
 
@@ -75,17 +76,21 @@ def to_number(cell: Any, place: str, row: Any = None) -> float:
         raise bad_cell(place, row, f"{shown(cell)} is not a real number.") from None
 
 
+def _copy(first: int, last: int, cells: Array, values: Array) -> tuple[float, float]:
+    """Returns the least and the greatest value, or NaN if one is missing."""
+    low, high = math.inf, -math.inf
+    for start in range(first, last, CHUNK):
+        part = values[start : min(start + CHUNK, last)]
+        part[:] = cells[start : start + len(part)]
+        least, most = float(np.minimum.reduce(part)), float(np.maximum.reduce(part))
+        low, high = (min(low, least) if least == least else least), max(high, most)
+    return low, high
+
+
 def _copied(cells: Array) -> Column:
-    values, low, high = scratch(len(cells)), math.inf, -math.inf
-    for start in range(0, len(cells), CHUNK):
-        part = values[start : start + CHUNK]
-        part[:] = cells[start : start + CHUNK]
-        least = float(np.minimum.reduce(part))
-        if least != least:
-            values[:] = cells
-            return measured(values)
-        low, high = min(low, least), max(high, float(np.maximum.reduce(part)))
-    return Column(values, low, high)
+    values = scratch(len(cells))
+    lows, highs = zip(*in_threads(_copy, even_edges(len(cells), 4 * CHUNK), (cells, values)), strict=True)
+    return measured(values) if any([low != low for low in lows]) else Column(values, min(lows), max(highs))
 
 
 def to_column(cells: Any, place: str, is_bound: bool, names: Any = None) -> Column:

@@ -7,9 +7,11 @@ If a bracket closes on a step in the demand, the class's marginal cost decides w
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from symalloc.methods.capacity import CapacitySearch
+from symalloc.methods.capacity import MOST_ESTIMATES, CapacitySearch, newton_price
 from symalloc.methods.market import (
     OUTCOME,
     Cutoffs,
@@ -28,6 +30,7 @@ from symalloc.methods.market import (
 from symalloc.methods.recovery import Answer, conclude
 from symalloc.methods.sampling import sampled
 from symalloc.passes.points import POINT
+from symalloc.passes.users import Demand, LocalUsers
 from symalloc.runtime.bracket import (
     FIRST_STRIDE,
     MOST_STEPS,
@@ -36,12 +39,13 @@ from symalloc.runtime.bracket import (
     is_closed,
     next_point,
     past_steps,
+    relative_move,
     split,
     ulp,
 )
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.lanes import Array, Lane, clip, lanes, larger, put, records, smaller, tally, where
-from symalloc.runtime.tolerances import BALANCE, HUGE, ROUGH, ROUNDING, SETTLED, TINY
+from symalloc.runtime.tolerances import BALANCE, HUGE, LAST_STEP, ROUGH, ROUNDING, SETTLED, TINY
 
 # An end: its price and total, the nearest step inward, and the slopes of mu and phi, to judge it at any capacity price.
 END = records("price", "x", "step", "mu", "phi")
@@ -49,18 +53,51 @@ PROBE = records("price", "x", "wish", *PACE)  # the last point on the demand cur
 
 
 def solve_bs(instance: Instance, start: Start, tol: float) -> Answer:
-    sample = sampled(instance) if start.prices is None else None
+    sample = sampled(instance)
     if sample is not None:
-        ends = CapacitySearch(sample, BracketedSearch(sample, start, ROUGH), ROUGH).run(start.price)
-        start = Start(ends.price, ends.under.outcome["price"])
+        start = newton_start(instance, _on_sample(sample, start) if start.prices is None else start)
     market = BracketedSearch(instance, start)
     return conclude(instance, market, CapacitySearch(instance, market).run(start.price), tol)
+
+
+def _on_sample(sample: Instance, start: Start) -> Start:
+    ends = CapacitySearch(sample, BracketedSearch(sample, start, ROUGH, _quickest(sample)), ROUGH).run(start.price)
+    return Start(ends.price, ends.under.outcome["price"])
+
+
+def _quickest(instance: Instance) -> Callable[[Array, float], Demand] | None:
+    users = instance.users
+    return users.estimate if isinstance(users, LocalUsers) and not users.has_steps else None
+
+
+def newton_start(instance: Instance, start: Start) -> Start:
+    """Newton's method on all the prices at once, on the users' closed forms, for as long as it converges."""
+    if _quickest(instance) is None:
+        return start
+    market, before = BracketedSearch(instance, start, BALANCE, _quickest(instance)), inf
+    for _ in range(MOST_ESTIMATES):
+        probed, price = market.prices.copy(), newton_price(market.estimate(start.price), instance.capacity)
+        price = start.price if price != price else price if instance.equal else max(price, 0.0)
+        start = Start(price, market.estimate(price).outcome["price"].copy())
+        move = float(relative_move(probed, start.prices).max())
+        if not LAST_STEP**0.75 < move < 0.5 * before:
+            break
+        before, market.prices[:] = move, start.prices
+        market.probe(market.bounds, price)
+    return start
 
 
 class BracketedSearch:
     """The brackets outlive a capacity price, as the demand does not depend on it."""
 
-    def __init__(self, instance: Instance, start: Start, accuracy: float = BALANCE) -> None:
+    def __init__(
+        self,
+        instance: Instance,
+        start: Start,
+        accuracy: float = BALANCE,
+        demand: Callable[[Array, float], Demand] | None = None,
+    ) -> None:
+        self.ask = demand or instance.users.demand
         self.instance, self.accuracy, self.kernel = instance, accuracy, instance.backend.kernel
         (mu, phi, floor, ceiling), count = instance.classes, len(instance.classes.floor)
         self.bounds, self.prices, self.points = (floor, ceiling), np.empty(count), np.empty(count)
@@ -71,10 +108,10 @@ class BracketedSearch:
         if guess is None:
             guess = mu.at(self.points)["right"] + start.price * phi.at(self.points)["right"]
         self.kernel(_first_prices)(instance.users.survey, np.ascontiguousarray(guess), self.prices)
-        self._probe(self.bounds, start.price)
+        self.probe(self.bounds, start.price)
 
-    def _probe(self, bounds: tuple[Array, Array], price: float) -> None:
-        self.demand = self.instance.users.demand(self.prices, price).sums
+    def probe(self, bounds: tuple[Array, Array], price: float) -> None:
+        self.demand = self.ask(self.prices, price).sums
         self.kernel(_place)(self.state[0], self.prices, self.demand, bounds, self.accuracy, self.points)
         self.costs = self.instance.classes.mu.at(self.points), self.instance.classes.phi.at(self.points)
 
@@ -86,6 +123,12 @@ class BracketedSearch:
         goal = price, self.accuracy, step
         return self.kernel(_narrow)(self.state, self.demand, self.costs, bounds, goal, outcome, self.prices)
 
+    def estimate(self, price: float) -> Reply:
+        """By the tangents at the last probe."""
+        outcome = np.empty(len(self.prices), OUTCOME)
+        self.kernel(_extrapolate)(self.prices, self.demand, self.costs, self.bounds, price, outcome)
+        return reply_of(outcome, price, self.instance.backend)
+
     def reply(self, price: float, hurry: Hurry | None) -> Reply:
         outcome = np.empty(len(self.prices), OUTCOME)
         for step in range(MOST_STEPS + 1):
@@ -94,7 +137,7 @@ class BracketedSearch:
                 break
             if hurry and step and hurry(estimate := reply_of(outcome, price, self.instance.backend)):
                 return estimate
-            self._probe(self.bounds, price)
+            self.probe(self.bounds, price)
         if stepped:
             self._stop_on_steps(price, outcome)
         return reply_of(outcome, price, self.instance.backend)
@@ -115,7 +158,7 @@ class BracketedSearch:
         for step in range(MOST_STEPS + 1):
             if not self._narrow((x, x), price, step, outcome)[0]:
                 break
-            self._probe((x, x), price)
+            self.probe((x, x), price)
         return Cutoffs(self.state[1]["price"].copy(), self.state[2]["price"].copy(), outcome["price"].copy())
 
 
@@ -288,6 +331,17 @@ def _narrow(
         undecided = tally(undecided, where(solved | pinned, 0.0, 1.0))
         stepped = tally(stepped, where(on_step & ~pinned, 1.0, 0.0))
     return unsolved, undecided, stepped
+
+
+def _extrapolate(
+    prices: Array, demand: Array, costs: tuple[Array, Array], bounds: tuple[Array, Array], price: float, outcome: Array
+) -> None:
+    for i in lanes(0, len(prices)):
+        wanted, floor, ceiling, out = demand[i], bounds[0][i], bounds[1][i], outcome[i]
+        line = cost_line(clip(wanted["x"], floor, ceiling), costs[0][i], costs[1][i], price, floor, ceiling)
+        tangent, x, _ = meet(prices[i], wanted["x"], wanted["rate"], line)
+        record(out, x, where(abs(tangent) < inf, tangent, prices[i]), wanted["rate"], (inf, -inf), line, costs[1][i])
+        out["size"], out["doubt"] = wanted["size"], 0.0
 
 
 def _record_steps(

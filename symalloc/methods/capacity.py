@@ -103,16 +103,7 @@ class CapacitySearch:
         return min(max(0.5 * near + 0.5 * far, low), high) if at_jump else high if high > 0.0 else low
 
     def _tangent(self, reply: Reply) -> float:
-        """Newton's step, on a power law where the use is far from the capacity."""
-        price, used, capacity = reply.price, reply.used, self.capacity
-        if not (-math.inf < reply.slope < 0.0 and abs(used) < HUGE):
-            return math.nan
-        step = (capacity - used) / reply.slope
-        if price > 0.0 and used > 0.0 and capacity > 0.0 and not -price < step < 0.5 * price:
-            growth = (math.log(capacity) - math.log(used)) * used / reply.slope / price
-            if not 0.4 < used / capacity < 2.5:
-                return price * math.exp(min(max(growth, -math.log(WILDEST)), math.log(WILDEST)))
-        trial = price + (min(max(step, -WILDEST * abs(price)), WILDEST * abs(price)) if price else step)
+        trial = newton_price(reply, self.capacity)
         return 0.0 if trial < 0.0 and not self.instance.equal and self.over is None else trial
 
     def _proposal(self, reply: Reply) -> float:
@@ -135,3 +126,16 @@ class CapacitySearch:
         trial = outward * typical if abs(reply.price) < typical / WILDEST else 2.0 * reply.price
         jump = reply.up[1] if reply is over else reply.down[0]  # nothing changes before it
         return outward * max(outward * trial, outward * jump) if abs(jump) < math.inf else trial
+
+
+def newton_price(reply: Reply, capacity: float) -> float:
+    """Newton's step, on a power law where the use is far from the capacity."""
+    price, used = reply.price, reply.used
+    if not (-math.inf < reply.slope < 0.0 and abs(used) < HUGE):
+        return math.nan
+    step = (capacity - used) / reply.slope
+    if price > 0.0 and used > 0.0 and capacity > 0.0 and not -price < step < 0.5 * price:
+        growth = (math.log(capacity) - math.log(used)) * used / reply.slope / price
+        if not 0.4 < used / capacity < 2.5:
+            return price * math.exp(min(max(growth, -math.log(WILDEST)), math.log(WILDEST)))
+    return price + (min(max(step, -WILDEST * abs(price)), WILDEST * abs(price)) if price else step)

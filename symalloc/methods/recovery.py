@@ -5,6 +5,8 @@ At a jump, each end of a bracket either breaks a constraint or wastes it. A poin
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +15,7 @@ import numpy as np
 from symalloc.certificate.verdict import Certificate, Statement, certify
 from symalloc.methods.capacity import Bracket
 from symalloc.methods.market import Cutoffs, Instance, Market, search_totals
-from symalloc.passes.blending import between, share_of, use_of_blend
+from symalloc.passes.blending import blend_ends, share_of, use_of_blend
 from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import ulp
 from symalloc.runtime.lanes import Array, clip, lanes, larger, put, smaller, tally, where
@@ -55,29 +57,39 @@ def first_share(ends: Bracket, capacity: float) -> float:
     return float(share_of(np.float64(capacity - ends.under.used), np.float64(ends.over.used - capacity)))
 
 
-def fit_capacity(instance: Instance, measure: Callable[[float], Array]) -> float:
-    """The `extra` of a blend at which it just uses up the capacity. `measure` returns a BLEND of the use."""
+def fit_capacity(instance: Instance, measure: Callable[[float], tuple[float, ...]]) -> float:
+    """The `extra` of a blend at which it just uses up the capacity. `measure` gives a BLEND of the use."""
 
-    def aim(extra: Array) -> Array:
-        (blend,) = measure(float(extra[0]))
-        excess = blend["x"] - instance.capacity
-        if abs(excess) <= ROUNDING * blend["size"] < np.inf:
+    @functools.cache
+    def aim(extra: float) -> float:
+        used, size, onward, backward = measure(extra)
+        excess = used - instance.capacity
+        if abs(excess) <= ROUNDING * size < math.inf:
             return extra
-        steepness = blend["onward" if excess < 0.0 else "backward"]
-        return extra - (excess / steepness if 0.0 < steepness < np.inf else -np.inf if excess < 0.0 else np.inf)
+        steepness = onward if excess < 0.0 else backward
+        return extra - excess / steepness if 0.0 < steepness < math.inf else math.inf if excess < 0.0 else -math.inf
 
-    return float(search_totals(instance, aim, np.full(1, -1.0), np.ones(1), np.zeros(1))[0])
+    if aim(0.0) == 0.0:
+        return 0.0
+    return search_totals(
+        instance, lambda at: np.full(1, aim(at.item())), np.full(1, -1.0), np.ones(1), np.zeros(1)
+    ).item()
 
 
 def _fit_totals(instance: Instance, ends: Bracket) -> Array:
-    start, end = ends.under.outcome["x"].copy(), ends.over.outcome["x"].copy()
-    share = first_share(ends, instance.capacity)
+    totals, share = (
+        (ends.under.outcome["x"].copy(), ends.over.outcome["x"].copy()),
+        first_share(ends, instance.capacity),
+    )
+    x, kernel = np.empty(len(totals[0])), instance.backend.kernel
 
-    def measure(extra: float) -> Array:
-        phi = instance.classes.phi.at(x := between(start, end, share, extra))
-        return use_of_blend(x, (start, end), phi["value"], phi["right"])
+    def measure(extra: float) -> tuple[float, ...]:
+        kernel(blend_ends)(totals, share, extra, x)
+        phi = instance.classes.phi.at(x)
+        return kernel(use_of_blend)(x, totals, phi["value"].copy(), phi["right"].copy())
 
-    return between(start, end, share, fit_capacity(instance, measure))
+    kernel(blend_ends)(totals, share, fit_capacity(instance, measure), x)
+    return x
 
 
 def _plan_shares(x: Array, least: Array, most: Array, shares: Array, misses: Array) -> tuple[float, float]:

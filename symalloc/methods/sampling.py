@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
+from symalloc.data.layout import Runs, runs_of
 from symalloc.methods.limits import has_slack
 from symalloc.methods.market import Instance
-from symalloc.passes.cohorts import Family
+from symalloc.passes.cohorts import Cohort, Family
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.lanes import Array
 
@@ -17,16 +20,25 @@ SAMPLE_SIZE = 16_384  # once the stride allows it
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+@functools.lru_cache(maxsize=4)  # a re-solve tends to have the same classes
+def _chosen(sizes: tuple[int, ...]) -> tuple[Array, Array, Array, Runs]:
+    """Rows, their classes, each class's weight, and their runs.
+
+    Every class keeps one row from each stretch of its users. The jitter defeats periodic data.
+    """
+    counts = np.array(sizes)
+    kept = np.minimum(counts, np.maximum(counts // max(LEAST_STRIDE, sum(sizes) // SAMPLE_SIZE), FEWEST_IN_CLASS))
+    weights, place, codes = counts / np.maximum(kept, 1), np.arange(kept.sum()), np.arange(len(sizes)).repeat(kept)
+    within = (place - (kept.cumsum() - kept)[codes] + place * _GOLDEN % 1.0) * weights[codes]
+    return (counts.cumsum() - counts)[codes] + within.astype(np.int64), codes, weights, runs_of(codes, len(sizes))
+
+
 def _sample_of(users: LocalUsers) -> LocalUsers:
-    """Every class keeps one row from each stretch of its users. The jitter defeats periodic data."""
     (family,), (cohort,) = users.families, users.cohorts
     sizes = np.bincount(cohort.runs.owners, np.diff(cohort.runs.cuts), users.classes).astype(np.int64)
-    kept = np.minimum(sizes, np.maximum(sizes // max(LEAST_STRIDE, users.count // SAMPLE_SIZE), FEWEST_IN_CLASS))
-    weights, place = sizes / np.maximum(kept, 1), np.arange(kept.sum())
-    jitter = place * _GOLDEN
-    within = (place - (kept.cumsum() - kept).repeat(kept) + jitter - np.floor(jitter)) * weights.repeat(kept)
-    part = cohort.subset((sizes.cumsum() - sizes).repeat(kept) + within.astype(np.int64))
-    return LocalUsers([Family(family.cut, [part])], len(place), users.classes, users.backend, weights)
+    rows, codes, weights, runs = _chosen(tuple(sizes.tolist()))
+    part = Cohort(cohort.block.subset(rows), codes, runs, users.classes, users.backend)
+    return LocalUsers([Family(family.cut, [part])], len(rows), users.classes, users.backend, weights)
 
 
 def sampled(instance: Instance) -> Instance | None:

@@ -29,6 +29,7 @@ from symalloc.methods.recovery import Answer, conclude
 from symalloc.methods.sampling import sampled, within_reach
 from symalloc.passes.cohorts import by_class
 from symalloc.passes.users import LocalUsers
+from symalloc.runtime.bracket import ulp
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import (
     Array,
@@ -68,31 +69,41 @@ def order_users(instance: Instance, window: tuple[Array, Array] | None = None) -
     users, backend = instance.users, instance.backend
     assert isinstance(users, LocalUsers)
     users.passes += 1
-    highs, lows = window or (users.survey["highest"], users.survey["highest"].clip(None, users.survey["lowest"]))
+    highs, lows = window or (inf, -inf)
+    lowest, highest = users.survey["lowest"], users.survey["highest"]
+    highs = np.minimum(highs, np.where(highest < lowest, 0.0, highest))
+    lows = np.minimum(np.maximum(lows, lowest), highs)
     outside, steps = [], []
     for part in users.parts:
         cohort, ends, inside = part.cohort, part.block.ends, np.empty(part.block.count, bool)
         outside.append(np.empty(len(cohort.runs.owners), OUTSIDE))
-        own = cohort.own(highs).copy(), cohort.own(lows).copy()
+        own = cohort.own(highs), cohort.own(lows)
         cohort.run(backend.kernel(_sift), outside[-1], own, (part.tops, ends.lower, ends.upper), inside)
         chosen = np.flatnonzero(inside)
-        steps.append((cohort.codes[chosen], part.tops[chosen], *(bound[chosen] for bound in part.block.bounds())))
+        steps.append(
+            tuple(
+                column.take(chosen) if column.strides[0] else column[: len(chosen)]
+                for column in (cohort.codes, part.tops, *part.block.bounds())
+            )
+        )
     rest, everyone = by_class(users.cohorts, outside, OUTSIDE, users.classes), np.arange(users.classes)
-    steps.append((everyone, highs + ROUGH * np.abs(highs) + 1 / HUGE, rest["above_lower"], rest["above_upper"]))
-    steps.append((everyone, lows - ROUGH * np.abs(lows) - 1 / HUGE, rest["below_lower"], rest["below_upper"]))
+    steps.append((everyone, highs + ulp(highs), rest["above_lower"], rest["above_upper"]))
+    steps.append((everyone, lows - ulp(lows), rest["below_lower"], rest["below_upper"]))
     owners, prices, lower, upper = map(np.concatenate, zip(*steps, strict=True))
     order, cuts = backend.order_in_classes(-prices, owners, users.classes)
-    # Served users count from above and waiting ones from below, so that no wide bound is added and taken away again.
-    served, waiting = running_sums(upper[order], cuts, backend), np.zeros(len(order) + 1)
-    if lower.any():
-        waiting[:-1] = running_sums(lower[order[::-1]], cuts[-1] - cuts[::-1], backend)[::-1]
-    starts, totals = waiting[cuts[:-1]], np.empty(len(order))
-    waiting[cuts] = 0.0
-    reached = served + waiting[1:]
+    stairs = Schedule(cuts, prices.take(order), np.empty(len(order)), running_sums(upper.take(order), cuts, backend))
+    totals, reached = stairs.totals, stairs.reached
+    starts = np.zeros(users.classes)
+    if lower.any():  # waiting users count from below, so that no wide bound is added and taken away again
+        waiting = np.append(running_sums(lower.take(order[::-1]), cuts[-1] - cuts[::-1], backend)[::-1], 0.0)
+        starts, waiting[cuts] = waiting[cuts[:-1]], 0.0
+        reached += waiting[1:]
     totals[1:], totals[cuts[:-1]] = reached[:-1], starts
     if users.weights is not None:
-        totals, reached = np.repeat(users.weights, np.diff(cuts)) * [totals, reached]
-    return Schedule(cuts, prices[order], totals, reached)
+        weights = np.repeat(users.weights, np.diff(cuts))
+        totals *= weights
+        reached *= weights
+    return stairs
 
 
 def cross(
@@ -157,19 +168,15 @@ class Staircase:
 
     def is_inside(self, reply: Reply) -> bool:
         """Whether every class stops clear of the lumped steps, as it then would among all its users."""
-        stairs, prices = self.stairs, reply.outcome["price"]
-        first, last, survey = stairs.cuts[:-1], stairs.cuts[1:] - 1, self.instance.users.survey
-        high, low = stairs.prices[first], stairs.prices[last]
-        x = reply.outcome["x"]
-        top = (high >= survey["highest"]) & (stairs.totals[first] == stairs.reached[first])
-        bottom = (low <= survey["lowest"]) & (stairs.totals[last] == stairs.reached[last])
-        clear = (prices <= stairs.prices[first + 1]) & (x >= stairs.reached[first]) & (last - first > 1)
-        return bool(
-            (
-                (top | clear)
-                & (bottom | ((prices >= stairs.prices[last - 1]) & (x <= stairs.totals[last]) & (last - first > 1)))
-            ).all()
+        stairs, prices, x = self.stairs, reply.outcome["price"], reply.outcome["x"]
+        first, last = stairs.cuts[:-1], stairs.cuts[1:] - 1
+        above = (stairs.totals[first] == stairs.reached[first]) | (
+            (prices < stairs.prices[first]) & (x >= stairs.reached[first])
         )
+        below = (stairs.totals[last] == stairs.reached[last]) | (
+            (prices > stairs.prices[last]) & (x <= stairs.totals[last])
+        )
+        return bool((above & below).all())
 
 
 def _sift(
@@ -180,7 +187,7 @@ def _sift(
         above_lower, above_upper, below_lower, below_upper = 0.0, 0.0, 0.0, 0.0
         for j in rows_of(cuts, run):
             price, lower, upper = take(rows, j)
-            above, below = price > high, (price < low) & (price <= high)
+            above, below = price > high, price < low
             put(inside, j, ~(above | below))
             above_lower, above_upper = (
                 run_sum(above_lower, above * lower, cuts),

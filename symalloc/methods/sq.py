@@ -9,16 +9,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from symalloc.methods.bs import BracketedSearch
+from symalloc.methods.bs import BracketedSearch, newton_start
 from symalloc.methods.capacity import CapacitySearch
 from symalloc.methods.market import OUTCOME, Hurry, Instance, Reply, Start, cost_line, meet, record, reply_of, supply
-from symalloc.methods.ordering import Schedule, crossing_entry, running_sums, wants_more
+from symalloc.methods.ordering import Schedule, crossing_entry, wants_more
 from symalloc.methods.recovery import Answer, conclude
 from symalloc.methods.sampling import sampled
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.elementary import inf
-from symalloc.runtime.lanes import Array, clip, lanes, where
+from symalloc.runtime.lanes import Array, Columns, clip, lanes, larger, put, rows_of, run_scan, spread, take, where
+from symalloc.runtime.scratch import scratch
 from symalloc.runtime.tolerances import HUGE, ROUGH
+
+Lines = tuple[Array, Array, Array]
 
 
 def solve_sq(instance: Instance, start: Start, tol: float) -> Answer:
@@ -27,6 +30,7 @@ def solve_sq(instance: Instance, start: Start, tol: float) -> Answer:
         ordered = sample or instance
         ends = CapacitySearch(ordered, Segments(ordered), ROUGH if sample else 0.0).run(start.price)
         start, iterations = Start(ends.price, ends.under.outcome["price"]), 0 if sample else ends.iterations
+    start = start if sample is None else newton_start(instance, start)
     market = BracketedSearch(instance, start)
     ends = CapacitySearch(instance, market).run(start.price)
     return conclude(instance, market, ends._replace(iterations=ends.iterations + iterations), tol)
@@ -35,26 +39,65 @@ def solve_sq(instance: Instance, start: Start, tol: float) -> Answer:
 def order_breakpoints(users: LocalUsers) -> tuple[Schedule, Array]:
     """At each breakpoint the demand may jump. Also returns the rate at which it then grows as the price falls."""
     users.passes += 1
-    nothing = np.zeros(users.classes)
-    found = [(np.arange(users.classes), users.survey["highest"], nothing, nothing)]  # no class is without one
+    backend, classes, filled = users.backend, users.classes, users.classes
+    owners = np.concatenate([np.arange(classes), *(part.cohort.codes for part in users.parts for _ in range(2))])
+    depths, jumps, changes = (scratch(len(owners)) for _ in range(3))
+    depths[:classes], jumps[:classes], changes[:classes] = -users.survey["highest"], 0.0, 0.0  # no class is without one
     for part in users.parts:
-        (lower, upper), top, bottom, codes = part.block.bounds(), part.tops, part.bottoms, part.cohort.codes
-        room = (upper - lower) * (1.0 if users.weights is None else np.asarray(users.weights)[codes])
-        jump, rate = (top == bottom) * room, np.where(top == bottom, 0.0, room / (top - bottom))
-        found += [(codes, top, jump, rate), (codes, bottom, 0.0 * jump, -rate)]
-    owners, prices, jumps, changes = map(np.concatenate, zip(*found, strict=True))
-    order, cuts = users.backend.order_in_classes(-prices, owners, users.classes)
-    prices, jumps, changes = prices[order], jumps[order], changes[order]
-    moving = running_sums(np.sign(changes), cuts, users.backend) > 0.0
-    rates = moving * running_sums(changes, cuts, users.backend).clip(0.0)
-    growth = jumps.copy()
-    growth[1:] += rates[:-1] * (prices[:-1] - prices[1:])
-    growth[cuts[:-1]] = jumps[cuts[:-1]] + users.survey["floor"]
-    reached = running_sums(growth, cuts, users.backend)
-    return Schedule(cuts, prices, reached - jumps, reached), rates
+        count, (lower, upper) = part.block.count, part.block.ends[:2]
+        weights = 1.0 if users.weights is None else np.asarray(users.weights)[part.cohort.codes]
+        found = [
+            tuple(line[start : start + count] for line in (depths, jumps, changes))
+            for start in (filled, filled + count)
+        ]
+        backend.over_rows(backend.kernel(_breakpoints), count, (lower, upper, part.tops, part.bottoms, weights), *found)
+        filled += 2 * count
+    order, cuts = backend.order_in_classes(depths, owners, classes)
+    table, rates = Schedule(cuts, *(scratch(len(order)) for _ in range(3))), scratch(len(order))
+    earlier = np.append(0, order)
+    backend.over_runs(cuts)(
+        backend.kernel(_accumulate), users.survey["floor"].copy(), earlier, (depths, jumps, changes), table, rates
+    )
+    return table, rates
+
+
+def _breakpoints(first: int, last: int, rows: Columns, leaving: Lines, arriving: Lines) -> None:
+    """For each user, where it leaves its lower bound and meets its upper: -price, the jump, and the change of rate."""
+    for j in lanes(first, last):
+        lower, upper, top, bottom, weight = take(rows, j)
+        room, step = weight * (upper - lower), top == bottom
+        rate = where(step, 0.0, room / (top - bottom))
+        for lines, price, jump, change in (
+            (leaving, top, where(step, room, 0.0), rate),
+            (arriving, bottom, 0.0, -rate),
+        ):
+            put(lines[0], j, -price)
+            put(lines[1], j, jump)
+            put(lines[2], j, change)
+
+
+def _accumulate(
+    first: int, last: int, cuts: Array, floors: Array, earlier: Array, found: Lines, table: Schedule, rates: Array
+) -> None:
+    """Sum along each class's breakpoints. `earlier` is their order, shifted by one."""
+    for run in lanes(first, last):
+        floor, rate, moving, total = spread(floors, cuts, run), 0.0, 0.0, 0.0
+        for j in rows_of(cuts, run):
+            depth, jump, change = take(found, earlier[1:][j])
+            rate = run_scan(rate, change, cuts)
+            started = where(change > 0.0, 1.0, where(change < 0.0, -1.0, 0.0))
+            moving = run_scan(moving, started, cuts)  # once no user moves, what is left of the rate is rounding
+            before = where(moving - started > 0.0, larger(rate - change, 0.0), 0.0)
+            total = run_scan(total, jump + where(before > 0.0, before * (depth - found[0][earlier[j]]), 0.0), cuts)
+            put(table.prices, j, -depth)
+            put(table.totals, j, floor + total - jump)
+            put(table.reached, j, floor + total)
+            put(rates, j, where(moving > 0.0, larger(rate, 0.0), 0.0))
 
 
 def cross_segments(
+    first: int,
+    last: int,
     table: Schedule,
     rates: Array,
     at: Array,
@@ -64,7 +107,7 @@ def cross_segments(
     outcome: Array,
 ) -> None:
     """The costs are quadratics, so their tangents at `at` are the marginal costs everywhere."""
-    for i in lanes(0, len(at)):
+    for i in lanes(first, last):
         line = cost_line(at[i], costs[0][i], costs[1][i], capacity_price, bounds[0][i], bounds[1][i])
         k = crossing_entry(table, i, line)
         earlier = where(k > table.cuts[i], k - 1, k)
@@ -102,5 +145,5 @@ class Segments:
 
     def reply(self, price: float, hurry: Hurry | None) -> Reply:
         outcome = np.empty(self.count, OUTCOME)
-        self.backend.kernel(cross_segments)(*self.arguments, price, outcome)
+        self.backend.over_rows(self.backend.kernel(cross_segments), self.count, *self.arguments, price, outcome)
         return reply_of(outcome, price, self.backend)

@@ -21,10 +21,10 @@ class Backend:
     def kernel(self, function: Formula) -> Formula:
         return function
 
-    def over_runs(self, cuts: Array) -> Formula:
+    def over_runs(self, cuts: Array, light: bool = True) -> Formula:
         """A function that covers every run by calls of `kernel(first, last, cuts, *arguments)`.
 
-        It returns whether any call returned something true.
+        It returns whether any call returned something true. `light` kernels only add and multiply.
         """
         count, rows = len(cuts) - 1, cuts.item(-1)
         edges = [0, count]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from symalloc.runtime.lanes import (
     Array,
     Cells,
@@ -18,6 +16,7 @@ from symalloc.runtime.lanes import (
     smaller,
     spread,
     take,
+    tally,
     where,
 )
 from symalloc.runtime.tolerances import FAR, HUGE, STEEP, TIE
@@ -54,11 +53,25 @@ def between(start: Lane, end: Lane, share: Lane, extra: Lane) -> Lane:
     return clip(where(abs(near) < HUGE, base, where(abs(far) < HUGE, far, anchor)) + extra * room, low, high)
 
 
-def use_of_blend(y: Array, ends: tuple[Array, Array], uses: Array, slopes: Array) -> Array:
-    """One BLEND, from each row's use and its slope at the blend `y`."""
-    slopes, room = np.where(np.abs(slopes) < STEEP, slopes, 0.0), room_between(*ends)
-    onward, backward = (slopes @ np.where(y == end, 0.0, room) for end in ends[::-1])
-    return np.array([(uses.sum(), np.abs(uses).sum() + np.abs(slopes) @ np.abs(y), onward, backward)], BLEND)
+def blend_ends(ends: tuple[Array, Array], share: float, extra: float, points: Array) -> None:
+    for j in lanes(0, len(points)):
+        put(points, j, between(ends[0][j], ends[1][j], share, extra))
+
+
+def use_of_blend(
+    points: Array, ends: tuple[Array, Array], uses: Array, slopes: Array
+) -> tuple[float, float, float, float]:
+    """The fields of one BLEND, from each row's use and its slope at the blend."""
+    total, size, onward, backward = 0.0, 0.0, 0.0, 0.0
+    for j in lanes(0, len(points)):
+        y, start, end, slope = points[j], ends[0][j], ends[1][j], where(abs(slopes[j]) < STEEP, slopes[j], 0.0)
+        total, size, change = (
+            tally(total, uses[j]),
+            tally(size, abs(uses[j]) + abs(slope * y)),
+            slope * room_between(start, end),
+        )
+        onward, backward = tally(onward, where(y == end, 0.0, change)), tally(backward, where(y == start, 0.0, change))
+    return total, size, onward, backward
 
 
 def measure_blend(

@@ -37,7 +37,7 @@ def fold(parts: Iterable[tuple[Array, Array]], kind: np.dtype[np.void], classes:
 class Cohort:
     def __init__(self, block: Block, codes: Array, runs: Runs, classes: int, backend: Backend) -> None:
         self.block, self.codes, self.runs, self.classes, self.backend = block, codes, runs, classes, backend
-        self.run = backend.over_runs(runs.cuts)
+        self.run = backend.over_runs(runs.cuts, light=block.curve.degree is not None)
 
     def own(self, values: Array) -> Array:
         """Each run's entry in an array for the classes."""

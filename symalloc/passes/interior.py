@@ -26,11 +26,6 @@ def _confirmed(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> 
     return where(last, y + step, y), rate, last | (miss <= ROUNDING * abs(price)), excess
 
 
-def at_bounds(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
-    """With a constant slope, no row is ever inside its bounds."""
-    return 0.0, 0.0, True
-
-
 def on_line(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
     """A linear slope is its own tangent."""
     slope, bend = slopes(0.0, *row)

@@ -123,7 +123,7 @@ def survey_rows(
 
 
 def reply_rows(
-    interior: Formula,
+    interior: Formula | None,
     slopes: Formula,
     inverse: Formula | None,
     usage: Formula | None,
@@ -138,6 +138,7 @@ def reply_rows(
     """Each row's best amount, and the DEMAND and USAGE of each run. `amounts` brings guesses, and takes the replies.
 
     A row that `interior` does not settle is marked NaN, and left out of the sums. Returns whether there is one.
+    Without an `interior` the slopes are constant, so every row is a step.
     """
     unsettled = False
     for run in lanes(first, last):
@@ -149,20 +150,22 @@ def reply_rows(
         if inverse is not None:  # in a loop of its own, as one long chain of operations would stall the processor
             for j in rows_of(cuts, run):
                 _, _, _, left, right = take(rows.ends, j)
-                put(amounts, j, clip(inverse(price, *take(rows.columns, j)), left, right))
+                put(amounts, j, clip(inverse(price, *take(rows.columns, j))[0], left, right))
         for j in rows_of(cuts, run):
             (lower, upper, offset, left, right), row = take(rows.ends, j), take(rows.columns, j)
             top, bottom, guess = take((rows.tops, rows.bottoms, amounts), j)
-            inside = (price < top) & (price > bottom)
-            y, softness, holds = interior(slopes, price, (left, right, top, bottom), guess, inside, row)
-            y = where(inside, y, _at_a_bound(price, question.lean, lower, upper, top, bottom))
-            known = holds | ~inside
-            put(amounts, j, where(known, y, nan))
-            # A row that one rounding of the price would move by its whole amount is as good as a step.
-            responds = holds & inside & (softness * (EPS * abs(price)) <= abs(y)) & (softness < SOFTEST)
-            own, softness = where(known, y - offset, 0.0), where(responds, softness, 0.0)
+            y = _at_a_bound(price, question.lean, lower, upper, top, bottom)
+            own, known, softness = y - offset, True, 0.0
+            if interior is not None:
+                inside = (price < top) & (price > bottom)
+                root, softness, holds = interior(slopes, price, (left, right, top, bottom), guess, inside, row)
+                y, known = where(inside, root, y), holds | ~inside
+                # A row that one rounding of the price would move by its whole amount is as good as a step.
+                responds = holds & inside & (softness * (EPS * abs(price)) <= abs(y)) & (softness < SOFTEST)
+                own, softness = where(known, y - offset, 0.0), where(responds, softness, 0.0)
+                rate, missing = run_sum(rate, softness, cuts), run_sum(missing, where(known, 0.0, 1.0), cuts)
+            put(amounts, j, y if interior is None else where(known, y, nan))
             total, size = run_sum(total, own, cuts), run_sum(size, abs(own), cuts)
-            rate, missing = run_sum(rate, softness, cuts), run_sum(missing, where(known, 0.0, 1.0), cuts)
             if usage is not None:
                 _, use, steepness = usage(clip(y, left, right), *row)
                 use, steepness = where(known, use, 0.0), where(known & (abs(steepness) < HUGE), steepness, 0.0)
@@ -181,11 +184,31 @@ def reply_rows(
     return unsettled
 
 
+def estimate_rows(
+    inverse: Formula, first: int, last: int, cuts: Array, sums: Array, prices: Array, rows: Operands
+) -> None:
+    """The DEMAND of each run, if the closed form is right. Nothing checks that here, so it may only propose."""
+    for run in lanes(first, last):
+        price, total, rate = spread(prices, cuts, run), 0.0, 0.0
+        for j in rows_of(cuts, run):
+            (lower, upper, offset, _, _), (top, bottom) = take(rows.ends, j), take((rows.tops, rows.bottoms), j)
+            y, change = inverse(price, *take(rows.columns, j))
+            inside = (price < top) & (price > bottom)
+            total = run_sum(
+                total, where(inside, clip(y, lower, upper), where(price < top, upper, lower)) - offset, cuts
+            )
+            rate = run_sum(rate, inside * smaller(abs(change), SOFTEST), cuts)
+        out = sums[run]
+        out["x"], out["rate"], out["size"], out["above"], out["below"] = total, rate, abs(total), inf, -inf
+
+
 def _at_a_bound(price: Lane, lean: float, lower: Lane, upper: Lane, top: Lane, bottom: Lane) -> Lane:
     """A step at its own price takes the least, unless that is endless."""
     if lean != 0.0:
         return where(where(top == bottom, price + lean * (abs(price) + TINY), price) >= top, lower, upper)
-    return where(price < top, upper, where((lower <= -HUGE) & (price == top), smaller(upper, 0.0), lower))
+    endless = lower <= -HUGE
+    least = where(endless & (price == top), smaller(upper, 0.0), lower) if anyone(endless) else lower
+    return where(price < top, upper, least)
 
 
 def _endless_if_none(least: Lane) -> Lane:

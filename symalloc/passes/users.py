@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from symalloc.passes.backend import Backend
-from symalloc.passes.blending import BLEND, between, blend_rows, measure_blend, use_of_blend
+from symalloc.passes.blending import BLEND, blend_ends, blend_rows, measure_blend, use_of_blend
 from symalloc.passes.cohorts import Cohort, Family, Holdings, by_class, fold
 from symalloc.passes.pieces import interior
 from symalloc.passes.replies import DEMAND, SURVEY, USAGE, Operands, Question
@@ -45,8 +45,8 @@ class Users(Protocol):
     def measure_blend(self, shares: Array) -> Array:
         """One BLEND for each class."""
 
-    def measure_use(self, share: float, extra: float) -> Array:
-        """One BLEND of the use, where users use capacity themselves."""
+    def measure_use(self, share: float, extra: float) -> tuple[float, ...]:
+        """The fields of one BLEND of the use, where users use capacity themselves."""
 
     def blend(self, shares: Array, extras: Array) -> None: ...
 
@@ -63,6 +63,7 @@ class Repliers:
     def __init__(self, cohort: Cohort, tops: Array, bottoms: Array) -> None:
         self.cohort, self.block, self.tops, self.bottoms = cohort, cohort.block, tops, bottoms
         self.priced, self.has_steps = cohort.block.branch.priced, False
+        self.has_estimate = f"{self.block.branch.name}_estimate" in self.block.functions
         self.rows = Operands(self.block.ends, self.block.columns, tops, bottoms)
         self.forget()
 
@@ -81,6 +82,13 @@ class Repliers:
             block.refuse_unreal(interior(*block.bounds()))
         self.has_steps = bool(np.count_nonzero(sums["steps"]))
         return sums
+
+    def estimate(self, prices: Array) -> Demand:
+        if not self.has_estimate:
+            return self.reply(prices, 0.0, False, 0.0)
+        sums = np.empty(len(self.cohort.runs.owners), DEMAND)
+        self.cohort.run(self.block.function("estimate"), sums, self.cohort.own(prices), self.rows)
+        return _demand_of(self.cohort, sums, _NO_USAGE)
 
     def reply(self, prices: Array, price: float, locate: bool, lean: float, kind: str = "reply") -> Demand:
         cohort, count = self.cohort, len(self.cohort.runs.owners)
@@ -147,7 +155,14 @@ class LocalUsers:
 
     def demand(self, prices: Array, price: float = 0.0, locate: bool = True, lean: float = 0.0) -> Demand:
         self.passes += 1
-        parts = [part.reply(prices, price, locate, lean * ROUNDING) for part in self.parts]
+        return self._total([part.reply(prices, price, locate, lean * ROUNDING) for part in self.parts])
+
+    def estimate(self, prices: Array, price: float = 0.0) -> Demand:
+        """`demand` by the closed forms alone. It is quicker, and leaves no allocation."""
+        self.passes += 1
+        return self._total([part.estimate(prices) for part in self.parts])
+
+    def _total(self, parts: list[Demand]) -> Demand:
         if not parts:
             return Demand(fold((), DEMAND, self.classes), _NO_USAGE)
         demand = parts[0] if len(parts) == 1 else _joined(parts)
@@ -169,13 +184,14 @@ class LocalUsers:
             part.cohort.run(self.backend.kernel(measure_blend), own, part.cohort.own(shares), ends)
         return by_class(self.cohorts, sums, BLEND, self.classes)
 
-    def measure_use(self, share: float, extra: float) -> Array:
+    def measure_use(self, share: float, extra: float) -> tuple[float, ...]:
         self.passes += 1
-        sums = []
+        sums = np.zeros(len(BLEND))
         for part in self.parts:
-            y = between(part.kept, part.amounts, share, extra)
-            sums.append((use_of_blend(y, (part.kept, part.amounts), *part.block.usage(y, 0.0)[1:]), np.zeros(1, int)))
-        return fold(sums, BLEND, 1)
+            y, ends = scratch(part.block.count), (part.kept, part.amounts)
+            self.backend.kernel(blend_ends)(ends, share, extra, y)
+            sums += self.backend.kernel(use_of_blend)(y, ends, *map(np.array, part.block.usage(y, 0.0)[1:]))
+        return tuple(sums.tolist())
 
     def blend(self, shares: Array, extras: Array) -> None:
         self.passes += 1

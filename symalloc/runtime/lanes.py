@@ -120,10 +120,10 @@ def run_most(most: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
     return np.maximum(most, _by_run(np.maximum, value, cuts))
 
 
-def run_scan(total: Lane, value: Lane, cuts: Array) -> Lane:
+def run_scan(total: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
     """Running sums that restart with each run. Doubling keeps one run's rounding out of the next."""
-    lengths = cuts[1:] - cuts[:-1]
-    place = np.arange(cuts[-1]) - cuts[:-1].repeat(lengths)
+    starts, lengths = _stretch(cuts).starts, _stretch(cuts).lengths
+    place = np.arange(len(value)) - starts.repeat(lengths)
     sums, reach = np.array(value), 1
     while reach < lengths.max() and sums.any():
         sums[reach:] += np.where(place[reach:] >= reach, sums[:-reach], 0.0)

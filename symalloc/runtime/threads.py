@@ -7,7 +7,10 @@ import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
+
+Part = TypeVar("Part")
+ROWS_FOR_A_THREAD = 30_000  # fewer take less time than it does to hand them over
 
 
 def core_count() -> int:
@@ -28,7 +31,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def in_threads(kernel: Callable[..., Any], edges: list[int], arguments: tuple[Any, ...]) -> list[Any]:
+def even_edges(rows: int, least: int = ROWS_FOR_A_THREAD) -> list[int]:
+    """Stretches of at least `least` rows, one for each thread that is worth starting."""
+    parts = 1 if rows < 2 * least else min(thread_count(), rows // least)
+    return [rows * k // parts for k in range(parts + 1)]
+
+
+def in_threads(kernel: Callable[..., Part], edges: list[int], arguments: tuple[object, ...]) -> list[Part]:
     """Call `kernel(first, last, *arguments)` for each stretch between `edges`. This thread takes the first."""
     first, *rest = itertools.pairwise(edges)
     others = [_pool().submit(kernel, *stretch, *arguments) for stretch in rest]
