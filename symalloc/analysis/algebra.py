@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Hashable
 from typing import Any
 
 import sympy as sp
@@ -26,7 +27,7 @@ class Kernels:
     def __init__(self, expression: sp.Expr, split: bool = False) -> None:
         self.split = split
         self.meaning: dict[sp.Dummy, sp.Expr] = {}
-        self._names: dict[Any, sp.Dummy] = {}
+        self._names: dict[Hashable, sp.Dummy] = {}
         multiples = defaultdict(set)
         for node in expression.atoms(sp.exp, sp.Pow):
             base, exponent = node.as_base_exp()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import sympy as sp
@@ -17,7 +17,7 @@ def derivative(expression: sp.Expr, variable: sp.Symbol, stable: bool = False) -
 
     SymPy's own ``diff`` is several times slower, and writes y**(n-1) as y**n/y, which is 0/0 at zero.
     """
-    known: dict[Any, sp.Expr] = {variable: sp.S.One}
+    known: dict[Hashable, sp.Expr] = {variable: sp.S.One}
 
     def visit(node: sp.Expr) -> sp.Expr:
         if node not in known:

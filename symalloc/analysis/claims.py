@@ -202,7 +202,7 @@ def _cannot_vanish(factor: sp.Expr) -> bool:
     )
 
 
-def _columns(node: Any, names: set[str], seen: set[int]) -> set[str]:
+def _columns(node: sp.Basic, names: set[str], seen: set[int]) -> set[str]:
     if type(node) is tuple and id(node) not in seen:
         seen.add(id(node))
         if node[0] == "column":

@@ -31,7 +31,7 @@ _OPERATIONS: dict[Any, Any] = {
 def evaluate(expression: sp.Basic, points: Points) -> Any:
     known: dict[Any, Any] = dict(points)
 
-    def visit(node: Any) -> Any:
+    def visit(node: sp.Basic) -> Any:
         if node not in known:
             known[node] = _apply(node, visit)
         return known[node]
@@ -47,7 +47,7 @@ def _first_that_holds(values_and_conditions: list[Any]) -> Any:
     return result
 
 
-def _apply(node: Any, visit: Any) -> Any:
+def _apply(node: sp.Basic, visit: Any) -> Any:
     if node.is_Atom:
         if node in (sp.true, sp.false):
             return bool(node)

@@ -7,7 +7,7 @@ conditions at a point inside it, `MIDDLE`, so no formula ever has to decide at a
 from __future__ import annotations
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -21,11 +21,11 @@ MIDDLE = real(program.MIDDLE)
 
 
 class Option(NamedTuple):
-    conditions: tuple[Any, ...]  # on MIDDLE and the columns; all must hold
+    conditions: tuple[sp.Basic, ...]  # on MIDDLE and the columns; all must hold
     expression: sp.Expr
 
 
-def _choices(node: sp.Expr) -> list[tuple[sp.Expr, Any]]:
+def _choices(node: sp.Expr) -> list[tuple[sp.Expr, sp.Basic]]:
     """A switch as values and conditions, of which the first that holds wins."""
     parts = node.args
     if isinstance(node, sp.Piecewise):
@@ -46,15 +46,15 @@ class select(sp.Function):
 
     is_commutative = True
 
-    def __new__(cls, *arguments: Any) -> Any:
+    def __new__(cls, *arguments: sp.Basic) -> sp.Basic:
         return sp.Basic.__new__(cls, *map(sp.sympify, arguments))
 
 
-def selection(pairs: list[tuple[Any, Any]]) -> sp.Expr:
+def selection(pairs: list[tuple[sp.Basic, sp.Basic]]) -> sp.Expr:
     return select(*itertools.chain.from_iterable(pairs))
 
 
-def frozen(node: Any, replacements: dict[Any, Any]) -> Any:
+def frozen(node: sp.Basic, replacements: dict[sp.Basic, sp.Basic]) -> sp.Basic:
     """Substitute in a condition or a switch without deciding anything."""
     if node in replacements or node.is_Atom:
         return replacements.get(node, node)
@@ -66,7 +66,7 @@ def frozen(node: Any, replacements: dict[Any, Any]) -> Any:
     return node.func(*arguments, evaluate=False) if isinstance(node, sp.Rel | sp.Abs) else rebuilt(node, arguments)
 
 
-def decided_at_middle(node: Any, variable: sp.Symbol) -> Any:
+def decided_at_middle(node: sp.Basic, variable: sp.Symbol) -> sp.Basic:
     """The whole function with each switch as a selection that does not move with the variable."""
     if not node.has(*vocabulary.SWITCHES):
         return node
@@ -157,7 +157,7 @@ class Lowering:
             for option in found
         ]
 
-    def _merged(self, stem: str, values: list[sp.Expr], choices: list[Any]) -> sp.Expr:
+    def _merged(self, stem: str, values: list[sp.Expr], choices: list[sp.Basic]) -> sp.Expr:
         if len(set(values)) == 1 and choices[-1][1] == sp.true:
             return values[0]
         values = [substitute(value, self.coefficients) for value in values]
@@ -166,7 +166,7 @@ class Lowering:
         )
 
 
-def _agree(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+def _agree(first: tuple[sp.Basic, ...], second: tuple[sp.Basic, ...]) -> bool:
     return not any(a.lhs == b.lhs and a.rhs != b.rhs for a in first for b in second)
 
 

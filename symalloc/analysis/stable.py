@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import sympy as sp
 
@@ -16,9 +16,9 @@ log1p, expm1, softplus, logaddexp, logcosh, logerfc, erfcx, xlogy, charged = sp.
 
 
 def stable(expression: sp.Expr) -> sp.Expr:
-    known: dict[Any, Any] = {}
+    known: dict[sp.Basic, sp.Basic] = {}
 
-    def visit(node: Any) -> Any:
+    def visit(node: sp.Basic) -> sp.Basic:
         if node.is_Atom:
             return node
         if node not in known:
@@ -28,7 +28,7 @@ def stable(expression: sp.Expr) -> sp.Expr:
     return visit(frozen(expression, {}) if expression.has(sp.Piecewise) else expression)
 
 
-def _rewritten(node: Any, visit: Any) -> Any:
+def _rewritten(node: sp.Basic, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
     if isinstance(node, sp.log):
         return _logarithm(node.args[0], visit)
     if node.is_Mul:
@@ -63,7 +63,7 @@ def _scaled_exponential(term: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
     return (weight, sp.Add(*map(_exponent, found))) if found else None
 
 
-def _logarithm(u: sp.Expr, visit: Any) -> sp.Expr:
+def _logarithm(u: sp.Expr, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:
     if isinstance(u, sp.cosh | erfc):
         return (logcosh if isinstance(u, sp.cosh) else logerfc)(visit(u.args[0]))
     if isinstance(u, sp.exp):
@@ -92,7 +92,7 @@ def _logarithm(u: sp.Expr, visit: Any) -> sp.Expr:
     return sp.log(visit(u), evaluate=False)
 
 
-def _logarithm_of_product(u: sp.Expr, visit: Any) -> sp.Expr | None:
+def _logarithm_of_product(u: sp.Expr, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr | None:
     """Take out the factors that are positive and can overflow, as in log(1/(1 + exp(-y)))."""
     terms, rest = [], []
     for factor in sp.Mul.make_args(u):
@@ -104,7 +104,7 @@ def _logarithm_of_product(u: sp.Expr, visit: Any) -> sp.Expr | None:
     return sp.Add(*terms) + sp.log(visit(sp.Mul(*rest))) if terms else None
 
 
-def _sum(node: sp.Expr, visit: Any) -> sp.Expr:
+def _sum(node: sp.Expr, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:
     """b*exp(u) - b as b*expm1(u)."""
     terms = list(node.args)
     for term in node.args:
@@ -153,7 +153,7 @@ def _pair_exponential(powers: dict[sp.Expr, sp.Expr], base: sp.Expr) -> bool:
     return False
 
 
-def _with_limit_at_zero(product: sp.Expr, visit: Any) -> sp.Expr:
+def _with_limit_at_zero(product: sp.Expr, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:
     """u*log(u) is 0 at 0."""
     factors = list(product.args)
     for factor in product.args:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import sympy as sp
 
 
@@ -28,7 +26,7 @@ def _joined(node: sp.Expr) -> sp.Expr:
     return node
 
 
-def with_whole_tails(expression: Any) -> Any:
+def with_whole_tails(expression: sp.Basic) -> sp.Basic:
     """Each spelling of a tail, such as (1 + erf(u))/2, as a multiple of `erfc`."""
     if not expression.has(sp.erf, sp.erfc):
         return expression

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -32,7 +32,7 @@ class Term(NamedTuple):
     price: sp.Symbol
 
 
-def _ordinary(node: Any) -> Any:
+def _ordinary(node: sp.Basic) -> sp.Basic:
     """Selections as Piecewise."""
     if not node.has(select):
         return node

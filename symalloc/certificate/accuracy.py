@@ -25,7 +25,8 @@ MOST_SUSPECTS = 300  # in one block, and in all
 
 
 class Suspect(NamedTuple):
-    slack: float
+    down: float  # its slack on each side
+    up: float
     owner: int
     curved: bool
     row: Hashable
@@ -54,15 +55,21 @@ def screen(audit: Array, slacks: Array, costs: tuple[Array, Array], spare: bool,
 
 
 def _slack_by_steps(measure: Measure, y: Array, bounds: tuple[Cells, Cells], price: Cells, step: float) -> Array:
-    slack = np.full(len(y), -inf)
+    """The slack downward, and upward."""
+    slacks = []
     for side, bound, slope in ((-1.0, bounds[0], "right"), (1.0, bounds[1], "left")):
         movable = side * (bound - y) > step
         there = measure(np.where(movable, y + side * step, y))
         # A slope that underflows keeps its sign, and that decides against a price of exactly zero.
         decided = (price == 0.0) & (there["slope_error"] < 1 / SOFTEST) & (np.signbit(there[slope]) == (side > 0))
         pull = smaller(side * (there[slope] - price) + there["slope_error"], inf)
-        slack = np.maximum(slack, np.where(movable & ~(decided & (there["curved"] != 0.0)), pull, -inf))
-    return slack
+        slacks.append(np.where(movable & ~(decided & (there["curved"] != 0.0)), pull, -inf))
+    return np.array(slacks)
+
+
+def _per_use(slacks: Array, steepness: Array) -> Array:
+    """The slacks toward less use and toward more, for each unit of it."""
+    return smaller(np.where(steepness < 0.0, slacks[::-1], slacks) / np.abs(steepness), inf)
 
 
 def find_suspects(holdings: Holdings, terms: Terms, step: float, partners: Array) -> list[Suspect]:
@@ -71,12 +78,14 @@ def find_suspects(holdings: Holdings, terms: Terms, step: float, partners: Array
         block, codes = cohort.block.subset(np.arange(cohort.block.count)), cohort.codes
         y = clip(held.y, *block.bounds())
         measure = functools.partial(block.measure, price=terms.price)
-        slack = _slack_by_steps(measure, y, block.bounds(), terms.prices[codes], step)
-        if block.branch.priced:
-            slack = smaller(slack / np.abs(block.usage(y, terms.price)[2]), inf)
+        slacks = _slack_by_steps(measure, y, block.bounds(), terms.prices[codes], step)
+        slacks = _per_use(slacks, block.usage(y, terms.price)[2]) if block.branch.priced else slacks
+        slack = slacks.max(axis=0)
         curved, chosen = measure(y)["curved"] != 0.0, np.flatnonzero(slack + partners[codes] > 0.0)
         for k in chosen[np.lexsort((-slack[chosen], ~curved[chosen]))[:MOST_SUSPECTS]]:
-            suspects.append(Suspect(float(slack[k]), int(codes[k]), bool(curved[k]), block.rows.named(k)))
+            suspects.append(
+                Suspect(float(slacks[0, k]), float(slacks[1, k]), int(codes[k]), bool(curved[k]), block.rows.named(k))
+            )
     return suspects
 
 
@@ -94,21 +103,21 @@ def undetermined(
     suspects: list[Suspect], classes: Classes, x: Array, terms: Terms, step: float, spare: bool
 ) -> list[Hashable]:
     """The rows that can trade with another, or with the spare capacity."""
-    suspects = sorted(suspects, key=lambda suspect: (not suspect.curved, -suspect.slack))[: 2 * MOST_SUSPECTS]
+    suspects = sorted(suspects, key=lambda suspect: (not suspect.curved, -max(suspect[:2])))[: 2 * MOST_SUSPECTS]
     if not suspects:
         return []
-    slack, owner, curved = (np.array(field) for field in list(zip(*suspects, strict=True))[:3])
+    down, up, owner, curved = (np.array(field) for field in list(zip(*suspects, strict=True))[:4])
     names = list(dict.fromkeys(suspect.row for suspect in suspects))
     user = np.array([names.index(suspect.row) for suspect in suspects])  # pieces of one user do not trade
 
     def measure(at: Array) -> Array:
         return net_of_costs(classes, terms.price, at)
 
-    onward = slack + _slack_by_steps(measure, x, (classes.floor, classes.ceiling), -terms.prices, step)[owner]
-    steepness, bent = np.abs(classes.phi.at(x, True)["right"])[owner], curved | (measure(x)["curved"] != 0.0)[owner]
-    alone = bent & (onward > 0.0) & (spare | ((steepness == 0.0) & bool(classes.phi.shapes)))
-    level = np.where(steepness == 0.0, -inf, onward / steepness)
-    within = (slack[:, None] + slack > 0.0) & (curved[:, None] | curved)
-    across = (level[:, None] + level > 0.0) & (bent[:, None] | bent)
+    onward = [down, up] + _slack_by_steps(measure, x, (classes.floor, classes.ceiling), -terms.prices, step)[:, owner]
+    steepness, bent = classes.phi.at(x, True)["right"][owner], curved | (measure(x)["curved"] != 0.0)[owner]
+    alone = bent & (onward > 0.0).any(axis=0) & (spare | ((steepness == 0.0) & bool(classes.phi.shapes)))
+    less, more = np.where(steepness == 0.0, -inf, _per_use(onward, steepness))
+    within = (down[:, None] + up > 0.0) & (curved[:, None] | curved)
+    across = (less[:, None] + more > 0.0) & (bent[:, None] | bent)
     trades = np.where(owner[:, None] == owner, within, across) & (user[:, None] != user)
-    return [names[k] for k in np.unique(user[alone | trades.any(axis=1)])]
+    return [names[k] for k in np.unique(user[alone | trades.any(axis=0) | trades.any(axis=1)])]

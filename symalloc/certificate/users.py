@@ -131,7 +131,8 @@ def held_rows(holdings: Holdings, price: float) -> Iterator[tuple[Cohort, Held]]
         typical = float(np.fmax.reduce(np.abs(y[:: 1 + len(y) // 256]), initial=0.0))
         for cohort in family.cohorts:
             block, pieces = cohort.block, family.cut.pieces
-            own, opens = y, 1.0
+            own = y
+            opens: Cells = 1.0
             if block.part is not None and pieces is not None:
                 own, opens = y[block.part.parents], 1.0 * pieces.first[block.part.members]
             yield cohort, Held(block.ends, block.columns_at(price), own, opens, typical)

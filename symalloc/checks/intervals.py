@@ -4,31 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from symalloc.runtime.elementary import erf, erfc, loggamma
+from symalloc.runtime.lanes import Lane
 from symalloc.runtime.program import Node
 from symalloc.runtime.tolerances import EPS, LARGEST, SMALLEST
 
-Interval = tuple[Any, Any]
+Interval = tuple[Lane, Lane]
 _FUNCTION_ERROR = 16 * EPS  # libraries promise about 4 units in the last place
 _GAMMA_MINIMUM = 1.4616321449683623
 
 
-def _down(value: Any, is_exact: Any, error: float = EPS) -> Any:
+def _down(value: Lane, is_exact: Lane, error: float = EPS) -> Lane:
     lowered = np.where(
         value > 0, np.maximum(np.minimum(value, LARGEST) * (1 - error) - SMALLEST, 0.0), value * (1 + error) - SMALLEST
     )
     return np.where(np.isnan(value), -np.inf, np.where(is_exact, value, lowered))
 
 
-def _up(value: Any, is_exact: Any, error: float = EPS) -> Any:
+def _up(value: Lane, is_exact: Lane, error: float = EPS) -> Lane:
     return -_down(-value, is_exact, error)
 
 
-def _sum_is_exact(a: Any, b: Any) -> Any:
+def _sum_is_exact(a: Lane, b: Lane) -> Lane:
     total = a + b
     return (total - a == b) & (total - b == a)
 
@@ -37,11 +37,11 @@ def interval_sum(a: Interval, b: Interval) -> Interval:
     return _down(a[0] + b[0], _sum_is_exact(a[0], b[0])), _up(a[1] + b[1], _sum_is_exact(a[1], b[1]))
 
 
-def _is_short(value: Any) -> Any:
+def _is_short(value: Lane) -> Lane:
     return np.float32(value) == value
 
 
-def _distinct(a: Interval) -> tuple[Any, ...]:
+def _distinct(a: Interval) -> tuple[Lane, ...]:
     return a[:1] if a[0] is a[1] else a
 
 
@@ -65,7 +65,7 @@ def _magnitude(a: Interval) -> Interval:
     return np.maximum(np.maximum(a[0], -a[1]), 0.0), np.maximum(-a[0], a[1])
 
 
-def is_integer(a: Interval) -> Any:
+def is_integer(a: Interval) -> Lane:
     return (a[0] == a[1]) & (a[0] == np.round(a[0]))
 
 
@@ -99,7 +99,7 @@ def interval_power(base: Interval, exponent: Interval) -> Interval:
     return np.where(mixed | negative, -high, low), np.where(negative, -low, high)
 
 
-_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+_FUNCTIONS: dict[str, Callable[[Lane], Lane]] = {
     **{name: getattr(np, name) for name in "exp log sin cos sinh cosh tanh asin acos atan asinh acosh atanh".split()},
     "erf": erf,
     "erfc": erfc,
@@ -123,13 +123,13 @@ _MONOTONE = {
 
 
 def _between_ends(
-    function: Callable[[Any], Any], a: Interval, exact_at: float, error: float = _FUNCTION_ERROR
+    function: Callable[[Lane], Lane], a: Interval, exact_at: float, error: float = _FUNCTION_ERROR
 ) -> Interval:
     ends = [(function(u), u == exact_at) for u in a]
     return np.minimum(*(_down(*end, error) for end in ends)), np.maximum(*(_up(*end, error) for end in ends))
 
 
-def _passes(a: Interval, phase: float, period: float) -> Any:
+def _passes(a: Interval, phase: float, period: float) -> Lane:
     """Whether the interval may hold phase + k*period."""
     low, high = ((u - phase) / period for u in a)
     return ~(np.floor(high + 8 * EPS * (np.abs(high) + 1)) < low - 8 * EPS * (np.abs(low) + 1))

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from symalloc.checks.intervals import Enclosures, Interval, is_integer
+from symalloc.runtime.lanes import Lane
 from symalloc.runtime.program import Node
 
 _SIGN_OF_ARGUMENT = ("tanh", "sinh", "atan", "asinh", "erf", "asin", "atanh")
@@ -17,9 +18,9 @@ _YES, _NO = np.True_, np.False_
 class Sign(NamedTuple):
     """What is proved in each box. `nonzero` leaves out the ends of the variable's range that are open."""
 
-    nonnegative: Any
-    nonpositive: Any
-    nonzero: Any
+    nonnegative: Lane
+    nonpositive: Lane
+    nonzero: Lane
 
     def __or__(self, other: Sign) -> Sign:
         return Sign(self[0] | other[0], self[1] | other[1], self[2] | other[2])
@@ -38,7 +39,7 @@ def _definite(sign: Sign) -> Sign:
 
 class Signs:
     def __init__(
-        self, variable: Interval, columns: dict[str, Interval], open_ends: tuple[Any, Any], at_point: bool = False
+        self, variable: Interval, columns: dict[str, Interval], open_ends: tuple[Lane, Lane], at_point: bool = False
     ) -> None:
         self.enclosures, self.open_ends = Enclosures(variable, columns, at_point), open_ends
         self._known: dict[int, Sign] = {}

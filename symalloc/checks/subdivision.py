@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from symalloc.checks.intervals import Interval
 from symalloc.checks.signs import Sign, Signs
 from symalloc.passes.pieces import sample_points
 from symalloc.runtime.bracket import is_closed, split
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, Lane
 from symalloc.runtime.program import Claim
 from symalloc.runtime.tolerances import EPS
 
@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
     point: float = 0.0
 
 
-def holds(claim: Claim, sign: Sign) -> Any:
+def holds(claim: Claim, sign: Sign) -> Lane:
     return sign.nonzero if claim.kind in NEVER_ZERO else sign.nonnegative
 
 
@@ -116,7 +116,7 @@ def sign_change(claim: Claim, columns: dict[str, Interval], row: int, start: flo
     return float(end)
 
 
-def _size(node: Any, seen: set[int]) -> int:
+def _size(node: Lane, seen: set[int]) -> int:
     if type(node) is not tuple or id(node) in seen:
         return 0
     seen.add(id(node))

@@ -44,7 +44,7 @@ def _hoist(formulas: list[sp.Expr], moving: set[sp.Symbol], taken: set[str]) -> 
             taken.add(found[node].name)
         else:
             pending += reversed(node.args)
-    memo: dict[Any, Any] = dict(found)
+    memo: dict[sp.Basic, sp.Basic] = dict(found)
     formulas[:] = [renamed(formula, memo) for formula in formulas]
     return {symbol: node for node, symbol in found.items()}
 

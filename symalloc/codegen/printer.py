@@ -63,7 +63,7 @@ class CodePrinter(StrPrinter):
 
     printmethod = "_symalloc_code"
 
-    def _print(self, node: Any, **options: sp.Basic) -> str:
+    def _print(self, node: sp.Basic, **options: sp.Basic) -> str:
         if isinstance(node, sp.Expr) and not node.is_Number and not node.free_symbols and node.is_number:
             return self._print_Float(node) if node.is_extended_real else "nan"
         if isinstance(node, sp.Function) and not hasattr(self, f"_print_{node.func.__name__}"):
@@ -195,9 +195,9 @@ def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[
             uses[node] = uses.get(node, 0) + 1
             pending += node.args if uses[node] == 1 else ()
     steps: list[tuple[sp.Symbol, Any]] = []
-    known: dict[Any, Any] = {}
+    known: dict[sp.Basic, sp.Basic] = {}
 
-    def visit(node: Any) -> Any:
+    def visit(node: sp.Basic) -> sp.Basic:
         if node in uses and node not in known:
             parts = [visit(part) for part in node.args]
             while node.func.__name__ == "select" and len(parts) > 2 * MOST_NESTED:
@@ -217,7 +217,7 @@ def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[
     return steps, tuple(map(visit, results)) if isinstance(results, tuple) else visit(results)
 
 
-def renamed(node: Any, replacements: dict[Any, Any]) -> Any:
+def renamed(node: sp.Basic, replacements: dict[sp.Basic, sp.Basic]) -> sp.Basic:
     """Substitute without simplifying. `replacements` also serves as the memo."""
     if node not in replacements:
         replacements[node] = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,12 +53,12 @@ def measured(values: Any) -> Column:
     return Column(values, float(np.fmin.reduce(values)), float(np.fmax.reduce(values)), True)
 
 
-def bad_cell(place: str, row: Any, fault: str) -> InputError:
+def bad_cell(place: str, row: Hashable, fault: str) -> InputError:
     where = place if row is None else f"{place}, row {shown(row)}"
     return InputError(f"{where}: {fault}")
 
 
-def to_number(cell: Any, place: str, row: Any = None) -> float:
+def to_number(cell: Any, place: str, row: Hashable = None) -> float:
     """One cell as a float; NaN if it is missing."""
     if is_missing(cell):
         return math.nan
@@ -106,18 +107,15 @@ def to_column(cells: Any, place: str, is_bound: bool, names: Any = None) -> Colu
             cells = np.fromiter(map(to_number, cells, [place] * count, rows), float, count)
         column = _copied(cells)
         if column.low < -limit or column.high > limit:
-            column = Column(
-                column.values.clip(-limit, limit, column.values),
-                *np.clip(column[1:3], -limit, limit).tolist(),
-                column.gaps,
-            )
+            low, high = (max(-limit, min(limit, end)) for end in (column.low, column.high))
+            column = Column(column.values.clip(-limit, limit, column.values), low, high, column.gaps)
     if column.high == math.inf or column.low == -math.inf:
         row = first_row(np.isinf(column.values), names)
         raise bad_cell(place, row, "the value is inf, and only a bound can be infinite.")
     return column
 
 
-def first_row(mask: Any, names: Any = None) -> Any:
+def first_row(mask: Array | np.bool_, names: Any = None) -> Any:
     """The first row of a mask, or None for a scalar."""
     if np.ndim(mask) == 0:
         return None

@@ -19,7 +19,7 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FAR
 
 
-def read_capacity(capacity: Any, equal: bool) -> float:
+def read_capacity(capacity: object, equal: bool) -> float:
     value = to_number(capacity, "capacity")
     if value != value or (equal and math.isinf(value)):
         raise InputError(f"capacity must be a {'finite ' * equal}number, not {shown(capacity)}.")
@@ -47,9 +47,15 @@ class Dataset:
     """With `deferred`, `users` has the columns but no rows: they come later, one partition at a time."""
 
     def __init__(
-        self, usages: Mapping[str, Usage], users: Any, classes: Any, parameters: Any,
-        capacity: Any, sense: str, deferred: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        usages: Mapping[str, Usage],
+        users: object,
+        classes: object,
+        parameters: Any,
+        capacity: object,
+        sense: str,
+        deferred: bool = False,
+    ) -> None:
         if sense not in ("<=", "=="):
             hint = " For a least total, negate both phi and capacity." if sense == ">=" else ""
             raise InputError(f"sense must be '<=' or '==', not {shown(sense)}.{hint}")

@@ -45,7 +45,7 @@ def distinct(cells: Array, place: str) -> tuple[Array, Array]:
     return as_labels(labels), np.fromiter(map(position.__getitem__, items), np.int64, len(items))
 
 
-def _hashable(item: Any) -> bool:
+def _hashable(item: object) -> bool:
     try:
         hash(item)
     except TypeError:

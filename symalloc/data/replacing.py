@@ -42,7 +42,7 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
     return new
 
 
-def headers_in_use(data: Dataset, users: Any) -> list[Any]:
+def headers_in_use(data: Dataset, users: object) -> list[Any]:
     """The columns of a users table that a solve would read."""
     return list(_namesakes(data, Table(users, "users")).values())
 

@@ -29,7 +29,7 @@ class Rows(NamedTuple):
         name = position if self.names is None else self.names[position]
         return name.item() if isinstance(name, np.generic) else name
 
-    def first(self, mask: Any) -> int:
+    def first(self, mask: Array | np.bool_) -> int:
         """Of the rows in a mask, the one that comes first in the caller's table."""
         hits = np.flatnonzero(np.broadcast_to(mask, (self.count,)))
         return int(hits[0] if self.positions is None else hits[self.positions[hits].argmin()])
@@ -52,7 +52,7 @@ def _picked(data: Dataset, source: Source, role: str, group: Group, exact: bool)
 _MISSING = "the value is missing (NaN). Fill it in; a bound that does not apply is inf or -inf."
 
 
-def _blamed(data: Dataset, source: Source, index: Array | None, mask: Any) -> Any:
+def _blamed(data: Dataset, source: Source, index: Array | None, mask: Array | np.bool_) -> Any:
     if np.ndim(mask) == 0:
         return None
     position = int(np.argmax(mask) if index is None else index[mask].min())

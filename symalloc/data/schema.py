@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Usage(NamedTuple):
 
 class Source(NamedTuple):
     table: str
-    header: Any
+    header: Hashable
 
 
 def bind(role: str, name: str, tables: dict[str, Table]) -> Source:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,7 @@ class Table:
                     f"Column {header!r} of {title} has {len(cells)} rows, but {first!r} has {self.length}."
                 )
 
-    def _note_index(self, index: Any, header: Any) -> None:
+    def _note_index(self, index: Any, header: Hashable) -> None:
         """A mapping of pandas Series has their index, as a data frame of them would."""
         if self.index is None:
             self.index = index
@@ -115,7 +115,7 @@ class Table:
         if hasattr(frame, "iloc"):
             self.index = frame.index
 
-    def __getitem__(self, header: Any) -> Any:
+    def __getitem__(self, header: Hashable) -> Any:
         if header not in self._read:
             if self.headers.count(header) > 1:
                 raise InputError(f"{self.title} has more than one column {header!r}.")

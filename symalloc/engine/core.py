@@ -97,7 +97,7 @@ class Engine:
             return None
         instance, cuts = merged
         answer = solve_priced(instance, request.start, request.tol)
-        refuse_endless(instance, answer, assembly.data.codes)
+        refuse_endless(instance, answer, merged=True)
         y, rows, passes = instance.users.amounts(), cuts[0].positions, instance.users.passes
         x = y.copy() if rows is None else y[rows]
         witnesses = [witness for cut in cuts for witness in cut_witnesses(cut, x)] if request.witnessed else []

@@ -13,7 +13,6 @@ from symalloc.methods.limits import capacity_range
 from symalloc.methods.market import Instance
 from symalloc.methods.recovery import Answer
 from symalloc.passes.cohorts import Holdings
-from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE
 
 MOST_LISTED = 10_000
@@ -32,20 +31,20 @@ def _runaways(holdings: Holdings) -> list[Hashable]:
     return [found[position] for position in sorted(found)]
 
 
-def _at_poles(holdings: Holdings) -> list[tuple[int, Hashable]]:
-    """The class and the row of some users whose value is infinite."""
+def _at_poles(holdings: Holdings) -> list[tuple[int, int]]:
+    """The class and the place in its block of some users whose value is infinite."""
     found = []
     for cohort, held in held_rows(holdings, 0.0):
         block = cohort.block
         y = np.clip(held.y, *block.bounds())
         block.refuse_unreal(y)
         poles = np.flatnonzero((y == held.y) & np.isinf(block.measure(y)["value"]))
-        found += [(int(cohort.codes[k]), block.rows.named(k)) for k in poles[:1]]
+        found += [(int(cohort.codes[k]), int(k)) for k in poles[:1]]
     return found
 
 
-def refuse_endless(instance: Instance, answer: Answer, codes: Array | None = None) -> None:
-    """`codes` are the users' classes, where the instance has merged them."""
+def refuse_endless(instance: Instance, answer: Answer, merged: bool = False) -> None:
+    """Where the instance has `merged` each class with its one user, the users are in the order of the classes."""
     certificate, users = answer.certificate, instance.users
     if certificate.largest >= HUGE:
         rows = users.inspect(_runaways)
@@ -58,12 +57,12 @@ def refuse_endless(instance: Instance, answer: Answer, codes: Array | None = Non
         costs = instance.classes.mu.at(np.clip(certificate.x, instance.classes.floor, instance.classes.ceiling))[
             "value"
         ]
-        found = [owner if codes is None else int(codes[row]) for owner, row in users.inspect(_at_poles)]
+        found = [place if merged else owner for owner, place in users.inspect(_at_poles)]
         found += np.flatnonzero(np.isinf(costs)).tolist()
         if found:
             raise InfeasibleError(
                 f"No allocation has a finite objective: the bounds and the capacity hold the class in row "
                 f"{min(found)}, or one of its users, at a pole such as log(0). Raise the capacity or widen the bounds.",
-                capacity_range(instance) if codes is None else None,
+                None if merged else capacity_range(instance),
                 min(found),
             )

@@ -12,9 +12,9 @@ from symalloc.errors import InputError
 from symalloc.methods.bs import BracketedSearch
 from symalloc.methods.capacity import CapacitySearch
 from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
-from symalloc.methods.ordering import Schedule
+from symalloc.methods.ordering import Schedule, order_users
 from symalloc.methods.recovery import Answer, conclude
-from symalloc.methods.sdm import Staircase, order_users
+from symalloc.methods.sdm import Staircase
 from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import FIRST_STRIDE, HALVINGS, LONGEST_STRIDE, is_closed, split
 from symalloc.runtime.lanes import Array

@@ -45,6 +45,10 @@ OUTCOME = records(
 )
 
 
+Bounds = tuple[Array, Array]  # the classes' least and greatest totals
+Costs = tuple[Array, Array]  # the POINT of mu and of phi
+
+
 class Instance(NamedTuple):
     """A problem as numbers."""
 
@@ -189,10 +193,10 @@ def reply_of(outcome: Array, price: float, backend: Backend) -> Reply:
     return Reply(price, outcome, *backend.kernel(add_outcomes)(outcome, price))
 
 
-def plain_reply(instance: Instance, price: float, x: Array, prices: Array, doubt: Array | float = 0.0) -> Reply:
+def plain_reply(instance: Instance, price: float, x: Array, prices: Array) -> Reply:
     """The reply of a method that finds totals and prices, but no slopes or jumps."""
     outcome, phi = np.zeros(len(x), OUTCOME), instance.classes.phi.at(x)
-    outcome["x"], outcome["price"], outcome["size"], outcome["doubt"] = x, prices, np.abs(x), doubt
+    outcome["x"], outcome["price"], outcome["size"] = x, prices, np.abs(x)
     outcome["used"], outcome["use_slope"], outcome["rise"], outcome["fall"] = phi["value"], phi["right"], inf, inf
     return reply_of(outcome, price, instance.backend)
 
@@ -229,9 +233,7 @@ def toward(x: Lane, price: Lane, line: Line) -> Lane:
     return where(is_content(price, x, line) & (line.bend > 0.0), line.at, where(stalled, side, x))
 
 
-def aim_supply(
-    prices: Array, at: Array, costs: tuple[Array, Array], price: float, bounds: tuple[Array, Array], aims: Array
-) -> None:
+def aim_supply(prices: Array, at: Array, costs: Costs, price: float, bounds: Bounds, aims: Array) -> None:
     for i in lanes(0, len(at)):
         line = cost_line(at[i], costs[0][i], costs[1][i], price, bounds[0][i], bounds[1][i])
         put(aims, i, toward(supply(prices[i], line), prices[i], line))
@@ -241,7 +243,7 @@ def search_totals(instance: Instance, aim: Callable[[Array], Array], low: Array,
     return search(aim, low, high, start, instance.backend.kernel(narrow))
 
 
-def supplied(instance: Instance, prices: Array, price: float, bounds: tuple[Array, Array], start: Array) -> Array:
+def supplied(instance: Instance, prices: Array, price: float, bounds: Bounds, start: Array) -> Array:
     """Within `bounds`, the least totals at which the marginal costs reach `prices`."""
 
     def aim(at: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from symalloc.certificate.verdict import Certificate, Statement, certify
 from symalloc.methods.capacity import Bracket
-from symalloc.methods.market import Cutoffs, Instance, Market, search_totals
+from symalloc.methods.market import Bounds, Costs, Cutoffs, Instance, Market, search_totals
 from symalloc.passes.blending import blend_ends, share_of, use_of_blend
 from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import ulp
@@ -134,9 +134,7 @@ def _share_totals(instance: Instance, x: Array, cutoffs: Cutoffs, price: float) 
     users.blend(shares, extras)
 
 
-def _level_with_costs(
-    prices: Array, x: Array, costs: tuple[Array, Array], price: float, bounds: tuple[Array, Array], play: float
-) -> None:
+def _level_with_costs(prices: Array, x: Array, costs: Costs, price: float, bounds: Bounds, play: float) -> None:
     """Users who are all at bounds accept a range of prices, of which a free class needs its marginal cost.
 
     Their own price stays wherever rounding, or a relative error of `play` in the total, explains the difference.

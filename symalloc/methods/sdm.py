@@ -12,6 +12,8 @@ import numpy as np
 from symalloc.methods.capacity import CapacitySearch
 from symalloc.methods.market import (
     OUTCOME,
+    Bounds,
+    Costs,
     Cutoffs,
     Hurry,
     Instance,
@@ -24,32 +26,15 @@ from symalloc.methods.market import (
     supply,
     toward,
 )
-from symalloc.methods.ordering import Schedule, crossing_entry, running_sums
+from symalloc.methods.ordering import Schedule, crossing_entry, order_users
 from symalloc.methods.recovery import Answer, conclude
 from symalloc.methods.sampling import sampled, within_reach
-from symalloc.passes.cohorts import by_class
 from symalloc.passes.users import LocalUsers
-from symalloc.runtime.bracket import ulp
 from symalloc.runtime.elementary import inf
-from symalloc.runtime.lanes import (
-    Array,
-    Columns,
-    clip,
-    lanes,
-    larger,
-    put,
-    records,
-    rows_of,
-    run_sum,
-    spread,
-    take,
-    where,
-)
+from symalloc.runtime.lanes import Array, clip, lanes, larger, put, where
 from symalloc.runtime.tolerances import HUGE, ROUGH
 
 WIDENING = 16  # the growth of a window that missed the crossing
-# The bounds of the users whose prices lie above a window, and of those below it.
-OUTSIDE = records("above_lower", "above_upper", "below_lower", "below_upper")
 
 
 def solve_sdm(instance: Instance, start: Start, tol: float) -> Answer:
@@ -64,53 +49,11 @@ def solve_sdm(instance: Instance, start: Start, tol: float) -> Answer:
         reach *= WIDENING
 
 
-def order_users(instance: Instance, window: tuple[Array, Array] | None = None) -> Schedule:
-    """One step for each user. Those outside a `window` of prices are lumped into one step at each of its ends."""
-    users, backend = instance.users, instance.backend
-    assert isinstance(users, LocalUsers)
-    users.passes += 1
-    highs, lows = window or (inf, -inf)
-    lowest, highest = users.survey["lowest"], users.survey["highest"]
-    highs = np.minimum(highs, np.where(highest < lowest, 0.0, highest))
-    lows = np.minimum(np.maximum(lows, lowest), highs)
-    outside, steps = [], []
-    for part in users.parts:
-        cohort, ends, inside = part.cohort, part.block.ends, np.empty(part.block.count, bool)
-        outside.append(np.empty(len(cohort.runs.owners), OUTSIDE))
-        own = cohort.own(highs), cohort.own(lows)
-        cohort.run(backend.kernel(_sift), outside[-1], own, (part.tops, ends.lower, ends.upper), inside)
-        chosen = np.flatnonzero(inside)
-        steps.append(
-            tuple(
-                column.take(chosen) if column.strides[0] else column[: len(chosen)]
-                for column in (cohort.codes, part.tops, *part.block.bounds())
-            )
-        )
-    rest, everyone = by_class(users.cohorts, outside, OUTSIDE, users.classes), np.arange(users.classes)
-    steps.append((everyone, highs + ulp(highs), rest["above_lower"], rest["above_upper"]))
-    steps.append((everyone, lows - ulp(lows), rest["below_lower"], rest["below_upper"]))
-    owners, prices, lower, upper = map(np.concatenate, zip(*steps, strict=True))
-    order, cuts = backend.order_in_classes(-prices, owners, users.classes)
-    stairs = Schedule(cuts, prices.take(order), np.empty(len(order)), running_sums(upper.take(order), cuts, backend))
-    totals, reached = stairs.totals, stairs.reached
-    starts = np.zeros(users.classes)
-    if lower.any():  # waiting users count from below, so that no wide bound is added and taken away again
-        waiting = np.append(running_sums(lower.take(order[::-1]), cuts[-1] - cuts[::-1], backend)[::-1], 0.0)
-        starts, waiting[cuts] = waiting[cuts[:-1]], 0.0
-        reached += waiting[1:]
-    totals[1:], totals[cuts[:-1]] = reached[:-1], starts
-    if users.weights is not None:
-        weights = np.repeat(users.weights, np.diff(cuts))
-        totals *= weights
-        reached *= weights
-    return stairs
-
-
 def cross(
     stairs: Schedule,
     at: Array,
-    costs: tuple[Array, Array],
-    bounds: tuple[Array, Array],
+    costs: Costs,
+    bounds: Bounds,
     capacity_price: float,
     outcome: Array,
     aims: Array,
@@ -141,7 +84,7 @@ class Staircase:
         self.bounds, self.at = (floor, ceiling), clip(0.0, floor, ceiling)
         self.costs, self.exact = (mu.at(self.at), phi.at(self.at)), mu.quadratic and phi.quadratic
 
-    def _cross(self, at: Array, bounds: tuple[Array, Array], price: float, outcome: Array) -> Array:
+    def _cross(self, at: Array, bounds: Bounds, price: float, outcome: Array) -> Array:
         aims = np.empty(len(at))
         self.instance.backend.kernel(cross)(self.stairs, at, self.costs, bounds, price, outcome, aims)
         return aims
@@ -177,29 +120,6 @@ class Staircase:
             (prices > stairs.prices[last]) & (x <= stairs.totals[last])
         )
         return bool((above & below).all())
-
-
-def _sift(
-    first: int, last: int, cuts: Array, sums: Array, window: tuple[Array, Array], rows: Columns, inside: Array
-) -> None:
-    for run in lanes(first, last):
-        high, low = spread(window[0], cuts, run), spread(window[1], cuts, run)
-        above_lower, above_upper, below_lower, below_upper = 0.0, 0.0, 0.0, 0.0
-        for j in rows_of(cuts, run):
-            price, lower, upper = take(rows, j)
-            above, below = price > high, price < low
-            put(inside, j, ~(above | below))
-            above_lower, above_upper = (
-                run_sum(above_lower, above * lower, cuts),
-                run_sum(above_upper, above * upper, cuts),
-            )
-            below_lower, below_upper = (
-                run_sum(below_lower, below * lower, cuts),
-                run_sum(below_upper, below * upper, cuts),
-            )
-        out = sums[run]
-        out["above_lower"], out["above_upper"] = above_lower, above_upper
-        out["below_lower"], out["below_upper"] = below_lower, below_upper
 
 
 class _Sketch(NamedTuple):

@@ -31,7 +31,7 @@ def real(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
 
-def rebuilt(node: sp.Basic, arguments: list[Any]) -> Any:
+def rebuilt(node: sp.Basic, arguments: list[sp.Basic]) -> sp.Basic:
     """`node` with other arguments."""
     if isinstance(node, sp.Min | sp.Max):
         return node.func(*arguments, evaluate=False) if len(set(arguments)) > 1 else arguments[0]
@@ -106,7 +106,7 @@ def with_exact_numbers(node: sp.Basic) -> sp.Basic:
     )
 
 
-def substitute(node: Any, replacements: dict[Any, Any]) -> Any:
+def substitute(node: sp.Basic, replacements: dict[sp.Basic, sp.Basic]) -> sp.Basic:
     """Like ``xreplace``, without SymPy's slow comparison of the arguments of Min and Max."""
     if node in replacements:
         return replacements[node]
@@ -157,7 +157,7 @@ def variable_assumptions(symbol: sp.Symbol, where: str) -> tuple[str, ...]:
     return tuple(name for name in assumed if name in ("nonnegative", "nonpositive"))
 
 
-def exact(number: Any) -> sp.Expr:
+def exact(number: sp.Basic) -> sp.Expr:
     """A float as the decimal that it prints as."""
     if not isinstance(number, sp.Float) or not number.is_finite:
         return number
@@ -174,7 +174,7 @@ def simple_exponent(number: sp.Expr) -> sp.Expr:
     )
 
 
-def normal_form(node: Any, variable: str, where: str) -> Any:
+def normal_form(node: sp.Basic, variable: str, where: str) -> sp.Basic:
     if isinstance(node, BooleanAtom):
         return node
     if node.is_Symbol:

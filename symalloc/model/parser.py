@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
+from typing import TypeAlias
 
 import sympy as sp
 from sympy.logic.boolalg import Boolean
@@ -28,6 +28,9 @@ def parse(text: str, role: str) -> sp.Expr:
     if len(text) > vocabulary.MOST_CHARACTERS:
         raise InputError(f"{role} is past the limit of {vocabulary.MOST_CHARACTERS} characters.")
     return _Parser(text, role).whole()
+
+
+Parsed: TypeAlias = sp.Basic  # or a tuple of them, inside Piecewise
 
 
 class _Parser:
@@ -59,12 +62,12 @@ class _Parser:
             return token
         return None
 
-    def amount(self, value: Any) -> sp.Expr:
+    def amount(self, value: Parsed) -> sp.Expr:
         if not isinstance(value, sp.Expr):
             raise self.fault("a condition or a pair stands where a number is needed.")
         return value
 
-    def build(self, make: Callable[..., Any], *arguments: Any) -> Any:
+    def build(self, make: Callable[..., Parsed], *arguments: Parsed) -> Parsed:
         try:
             result = make(*arguments)
         except (TypeError, ValueError, AttributeError, ArithmeticError, NotImplementedError) as error:
@@ -76,7 +79,7 @@ class _Parser:
                         vocabulary.check_constant(part, self.role, split=part is not result)
         return result
 
-    def joined(self, part: Callable[[], Any], signs: tuple[str, ...], make: Any) -> Any:
+    def joined(self, part: Callable[[], Parsed], signs: tuple[str, ...], make: Callable[..., Parsed]) -> Parsed:
         parts = [part()]
         while self.accept(*signs):
             parts.append(part())
@@ -84,10 +87,10 @@ class _Parser:
             raise self.fault(f"{signs[0]} joins conditions only.")
         return parts[0] if len(parts) == 1 else self.build(make, *parts)
 
-    def either(self) -> Any:
+    def either(self) -> Parsed:
         return self.joined(lambda: self.joined(self.comparison, ("&", "and"), sp.And), ("|", "or"), sp.Or)
 
-    def comparison(self) -> Any:
+    def comparison(self) -> Parsed:
         left, links = self.sum(), []
         while sign := self.accept(*_COMPARISONS):
             right = self.sum()
@@ -95,21 +98,21 @@ class _Parser:
             left = right
         return self.build(sp.And, *links) if links else left
 
-    def sum(self) -> Any:
+    def sum(self) -> Parsed:
         terms = [self.product()]
         while sign := self.accept("+", "-"):
             term = self.amount(self.product())
             terms.append(term if sign == "+" else -term)
         return terms[0] if len(terms) == 1 else self.build(sp.Add, *map(self.amount, terms))
 
-    def product(self) -> Any:
+    def product(self) -> Parsed:
         factors = [self.signed()]
         while sign := self.accept("*", "/"):
             factor = self.amount(self.signed())
             factors.append(factor if sign == "*" else self.build(sp.Pow, factor, sp.S.NegativeOne))
         return factors[0] if len(factors) == 1 else self.build(sp.Mul, *map(self.amount, factors))
 
-    def signed(self) -> Any:
+    def signed(self) -> Parsed:
         self.depth += 1
         if self.depth > vocabulary.MOST_DEPTH:
             raise InputError(f"{self.role} is nested past the limit of {vocabulary.MOST_DEPTH} levels.")
@@ -135,7 +138,7 @@ class _Parser:
             base = sp.Float(coefficient, 30) * (base / coefficient)  # its exact power would be too long
         return self.build(sp.Pow, base, exponent)
 
-    def atom(self) -> Any:
+    def atom(self) -> Parsed:
         kind, token, _ = self.tokens[self.place]
         if self.accept("("):
             inside = self.arguments()
@@ -155,7 +158,7 @@ class _Parser:
             raise vocabulary.unsupported(token, self.role, vocabulary.ADVICE.get(token.lower(), hint))
         return self.call(token, self.arguments())
 
-    def call(self, name: str, arguments: list[Any]) -> Any:
+    def call(self, name: str, arguments: list[Parsed]) -> Parsed:
         if name == "Piecewise":
             if not all(type(pair) is tuple and len(pair) == 2 and isinstance(pair[1], Boolean) for pair in arguments):
                 raise self.fault("Piecewise takes pairs (value, condition).")
@@ -169,7 +172,7 @@ class _Parser:
             arguments[0] = sp.Float(arguments[0], 30)  # loggamma would work out the factorial
         return self.build(function, *arguments)
 
-    def arguments(self) -> list[Any]:
+    def arguments(self) -> list[Parsed]:
         found = [self.either()]
         while self.accept(",") and self.tokens[self.place][1] != ")":
             found.append(self.either())

@@ -50,7 +50,7 @@ class Shape(NamedTuple):
 _SLOT = "#"
 
 
-def _outline(node: Any, scaled: bool = True, inner: bool = False) -> tuple[Any, list[sp.Expr]]:
+def _outline(node: sp.Basic, scaled: bool = True, inner: bool = False) -> tuple[Any, list[sp.Expr]]:
     """A key that is the same for expressions that differ only in numbers, and those numbers in order."""
     if isinstance(node, sp.Expr) and node.is_number:
         return (node, []) if is_extreme(node) else (_SLOT, [node])  # as a float, it might round to zero

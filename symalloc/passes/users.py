@@ -186,7 +186,7 @@ class LocalUsers:
 
     def measure_use(self, share: float, extra: float) -> tuple[float, ...]:
         self.passes += 1
-        sums = np.zeros(len(BLEND))
+        sums = np.zeros(len(BLEND.names or ()))
         for part in self.parts:
             y, ends = scratch(part.block.count), (part.kept, part.amounts)
             self.backend.kernel(blend_ends)(ends, share, extra, y)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,12 +14,16 @@ from symalloc.results.margins import Margins, rebuilt_instance
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 MOST_CURVES = 6
 MOST_BARS = 40
 _GREY = "0.6"
 
 
-def _figure(columns: int, width: float) -> tuple[Any, Any]:
+def _figure(columns: int, width: float) -> tuple[Figure, Sequence[Axes]]:
     """Made by pyplot, so that ``pyplot.show()`` and notebooks display it."""
     pyplot = require("matplotlib.pyplot", "plot", "plot()")
     figure, axes = pyplot.subplots(1, columns, figsize=(width, 4.2), layout="constrained")
@@ -29,7 +34,7 @@ def _figure(columns: int, width: float) -> tuple[Any, Any]:
     return figure, axes
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     return cell(value).replace("$", r"\$")
 
 
@@ -42,7 +47,7 @@ def _price_range(margins: Margins, shown: Array) -> tuple[float, float]:
     return (max(low, 0.0) if prices.min() > 0 else low), high
 
 
-def _draw_market(panel: Any, margins: Margins, shown: Array) -> None:
+def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
     data, count = margins.data, len(margins.classes.x)
     instance = rebuilt_instance(margins.model, data)
     low, high = _price_range(margins, shown)
@@ -89,7 +94,9 @@ def _draw_market(panel: Any, margins: Margins, shown: Array) -> None:
     )
 
 
-def _draw_amounts(panel: Any, amounts: Array, labels: Any, colours: Any, noun: str, symbol: str) -> None:
+def _draw_amounts(
+    panel: Axes, amounts: Array, labels: Iterable[object], colours: list[str], noun: str, symbol: str
+) -> None:
     if len(amounts) <= MOST_BARS:
         panel.bar(np.arange(len(amounts)), amounts, color=colours)
         names = [_label(label) for label in labels]
@@ -107,7 +114,7 @@ def _draw_amounts(panel: Any, amounts: Array, labels: Any, colours: Any, noun: s
     panel.set(ylabel=symbol, title=f"Allocation by {noun}")
 
 
-def plot_solution(margins: Margins) -> Any:
+def plot_solution(margins: Margins) -> Figure:
     users, count = margins.users, len(margins.classes.x)
     figure, (market, by_class, by_user) = _figure(3, 13)
     shown = np.sort(np.argsort(-np.abs(margins.classes.x), kind="stable")[:MOST_CURVES])
@@ -122,7 +129,7 @@ def plot_solution(margins: Margins) -> Any:
     return figure
 
 
-def plot_sweep(capacities: Array, objective: Array, price: Array) -> Any:
+def plot_sweep(capacities: Array, objective: Array, price: Array) -> Figure:
     figure, axes = _figure(2, 9)
     order = np.argsort(capacities)
     capacity, infeasible = capacities[order], np.isnan(objective[order])

@@ -1,0 +1,200 @@
+"""The steps of BS, for all classes at once: place a probe, judge it, and propose the next."""
+
+from __future__ import annotations
+
+from symalloc.methods.market import Bounds, Costs, Line, cost_line, meet, record, supply
+from symalloc.runtime.bracket import FIRST_STRIDE, PACE, UNHURRIED, is_closed, next_point, past_steps, split, ulp
+from symalloc.runtime.elementary import inf, nan
+from symalloc.runtime.lanes import Array, Lane, clip, lanes, larger, put, records, smaller, tally, where
+from symalloc.runtime.tolerances import HUGE, ROUNDING, SETTLED, TINY
+
+# An end: its price and total, the nearest step inward, and the slopes of mu and phi, to judge it at any capacity price.
+END = records("price", "x", "step", "mu", "phi")
+PROBE = records("price", "x", "wish", *PACE)  # the last point on the demand curve, and the total that was aimed at
+State = tuple[Array, Array, Array]  # a PROBE for each class, its cheap END and its dear END
+
+
+def first_totals(floor: Array, ceiling: Array, totals: Array) -> None:
+    """With nothing known, each class starts at its marginal cost a quarter of the way across its range."""
+    for i in lanes(0, len(totals)):
+        quarter = where(ceiling[i] - floor[i] < HUGE, 0.75 * floor[i] + 0.25 * ceiling[i], 0.0)
+        put(totals, i, clip(quarter, floor[i], ceiling[i]))
+
+
+def _price_range(users: Lane) -> tuple[Lane, Lane]:
+    """The prices at which every user is at its upper bound, and at its lower one."""
+    idle = users["highest"] < users["lowest"]
+    lowest = where(idle, 0.0, users["lowest"])
+    return lowest - ulp(lowest), where(idle, 0.0, users["highest"] + ulp(users["highest"]))
+
+
+def first_prices(survey: Array, guess: Array, prices: Array) -> None:
+    for i in lanes(0, len(prices)):
+        lowest, highest = _price_range(survey[i])
+        put(
+            prices, i, where(abs(guess[i]) < inf, clip(guess[i], lowest, highest), split(lowest, highest, FIRST_STRIDE))
+        )
+
+
+def _slack(price: Lane, demand: Lane, accuracy: float) -> Lane:
+    """How far a total may be from the demand, and count as met."""
+    size = where(demand["size"] < HUGE, demand["size"], 0.0)
+    return ROUNDING * size + smaller(larger(accuracy, SETTLED) * abs(price) * demand["rate"], accuracy * size)
+
+
+def place_probes(probes: Array, prices: Array, demand: Array, bounds: Bounds, accuracy: float, points: Array) -> None:
+    """Note each class's new point on its demand curve. One that all but reaches a kink or a bound is put there."""
+    for i in lanes(0, len(probes)):
+        own, x, slack = probes[i], demand[i]["x"], _slack(prices[i], demand[i], accuracy)
+        for mark in (own["wish"], bounds[0][i], bounds[1][i]):
+            x = where(abs(demand[i]["x"] - mark) <= slack, mark, x)
+        own["price"], own["x"] = prices[i], x
+        put(points, i, clip(x, bounds[0][i], bounds[1][i]))
+
+
+def _summed(total: Lane, demand: Lane) -> Lane:
+    """The magnitude summed in a total, by how much of it cancels at the last probe, unless that lay far out."""
+    cancelled = demand["size"] - abs(demand["x"])
+    return abs(total) + where((abs(demand["x"] - total) <= abs(total)) & (cancelled < HUGE), abs(cancelled), 0.0)
+
+
+def _too_much(price: Lane, x: Lane, cost: Lane, floor: Lane, ceiling: Lane) -> Lane:
+    return (x > ceiling) | ((x > floor) & (price < cost))
+
+
+def _too_little(price: Lane, x: Lane, cost: Lane, floor: Lane, ceiling: Lane) -> Lane:
+    return (x < floor) | ((x < ceiling) & (price > cost))
+
+
+def _move(end: Lane, moved: Lane, price: Lane, x: Lane, step: Lane, mu: Lane, phi: Lane) -> None:
+    end["price"], end["x"] = where(moved, price, end["price"]), where(moved, x, end["x"])
+    end["step"] = where(moved, step, end["step"])
+    end["mu"], end["phi"] = where(moved, mu, end["mu"]), where(moved, phi, end["phi"])
+
+
+def reopen_brackets(state: State, survey: Array, bounds: Bounds, price: float) -> None:
+    """Keep the ends that still hold at a new capacity price. The others go back to just outside the price range."""
+    for i in lanes(0, len(survey)):
+        own, cheap, dear, users, floor, ceiling = (
+            state[0][i],
+            state[1][i],
+            state[2][i],
+            survey[i],
+            bounds[0][i],
+            bounds[1][i],
+        )
+        lowest, highest = _price_range(users)
+        holds = _too_much(cheap["price"], cheap["x"], cheap["mu"] + price * cheap["phi"], floor, ceiling)
+        _move(cheap, ~holds, lowest - 2.0 * ulp(lowest), users["ceiling"], lowest, nan, nan)
+        holds = _too_little(dear["price"], dear["x"], dear["mu"] + price * dear["phi"], floor, ceiling)
+        _move(dear, ~holds, highest + 2.0 * ulp(highest), users["floor"], highest, nan, nan)
+        own["stride"], own["move"], own["before"] = FIRST_STRIDE, UNHURRIED, UNHURRIED
+
+
+def _propose(price: Lane, x: Lane, rate: Lane, cheap: Lane, dear: Lane, line: Line) -> tuple[Lane, Lane, Lane, Lane]:
+    """The next price; and by the tangents, the price and total of the answer and whether it is held there."""
+    tangent, wish, held = meet(price, x, rate, line)
+    span = where(cheap["x"] - dear["x"] < HUGE, cheap["x"] - dear["x"], nan)
+    chord = meet(price, x, span / (dear["price"] - cheap["price"]), line)[0] + 0.0 * span
+    first, last = cheap["step"], dear["step"]
+    edges = (first - ulp(first), first), (last - ulp(last), last)
+    inside = (tangent >= cheap["price"]) & (tangent <= dear["price"])
+    trial = past_steps(price <= cheap["price"], where(inside, tangent, nan), chord, edges[0], edges[1], dear["price"])
+    # A constant marginal cost is the price itself, whatever steps lie on the way. And an end not yet tried may be.
+    trial = where(inside & (line.bend == 0.0) & ~held & (tangent != price), tangent, trial)
+    trial = where((tangent >= dear["price"]) & (dear["mu"] != dear["mu"]) & ~held, last, trial)
+    return where((tangent <= cheap["price"]) & (cheap["mu"] != cheap["mu"]) & ~held, first, trial), tangent, wish, held
+
+
+def narrow_brackets(
+    state: State,
+    demand: Array,
+    costs: Costs,
+    bounds: Bounds,
+    goal: tuple[float, float, int],
+    outcome: Array,
+    prices: Array,
+) -> tuple[float, float, float]:
+    """Move an end of each bracket to the last probe, estimate the outcome, and choose the next `prices`.
+
+    Returns how many classes have an open price, how many an open total, and how many have closed on a step.
+    """
+    capacity_price, accuracy, step = goal
+    unsolved, undecided, stepped = 0.0, 0.0, 0.0
+    for i in lanes(0, len(demand)):
+        own, cheap, dear, wanted, mu, phi = state[0][i], state[1][i], state[2][i], demand[i], costs[0][i], costs[1][i]
+        price, x, floor, ceiling = own["price"], own["x"], bounds[0][i], bounds[1][i]
+        line = cost_line(clip(x, floor, ceiling), mu, phi, capacity_price, floor, ceiling)
+        much, little = _too_much(price, x, line.left, floor, ceiling), _too_little(price, x, line.right, floor, ceiling)
+        live = ~is_closed(cheap["price"], dear["price"])
+        _move(cheap, live & much & (price > cheap["price"]), price, x, wanted["above"], mu["left"], phi["left"])
+        _move(dear, live & little & (price < dear["price"]), price, x, wanted["below"], mu["right"], phi["right"])
+        trial, tangent, wish, held = _propose(price, x, wanted["rate"], cheap, dear, line)
+
+        miss, shift = larger(line.left - price, price - line.right), abs(wish - x)
+        near = (miss <= larger(accuracy, SETTLED) * (abs(price) + line.cancelled)) & (line.bend > 0.0) & ~held
+        near = (
+            near
+            & (shift <= _slack(price, wanted, accuracy))
+            & (tangent < wanted["above"])
+            & (tangent >= wanted["below"])
+        )
+        met = live & ((~much & ~little) | near)
+        _move(cheap, met, price, x, wanted["above"], mu["left"], phi["left"])
+        _move(dear, met, price, x, wanted["below"], mu["right"], phi["right"])
+        solved = is_closed(cheap["price"], dear["price"])
+        on_step = solved & (cheap["x"] != dear["x"])
+        # A class that wants to pass its bound, at a price that would pay for it, stays at that bound.
+        pinned = ((x >= ceiling) & (price >= line.left)) | ((x <= floor) & (price <= line.right))
+
+        trial, pace = next_point(
+            cheap["price"], dear["price"], price, trial, (own["stride"], own["move"], own["before"]), step
+        )
+        own["before"], own["move"], own["stride"], own["wish"] = pace[2], pace[1], pace[0], where(held, wish, nan)
+        put(prices, i, where(solved, price, trial))
+
+        strain = shift / (wanted["size"] + TINY) + abs(tangent - price) / (
+            abs(tangent) + abs(price) + line.cancelled + TINY
+        )
+        doubt = where((strain < 0.3) & (trial == tangent), shift * (4.0 * strain + 0.02), cheap["x"] - dear["x"])
+        total = where(on_step, supply(dear["price"], line), wish)
+        total = where(met | pinned, line.at, clip(clip(total, dear["x"], cheap["x"]), floor, ceiling))
+        out, final = outcome[i], where(solved, dear["price"], where(abs(tangent) < inf, tangent, trial))
+        record(out, total, final, wanted["rate"], (wanted["above"], wanted["below"]), line, phi)
+        out["size"] = _summed(total, wanted)
+        out["doubt"] = where(on_step, abs(total - line.at) * smaller(strain, 1.0), smaller(abs(doubt), inf) + TINY)
+        out["doubt"] = where((solved & ~on_step) | pinned, 0.0, out["doubt"])
+        unsolved = tally(unsolved, where(solved, 0.0, 1.0))
+        undecided = tally(undecided, where(solved | pinned, 0.0, 1.0))
+        stepped = tally(stepped, where(on_step & ~pinned, 1.0, 0.0))
+    return unsolved, undecided, stepped
+
+
+def extrapolate(prices: Array, demand: Array, costs: Costs, bounds: Bounds, price: float, outcome: Array) -> None:
+    for i in lanes(0, len(prices)):
+        wanted, floor, ceiling, out = demand[i], bounds[0][i], bounds[1][i], outcome[i]
+        line = cost_line(clip(wanted["x"], floor, ceiling), costs[0][i], costs[1][i], price, floor, ceiling)
+        tangent, x, _ = meet(prices[i], wanted["x"], wanted["rate"], line)
+        record(out, x, where(abs(tangent) < inf, tangent, prices[i]), wanted["rate"], (inf, -inf), line, costs[1][i])
+        out["size"], out["doubt"] = wanted["size"], 0.0
+
+
+def record_steps(
+    state: State,
+    demand: Array,
+    totals: Array,
+    costs: Costs,
+    bounds: Bounds,
+    price: float,
+    outcome: Array,
+) -> None:
+    for i in lanes(0, len(totals)):
+        out, cheap, dear, wanted, x = outcome[i], state[1][i], state[2][i], demand[i], totals[i]
+        line = cost_line(x, costs[0][i], costs[1][i], price, bounds[0][i], bounds[1][i])
+        on_step = is_closed(cheap["price"], dear["price"]) & (cheap["x"] != dear["x"])
+        before = where(on_step, where(x > dear["x"], dear["price"], nan), wanted["above"])
+        after = where(on_step, where(x < cheap["x"], dear["price"], nan), wanted["below"])
+        rate = where(on_step & (x > dear["x"]) & (x < cheap["x"]), inf, wanted["rate"])
+        rate = where(on_step & (cheap["step"] > dear["price"]) & (cheap["x"] < HUGE), wanted["rate"], rate)
+        record(out, x, out["price"] + 0.0, rate, (before, after), line, costs[1][i])
+        out["size"], out["doubt"] = _summed(x, wanted), 0.0
