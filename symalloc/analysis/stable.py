@@ -130,7 +130,7 @@ def _with_tails_paired(product: sp.Expr) -> sp.Expr:
             powers[sp.tanh(base.args[0])] = powers.get(sp.tanh(base.args[0]), 0) + count
             changed = True
         elif base.is_Add or isinstance(base, erfc):
-            changed = _pair_exponential(powers, base) or changed
+            changed = _pair_exponential(powers, base) or _shift_exponentials(powers, base) or changed
     return sp.Mul(*(base**power for base, power in powers.items())) if changed else product
 
 
@@ -151,6 +151,24 @@ def _pair_exponential(powers: dict[sp.Expr, sp.Expr], base: sp.Expr) -> bool:
                 powers[shrunk] = powers.get(shrunk, 0) - count
                 return True
     return False
+
+
+def _exponentials(node: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
+    """The weights and exponents of a sum of exponentials; none for anything else."""
+    parts = [_scaled_exponential(term) for term in sp.Add.make_args(node)]
+    return [] if None in parts else list(filter(None, parts))
+
+
+def _shift_exponentials(powers: dict[sp.Expr, sp.Expr], base: sp.Expr) -> bool:
+    """Take the largest exponent of a divisor such as exp(u) + exp(v) out of it, and out of what it divides."""
+    above = [factor for factor, power in powers.items() if power == 1 and _exponentials(factor)]
+    if len(_exponentials(base)) < 2 or len(above) != 1 or any(u.has(sp.Max) for _, u in _exponentials(base)):
+        return False
+    top, count = sp.Max(*(u for _, u in _exponentials(base)), evaluate=False), -powers[base]
+    for factor, shift in ((base, top), (above[0], count * top)):
+        shifted = sp.Add(*(weight * sp.exp(u - shift) for weight, u in _exponentials(factor)))
+        powers[shifted] = powers.pop(factor)
+    return True
 
 
 def _with_limit_at_zero(product: sp.Expr, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:

@@ -90,7 +90,8 @@ def probed_gains(
         _walk(measure, here, y, side, bound, price, size) for side, bound in zip((-1.0, 1.0), bounds, strict=True)
     )
     loss, blur, rounding = np.add(down, up)
-    known = (loss + here["shortfall"] >= 0.0) & (blur >= 0.0) & (rounding >= 0.0) & (rounding < inf)
-    return Gains(
-        np.where(known, loss + here["shortfall"], inf), np.where(known, blur, 0.0), np.where(known, rounding, 0.0)
-    )
+    # A trusted range that starts a few floats from the amount costs no more than rounding does.
+    slight = here["shortfall"] <= TIE * np.abs(smaller(np.abs(here["left"]), FAR) * y)
+    loss, rounding = (loss, rounding) + np.where([~slight, slight], here["shortfall"], 0.0)
+    known = (loss >= 0.0) & (blur >= 0.0) & (rounding >= 0.0) & (rounding < inf)
+    return Gains(np.where(known, loss, inf), np.where(known, blur, 0.0), np.where(known, rounding, 0.0))

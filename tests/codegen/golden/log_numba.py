@@ -5,9 +5,9 @@ Numba compiles each kernel to machine code, with the formulas inlined.
 
 from symalloc.backends.machine import formula, kernel
 from symalloc.certificate.users import audit_rows
-from symalloc.passes.interior import by_bracket, by_inverse, by_newton
+from symalloc.passes.interior import by_bracket, by_guess, by_newton
 from symalloc.passes.points import evaluate_rows
-from symalloc.passes.replies import reply_rows, survey_rows
+from symalloc.passes.replies import estimate_rows, reply_rows, survey_rows
 from symalloc.runtime.elementary import log1p
 from symalloc.runtime.special import charged, overflowed, relative
 
@@ -27,9 +27,10 @@ def eta_slopes(y, g, w):
 
 
 # eta'(y) = price at y = (g*w/price - 1)/g
+# Returns that y, and its derivative in price.
 @formula
 def eta_inverse(price, g, w):
-    return (g*w/price - 1.0)/g
+    return (g*w/price - 1.0)/g, -w/price**2
 
 
 # The errors of the value and the slope, in roundings; and what is zero where it is affine.
@@ -51,13 +52,19 @@ def eta_survey(*arguments):
 # Each class's demand at its price.
 @kernel
 def eta_reply(*arguments):
-    return reply_rows(by_inverse, eta_slopes, eta_inverse, None, *arguments)
+    return reply_rows(by_guess, eta_slopes, eta_inverse, None, *arguments)
 
 
 # The same for the rows that this leaves unsettled, by a bracketed search.
 @kernel
 def eta_search(*arguments):
     return reply_rows(by_bracket, eta_slopes, None, None, *arguments)
+
+
+# The same from the inverse alone, as a proposal.
+@kernel
+def eta_estimate(*arguments):
+    return estimate_rows(eta_inverse, *arguments)
 
 
 # The users' part of the objective and of the gap.

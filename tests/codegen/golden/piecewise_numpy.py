@@ -6,7 +6,6 @@ Each function runs on whole NumPy columns.
 import numpy as np
 
 from symalloc.certificate.users import audit_rows
-from symalloc.passes.interior import at_bounds
 from symalloc.passes.points import evaluate_rows
 from symalloc.passes.replies import reply_rows, survey_rows
 from symalloc.runtime.elementary import nan
@@ -56,7 +55,7 @@ def eta_survey(*arguments):
 
 # Each class's demand at its price.
 def eta_reply(*arguments):
-    return reply_rows(at_bounds, eta_slopes, None, None, *arguments)
+    return reply_rows(None, eta_slopes, None, None, *arguments)
 
 
 # The users' part of the objective and of the gap.
