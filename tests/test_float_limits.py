@@ -63,6 +63,10 @@ ANSWERS = {  # name: (problem, y)
         dict(eta="-w*y**-37", users={"w": [1, 1.05**38]}, capacity=2.05e8),
         [1e8, 1.05e8],
     ),
+    "a soft maximum far from its corner": (
+        dict(eta="-log(exp(y - d) + exp(2*(d - y)))", users={"d": [0, 3000], "lower": -1e4}, capacity=inf),
+        [log(2) / 3, 3000 + log(2) / 3],
+    ),
     "a cost in base and exponent": (dict(eta="y", mu="x**x", users={}, capacity=9), [1]),
     "an essential singularity at zero": (
         dict(eta="w*y*(1 - exp(-1/y))", users={"w": [1, 2]}, capacity=1e-3),
@@ -96,6 +100,11 @@ def test_slopes_that_underflow_warn_and_name_the_rows():
     with pytest.warns(symalloc.AccuracyWarning, match="rows [01], [01]: their slopes underflow"):
         solution = solved(eta="1 - exp(-y/k)", users={"k": [1, 2, 1e3], "upper": [inf, inf, 1]}, capacity=9e3)
     assert solution.certified and solution.objective == pytest.approx(3 - exp(-1e-3))
+
+
+def test_slopes_that_underflow_warn_when_the_capacity_must_be_used():
+    with pytest.warns(symalloc.AccuracyWarning, match="underflow"):
+        solved(eta="1 - exp(-y/k)", users={"k": [1, 3]}, capacity=9e3, sense="==")
 
 
 def test_slopes_that_cancel_warn():

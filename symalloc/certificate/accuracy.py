@@ -60,10 +60,10 @@ def _slack_by_steps(measure: Measure, y: Array, bounds: tuple[Cells, Cells], pri
     for side, bound, slope in ((-1.0, bounds[0], "right"), (1.0, bounds[1], "left")):
         movable = side * (bound - y) > step
         there = measure(np.where(movable, y + side * step, y))
-        # A slope that underflows keeps its sign, and that decides against a price of exactly zero.
+        # A slope that underflows keeps its sign. That decides against a price of zero, but not against its like.
         decided = (price == 0.0) & (there["slope_error"] < 1 / SOFTEST) & (np.signbit(there[slope]) == (side > 0))
         pull = smaller(side * (there[slope] - price) + there["slope_error"], inf)
-        slacks.append(np.where(movable & ~(decided & (there["curved"] != 0.0)), pull, -inf))
+        slacks.append(np.where(movable, np.where(decided & (there["curved"] != 0.0), 0.0, pull), -inf))
     return np.array(slacks)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-Part = TypeVar("Part")
+Share = TypeVar("Share")
 ROWS_FOR_A_THREAD = 30_000  # fewer take less time than it does to hand them over
 
 
@@ -37,7 +37,7 @@ def even_edges(rows: int, least: int = ROWS_FOR_A_THREAD) -> list[int]:
     return [rows * k // parts for k in range(parts + 1)]
 
 
-def in_threads(kernel: Callable[..., Part], edges: list[int], arguments: tuple[object, ...]) -> list[Part]:
+def in_threads(kernel: Callable[..., Share], edges: list[int], arguments: tuple[object, ...]) -> list[Share]:
     """Call `kernel(first, last, *arguments)` for each stretch between `edges`. This thread takes the first."""
     first, *rest = itertools.pairwise(edges)
     others = [_pool().submit(kernel, *stretch, *arguments) for stretch in rest]
