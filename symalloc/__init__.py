@@ -12,7 +12,7 @@ from symalloc.errors import (
     SymallocError,
     UnboundedError,
 )
-from symalloc.model.problem import Problem
+from symalloc.problem import Problem
 from symalloc.results.solution import Solution
 from symalloc.solver import Solver
 

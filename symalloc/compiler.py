@@ -2,21 +2,65 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from symalloc.analysis.derive import SHAPE_CALLS, derive
+from symalloc.analysis.derive import SHAPE_CALLS, Derivation, derive
+from symalloc.analysis.net import net_of
+from symalloc.analysis.numeric import Points
 from symalloc.analysis.samples import sample_rows
 from symalloc.analysis.selection import check_method_name, on_partitions, select_method
 from symalloc.codegen.generate import generate
 from symalloc.codegen.source import Model
+from symalloc.data.dataset import Dataset
+from symalloc.data.labels import NO_CLASS, as_labels, positions
+from symalloc.data.schema import ROLES, Usage
 from symalloc.data.tables import shown
+from symalloc.engine.assembly import has_single_users
 from symalloc.errors import InputError
-from symalloc.model.problem import Problem
+from symalloc.model.shapes import Shape
+from symalloc.model.vocabulary import MOST_SHAPES
+from symalloc.problem import Problem
 from symalloc.results.solution import Solution
 from symalloc.solver import Solver
 
 BACKENDS = ("auto", "numpy", "numba")
 MODEL_CALLS = 20_000_000  # of optional symbolic work, shared among all shapes
+
+
+def _samples(shape: Shape, index: int, data: Dataset) -> Points:
+    groups = [group for group in data.layout.groups[shape.role] if group.shape == index and shape.role != "mu"]
+    return sample_rows(shape, next(iter(groups), None), data)
+
+
+def _pairs(fee: Usage, use: Usage) -> list[tuple[int, int]]:
+    """The shapes that can meet in one user, whatever the data."""
+    if fee.by == use.by == "row":
+        pairs = set(zip(fee.shapes.tolist(), use.shapes.tolist(), strict=True))
+    elif fee.by == use.by == "label":
+        found = positions(as_labels(list(fee.labels)), as_labels(list(use.labels)))
+        pairs = {(int(fee.shapes[k]), int(use.shapes[place])) for k, place in enumerate(found) if place != NO_CLASS}
+    else:
+        pairs = set(itertools.product(range(len(fee.needs)), range(len(use.needs))))
+    if len(pairs) > MOST_SHAPES:
+        raise InputError(f"{fee.title.name} and phi are past the limit of {MOST_SHAPES} pairs of shapes.")
+    return sorted(pairs)
+
+
+def _nets(derivations: Sequence[Derivation], data: Dataset, method: str) -> Iterator[Derivation]:
+    """The functions of users who pay the capacity price themselves."""
+    groups = data.layout.groups
+    if data.form.priced:
+        fees, uses = ([own for own in derivations if own.shape.role == role] for role in ("eta", "phi"))
+        present = {(fee.shape, use.shape): (fee, use) for fee, use in zip(groups["eta"], groups["phi"], strict=True)}
+        for i, j in _pairs(data.usages["eta"], data.usages["phi"]):
+            fee, use = present.get((i, j), (None, None))
+            samples = [sample_rows(fees[i].shape, fee, data), sample_rows(uses[j].shape, use, data)]
+            yield net_of([(fees[i], i), (uses[j], j)], samples)
+    elif method in ("SDM", "SQ", "BS") and len(derivations) == len(ROLES) and has_single_users(data):
+        samples = [sample_rows(own.shape, groups[own.shape.role][0], data, groups["eta"][0]) for own in derivations]
+        yield net_of([(own, 0) for own in derivations], samples)
 
 
 def compile(problem: Problem, *, method: str = "auto", backend: str = "auto") -> Solver:
@@ -30,14 +74,15 @@ def compile(problem: Problem, *, method: str = "auto", backend: str = "auto") ->
     if not isinstance(backend, str) or backend not in BACKENDS:
         raise InputError(f"backend must be 'auto', 'numpy' or 'numba', not {shown(backend)}.")
     method, data = check_method_name(method), problem._data
-    shapes = [(shape, index) for shapes in problem._shapes.values() for index, shape in enumerate(shapes)]
+    shapes = [(shape, index) for role in ROLES for index, shape in enumerate(problem._shapes[role])]
     calls = min(SHAPE_CALLS, MODEL_CALLS // len(shapes))
-    derivations = tuple(derive(shape, sample_rows(shape, index, data), calls) for shape, index in shapes)
-    selection = select_method(method, derivations, data.equal)
+    derivations = tuple(derive(shape, _samples(shape, index, data), calls) for shape, index in shapes)
+    selection = select_method(method, derivations, data.form.equal)
     if problem._frame is not None:
         selection = on_partitions(selection)
-    code = generate(derivations, selection.method)
-    return Solver(Model(derivations, selection, code), problem, backend)
+    nets = tuple(_nets(derivations, data, selection.method))
+    code = generate(derivations, nets, problem._spans, selection.method)
+    return Solver(Model(derivations, selection, code, nets, problem._shapes), problem, backend)
 
 
 def solve(problem: Problem, *, tol: float = 1e-9, **options: Any) -> Solution:

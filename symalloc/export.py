@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from symalloc.codegen.printer import LIBRARY
-from symalloc.codegen.source import Code
+from symalloc.codegen.source import Code, body_of
 from symalloc.data.dataset import Dataset
+from symalloc.engine.witnesses import plain_cell
 from symalloc.errors import InputError
 from symalloc.methods.catalogue import SOLVERS
 
@@ -35,7 +36,7 @@ from __future__ import annotations
 def solve(users, classes, capacity, parameters=None, *, tol=1e-9):
     """Returns y, x, objective, capacity_price, gap and certified, which is false for data outside the proofs."""
     parameters = {{**PARAMETERS, **(parameters or {{}})}}
-    return solve_standalone(ENGINE, Dataset(USAGES, users, classes, parameters, capacity, {sense!r}), tol)
+    return solve_standalone(ENGINE, FORM, (users, classes, parameters), capacity, tol)
 
 
 '''
@@ -70,6 +71,12 @@ def _literal(value: Any, depth: int = 0) -> str:
     if hasattr(value, "_fields"):
         fields = "".join(f"{pad}{name}={_literal(part, depth + 1)},\n" for name, part in value._asdict().items())
         return f"{type(value).__name__}(\n{fields}{pad[4:]})"
+    if type(value) is dict:
+        return (
+            "{\n"
+            + "".join(f"{pad}{key!r}: {_literal(part, depth + 1)},\n" for key, part in value.items())
+            + f"{pad[4:]}}}"
+        )
     if type(value) is tuple and any(hasattr(part, "_fields") or isinstance(part, np.ndarray) for part in value):
         return "(\n" + "".join(f"{pad}{_literal(part, depth + 1)},\n" for part in value) + f"{pad[4:]})"
     text = (
@@ -94,30 +101,35 @@ def _plain_labels(labels: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def exported_source(code: Code, data: Dataset) -> str:
     method = SOLVERS[code.program.method]
+    functions = [method.func, *filter(callable, method.keywords.values())]
     bodies: dict[str, str] = {}
     imports: dict[str, set[str]] = {}
-    for module in (*sorted(set(LIBRARY.values())), "symalloc.engine.standalone", method.func.__module__):
+    for module in (
+        *sorted(set(LIBRARY.values())),
+        "symalloc.engine.standalone",
+        *(function.__module__ for function in functions),
+    ):
         if module not in bodies:
             _gather(module, bodies, imports)
     lines = sorted(
         (start + ", ".join(sorted(names)) for start, names in imports.items()),
         key=lambda line: ("numpy" in line, line[0] == "f", line),
     )
-    usages = "".join(
-        f"    {role!r}: {_literal(usage._replace(labels=_plain_labels(usage.labels)), 1)},\n"
-        for role, usage in data.usages.items()
-    )
+    usages = {role: usage._replace(labels=_plain_labels(usage.labels)) for role, usage in data.usages.items()}
     parameters = {
-        str(source.header): column.values for source, column in data.columns.items() if source.table == "parameters"
+        str(source.header): plain_cell(column.values)
+        for source, column in data.columns.items()
+        if source.table == "parameters"
     }
-    options = "".join(f", {key}={value}" for key, value in method.keywords.items())
+    options = "".join(f", {key}={getattr(value, '__name__', value)}" for key, value in method.keywords.items())
     plan = f"functools.partial({method.func.__name__}{options})"
     return (
-        _HEADER.format(imports="\n".join(lines), sense="==" if data.equal else "<=")
-        + code.body(decorated=False)
+        _HEADER.format(imports="\n".join(lines))
+        + body_of(code.definitions, decorated=False)
         + "\n\n# ======== 2. The library ========\n\n"
         + "\n\n\n".join(bodies.values())
         + "\n\n\n# ======== 3. What is checked ========\n\n"
-        + f"PARAMETERS = {parameters!r}\n\nUSAGES = {{\n{usages}}}\n\nPROGRAM = {_literal(code.program)}\n\n"
+        + f"PARAMETERS = {parameters!r}\n\nFORM = {_literal(data.form._replace(usages=usages))}\n\n"
+        + f"PROGRAM = {_literal(code.program)}\n\n"
         + f"ENGINE = Engine(PROGRAM, {plan}, Backend(globals()), Checker(lenient=True))\n"
     )

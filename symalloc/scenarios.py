@@ -17,7 +17,7 @@ from symalloc.data.replacing import Changes
 from symalloc.data.tables import shown, suggestion
 from symalloc.engine.core import Engine, Result
 from symalloc.errors import InputError, SymallocError
-from symalloc.model.problem import Problem
+from symalloc.problem import Problem
 from symalloc.results.extras import progress
 from symalloc.results.solution import Solution
 from symalloc.runtime.threads import core_count
@@ -175,7 +175,7 @@ def solve_scenarios(
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor must be a concurrent.futures executor. For Dask, pass client.get_executor().")
     run, data = _Run(solver, list(scenarios), return_exceptions), solver._problem._data
-    solver._engine_for(data.count, len(data.labels), len(run.scenarios))
+    solver._engine_for(data.size, len(data.labels), len(run.scenarios))
     with run.bar:
         if executor is not None:
             run.on(executor, 0, MOST_IN_FLIGHT, helping=False)

@@ -25,7 +25,7 @@ from symalloc.errors import InputError
 from symalloc.export import exported_source
 from symalloc.methods.catalogue import SOLVERS
 from symalloc.methods.market import Start
-from symalloc.model.problem import Problem, is_dask_frame, refuse_rows_of_eta
+from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
 from symalloc.results.describe import describe_solver
 from symalloc.results.explain import explain
 from symalloc.results.solution import Solution, Stats
@@ -41,7 +41,8 @@ def _start_from(start: Solution | None, data: Dataset) -> Start:
         return Start()
     if not isinstance(start, Solution):
         raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
-    price, prices = start.capacity_price if math.isfinite(start.capacity_price) else 0.0, start._result.prices
+    price, prices = data.form.objective_sign * data.form.use_sign * start.capacity_price, start._result.prices
+    price = price if math.isfinite(price) else 0.0
     return Start(price, prices if prices is not None and len(prices) == len(data.labels) else None)
 
 
@@ -119,13 +120,13 @@ class Solver:
             frame = None
         if frame is None:
             data, method = replaced(data, changes), self.method
-            engine = self._engine_for(data.count, len(data.labels))
+            engine = self._engine_for(data.size, len(data.labels))
             result = engine.solve(data, Request(tol, _start_from(start, data), not self._verified))
             self._numpy_seconds += time.perf_counter() - began
         else:
             from symalloc.backends.partitions import Job, solve_on_partitions, template_for
 
-            refuse_rows_of_eta(data.usages["eta"].by)
+            refuse_on_partitions(data)
             method, data = on_partitions(self._model.selection).method, template_for(frame, data, changes)
             engine = self._engine_for(ROWS_IN_A_PARTITION * frame.npartitions, len(data.labels))
             engine = Engine(engine.program, SOLVERS[method], engine.backend, engine.checker)
@@ -166,9 +167,9 @@ class Solver:
     def sweep(self, capacities: Iterable[float]) -> Sweep:
         """The optimum at each capacity, each solve started from the last; NaN where infeasible."""
         data = self._problem._data
-        values = read_capacities(capacities, data.equal)
-        self._engine_for(data.count, len(data.labels), len(values))
-        return run_sweep(self.solve, values, len(data.labels))
+        values = read_capacities(capacities, data.form.equal)
+        self._engine_for(data.size, len(data.labels), len(values))
+        return run_sweep(self.solve, values, len(data.labels), "objective" if data.form.objective_sign > 0 else "cost")
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write one Python module that solves new data with only NumPy and SciPy."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import amount, function_values
 from symalloc.engine.core import Result
-from symalloc.engine.witnesses import Witness
+from symalloc.engine.witnesses import Witness, plain_cell
 from symalloc.errors import ConvergenceError
-from symalloc.model.expressions import read_function
+from symalloc.model.expressions import Written
 from symalloc.model.precise import Number, arithmetic, limit_at, value_at
-from symalloc.model.shapes import Shape
+from symalloc.runtime.lanes import take
+from symalloc.runtime.program import Curve
 from symalloc.runtime.tolerances import EPS, LAST_STEP, SETTLED, SOFTEST, STEEP
 
 DIGITS = 40  # a difference quotient takes this many twice over
@@ -23,14 +25,29 @@ MARGIN = 64.0  # on the first-order estimates of rounding
 MOST_EXACT_ROWS = 5_000  # about a second's work
 
 
-def _disagreement(shape: Shape, witness: Witness, digits: int) -> str | None:
+def _parts(model: Model, curve: Curve, witness: Witness) -> list[tuple[float, Written, dict[str, Any]]]:
+    """The functions that a curve's code adds up, each with its weight and its columns."""
+    if not curve.parts:
+        shape = model.of(curve.title.role)[getattr(model.code.program, curve.title.role).index(curve)].shape
+        return [(shape.title.sign, shape.written, witness.columns)]
+    price, weight = witness.charges
+    found = []
+    for role, place, names in curve.parts:
+        shape, own = model.of(role)[place].shape, {"eta": weight, "mu": -weight, "phi": -price}[role]
+        found += [(own * shape.title.sign, shape.written, {old: witness.columns[new] for old, new in names})] * bool(
+            own
+        )
+    return found
+
+
+def _disagreement(parts: list[tuple[float, Written, dict[str, Any]]], witness: Witness, digits: int) -> str | None:
     """The code may be off by its own rounding, and by what the function does within rounding of the point."""
-    name, at = shape.written.variable.name, witness.at
+    at = witness.at
     with arithmetic(digits) as mp:
 
         def exact(point: Number) -> Number:
-            value = value_at(mp, shape.written.expression, witness.columns | {name: point})
-            return mp.nan if value is None else value
+            values = [value_at(mp, expression, row | {y.name: point}) for _, (expression, y), row in parts]
+            return mp.nan if None in values else mp.fdot(values, [weight for weight, _, _ in parts])
 
         # The slope is taken just clear of the point, where another piece may still apply.
         step = mp.mpf(10) ** -DIGITS * math.copysign(min(abs(at), abs(witness.room)), witness.room)
@@ -48,16 +65,14 @@ def _disagreement(shape: Shape, witness: Witness, digits: int) -> str | None:
 
 def check_witnesses(model: Model, witnesses: list[Witness]) -> None:
     program = model.code.program
-    curves = (*program.eta, *program.mu, *program.phi)
-    shapes = {
-        curve.name: (curve, derivation.shape) for curve, derivation in zip(curves, model.derivations, strict=True)
-    }
+    curves = {curve.name: curve for curve in (*program.eta, *program.mu, *program.phi, *program.net)}
     for witness in witnesses:
-        curve, shape = shapes[witness.curve]
-        suspect = math.isfinite(witness.value) and _disagreement(shape, witness, USUAL_DIGITS)
-        if suspect and (fault := _disagreement(shape, witness, MOST_DIGITS)):
+        curve = curves[witness.curve]
+        parts = _parts(model, curve, witness)
+        suspect = math.isfinite(witness.value) and _disagreement(parts, witness, USUAL_DIGITS)
+        if suspect and (fault := _disagreement(parts, witness, MOST_DIGITS)):
             raise ConvergenceError(
-                f"The code generated for {curve.role} = {curve.text} is wrong in row {witness.row!r}: {fault}. "
+                f"The code generated for {curve.stated} is wrong in row {witness.row!r}: {fault}. "
                 "No answer can be trusted. Please report this; another spelling of the function may avoid it."
             )
 
@@ -65,23 +80,23 @@ def check_witnesses(model: Model, witnesses: list[Witness]) -> None:
 def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
     """Where the objective cancels in float64, and the problem is small, evaluate it in mpmath instead."""
     found = result.certificate
-    if found.value_error <= 0.1 * found.allowance or type(result.y) is not np.ndarray or data.count > MOST_EXACT_ROWS:
+    if found.value_error <= 0.1 * found.allowance or type(result.y) is not np.ndarray:
+        return result
+    if data.size > MOST_EXACT_ROWS:
         return result
     with arithmetic(USUAL_DIGITS + int(max(-math.log10(found.value_error), 0))) as mp:
         x, terms = [mp.zero] * len(found.x), []
         for code, y in zip(data.codes.tolist(), result.y.tolist(), strict=True):
             x[code] += y
-        for role, sign, amounts in (("eta", 1, result.y.tolist()), ("mu", -1, x)):
+        for role, sign, amounts in (("eta", data.form.objective_sign, result.y.tolist()), ("mu", -1, x)):
             for group in data.layout.groups[role]:
                 shape = model.of(role)[group.shape].shape
-                columns = {
-                    name: column.full(group.count) for name, column in function_values(data, role, group).items()
-                }
+                columns = function_values(data, role, group)
                 for k, row in enumerate(range(group.count) if group.rows is None else group.rows):
                     written = shape.written
                     if shape.originals is not None and group.entries is not None:
-                        written = read_function(shape.originals[int(group.entries[k])], role, role)
-                    values = {name: float(column[k]) for name, column in columns.items()}
+                        written = shape.originals.get(int(group.entries[k]), written)
+                    values = {name: plain_cell(take((column.values,), k)[0]) for name, column in columns.items()}
                     value = limit_at(mp, written.expression, values, written.variable.name, mp.mpf(amounts[row]))
                     if value is None:
                         return result

@@ -65,7 +65,19 @@ def random_data(rng, model, endless=True):
     floor = np.where(rng.random(4) < 0.1, rng.choice([0, 1, 2], 4), -np.inf)
     ceiling = np.where(rng.random(4) < 0.35, np.maximum(floor, 0) + rng.choice([1, 2, 3, 5], 4), np.inf)
     classes = {"c": values(4) / 2, "e": values(4), "lower": floor, "upper": ceiling}
+    if len(model["phi"]) == 7:
+        users["e"] = values(7)
     return {"users": users, "classes": classes, "capacity": float(rng.choice([1, 2, 3, 4, 6, 10, rng.uniform(0, 12)]))}
+
+
+def with_own_uses(rng, model):
+    """A use in y for each user, in place of one for each class."""
+    return model | {
+        "phi": [
+            str(text).replace("*x", "*y").replace("(x", "(y").replace("-x", "-y")
+            for text in rng.choice(model["phi"], 7)
+        ]
+    }
 
 
 def solve_with_cvxpy(model, data):
@@ -77,7 +89,8 @@ def solve_with_cvxpy(model, data):
     x = (users["class"] == np.arange(4)[:, None]) @ y
     fee = sum(FEES[text](cp, y[j], users["a"][j], users["b"][j]) for j, text in enumerate(model["eta"]))
     cost = sum(COSTS[text](cp, x[i], classes["c"][i]) for i, text in enumerate(model["mu"]))
-    use = sum(USES[text](cp, x[i], classes["e"][i]) for i, text in enumerate(model["phi"]))
+    amounts, weights = (y, users["e"]) if len(model["phi"]) == 7 else (x, classes["e"])
+    use = sum(USES[text.replace("y", "x")](cp, amounts[k], weights[k]) for k, text in enumerate(model["phi"]))
     constraints = [use == data["capacity"] if model["sense"] == "==" else use <= data["capacity"]]
     for amount, table in ((y, users), (x, classes)):
         constraints += [amount[k] >= bound for k, bound in enumerate(table["lower"]) if bound > -np.inf]

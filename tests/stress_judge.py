@@ -1,12 +1,13 @@
 """Judges an answer from the problem's text alone, in mpmath. It shares no code with symalloc, not even SymPy."""
 
 import functools
+import itertools
 
 import mpmath
 import numpy as np
 
 mp = mpmath.MPContext()
-mp.dps = 120
+mp.dps = 180
 Y_ERROR = 1e-6  # of the largest amount: any more, without a warning, is a wrong answer
 
 
@@ -14,7 +15,13 @@ def _tamed(function):
     return lambda u: function(u if abs(u) < 1e25 else mp.sign(u) * mp.mpf(1e25))
 
 
+def _interp(at, points, values):
+    k = min(max(sum(point <= at for point in points) - 1, 0), len(points) - 2)
+    return values[k] + (mp.mpf(values[k + 1]) - values[k]) * (at - points[k]) / (mp.mpf(points[k + 1]) - points[k])
+
+
 NAMES = {
+    "interp": _interp,
     **{name: getattr(mp, name) for name in ("log", "sqrt", "atan", "sin")},
     **{name: _tamed(getattr(mp, name)) for name in ("exp", "cosh", "tanh", "erf")},
     "Min": min,
@@ -79,10 +86,10 @@ class Judge:
             ]
             return [Curve(text, row, name, row["lower"], row["upper"]) for text, row in zip(texts, rows, strict=True)]
 
-        self.eta, self.mu, self.phi = (
-            curves(problem["eta"], users, "y"),
-            *(curves(problem[r], classes, "x") for r in ("mu", "phi")),
-        )
+        own = "h" in users  # each user then has its own use
+        self.eta, self.mu = curves(problem["eta"], users, "y"), curves(problem["mu"], classes, "x")
+        self.uses = curves(problem["phi"] if own else ["0"] * len(y), users, "y")
+        self.phi = curves(["0"] * len(self.mu) if own else problem["phi"], classes, "x")
         self.members = [[j for j, code in enumerate(self.codes) if code == i] for i in range(len(self.mu))]
         self.x = [mp.fsum(self.y[j] for j in rows) for rows in self.members]
         self.sizes = [mp.fsum(abs(self.y[j]) for j in rows) for rows in self.members]
@@ -98,6 +105,7 @@ class Judge:
         ]
         self.objective, self.scale = mp.fsum(terms), mp.fsum(terms, absolute=True)
         triples = list(zip(self.phi, self.x, self.sizes, strict=True))
+        triples += [(f, y, abs(y)) for f, y in zip(self.uses, self.y, strict=True)]
         self.spare = problem["capacity"] - mp.fsum(f(x) for f, x, _ in triples)
         self.usage = mp.fsum(abs(f(x)) + abs(f.slope(x, 1)) * size for f, x, size in triples) + abs(problem["capacity"])
 
@@ -115,9 +123,12 @@ class Judge:
     def shortfall(self, prices, price):
         """What could be gained at these prices, near the answer; and what rounding the amounts would change."""
         reach, gain = 2 * max(map(abs, self.y)), price * self.spare
-        for f, y, i in zip(self.eta, self.y, self.codes, strict=True):
+        for f, use, y, i in zip(self.eta, self.uses, self.y, self.codes, strict=True):
             gain += _best_gain(
-                lambda t, f=f, p=prices[i]: f(t) - p * t, y, max(f.lower, y - reach), min(f.upper, y + reach)
+                lambda t, f=f, use=use, p=prices[i]: f(t) - p * t - price * use(t),
+                y,
+                max(f.lower, y - reach),
+                min(f.upper, y + reach),
             )
         for mu, phi, x, p, (low, high) in zip(self.mu, self.phi, self.x, prices, self.ranges, strict=True):
             low, high = min(max(low, x - reach), x), max(min(high, x + reach), x)
@@ -140,25 +151,29 @@ class Judge:
         for mu, phi, x, rows, (floor, ceiling) in zip(
             self.mu, self.phi, self.x, self.members, self.ranges, strict=True
         ):
-            cheap = max(
-                self.eta[j].slope(self.y[j] + step, 1) if self.y[j] + step < self.eta[j].upper else -mp.inf
-                for j in rows
-            )
-            dear = min(
-                self.eta[j].slope(self.y[j] - step, -1) if self.y[j] - step > self.eta[j].lower else mp.inf
-                for j in rows
-            )
-            if cheap > dear + 1e-14 * abs(dear):
-                return False
+            # A class's price lies above each line in `cheap`, and below each in `dear`. A line is (a, b): a - b*price.
             up, down = x + len(rows) * step, x - len(rows) * step
-            if up < ceiling and cheap > -mp.inf:
-                least = max(least, (cheap - mu.slope(up, 1) - 1e-14 * abs(cheap)) / phi.slope(up, 1))
-            if down > floor and dear < mp.inf and phi.slope(down, -1) > 0:
-                most = min(most, (dear - mu.slope(down, -1) + 1e-14 * abs(dear)) / phi.slope(down, -1))
+            cheap = [self._line(j, step) for j in rows if self.y[j] + step < self.eta[j].upper]
+            dear = [self._line(j, -step) for j in rows if self.y[j] - step > self.eta[j].lower]
+            cheap += [(mu.slope(down, -1), -phi.slope(down, -1))] if down > floor else []
+            dear += [(mu.slope(up, 1), -phi.slope(up, 1))] if up < ceiling else []
+            for (a, b), (c, d) in itertools.product(cheap, dear):
+                excess, relief = a - c - 1e-14 * min(abs(a), abs(c)), b - d
+                if abs(relief) <= 1e-14 * abs(b):
+                    if excess > 1e-60 * self.scale / step:
+                        return False
+                elif relief > 0:
+                    least = max(least, excess / relief - 1e-14 * abs(excess / relief * b / relief))
+                else:
+                    most = min(most, excess / relief + 1e-14 * abs(excess / relief * b / relief))
         return least <= most + mp.mpf(1e-60) * self.scale / self.usage
 
+    def _line(self, j, step):
+        return tuple(f.slope(self.y[j] + step, mp.sign(step)) for f in (self.eta[j], self.uses[j]))
+
     def _swing(self, step):
-        return mp.fsum(f(x + len(self.y) * step) - f(x) for f, x in zip(self.phi, self.x, strict=True))
+        pairs = zip(self.phi + self.uses, self.x + self.y, strict=True)
+        return mp.fsum(f(at + len(self.y) * step) - f(at) for f, at in pairs)
 
 
 def faults_of(problem, solution, warned):

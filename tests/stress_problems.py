@@ -66,6 +66,7 @@ IMPOSTORS = (
 COSTS = ("0", "0", "u", "u", "u**2", "exp(u)", "u**40", "Abs(u - 1)", "Max(0, u - 1)**2", "log(1 + exp(10*u))/5")
 USES = ("u", "u", "u", "u + Max(0, u - 2)", "exp(u/3)", "u + sqrt(1 + u**2)/2")
 HALF_LINE = ("u*log(u)", "u**u", "u**1.5")
+CURVED_KINKS = ("-Abs(u)**1.5", "Min(sqrt(u), 1 + u/5)")  # a sum of these is refused
 SCALES = (1e-12, 1e-9, 1e-6, 1e-3, 1, 1, 1, 1e3, 1e6, 1e9, 1e12)
 
 
@@ -78,6 +79,10 @@ class Model(NamedTuple):
     classes: int
     literal: bool  # whether the numbers are written into the text, or kept in columns
     impostor: bool
+    own_use: bool = False  # whether phi is in y
+    as_cost: bool = False
+    at_least: bool = False
+    vectors: str = ""  # "sum", "mean" or "interp", where the fees come from array columns
 
 
 def random_model(rng):
@@ -89,6 +94,19 @@ def random_model(rng):
     literal = rng.random() < 0.15
     return Model(
         fees, cost, use, "==" if equal else "<=", users, int(rng.integers(1, min(users, 3) + 1)), literal, impostor
+    )
+
+
+def in_other_terms(rng, model):
+    """The same shapes, stated in some of the ways that users have."""
+    stretchable = not model.literal and all(
+        FEES.get(fee, (0, 0))[1] == INF and fee not in CURVED_KINKS for fee in model.fees
+    )
+    return model._replace(
+        own_use=rng.random() < 0.7,
+        as_cost=rng.random() < 0.5,
+        at_least=model.sense == "<=" and rng.random() < 0.4,
+        vectors=str(rng.choice(["", "", "sum", "mean", "interp"])) if stretchable else "",
     )
 
 
@@ -125,8 +143,35 @@ def _users(rng, model, unit, money):
     return shapes, {"class": codes, "w": w, "k": k, "d": d, "lower": lower, "upper": upper}, inside
 
 
+def _as_draws(rng, problem, kind):
+    """Each fee at a few scales. The judge gets them written out."""
+    users, texts = problem["users"], problem["eta"]
+    scales = [k * rng.uniform(1, 1.3, rng.integers(1, 5)) for k in users["k"]]
+    stated = {"eta": [f"{kind}({text.replace('/k', '/ks')})" for text in texts], "users": users | {"ks": scales}}
+    sums = [
+        " + ".join(text.replace("/k", f"/{k!r}") for k in own.tolist()) for text, own in zip(texts, scales, strict=True)
+    ]
+    return stated, {
+        "eta": [f"({text})/{len(own) if kind == 'mean' else 1}" for text, own in zip(sums, scales, strict=True)]
+    }
+
+
+def _as_points(rng, problem, inside):
+    """Concave lines through points on both sides of a feasible amount."""
+    users, points, values, texts = dict(problem["users"]), [], [], []
+    for w, k, at, low in zip(users["w"], users["k"], inside, users["lower"], strict=True):
+        count = rng.integers(2, 7)
+        points.append(max(low, at - k * rng.uniform(0, 1)) + k * np.append(0, rng.uniform(1, 2, count - 1).cumsum()))
+        slopes = w / k * (2 - rng.choice([0.25, 0.5, 1], count - 1).cumsum())
+        values.append(np.append(0, (slopes * np.diff(points[-1])).cumsum()))
+        texts.append(f"interp(y, {points[-1].tolist()}, {values[-1].tolist()})")
+    stated = {"eta": ["interp(y, points, values)"] * len(points), "users": users | {"points": points, "values": values}}
+    bounds = {"lower": np.array([p[0] for p in points]), "upper": np.minimum(users["upper"], [p[-1] for p in points])}
+    return stated, {"eta": texts, "users": users | bounds}
+
+
 def random_problem(rng, model):
-    """The keyword arguments of Problem."""
+    """The keyword arguments of Problem; and of the same problem with a plain `eta` and "<=" or "==", for the judge."""
     unit, money, size = (float(scale) for scale in rng.choice(SCALES, 3))
     shapes, users, inside = _users(rng, model, unit, money)
     count = model.classes
@@ -158,5 +203,31 @@ def random_problem(rng, model):
         "classes": classes,
         "sense": model.sense,
     }
-    uses = [value_of(text, {n: classes[n][i] for n in "est"}, x=x[i]) for i, text in enumerate(problem["phi"])]
-    return problem | {"capacity": float(sum(uses))}
+    table, amounts = classes, [{"x": total} for total in x]
+    if model.own_use:
+        users |= {
+            "e": size * rng.choice([1.0, 1.0, 2.0, 0.3, 0.7], model.users),
+            "h": np.maximum(users["k"], (inside - users["d"]) / 3),
+        }
+        table, amounts, problem["phi"] = (
+            users,
+            [{"y": y} for y in inside],
+            texts([model.use] * model.users, "y", users, "ehd"),
+        )
+        if rng.random() < 0.4:
+            classes["lower"], classes["upper"] = np.full(count, -INF), np.full(count, INF)
+    rows = [{name: float(column[k]) for name, column in table.items()} for k in range(len(amounts))]
+    problem["capacity"] = float(
+        sum(value_of(*own[:2], **own[2]) for own in zip(problem["phi"], rows, amounts, strict=True))
+    )
+    stated, plain = {}, {}
+    if model.vectors:
+        stated, plain = (
+            _as_points(rng, problem, inside) if model.vectors == "interp" else _as_draws(rng, problem, model.vectors)
+        )
+    stated = problem | stated
+    if model.as_cost:
+        stated["cost"] = [f"-({text})" for text in stated.pop("eta")]
+    if model.at_least:
+        stated |= {"phi": [f"-({text})" for text in stated["phi"]], "capacity": -stated["capacity"], "sense": ">="}
+    return stated, problem | plain

@@ -11,7 +11,12 @@ from shortcuts import compiled
 import symalloc
 
 SHARED = Path(__file__).parents[2] / "shared"
-FILES = sorted([*SHARED.glob("cases/*/*.json"), *SHARED.glob("suites/faults/*.json")])
+FILES = sorted(
+    [
+        *SHARED.glob("cases/*/*.json"),
+        *(file for suite in ("faults", "forms") for file in SHARED.glob(f"suites/{suite}/*.json")),
+    ]
+)
 ABSENT = pytest.param(None, marks=pytest.mark.skip(reason="../shared/cases is not beside this checkout"))
 
 

@@ -45,7 +45,7 @@ def test_exported_module_solves_new_data(method, tmp_path):
 
 @pytest.mark.parametrize("size", [(30_000, 3), (400, 400)])
 def test_exported_module_has_the_short_cuts(size, tmp_path):
-    solver, case = compiled(**family("Q", 40, 4)), family("Q", *size)
+    solver, case = compiled(**family("Q", 300, size[1] * 3 // 4)), family("Q", *size)
     theirs = exported(solver, tmp_path)["solve"](case["users"], case["classes"], case["capacity"])
     np.testing.assert_array_equal(theirs.y, compiled(**case).solve().y)
 

@@ -107,6 +107,11 @@ def test_slopes_that_underflow_warn_when_the_capacity_must_be_used():
         solved(eta="1 - exp(-y/k)", users={"k": [1, 3]}, capacity=9e3, sense="==")
 
 
+def test_an_infinite_slope_at_a_bound_leaves_no_gap():
+    solution = solved(eta="w*y", mu="(x/3)**(x/3)", users={"class": [0, 1], "w": [1, 1e4]}, capacity=0.5)
+    assert solution.gap < 1e-12 * solution.objective
+
+
 def test_slopes_that_cancel_warn():
     with pytest.warns(symalloc.AccuracyWarning, match="less than rounding"):
         solved(eta="y - w*exp(-y)", users={"w": [1, 9]}, capacity=120)

@@ -1,26 +1,39 @@
 """No silent wrong answer, no false proof, no raw exception and no stall, on seeded problems with an independent judge.
 
-`pytest --thorough tests/test_stress.py` runs 5,000 problems. `python tests/test_stress.py FIRST LAST` tallies the
-models with those seeds.
+`pytest --thorough tests/test_stress.py` runs 5,000 problems, and 2,500 in the user's own terms.
+`python tests/test_stress.py FIRST LAST` tallies the models with those seeds.
 """
 
 import collections
 import sys
+import types
 import warnings
 
 import numpy as np
 import pytest
 from stress_judge import faults_of
-from stress_problems import random_model, random_problem
+from stress_problems import in_other_terms, random_model, random_problem
 
 import symalloc
 
-QUICK_MODELS, THOROUGH_MODELS = 40, 1_000
+OTHER_TERMS = 1_000  # the first seed of a model that is stated in them
+QUICK_SEEDS, THOROUGH_SEEDS = [*range(25), *range(OTHER_TERMS, OTHER_TERMS + 20)], range(1_500)
 PROBLEMS_IN_MODEL = 5
 STALL = 1_500  # passes
 
 
-def verdict_of(model, problem, solver):
+def as_plain(model, solution):
+    fee, use = -1 if model.as_cost else 1, -1 if model.at_least else 1
+    return types.SimpleNamespace(
+        y=solution.y,
+        gap=solution.gap,
+        objective=fee * solution.objective,
+        class_prices=fee * solution.class_prices,
+        capacity_price=fee * use * solution.capacity_price,
+    )
+
+
+def verdict_of(model, problem, plain, solver):
     """One word for a sound outcome, or "FAULT: ..."."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -35,7 +48,7 @@ def verdict_of(model, problem, solver):
     if model.impostor:
         return "FAULT: a false proof" if solution.certified else "undecided"
     faults = [
-        *faults_of(problem, solution, warned),
+        *faults_of(plain, as_plain(model, solution), warned),
         *[f"{solution.stats.passes} passes"] * (solution.stats.passes > STALL),
     ]
     return (
@@ -52,34 +65,35 @@ def verdict_of(model, problem, solver):
 def verdicts(seed):
     rng, solvers = np.random.default_rng(seed), {}
     model, backend = random_model(rng), "numba" if seed % 25 == 24 else "numpy"
+    model = in_other_terms(rng, model) if seed >= OTHER_TERMS else model
     for _ in range(PROBLEMS_IN_MODEL):
-        problem = random_problem(rng, model)
+        problem, plain = random_problem(rng, model)
 
         def solver(problem=problem):
-            key = str([problem[role] for role in ("eta", "mu", "phi")])
+            key = str([problem.get(role) for role in ("eta", "cost", "mu", "phi")])
             if key not in solvers:
                 solvers[key] = symalloc.compile(
                     symalloc.Problem(**problem), backend="numpy" if model.literal else backend
                 )
             return solvers[key]
 
-        yield verdict_of(model, problem, solver), problem
+        yield verdict_of(model, problem, plain, solver), model
 
 
 def pytest_generate_tests(metafunc):
-    metafunc.parametrize("seed", range(THOROUGH_MODELS if metafunc.config.getoption("--thorough") else QUICK_MODELS))
+    metafunc.parametrize("seed", THOROUGH_SEEDS if metafunc.config.getoption("--thorough") else QUICK_SEEDS)
 
 
 @pytest.mark.filterwarnings("ignore::symalloc.ConvexityWarning")
 def test_every_answer_is_right_or_warns(seed):
-    assert [(verdict, problem) for verdict, problem in verdicts(seed) if verdict.startswith("FAULT")] == []
+    assert [(verdict, model) for verdict, model in verdicts(seed) if verdict.startswith("FAULT")] == []
 
 
 if __name__ == "__main__":
     tally = collections.Counter()
     for seed in range(*map(int, sys.argv[1:])):
-        for k, (verdict, _) in enumerate(verdicts(seed)):
+        for k, (verdict, model) in enumerate(verdicts(seed)):
             tally[verdict.split(":")[0]] += 1
             if verdict.startswith(("FAULT", "undecided")):
-                print(seed, k, *random_model(np.random.default_rng(seed))[:3], verdict[:230], flush=True)
+                print(seed, k, *model, verdict[:230], flush=True)
     print(dict(tally))

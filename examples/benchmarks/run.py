@@ -13,6 +13,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
 import numpy as np
+from forms import draws, negated, own_use
 from paper_families import NAMES, family
 from peers import peers_of
 from scaling import on_cluster, scenarios
@@ -119,6 +120,24 @@ SECTIONS = {
             (in_units, "E, very unequal classes", lambda: unequal(family("E", MILLION))),
             (in_units, "E, with `start`", lambda: family("E", MILLION), True),
             (in_units, "No closed-form inverse", lambda: no_inverse(family("LG", MILLION))),
+        ],
+    ),
+    "signs": (
+        "Time as a share of the plain form's",
+        [(negated, n, users) for n in ("Q", "LG") for users in (510, MILLION)],
+    ),
+    "forms": (
+        "In the user's own terms",
+        [
+            (own_use, "`phi=c*y`"),
+            (
+                lambda: own_use(
+                    "`phi=c*y`, with a cost and a bound for each class",
+                    mu="x**2/2e5",
+                    classes={"upper": np.linspace(1.5e4, 4e4, 25)},
+                ),
+            ),
+            *((draws, count) for count in (400, 4_000, 40_000)),
         ],
     ),
     "growth": ("From 1 to 10 million users", [(growth, name) for name in NAMES]),

@@ -13,7 +13,7 @@ def unseen(case, seed):
     """The case with every numeric column of its users moved by up to 0.1%."""
     rng = np.random.default_rng(seed)
     users = {
-        name: values if name == "class" else values * rng.uniform(0.999, 1.001, len(values))
+        name: values if name == "class" else values * rng.uniform(0.999, 1.001, values.shape)
         for name, values in case["users"].items()
     }
     return {**case, "users": users}

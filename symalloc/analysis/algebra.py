@@ -9,6 +9,7 @@ from typing import Any
 
 import sympy as sp
 
+from symalloc.analysis.nodes import Mean
 from symalloc.model.budget import Budget
 from symalloc.model.expressions import exact
 
@@ -254,4 +255,6 @@ def written_degree(node: sp.Expr, variable: sp.Symbol) -> float:
         return max(degrees) if node.is_Add else sum(degrees)
     if node.is_Pow and node.exp.is_Integer and node.exp > 0:
         return written_degree(node.base, variable) * int(node.exp)
+    if isinstance(node, Mean) and written_degree(node.args[0], variable) == 2:
+        return 2  # an affine one would have been taken apart
     return 1 if node == variable else math.inf

@@ -8,8 +8,11 @@ import numpy as np
 import sympy as sp
 
 from symalloc.analysis.algebra import factored, joined_powers, written_degree
+from symalloc.analysis.nodes import WHOLE_ROW, Each, Level, Mean
 from symalloc.analysis.numeric import evaluate, generic_points
+from symalloc.model import aggregates
 from symalloc.model.budget import Budget
+from symalloc.model.gammas import gamma_above, gamma_below
 
 
 def derivative(expression: sp.Expr, variable: sp.Symbol, stable: bool = False) -> sp.Expr:
@@ -39,8 +42,20 @@ def derivative(expression: sp.Expr, variable: sp.Symbol, stable: bool = False) -
             return through_base + (node * sp.log(base) * visit(exponent) if exponent.has(variable) else 0)
         if node.func.__name__ == "select":
             return node.func(*(part if k % 2 else visit(part) for k, part in enumerate(parts)))
-        if isinstance(node, sp.floor | sp.ceiling):
+        if isinstance(node, Mean):
+            return Mean(visit(parts[0]), parts[1])
+        if isinstance(node, Level):
+            return visit(parts[0])
+        if isinstance(node, (sp.floor, sp.ceiling, Each, *WHOLE_ROW)):
             return sp.S.Zero
+        if isinstance(node, aggregates.sum | aggregates.mean):
+            return node.func(visit(parts[0]))
+        if isinstance(node, aggregates.interp):
+            return sp.Derivative(node, variable)
+        if isinstance(node, sp.LambertW):  # SymPy's form is 0/0 at zero
+            return visit(parts[0]) * sp.exp(-node, evaluate=False) / (1 + node)
+        if isinstance(node, gamma_below | gamma_above):
+            return sp.Add(*(node.fdiff(k) * visit(part) for k, part in enumerate(parts, 1)))
         if stable and isinstance(node, sp.tanh):
             return visit(parts[0]) / sp.cosh(parts[0]) ** 2
         if isinstance(node, sp.acosh):
@@ -61,16 +76,9 @@ def _looks_polynomial(expression: sp.Expr, variable: sp.Symbol, degree: int) -> 
     return bool(known.any() and flat[known].all())
 
 
-def has_long_exponent(expression: sp.Expr) -> bool:
-    """SymPy's own algebra may then take an exact root of vast order, in a loop that no budget can stop."""
-    exponents = [node.exp for node in expression.atoms(sp.Pow)]
-    exponents += [node.exp for node in expression.atoms(sp.exp) if node.has(sp.log)]
-    return any(number.q > 1_000 for exponent in exponents for number in exponent.atoms(sp.Rational))
-
-
 def _reduced(expression: sp.Expr, variable: sp.Symbol, budget: Budget) -> sp.Expr:
     result = factored(expression, variable, budget)
-    if result.has(variable) and result.atoms(sp.Function) and not has_long_exponent(result):
+    if result.has(variable) and result.atoms(sp.Function):
         simple = budget.run(lambda: sp.simplify(sp.expand_log(result, force=True)), 300_000)
         return result if simple is None else simple
     return result
@@ -84,7 +92,7 @@ def as_polynomial(expression: sp.Expr, variable: sp.Symbol, budget: Budget) -> t
     for degree in (1, 2):
         if degree == written:
             return expression, degree
-        if _looks_polynomial(expression, variable, degree):
+        if not expression.has(Mean) and _looks_polynomial(expression, variable, degree):
             rest, terms = expression, []
             for power in range(degree, -1, -1):
                 leading = rest

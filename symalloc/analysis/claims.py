@@ -7,6 +7,7 @@
 - ``("monotone", g, dg, low, high, *guards)``: an expression with its derivative, whether it tends to
   zero at either infinity, and what must keep its sign;
 - ``("at", claim, u, factor)``: a claim whose variable stands for u, valid where the factor is not zero;
+- ``("mean", term, [columns])``: the term's mean over the entries of those that are array columns;
 - ``("unless", claim, waiver)``.
 """
 
@@ -20,9 +21,11 @@ import sympy as sp
 
 from symalloc.analysis.algebra import factored, written_degree
 from symalloc.analysis.calculus import derivative
+from symalloc.analysis.nodes import Mean
 from symalloc.analysis.numeric import evaluate, generic_points
 from symalloc.analysis.tails import erfc
 from symalloc.model.budget import Budget
+from symalloc.model.gammas import gamma_above, gamma_below
 from symalloc.runtime.program import Claim, Node
 
 MOST_DERIVATIVES = 5  # of one factor
@@ -64,6 +67,16 @@ class Claims:
             return ("add" if node.is_Add else "multiply", *map(visit, node.args))
         if node.is_Pow:
             return ("power", visit(node.base), self.plain(node.exp))
+        if isinstance(node, Mean):
+            return mean_node(visit(node.args[0]))
+        if isinstance(node, gamma_below | gamma_above):
+            return (node.func.__name__, *map(self.plain, node.args[::-1]))
+        if isinstance(node, sp.LambertW):
+            return (
+                ("lambert_lower", self.plain(node.args[0]))
+                if len(node.args) > 1
+                else ("lambert_upper", visit(node.args[0]))
+            )
         if isinstance(node, sp.polygamma):
             return ("polygamma", self.plain(node.args[1]), int(node.args[0]))
         return (node.func.__name__, (visit if isinstance(node, _KEEP_SIGN) else self.plain)(node.args[0]))
@@ -82,6 +95,7 @@ class Claims:
             depth > 0
             and node.has(self.variable)
             and node not in self._following
+            and not node.has(Mean)
             and self._derivatives_left > 0
             and sp.count_ops(node) <= MOST_OPERATIONS
             and (product == node or written_degree(node, self.variable) == 1)
@@ -131,7 +145,9 @@ class Claims:
             return
         node = self.signed(expression) if node is None else node
         node = node if waiver is None else ("unless", node, waiver)
-        self.found[kind, expression] = Claim(kind, node, text, tuple(sorted(_columns(node, set(), set()))))
+        self.found[kind, expression] = Claim(
+            kind, node, text, tuple(sorted(_columns(node, set(), set()))), expression.has(Mean)
+        )
 
     def never_zero(self, kind: str, expression: sp.Expr, text: str, waiver: Node | None = None) -> None:
         product = factored(expression, self.variable, self.budget)
@@ -182,6 +198,10 @@ def _edges(node: sp.Expr) -> list[sp.Expr]:
     """What must not be negative for a function to be real."""
     if isinstance(node, sp.log | sp.loggamma | sp.polygamma):
         return [node.args[-1]]
+    if isinstance(node, gamma_below | gamma_above):
+        return list(node.args)
+    if isinstance(node, sp.LambertW):
+        return [node.args[0] + sp.exp(-1), *[-node.args[0]] * (len(node.args) > 1)]
     if isinstance(node, sp.acosh):
         return [node.args[0] - 1]
     return [1 - node.args[0], 1 + node.args[0]] if isinstance(node, sp.asin | sp.acos | sp.atanh) else []
@@ -200,6 +220,10 @@ def _cannot_vanish(factor: sp.Expr) -> bool:
         or isinstance(factor, sp.exp)
         or (factor.is_Pow and factor.exp.is_negative is True)
     )
+
+
+def mean_node(term: Node) -> Node:
+    return ("mean", term, sorted(_columns(term, set(), set())))
 
 
 def _columns(node: sp.Basic, names: set[str], seen: set[int]) -> set[str]:

@@ -10,7 +10,9 @@ import sympy as sp
 
 from symalloc.analysis.algebra import factored, hard_factors, standardised, sums_in, weighted_terms, written_degree
 from symalloc.analysis.calculus import derivative
-from symalloc.analysis.claims import MOST_DERIVATIVES, Claims
+from symalloc.analysis.claims import MOST_DERIVATIVES, Claims, mean_node
+from symalloc.analysis.nodes import Mean
+from symalloc.model.gammas import with_gammas_related
 from symalloc.runtime.program import Node
 
 MOST_COMPOSITIONS = 8  # in one branch
@@ -42,13 +44,16 @@ class Curvature:
         weight, parts = weighted_terms(expression, variable)
         terms = [term for term in parts if written_degree(term, variable) > 1]
         whole = sp.Add(*(self.sign * weight * derivative(derivative(term, variable), variable) for term in terms))
-        product = self._factored(whole)
+        product = self._factored(with_gammas_related(whole, variable))
         if product == 0:
             return product, self.claims.plain(product)
         forms = [signed(whole, 0)]
         if len(terms) > 1:  # a sum bends the right way if each of its terms does
             forms.append(("multiply", signed(weight, 1), ("add", *(self._bend(term)[1] for term in terms))))
-        if by_parts and _is_hard(product, variable):
+        if len(terms) == 1 and isinstance(terms[0], Mean):  # and so does a mean
+            forms.append(("multiply", signed(weight, 1), mean_node(self._bend(terms[0].args[0])[1])))
+            return product, ("same", *forms)
+        if by_parts and (_is_hard(product, variable) or product.has(Mean)):
             forms += (("multiply", signed(weight, 1), form) for form in self._composed(sp.Add(*terms)))
         rescaled = self._rescaled(expression, product)
         if rescaled is not None:
@@ -90,7 +95,9 @@ class Curvature:
         """The claim in a standard variable, where that frees its hard part of columns, as in log(erfc((y - m)/s))."""
         variable, plain = self.variable, self.claims.plain
         hard = [f for f in hard_factors(product, variable) if len(f.free_symbols) > 1 and not _is_simple(f)]
-        found = self.budget.run(lambda: standardised(expression, variable), 100_000) if hard else None
+        if not hard or expression.has(Mean):
+            return None
+        found = self.budget.run(lambda: standardised(expression, variable), 100_000)
         if found is None:
             return None
         inner, standard = found
@@ -103,19 +110,25 @@ class Curvature:
         return ("multiply", self.claims.signed(weight, 1), claim)
 
 
+def _outside_means(node: sp.Expr) -> Iterator[sp.Expr]:
+    yield node
+    for part in () if isinstance(node, Mean) else node.args:
+        yield from _outside_means(part)
+
+
 def _splits(expression: sp.Expr, variable: sp.Symbol) -> Iterator[tuple[sp.Expr, sp.Expr]]:
     """Each way to write it as f(g), with neither of them affine."""
     if expression.is_Pow and expression.base.has(variable) and expression.exp.has(variable):
         yield sp.exp(variable), expression.exp * sp.log(expression.base)
     hole, seen = sp.Dummy(), set()
-    for product in sp.preorder_traversal(expression):  # SymPy multiplies 1/(u*v) out
+    for product in _outside_means(expression):  # SymPy multiplies 1/(u*v) out
         moving = [factor for factor in product.args if factor.has(variable)] if product.is_Mul else []
         if len(moving) > 1 and all(factor.is_Pow and factor.exp.is_negative for factor in moving):
             power = max(factor.exp for factor in moving)
             outer = expression.xreplace({product: product / sp.Mul(*moving) * hole**power})
             if not outer.has(variable):
                 yield outer.xreplace({hole: variable}), sp.Mul(*(f.base ** (f.exp / power) for f in moving))
-    for inner in sp.preorder_traversal(expression):
+    for inner in _outside_means(expression):
         if written_degree(inner, variable) <= 1 or _core(inner, variable) in seen:
             continue
         outer = expression.xreplace({inner: hole})

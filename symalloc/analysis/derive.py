@@ -13,17 +13,21 @@ from symalloc.analysis.calculus import as_polynomial, derivative
 from symalloc.analysis.claims import Claims
 from symalloc.analysis.curvature import Curvature
 from symalloc.analysis.inverses import closed_inverse, quadratic_root, wright_omega
+from symalloc.analysis.nodes import Mean
 from symalloc.analysis.numeric import Points, evaluate, generic_points
 from symalloc.analysis.pieces import MIDDLE, Lowering, Option, find_kinks, frozen
 from symalloc.analysis.series import near_removable_point, patched
 from symalloc.analysis.stable import stable, with_vanishing_terms
 from symalloc.analysis.tails import with_whole_tails
+from symalloc.analysis.vectors import VectorLowering
 from symalloc.errors import InputError
 from symalloc.model.budget import Budget
 from symalloc.model.expressions import real
+from symalloc.model.gammas import with_gammas_related
 from symalloc.model.shapes import Shape
 from symalloc.model.text import as_text
-from symalloc.runtime.program import Claim
+from symalloc.runtime.lanes import Vectors, take
+from symalloc.runtime.program import Claim, Part, Title
 
 SHAPE_CALLS = 2_500_000  # for the optional work on one shape: factoring, inverses, series
 DERIVATIVE_CALLS = 5_000_000
@@ -43,16 +47,22 @@ class Formulas(NamedTuple):
     inverse: sp.Expr | None
     rate: sp.Expr | None  # the inverse's derivative in the price
     claims: tuple[Claim, ...]
+    usage: tuple[sp.Expr, ...] = ()  # where the user pays for its own use: that use, and its slope
 
 
 class Derivation(NamedTuple):
+    """Its formulas have the user's own sign."""
+
     shape: Shape
+    whole: sp.Expr  # with its sums lowered
     price: sp.Symbol
     branches: tuple[Formulas, ...]
     coefficients: dict[sp.Symbol, sp.Expr]
     kinks: tuple[sp.Expr, ...]
     switches: tuple[sp.Expr, ...]
     points: Points
+    weights: tuple[sp.Symbol, ...] = ()  # of a net function: on the fee, and on the use
+    parts: tuple[Part, ...] = ()
 
     @property
     def piecewise(self) -> bool:
@@ -71,15 +81,20 @@ def derive(shape: Shape, points: Points, calls: int = SHAPE_CALLS) -> Derivation
     y, budget = shape.variable, Budget(calls)
     taken = {*shape.columns, y.name, MIDDLE.name}
     price = real(next(name for k in range(len(taken) + 1) if (name := "price" + "_" * k) not in taken))
-    lowering = Lowering(y, taken | {price.name}, shape.role)
-    options = lowering.options(shape.expression)
-    kinks, switches = find_kinks(shape.expression, y, shape.role)
+    lowering, whole = (
+        Lowering(y, taken | {price.name}, shape.title.name),
+        VectorLowering(shape).lowered(shape.expression),
+    )
+    options = lowering.options(whole)
+    kinks, switches = find_kinks(whole, y, shape.title.name)
     guards = [(as_text(switch), guard) for switch in switches for guard in _guard(switch, lowering)]
     branches = []
     for option in options:
-        own = points_of(option, lowering, points)
-        branches.append(_branch(option, shape.role, y, price, own, guards, _shown(shape), budget))
-    return Derivation(shape, price, tuple(branches), lowering.coefficients, tuple(kinks), tuple(switches), points)
+        own = points_of(option.conditions, y, lowering.coefficients, points)
+        branches.append(_branch(option, shape.title, y, price, own, guards, _shown(shape), budget))
+    return Derivation(
+        shape, whole, price, tuple(branches), lowering.coefficients, tuple(kinks), tuple(switches), points
+    )
 
 
 def _shown(shape: Shape) -> Callable[[sp.Expr], str]:
@@ -98,17 +113,19 @@ def _guard(switch: sp.Expr, lowering: Lowering) -> list[Option]:
     return [Option(option.conditions, side * option.expression) for option in lowering.options(switch)]
 
 
-def points_of(option: Option, lowering: Lowering, points: Points) -> list[Points]:
-    """The problem's sample points that fall in this branch, and then generic ones in case those say nothing."""
-    y, found = lowering.variable, []
-    generic = generic_points(sp.Tuple(*points), 24)
+def points_of(
+    conditions: tuple[sp.Basic, ...], y: sp.Symbol, coefficients: dict[sp.Symbol, sp.Expr], points: Points
+) -> list[Points]:
+    """The problem's sample points that fall in a branch, and then generic ones in case those say nothing."""
+    found, generic = [], generic_points(sp.Tuple(*points), 24)
     for sample in (points, {**generic, y: generic[y] ** 3 / 3}):
-        sample = {**sample, MIDDLE: sample[y]}
-        sample |= {name: evaluate(formula, sample) + 0 * sample[y] for name, formula in lowering.coefficients.items()}
-        inside = np.ones(len(sample[y]), bool)
-        for condition in option.conditions:
+        sample, inside = {**sample, MIDDLE: sample[y]}, np.ones(len(sample[y]), bool)
+        for name, formula in coefficients.items():
+            value = evaluate(formula, sample)
+            sample[name] = value if type(value) is Vectors else value + 0 * sample[y]
+        for condition in conditions:
             inside &= evaluate(condition, sample)
-        found.append({symbol: values[inside] for symbol, values in sample.items()})
+        found.append(dict(zip(sample, take(tuple(sample.values()), inside), strict=True)))
     return found
 
 
@@ -135,7 +152,7 @@ def _terms(expression: sp.Expr, y: sp.Symbol) -> list[sp.Expr]:
 
 def _branch(
     option: Option,
-    role: str,
+    title: Title,
     y: sp.Symbol,
     price: sp.Symbol,
     samples: list[Points],
@@ -147,23 +164,22 @@ def _branch(
     expression, degree = as_polynomial(original, y, budget)
     slope = Budget(DERIVATIVE_CALLS).run(lambda: derivative(expression, y, stable=True))
     if slope is None or Budget(DERIVATIVE_CALLS).run(lambda: derivative(slope, y, stable=True)) is None:
-        raise InputError(f"{role} is past the limit on symbolic work: its derivatives are too large.")
+        raise InputError(f"{title.name} is past the limit on symbolic work: its derivatives are too large.")
     claims = Claims(y, budget, shown)
     claims.domain(original)
-    second = Curvature(claims, -1 if role == "eta" else 1).claim(expression)
+    second = Curvature(claims, -1 if title.curvature == "concave" else 1).claim(expression)
     for text, guard in guards:
         if set(guard.conditions) <= set(option.conditions):
             claims.add("switch", guard.expression, text)
     if degree is None:
-        slope = _tidy_slope(expression, slope, y, budget)
+        slope = _tidy_slope(expression, with_gammas_related(slope, y), y, budget)
     bend = derivative(slope, y, stable=True)
     bend = bend if degree is not None else _shorter(bend, y, budget)
     inverse = rate = None
-    if role == "eta" and degree != 1 and slope.has(y):
+    if title.role == "eta" and degree != 1 and slope.has(y):
         inverse = invert(expression, slope, bend, y, price, samples, budget)
     if inverse is not None:
-        direct = not inverse.has(sp.Piecewise, sp.Abs, sp.LambertW, wright_omega, quadratic_root)
-        rate = stable(derivative(inverse, price)) if direct else 1 / stable(bend)
+        rate = rate_of(inverse, price, stable(bend))
     forms = [stable(form) for form in (expression, with_vanishing_terms(slope, y), with_vanishing_terms(bend, y))]
     if degree is None:
         forms = _with_series(forms, expression, y, budget)
@@ -180,6 +196,11 @@ def _branch(
         rate,
         tuple(claims.found.values()),
     )
+
+
+def rate_of(inverse: sp.Expr, price: sp.Symbol, bend: sp.Expr) -> sp.Expr:
+    direct = not inverse.has(sp.Piecewise, sp.Abs, sp.LambertW, wright_omega, quadratic_root)
+    return stable(derivative(inverse, price)) if direct else 1 / bend
 
 
 def _tidy_slope(expression: sp.Expr, slope: sp.Expr, y: sp.Symbol, budget: Budget) -> sp.Expr:
@@ -200,6 +221,8 @@ def invert(
     samples: list[Points],
     budget: Budget,
 ) -> sp.Expr | None:
+    if any(mean.has(y) for mean in slope.atoms(Mean)):
+        return None
     forms = [
         slope,
         factored(slope, y, budget),
@@ -215,7 +238,11 @@ def invert(
 def _with_series(forms: list[sp.Expr], expression: sp.Expr, y: sp.Symbol, budget: Budget) -> list[sp.Expr]:
     """Only the terms with a denominator get a series: the others may have none."""
     terms = _terms(expression, y)
-    risky = [term for term in terms if any(p.exp.is_negative and p.base.has(y) for p in term.atoms(sp.Pow))]
+    risky = [
+        term
+        for term in terms
+        if not term.has(Mean) and any(p.exp.is_negative and p.base.has(y) for p in term.atoms(sp.Pow))
+    ]
     part = sp.Add(*risky)
     near = near_removable_point(part, stable(derivative(part, y, stable=True)), y, budget) if risky else None
     if near is None:

@@ -17,6 +17,8 @@ from symalloc.analysis import tails
 from symalloc.analysis.algebra import Kernels, affine_parts, common_shift, is_small, is_tangled, joined_powers
 from symalloc.analysis.numeric import Points, evaluate
 from symalloc.model.budget import Budget
+from symalloc.model.gammas import gamma_above, gamma_below
+from symalloc.runtime.lanes import take
 
 MOST_CANDIDATES = 16
 INVERSE_CALLS = 400_000
@@ -32,6 +34,8 @@ class quadratic_root(sp.Function):
 
 def textbook(expression: sp.Expr) -> sp.Expr:
     """The same formula in SymPy's own functions."""
+    for own, whole in ((gamma_below, sp.lowergamma), (gamma_above, sp.uppergamma)):
+        expression = expression.replace(own, lambda k, u, whole=whole: whole(k, u, evaluate=False) / sp.gamma(k))
     expression = expression.replace(tails.erfc, sp.erfc).replace(
         wright_omega, lambda t: sp.LambertW(sp.exp(t, evaluate=False), evaluate=False)
     )
@@ -53,6 +57,7 @@ _UNDO = {
     sp.asin: lambda v: [sp.sin(v)],
     sp.acos: lambda v: [sp.cos(v)],
     sp.atan: lambda v: [sp.tan(v)],
+    sp.LambertW: lambda v: [v * sp.exp(v)],
 }
 
 
@@ -211,7 +216,7 @@ def closed_inverse(
         )
     if not telling.any() or is_tangled(forms[0], y):
         return None
-    points = {symbol: values[telling] for symbol, values in {**points, price: prices}.items()}
+    points = dict(zip((*points, price), take((*points.values(), prices), telling), strict=True))
     for form in dict.fromkeys(forms):
         found = budget.run(functools.partial(_first_roots, form, price, y), INVERSE_CALLS)
         candidates = [

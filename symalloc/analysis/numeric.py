@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symalloc.runtime import elementary, special
-from symalloc.runtime.lanes import Array
+from symalloc.analysis.nodes import AT, WHOLE_ROW, Each, Level, Mean, Stepped, outermost, without_levels
+from symalloc.runtime import elementary, special, vectors
+from symalloc.runtime.lanes import Array, Formula, Lane
 
-Points = dict[sp.Symbol, Array]
+Points = dict[sp.Symbol, Lane]  # an array, or Vectors
 _FOLDS: dict[Any, Any] = {
     sp.Add: operator.add,
     sp.Mul: operator.mul,
@@ -47,6 +48,36 @@ def _first_that_holds(values_and_conditions: list[Any]) -> Any:
     return result
 
 
+def inputs_of(term: sp.Basic) -> list[sp.Basic]:
+    """What a loop over entries takes from outside it."""
+    return [part for part in outermost(term, (sp.Symbol, Each, *WHOLE_ROW)) if part != AT]
+
+
+def _over_entries(node: sp.Basic, visit: Any) -> Any:
+    inside = without_levels(sp.Tuple(*(node.args[1:] if isinstance(node, Stepped) else node.args[:1])))
+    inputs = inputs_of(inside)
+
+    def formulas(parts: tuple[sp.Basic, ...], *first: sp.Symbol) -> Formula:
+        return lambda *row: tuple(evaluate(part, dict(zip((*first, *inputs), row, strict=True))) for part in parts)
+
+    row = [visit(part) for part in inputs]
+    if isinstance(node, Stepped):
+        return vectors.stepped_mean(formulas(inside[:1], AT), formulas(inside[1:]), visit(node.args[0]), row)
+    return (
+        vectors.each_of(formulas(inside), row) if isinstance(node, Each) else vectors.means_of(formulas(inside), row)[0]
+    )
+
+
+def _gamma_shape_slope(shape: Array, u: Array) -> Array:
+    """By differences of the fourth order, on the tail that has the digits."""
+    step = 1e-3 * np.minimum(shape, np.sqrt(shape))
+    below, above = (
+        sum(weight * tail(shape + k * step, u) for k, weight in ((-2, 1), (-1, -8), (1, 8), (2, -1))) / (12 * step)
+        for tail in (elementary.gamma_below, elementary.gamma_above)
+    )
+    return np.where(u < shape, below, -above)
+
+
 def _apply(node: sp.Basic, visit: Any) -> Any:
     if node.is_Atom:
         if node in (sp.true, sp.false):
@@ -54,7 +85,13 @@ def _apply(node: sp.Basic, visit: Any) -> Any:
         return np.float64(node if node.is_extended_real else np.nan)
     if isinstance(node, sp.Piecewise):
         return _first_that_holds([visit(part) for pair in node.args for part in pair])
+    if isinstance(node, Level):
+        return visit(node.args[0])
+    if isinstance(node, Mean | Each | Stepped):
+        return _over_entries(node, visit)
     arguments = [visit(argument) for argument in node.args]
+    if node.func.__name__ == "all_of":
+        return functools.reduce(np.logical_and, arguments, True)
     if node.func.__name__ == "select":
         return _first_that_holds(arguments)
     if node.func in _FOLDS:
@@ -66,7 +103,9 @@ def _apply(node: sp.Basic, visit: Any) -> Any:
     if isinstance(node, sp.LambertW):
         return (special.lambert_upper, special.lambert_lower)[len(arguments) - 1](arguments[0])
     name = node.func.__name__
-    return (getattr(special, name, None) or getattr(elementary, name))(*arguments)
+    if name == "gamma_shape_slope":
+        return _gamma_shape_slope(*arguments)
+    return (getattr(special, name, None) or getattr(vectors, name, None) or getattr(elementary, name))(*arguments)
 
 
 def generic_points(expression: sp.Basic, count: int = 6) -> Points:

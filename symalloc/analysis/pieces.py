@@ -12,6 +12,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from symalloc.analysis.algebra import affine_parts
+from symalloc.analysis.nodes import Level
 from symalloc.errors import InputError
 from symalloc.model import vocabulary
 from symalloc.model.expressions import real, rebuilt, substitute
@@ -48,6 +49,10 @@ class select(sp.Function):
 
     def __new__(cls, *arguments: sp.Basic) -> sp.Basic:
         return sp.Basic.__new__(cls, *map(sp.sympify, arguments))
+
+
+class all_of(select):
+    """A conjunction that SymPy leaves alone."""
 
 
 def selection(pairs: list[tuple[sp.Basic, sp.Basic]]) -> sp.Expr:
@@ -121,8 +126,10 @@ class Lowering:
         return InputError(f"{self.role} is past the limit of {vocabulary.MOST_BRANCHES} combinations of curved pieces.")
 
     def _options(self, node: sp.Expr) -> list[Option]:
-        if not node.has(*vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY):
+        if not node.has(*vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY, Level):
             return [Option((), node)]
+        if isinstance(node, Level):
+            return [Option((), self.column("k", frozen(node.args[0], {self.variable: MIDDLE})) if self.merge else node)]
         if not isinstance(node, (*vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY)):
             found = [((), ())]
             for part in node.args:
@@ -172,10 +179,13 @@ def _agree(first: tuple[sp.Basic, ...], second: tuple[sp.Basic, ...]) -> bool:
 
 def find_kinks(expression: sp.Expr, variable: sp.Symbol, role: str) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """Formulas for every point that may be a kink, and the curved conditions whose roots need a search."""
-    kinks: dict[sp.Expr, None] = {}
+    levels = sorted(expression.atoms(Level), key=sp.default_sort_key)
+    kinks: dict[sp.Expr, None] = {kink: None for level in levels for kink in level.args[1:]}
     curved: dict[sp.Expr, None] = {}
     apart = Lowering(variable, set(), role, merge=False)
     for node in sorted(expression.atoms(*vocabulary.SWITCHES), key=sp.default_sort_key):
+        if not node.has(variable):
+            continue
         if len(kinks) + len(node.args) ** 2 // 2 * isinstance(node, sp.Min | sp.Max) > vocabulary.MOST_KINKS:
             raise InputError(f"{role} is past the limit of {vocabulary.MOST_KINKS} possible kinks.")
         for switch in switch_functions(node):

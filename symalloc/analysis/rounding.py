@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from symalloc.analysis.nodes import Mean
 from symalloc.analysis.pieces import select
+from symalloc.analysis.stable import charged
 from symalloc.runtime.tolerances import LARGEST
 
 relative, overflowed, tiny = sp.symbols("relative overflowed tiny", cls=sp.Function)
 _UNDERFLOW = tiny()
 _ZERO = sp.S.Zero
+GAMMA_ERROR = 64  # of the incomplete gamma functions themselves
 
 # Functions that never grow a relative error, and functions that never grow an absolute one.
 _KEEP_RELATIVE = {"tanh", "atan", "asinh", "erf", "Abs", "sign"}
@@ -92,6 +95,10 @@ class Rounding:
             return self._power(node)
         if isinstance(node, select):
             return Error(rest=select(*(part if k % 2 else self.bound(part) for k, part in enumerate(node.args))))
+        if isinstance(node, Mean):  # the roundings of a long sum add up like a random walk
+            term, length = node.args
+            adding = _times(_plus(1, sp.sqrt(length) / 4), Mean(size(term), length))
+            return Error(sp.S.Half, _plus(Mean(self.bound(term), length), adding))
         return self._function(node)
 
     def _product(self, node: sp.Expr) -> Error:
@@ -121,7 +128,7 @@ class Rounding:
         inner = self._share(base)
         share = _plus(1, size(exponent) * inner if exponent.is_Number else _times(size(exponent), inner))
         if (slip := self.bound(exponent)) != 0:
-            share = _plus(share, relative(_times(slip, size(sp.log(size(base), evaluate=False))), 1))
+            share = _plus(share, relative(charged(slip, size(sp.log(size(base), evaluate=False))), 1))
         if is_divisor(node) or (exponent.is_Rational and exponent.q <= 2 and exponent <= 2):
             return Error(share)
         return Error(share, _plus(_UNDERFLOW, _ZERO if base.is_Atom else overflowed(base, exponent)))
@@ -135,6 +142,9 @@ class Rounding:
         if name == "charged":
             factor, rest = node.args
             return Error(_plus(1, self._share(factor)), node.func(size(factor), self.bound(rest)))
+        if name in ("gamma_below", "gamma_above"):  # a relative error grows by the shape at most, or by both
+            growth = size(u) if name == "gamma_below" else _plus(1, *map(size, node.args))
+            return Error(_plus(GAMMA_ERROR, _times(growth, _plus(1, *map(self._share, node.args)))), _UNDERFLOW)
         if name == "xlogy":
             factor, inner = node.args
             return Error(_plus(2, self._share(factor)), _times(size(factor), self._share(inner)))
@@ -181,6 +191,8 @@ def curved_part(bend: sp.Expr, variable: sp.Symbol) -> sp.Expr:
     if bend.is_Mul or bend.func.__name__ == "charged" or (bend.is_Add and bend.has(variable)):
         parts = [curved_part(part, variable) for part in bend.args]
         return _plus(*parts) if bend.is_Add else _times(*parts)
+    if isinstance(bend, Mean):
+        return Mean(curved_part(bend.args[0], variable), bend.args[1])
     if bend.is_Pow and bend.exp.is_positive:
         return curved_part(bend.base, variable)
     return sp.S.One if bend.has(variable) or bend.is_Pow or bend.is_number or isinstance(bend, sp.exp) else size(bend)

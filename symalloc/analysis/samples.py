@@ -6,9 +6,11 @@ import numpy as np
 
 from symalloc.analysis.numeric import Points
 from symalloc.data.dataset import Dataset
-from symalloc.data.rows import user_rows
+from symalloc.data.layout import Group
+from symalloc.data.rows import bounds_of, function_values
 from symalloc.model.expressions import real
 from symalloc.model.shapes import Shape
+from symalloc.runtime.lanes import Vectors, take
 from symalloc.runtime.tolerances import HUGE
 
 MOST_ROWS = 24
@@ -16,19 +18,20 @@ _SHARES = np.array([0.013, 0.11, 0.37, 0.58, 0.83, 0.97])
 _STEPS = np.array([0.02, 0.17, 0.61, 1.3, 4.7, 23.0])
 
 
-def sample_rows(shape: Shape, index: int, data: Dataset) -> Points:
-    groups = [group for group in data.layout.groups["eta"] if group.shape == index and shape.role == "eta"]
-    if not groups:
+def sample_rows(shape: Shape, group: Group | None, data: Dataset, users: Group | None = None) -> Points:
+    """A class's function is sampled on its own bounds; or on those of its one user, if the `users` are given."""
+    if group is None:
         return {real(name): np.empty(0) for name in (*shape.columns, shape.variable.name)}
-    rows = user_rows(data, groups[0])
-    chosen = np.unique(np.linspace(0, rows.count - 1, MOST_ROWS).astype(int))
-    lower, upper = (bound.full(rows.count)[chosen, None] for bound in (rows.lower, rows.upper))
+    values = function_values(data, shape.role, group)
+    chosen = np.unique(np.linspace(0, group.count - 1, MOST_ROWS).astype(int))
+    bounds = bounds_of(data, shape.title.table, group) if users is None else bounds_of(data, "users", users)
+    lower, upper = (bound.full(group.count)[chosen, None] for bound in bounds)
     above = np.where(lower > -HUGE, lower + _STEPS * np.maximum(np.abs(lower), 1.0), _STEPS * [1, -1, 1, -1, -1, 1])
     below = upper - _STEPS * np.maximum(np.abs(upper), 1.0)
     points = np.where(upper >= HUGE, above, np.where(lower <= -HUGE, below, lower + _SHARES * (upper - lower)))
     free = np.broadcast_to(lower < upper, points.shape)
-    columns = {
-        real(name): np.broadcast_to(column.full(rows.count)[chosen, None], points.shape)[free]
-        for name, column in rows.values.items()
-    }
+    rows, columns = np.broadcast_to(chosen[:, None], points.shape)[free], {}
+    for name, column in values.items():
+        (own,) = take((column.values,), rows)
+        columns[real(name)] = own if type(own) is Vectors else np.broadcast_to(own, rows.shape)
     return {**columns, shape.variable: points[free]}

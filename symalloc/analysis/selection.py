@@ -5,14 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+import sympy as sp
+
 from symalloc.analysis.derive import Derivation
+from symalloc.analysis.numeric import evaluate, generic_points
 from symalloc.data.tables import shown, suggestion
 from symalloc.errors import InputError
-from symalloc.model.text import as_text
+from symalloc.runtime.tolerances import SETTLED, TINY
 
 METHODS = ("SDM", "SQ", "BS", "DML", "DMLA", "DMLS", "DMLAS", "CGDM0", "CGDMB")
 _LADDER = {
-    "SDM": "every eta is affine, so users can be served in order of their fixed prices",
+    "SDM": "every {fee} is affine, so users can be served in order of their fixed prices",
     "SQ": "every function is a polynomial of degree 2 at most, so demand is piecewise linear and is crossed exactly",
     "BS": "a bracketed search on the prices needs only convexity",
 }
@@ -25,15 +29,18 @@ class Selection(NamedTuple):
 
 
 def _named(derivation: Derivation) -> str:
-    return f"{derivation.shape.role} = {as_text(derivation.shape.written.expression, 80)}"
+    return derivation.shape.stated(80)
 
 
 def obstacle(method: str, derivations: Sequence[Derivation]) -> str | None:
     """Why a method cannot apply, if it cannot."""
     for derivation in derivations:
         degree = derivation.degree
-        if method in ("SDM", "DMLS", "DMLAS") and derivation.shape.role == "eta" and degree not in (0, 1):
-            return f"it needs every eta to be affine, and {_named(derivation)} is not"
+        title = derivation.shape.title
+        if title.role == "phi" and title.variable == "y" and method not in _LADDER:
+            return f"it needs phi in x, and {_named(derivation)} is each user's own"
+        if method in ("SDM", "DMLS", "DMLAS") and title.variable == "y" and degree not in (0, 1):
+            return f"it needs every {title.name} to be affine, and {_named(derivation)} is not"
         if method == "SQ" and degree is None:
             return f"it needs polynomials of degree 2 at most, and {_named(derivation)} is not one"
         if method.startswith("CGDM") and (derivation.kinks or derivation.switches):
@@ -64,12 +71,26 @@ def on_partitions(selection: Selection) -> Selection:
     return selection
 
 
+def _sense_that_works(derivation: Derivation) -> str:
+    """By how it bends between the sample points of each row."""
+    y, points = derivation.shape.variable, derivation.points
+    inside = points if len(points[y]) else generic_points(sp.Tuple(*points), 24)
+    other = np.roll(inside[y], 1)
+    values = [evaluate(derivation.whole, {**inside, y: at}) for at in (inside[y], other, (inside[y] + other) / 2)]
+    with np.errstate(all="ignore"):
+        sag = (values[0] + values[1] - 2 * values[2]) / (np.abs(values[0]) + np.abs(values[1]) + TINY)
+    convex, concave = np.sum(sag > SETTLED), np.sum(sag < -SETTLED)
+    if convex == concave:
+        return "Use sense='<=' if it is convex, or sense='>=' if it is concave."
+    return "It looks convex, so use sense='<='." if convex > concave else "It looks concave, so use sense='>='."
+
+
 def select_method(method: str, derivations: Sequence[Derivation], equal: bool) -> Selection:
     for derivation in derivations:
         if equal and derivation.shape.role == "phi" and derivation.degree not in (0, 1):
             raise InputError(
                 f"sense='==' needs an affine phi, and {_named(derivation)} is not: "
-                "the problem would not be convex. Use '<='."
+                f"the problem would not be convex. {_sense_that_works(derivation)}"
             )
     obstacles = {name: obstacle(name, derivations) for name in _LADDER}
     best = next(name for name, why in obstacles.items() if why is None)
@@ -77,7 +98,7 @@ def select_method(method: str, derivations: Sequence[Derivation], equal: bool) -
         others = tuple(
             (name, why or f"{best} is exact and does less work") for name, why in obstacles.items() if name != best
         )
-        return Selection(best, _LADDER[best], others)
+        return Selection(best, _LADDER[best].format(fee=derivations[0].shape.title.name), others)
     why = obstacle(method, derivations)
     if why is not None:
         raise InputError(f"The method {method} cannot apply: {why}. Use method={best!r}, or leave it to 'auto'.")

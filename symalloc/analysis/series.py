@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from symalloc.analysis.algebra import affine_parts
-from symalloc.analysis.calculus import derivative, has_long_exponent
+from symalloc.analysis.calculus import derivative
 from symalloc.analysis.numeric import evaluate, generic_points
 from symalloc.analysis.pieces import selection
 from symalloc.model.budget import Budget
@@ -48,7 +48,7 @@ def near_removable_point(
 ) -> tuple[list[sp.Expr], sp.Expr] | None:
     """The term's polynomial with two derivatives, and the condition under which they are exact to rounding."""
     for centre in _centres(term, y):
-        if has_long_exponent(term) or not _cancels(slope, y, centre):
+        if not _cancels(slope, y, centre):
             continue
         h = sp.Dummy("h", positive=True)
         weight, moving = term.as_independent(y, as_Add=False)

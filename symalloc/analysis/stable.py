@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import sympy as sp
 
+from symalloc.analysis.inverses import wright_omega
 from symalloc.analysis.pieces import frozen
 from symalloc.analysis.tails import erfc
 from symalloc.model.expressions import rebuilt
@@ -31,8 +32,10 @@ def stable(expression: sp.Expr) -> sp.Expr:
 def _rewritten(node: sp.Basic, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
     if isinstance(node, sp.log):
         return _logarithm(node.args[0], visit)
+    if isinstance(node, sp.LambertW) and len(node.args) == 1 and isinstance(node.args[0], sp.exp):
+        return wright_omega(visit(node.args[0].args[0]))
     if node.is_Mul:
-        node = _with_tails_paired(node)
+        node = _with_tails_paired(_with_density_joined(node))
         if node.is_Mul:
             return _with_limit_at_zero(node, visit)
     if node.is_Add:
@@ -115,10 +118,23 @@ def _sum(node: sp.Expr, visit: Callable[[sp.Basic], sp.Basic]) -> sp.Expr:
     return sp.Add(*map(visit, terms))
 
 
+def _with_density_joined(product: sp.Expr) -> sp.Expr:
+    """u**k*exp(-u)/gamma(k) as one exponential: for a large k, each factor overflows."""
+    exponentials = [factor for factor in product.args if isinstance(factor, sp.exp)]
+    shapes = set().union(*(f.free_symbols for factor in exponentials for f in factor.atoms(sp.loggamma)))
+    powers = [factor for factor in product.args if factor.is_Pow and factor.exp.free_symbols & shapes]
+    if not powers or not all(
+        -factor.base in sp.Add.make_args(sp.Add(*(f.exp for f in exponentials))) for factor in powers
+    ):
+        return product
+    exponent = sp.Add(*(factor.exp for factor in exponentials), *(xlogy(factor.exp, factor.base) for factor in powers))
+    return sp.Mul(sp.exp(exponent), *(factor for factor in product.args if factor not in exponentials + powers))
+
+
 def _with_tails_paired(product: sp.Expr) -> sp.Expr:
     """Divide out what would be inf/inf or 0/0 far out: exp(u)/(1 + exp(u)), sinh/cosh, exp(-u**2)/erfc(u)."""
     powers = {}
-    for factor in product.args:
+    for factor in sp.Mul.make_args(product):
         base, power = factor.args if factor.is_Pow and factor.exp.is_Integer else (factor, sp.S.One)
         powers[base] = power
     changed = False

@@ -11,9 +11,11 @@ import sympy as sp
 from symalloc.analysis.calculus import derivative
 from symalloc.analysis.derive import Derivation, invert, points_of
 from symalloc.analysis.inverses import textbook
+from symalloc.analysis.nodes import Mean, length_of, without_levels
 from symalloc.analysis.numeric import evaluate, generic_points
 from symalloc.analysis.pieces import MIDDLE, Lowering, Option, decided_at_middle, select
 from symalloc.errors import InputError
+from symalloc.model import aggregates
 from symalloc.model.budget import Budget
 from symalloc.model.expressions import real, rebuilt, substitute
 from symalloc.model.text import with_decimals
@@ -49,10 +51,16 @@ def _ordinary(node: sp.Basic) -> sp.Basic:
     return rebuilt(node, parts)
 
 
+def _as_means(node: sp.Expr) -> sp.Expr:
+    """In the public functions of array columns."""
+    node = without_levels(node).replace(Mean, lambda term, _: aggregates.mean(term))
+    return node.replace(length_of, lambda vector: aggregates.sum(vector) / aggregates.mean(vector))
+
+
 def _piecewise_inverse(derivation: Derivation, budget: Budget) -> sp.Expr | None:
     """The branch whose own inverse falls on it, and otherwise the best kink."""
     shape, price = derivation.shape, derivation.price
-    y, apart = shape.variable, Lowering(shape.variable, set(), shape.role, merge=False)
+    y, apart = shape.variable, Lowering(shape.variable, set(), shape.title.name, merge=False)
     try:
         options = apart.options(shape.expression)
     except InputError:
@@ -69,7 +77,7 @@ def _piecewise_inverse(derivation: Derivation, budget: Budget) -> sp.Expr | None
                 derivative(slope, y, stable=True),
                 y,
                 price,
-                points_of(option, apart, derivation.points),
+                points_of(option.conditions, y, {}, derivation.points),
                 budget,
             )
             if found is None:
@@ -80,7 +88,10 @@ def _piecewise_inverse(derivation: Derivation, budget: Budget) -> sp.Expr | None
             pieces.append(
                 (found, sp.And(*reached, *(substitute(_ordinary(c), {MIDDLE: found}) for c in option.conditions)))
             )
-    gains = [substitute(_formula_at(kink, options, derivation), {y: kink}) - price * kink for kink in derivation.kinks]
+    gains = [
+        shape.title.sign * (substitute(_formula_at(kink, options, derivation), {y: kink}) - price * kink)
+        for kink in derivation.kinks
+    ]
     for k, kink in enumerate(derivation.kinks):
         pieces.append((kink, sp.And(*(sp.Ge(gains[k], other, evaluate=False) for other in gains[k + 1 :]))))
     return sp.Piecewise(*pieces, evaluate=False) if len(pieces) > 1 else pieces[0][0] if pieces else None
@@ -114,13 +125,13 @@ def _inverse(derivation: Derivation) -> sp.Expr | None:
     budget = Budget(3_000_000)
     found = (
         budget.run(functools.partial(_piecewise_inverse, derivation, Budget(2_000_000)))
-        if derivation.piecewise
+        if derivation.piecewise and not derivation.shape.vectors
         else None
     )
     if found is None and len(branches) == 1 and branches[0].inverse is not None:
         # On a piece of a function with many, in terms of that piece's coefficients.
         constant = {symbol: formula for symbol, formula in derivation.coefficients.items() if not formula.has(MIDDLE)}
-        return _ordinary(substitute(textbook(branches[0].inverse), constant))
+        return _ordinary(_as_means(substitute(textbook(branches[0].inverse), constant)))
     return found
 
 
@@ -129,11 +140,11 @@ def term_of(derivation: Derivation) -> Term:
     written = shape.written
     theirs = {real(symbol.name): symbol for symbol in (written.variable, *written.expression.free_symbols)}
     theirs[derivation.price] = price = sp.Symbol(derivation.price.name)
-    if derivation.piecewise or derivation.coefficients:
-        slope = _ordinary(substitute(derivative(decided_at_middle(shape.expression, y), y), {MIDDLE: y}))
+    if derivation.piecewise or derivation.coefficients or shape.vectors:
+        slope = textbook(_ordinary(substitute(derivative(decided_at_middle(shape.expression, y), y), {MIDDLE: y})))
     else:
         slope = textbook(derivation.branches[0].first)
     inverse = _inverse(derivation)
-    curvature = "affine" if derivation.degree in (0, 1) else "concave" if shape.role == "eta" else "convex"
+    curvature = "affine" if derivation.degree in (0, 1) else shape.title.curvature
     shown = [None if form is None else substitute(with_decimals(form), theirs) for form in (slope, inverse)]
-    return Term(shape.role, written.expression, curvature, shown[0], shown[1], price)
+    return Term(shape.title.name, written.expression, curvature, shown[0], shown[1], price)

@@ -8,9 +8,10 @@ import types
 
 from symalloc.backends.cache_folder import module_name
 from symalloc.passes.backend import Backend
+from symalloc.runtime.lanes import Lane
 
 
-def load(source: str, backend: str) -> Backend:
+def _module(source: str) -> types.ModuleType:
     """Equal sources share one module, so a process compiles each model once."""
     name = module_name(source)
     module = sys.modules.get(name)
@@ -21,6 +22,24 @@ def load(source: str, backend: str) -> Backend:
         module.__file__ = filename
         exec(compile(source, filename, "exec"), vars(module))
         module = sys.modules.setdefault(name, module)
+    return module
+
+
+class Generated:
+    """One function of a generated source. It pickles, and prints as its name, which an exported module defines."""
+
+    def __init__(self, source: str, name: str) -> None:
+        self.source, self.name = source, name
+
+    def __call__(self, *arguments: Lane) -> Lane:
+        return getattr(_module(self.source), self.name)(*arguments)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def load(source: str, backend: str) -> Backend:
+    module = _module(source)
     if backend == "numpy":
         return Backend(vars(module))
     from symalloc.backends.machine import MachineBackend

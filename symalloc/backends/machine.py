@@ -10,16 +10,18 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-import symalloc.backends.vector_math  # noqa: F401  (it registers exp, log and the rest)
+import symalloc.backends.loops  # noqa: F401  (it registers the loop over vectors)
 from symalloc.backends.cache import KernelCache
 from symalloc.backends.cache_folder import MODULE_PREFIX
 from symalloc.backends.primitives import OPTIONS
 from symalloc.backends.sorting import bucket_sort
+from symalloc.backends.vector_math import FROM_SCIPY, link_scipy
 from symalloc.passes.backend import Backend
 from symalloc.runtime.lanes import Array, Formula
 from symalloc.runtime.threads import ROWS_FOR_A_THREAD, even_edges, in_threads
 
-_PRIMITIVES = ("symalloc.runtime.lanes", "symalloc.runtime.elementary")  # these have meanings of their own in Numba
+# These have meanings of their own in Numba.
+_PRIMITIVES = ("symalloc.runtime.lanes", "symalloc.runtime.elementary", "symalloc.runtime.vectors")
 _KERNEL_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -33,6 +35,8 @@ def formula(function: Formula) -> Formula:
 
 def _register_callees(function: Formula) -> None:
     for name in function.__code__.co_names:
+        if name in FROM_SCIPY:
+            link_scipy()
         callee = function.__globals__.get(name)
         if (
             inspect.isfunction(callee)

@@ -24,9 +24,9 @@ from symalloc.data.replacing import Changes, headers_in_use, replaced
 from symalloc.data.tables import Table, missing_cells
 from symalloc.engine.core import Engine, Request, Result
 from symalloc.errors import SymallocError
-from symalloc.methods.bs import solve_bs
+from symalloc.methods.catalogue import SOLVERS
 from symalloc.passes.cohorts import fold
-from symalloc.passes.users import Demand, Finding, LocalUsers
+from symalloc.passes.users import Finding, LocalUsers
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
 
@@ -47,7 +47,7 @@ class Job(NamedTuple):
     def engine(self) -> Engine:
         key = self.source + repr(self.program)
         if key not in _ENGINES:
-            _ENGINES[key] = Engine(self.program, solve_bs, load(self.source, self.backend))
+            _ENGINES[key] = Engine(self.program, SOLVERS["BS"], load(self.source, self.backend))
         return _ENGINES[key]
 
 
@@ -104,8 +104,7 @@ def _combine(*answers: Any) -> object:
     if isinstance(first, tuple):
         return tuple(_combine(*parts) for parts in zip(*answers, strict=True))
     if isinstance(first, np.ndarray):
-        longest = max(map(len, answers))  # an empty partition has no USAGE
-        return fold(((sums, np.arange(len(sums))) for sums in answers), first.dtype, longest)
+        return fold(((sums, np.arange(len(first))) for sums in answers), first.dtype, len(first))
     return first if isinstance(first, SymallocError) else sum(answers[1:], first)
 
 
@@ -119,6 +118,8 @@ class RemoteUsers:
     def __init__(self, frame: dask.dataframe.DataFrame, job: Job, doubts: list[str]) -> None:
         self.frame, self.passes = frame, 0
         self.calls: tuple[Call, ...] = ()  # what decides the allocation
+        self.aside: tuple[Call, ...] = ()  # what decides the one that is set aside
+        self.charged: tuple[Call, ...] = ()
         shared = dask.delayed(functools.partial(_prepare, job), traverse=False, pure=False)
         self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(shared, part) for part in frame.to_delayed()))
         self.survey, found, self.members = self._round(_survey, "survey")
@@ -141,11 +142,32 @@ class RemoteUsers:
     def _ask(self, name: str, *arguments: object) -> Any:
         return self._round(functools.partial(_replay, (*self.calls, (name, arguments))), name)
 
-    def demand(self, prices: Array, price: float = 0.0, locate: bool = True, lean: float = 0.0) -> Demand:
-        earlier, self.calls = self.calls if self.calls[-1:] == (("keep", ()),) else (), ()
-        demand = Demand(*self._ask("demand", prices, price, locate, lean))
-        self.calls = (*earlier, ("demand", (prices.copy(), price, False, lean)))
-        return demand
+    def demand(self, prices: Array, locate: bool = True, lean: float = 0.0) -> Array:
+        self.calls = self.calls if self.calls[-1:] == (("keep", ()),) else (*self.aside, *self.charged)
+        sums = self._ask("demand", prices, locate, lean)
+        self.calls += (("demand", (prices.copy(), False, lean)),)
+        return sums
+
+    def charge(self, price: float, weight: float = 1.0) -> Array:
+        self.calls, self.charged = (), (("charge", (price, weight)),)
+        self.survey = self._ask("charge", price, weight)
+        self.has_steps = bool(self.survey["steps"].any())
+        return self.survey
+
+    def charged_use(self, prices: Array, price: float) -> Array:
+        self.calls = ()
+        usage = self._ask("charged_use", prices, price)
+        self.calls = (*self.aside, ("charged_use", (prices.copy(), price)))
+        return usage
+
+    def usage(self, prices: Array, with_fees: bool = False) -> Array:
+        return self._ask("usage", prices, with_fees)
+
+    def set_aside(self) -> None:
+        self.aside = (*self.calls, ("set_aside", ()))
+
+    def recall(self) -> None:
+        self.calls, self.aside = (*self.calls, ("recall", ())), ()
 
     def keep(self) -> None:
         self.calls += (("keep", ()),)
@@ -175,13 +197,13 @@ def _labels_in(frame: dask.dataframe.DataFrame, header: object) -> Array:
         *(_delayed(pandas.Series.drop_duplicates, "labels")(part) for part in frame[header].to_delayed())
     )
     cells = as_labels([label for part in found for label in part.tolist()])
-    labels = distinct(cells, "Column 'class' of users")[0]
+    labels = distinct(cells, f"Column {header!r} of users")[0]
     return labels[~missing_cells(labels)]
 
 
 def template_for(frame: dask.dataframe.DataFrame, data: Dataset, changes: Changes) -> Dataset:
     """All the data but the users' rows. `changes.users` may hold only scalars."""
-    labelling = Table(frame._meta, "users").find("class")
+    labelling = Table(frame._meta, "users").find(data.form.by)
     labels = None if data.has_class_rows or labelling is None else _labels_in(frame, labelling)
     return replaced(data.without_users(labels), changes)
 

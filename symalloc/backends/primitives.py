@@ -12,6 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
+from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing import Signature
 from numba.extending import lower_builtin, type_callable
 
@@ -24,7 +25,7 @@ Emit = Callable[..., ir.Value]
 Values = Sequence[ir.Value]
 
 
-def _define(function: Formula, count: int, result: Callable[..., types.Type], emit: Emit) -> None:
+def define(function: Formula, count: int, result: Callable[..., types.Type], emit: Emit) -> None:
     """`result` maps argument types to the result's; `emit` takes (context, builder, signature, values)."""
     names = ", ".join(f"a{k}" for k in range(count))
     typer = eval(
@@ -41,7 +42,7 @@ def define_scalar(function: Formula, count: int, emit: Emit, used: int | None = 
         pairs = list(zip(values, signature.args, strict=True))[:used]
         return emit(builder, *(context.cast(builder, value, kind, types.float64) for value, kind in pairs))
 
-    _define(function, count, lambda *kinds: types.float64, lower)
+    define(function, count, lambda *kinds: types.float64, lower)
 
 
 def llvm_call(builder: ir.IRBuilder, name: str, *values: ir.Value, flags: tuple[str, ...] = ()) -> ir.Value:
@@ -57,7 +58,7 @@ def _larger(builder: ir.IRBuilder, value: ir.Value, bound: ir.Value) -> ir.Value
     return builder.select(builder.fcmp_ordered(">", value, bound), value, bound)
 
 
-def _sum(builder: ir.IRBuilder, total: ir.Value, value: ir.Value) -> ir.Value:
+def summed(builder: ir.IRBuilder, total: ir.Value, value: ir.Value) -> ir.Value:
     return builder.fadd(total, value, flags=("reassoc", "nsz"))
 
 
@@ -73,7 +74,7 @@ define_scalar(lanes.smaller, 2, _smaller)
 define_scalar(lanes.larger, 2, _larger)
 define_scalar(lanes.clip, 3, lambda builder, value, low, high: _smaller(builder, _larger(builder, value, low), high))
 for _tally, _by_run, _emit in (
-    (lanes.tally, lanes.run_sum, _sum),
+    (lanes.tally, lanes.run_sum, summed),
     (lanes.tally_least, lanes.run_least, _least),
     (lanes.tally_most, lanes.run_most, _most),
 ):
@@ -98,14 +99,39 @@ def _cell(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, array:
     return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), [index])
 
 
+def loaded(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, column: ir.Value, index: ir.Value
+) -> ir.Value:
+    """One row of a column, which may be a scalar, or Vectors."""
+    if is_vectors(kind):
+        entries, *places = cgutils.unpack_tuple(builder, column)
+        places = [
+            loaded(context, builder, own, place, index) for own, place in zip(fields(kind)[1:], places, strict=True)
+        ]
+        return context.make_tuple(builder, _row_type(kind), [entries, *places])
+    return builder.load(_cell(context, builder, kind, column, index)) if isinstance(kind, types.Array) else column
+
+
+def fields(kind: Any) -> tuple[types.Type, ...]:
+    return kind.types
+
+
+def is_vectors(kind: types.Type) -> bool:
+    return getattr(kind, "instance_class", None) is lanes.Vectors
+
+
+def _row_type(kind: types.Type) -> types.Type:
+    return (
+        types.NamedTuple([fields(kind)[0], types.int64, types.int64], lanes.Vectors)
+        if is_vectors(kind)
+        else types.float64
+    )
+
+
 def _take(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
-    cells = [
-        builder.load(_cell(context, builder, kind, column, values[1])) if isinstance(kind, types.Array) else column
-        for kind, column in zip(
-            signature.args[0], cgutils.unpack_tuple(builder, values[0], len(signature.args[0])), strict=True
-        )
-    ]
-    return context.make_tuple(builder, signature.return_type, cells)
+    columns = zip(signature.args[0], cgutils.unpack_tuple(builder, values[0], len(signature.args[0])), strict=True)
+    row = context.make_tuple(builder, signature.return_type, [loaded(context, builder, *c, values[1]) for c in columns])
+    return impl_ret_borrowed(context, builder, signature.return_type, row)
 
 
 def _put(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Values) -> ir.Value:
@@ -138,10 +164,10 @@ def _rows_of(context: BaseContext, builder: ir.IRBuilder, signature: Signature, 
     )
 
 
-_define(lanes.where, 3, _where_type, _where)
-_define(lanes.anyone, 1, lambda condition: types.boolean, lambda context, builder, signature, values: values[0])
-_define(lanes.take, 2, lambda columns, row: types.BaseTuple.from_types([types.float64] * len(columns)), _take)
-_define(lanes.put, 3, lambda column, row, value: types.none, _put)
-_define(lanes.spread, 3, lambda values, cuts, run: values.dtype, _spread)
-_define(lanes.lanes, 2, lambda first, last: types.range_state64_type, _lanes)
-_define(lanes.rows_of, 2, lambda cuts, run: types.range_state64_type, _rows_of)
+define(lanes.where, 3, _where_type, _where)
+define(lanes.anyone, 1, lambda condition: types.boolean, lambda context, builder, signature, values: values[0])
+define(lanes.take, 2, lambda columns, row: types.BaseTuple.from_types(list(map(_row_type, columns))), _take)
+define(lanes.put, 3, lambda column, row, value: types.none, _put)
+define(lanes.spread, 3, lambda values, cuts, run: values.dtype, _spread)
+define(lanes.lanes, 2, lambda first, last: types.range_state64_type, _lanes)
+define(lanes.rows_of, 2, lambda cuts, run: types.range_state64_type, _rows_of)

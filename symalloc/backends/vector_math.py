@@ -5,9 +5,12 @@ Numba would call the C library once for each row. These stay within a few units 
 
 from __future__ import annotations
 
+import functools
 import math
 
-from llvmlite import ir
+from llvmlite import binding, ir
+from numba.core import cgutils
+from numba.extending import get_cython_function_address
 
 from symalloc.backends.primitives import DOUBLE, define_scalar, llvm_call
 from symalloc.runtime import elementary
@@ -166,3 +169,24 @@ for _function in (exp, expm1, log, log1p, power, cosh, tanh):
     )
 for _name, _symbol in (("erf", "erf"), ("erfc", "erfc"), ("loggamma", "lgamma")):
     define_scalar(getattr(elementary, _name), 1, lambda builder, u, symbol=_symbol: llvm_call(builder, symbol, u))
+
+
+FROM_SCIPY = {"gamma_below": "gammainc", "gamma_above": "gammaincc"}
+
+
+@functools.cache
+def link_scipy() -> None:
+    """Cached code finds these by name, as their addresses differ in each process. SciPy is slow to import."""
+    for name, theirs in FROM_SCIPY.items():
+        binding.add_symbol(f"symalloc_{name}", get_cython_function_address("scipy.special.cython_special", theirs))
+
+
+def _call_scipy(name: str, builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
+    """Cython's functions take one more argument, which is a flag."""
+    flag = ir.IntType(32)
+    kind = ir.FunctionType(DOUBLE, [*[DOUBLE] * len(values), flag])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"symalloc_{name}"), [*values, flag(0)])
+
+
+for _name in FROM_SCIPY:
+    define_scalar(getattr(elementary, _name), 2, functools.partial(_call_scipy, _name))

@@ -32,19 +32,21 @@ class Suspect(NamedTuple):
     row: Hashable
 
 
-def screen(audit: Array, slacks: Array, costs: tuple[Array, Array], spare: bool, partners: Array) -> float:
+def screen(
+    audit: Array, slacks: Array, costs: tuple[Array, Array], spare: bool, priced: float, partners: Array
+) -> float:
     """Store the most slack that a user of each class might trade with. Returns how many classes need a closer look.
 
     A user trades within its class, or through the capacity, which takes any amount where some is `spare`.
+    Where users are `priced` for their own use, their slacks are already for one unit of it.
     """
     (mu, phi), best, suspicious = costs, 0.0 if spare else -inf, 0.0
     for i in lanes(0, len(audit)):
         loosest = larger(audit[i]["curved_slack"], audit[i]["tied_slack"])
-        best = tally_most(
-            best, where(phi[i]["right"] == 0.0, -inf, larger((loosest + slacks[i]) / abs(phi[i]["right"]), -inf))
-        )
+        steepness = abs(phi[i]["right"]) + priced
+        best = tally_most(best, where(steepness == 0.0, -inf, larger((loosest + slacks[i]) / steepness, -inf)))
     for i in lanes(0, len(audit)):
-        own, steepness = audit[i], abs(phi[i]["right"])
+        own, steepness = audit[i], abs(phi[i]["right"]) + priced
         loosest = larger(own["curved_slack"], own["tied_slack"])
         outside = larger(slacks[i] + where(steepness == 0.0, 0.0, steepness * best), -inf)
         put(partners, i, larger(loosest, outside))
@@ -79,9 +81,14 @@ def find_suspects(holdings: Holdings, terms: Terms, step: float, partners: Array
         y = clip(held.y, *block.bounds())
         measure = functools.partial(block.measure, price=terms.price)
         slacks = _slack_by_steps(measure, y, block.bounds(), terms.prices[codes], step)
-        slacks = _per_use(slacks, block.usage(y, terms.price)[2]) if block.branch.priced else slacks
+        curved = measure(y)["curved"] != 0.0
+        if block.branch.priced:  # a user that takes no more capacity as it moves needs no partner
+            steepness = block.usage(y)[1]
+            slacks = np.where(
+                steepness != 0.0, _per_use(slacks, steepness), np.where(curved & (slacks > 0.0), inf, -inf)
+            )
         slack = slacks.max(axis=0)
-        curved, chosen = measure(y)["curved"] != 0.0, np.flatnonzero(slack + partners[codes] > 0.0)
+        chosen = np.flatnonzero(slack + partners[codes] > 0.0)
         for k in chosen[np.lexsort((-slack[chosen], ~curved[chosen]))[:MOST_SUSPECTS]]:
             suspects.append(
                 Suspect(float(slacks[0, k]), float(slacks[1, k]), int(codes[k]), bool(curved[k]), block.rows.named(k))
@@ -114,8 +121,11 @@ def undetermined(
         return net_of_costs(classes, terms.price, at)
 
     onward = [down, up] + _slack_by_steps(measure, x, (classes.floor, classes.ceiling), -terms.prices, step)[:, owner]
-    steepness, bent = classes.phi.at(x, True)["right"][owner], curved | (measure(x)["curved"] != 0.0)[owner]
-    alone = bent & (onward > 0.0).any(axis=0) & (spare | ((steepness == 0.0) & bool(classes.phi.shapes)))
+    steepness, bent = (
+        classes.phi.at(x, True)["right"][owner] + classes.priced,
+        curved | (measure(x)["curved"] != 0.0)[owner],
+    )
+    alone = bent & (onward > 0.0).any(axis=0) & (spare | (steepness == 0.0))
     less, more = np.where(steepness == 0.0, -inf, _per_use(onward, steepness))
     within = (down[:, None] + up > 0.0) & (curved[:, None] | curved)
     across = (less[:, None] + more > 0.0) & (bent[:, None] | bent)

@@ -50,7 +50,7 @@ def add_up(audit: Array, prices: Array, mu: Array, phi: Array, floor: Array, cei
         turnover = tally(turnover, _swing(prices[i], size) + spent)
         used = tally(used, own["used"] + use["value"])
         use_size = tally(use_size, own["use_size"] + abs(use["value"]) + _swing(use["right"], size))
-        use_error = tally(use_error, use["value_error"] + use["shortfall"])
+        use_error = tally(use_error, own["use_error"] + use["value_error"] + use["shortfall"])
         outside = larger(larger(floor[i] - x, x - ceiling[i]), 0.0) / (size + TINY)
         breach = tally_most(breach, where(x == x, smaller(outside, inf), inf))
         largest = tally_most(

@@ -30,7 +30,8 @@ from symalloc.runtime.lanes import (
     take,
     where,
 )
-from symalloc.runtime.tolerances import EPS, FIT, LARGEST, TIE
+from symalloc.runtime.special import charged
+from symalloc.runtime.tolerances import EPS, FIT, LARGEST, STEEP, TIE
 
 AUDIT = records(
     "count",  # of the users within their bounds
@@ -45,6 +46,7 @@ AUDIT = records(
     "blur",
     "used",  # where users use capacity themselves
     "use_size",
+    "use_error",
     "curved_slack",  # the greatest `slack_of`, among curved rows and among affine ones
     "tied_slack",
 )
@@ -87,7 +89,7 @@ def audit_rows(
     for run in lanes(first, last):
         price = spread(terms.prices, cuts, run)
         count, x, size, total, magnitude, error, rounding = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-        used, use_size, open_rows, curved_slack, tied_slack = 0.0, 0.0, 0.0, -inf, -inf
+        used, use_size, use_error, open_rows, curved_slack, tied_slack = 0.0, 0.0, 0.0, 0.0, -inf, -inf
         for j in rows_of(cuts, run):
             (lower, upper, _, _, _), row = take(held.ends, j), take(held.columns, j)
             whole, opens = take((held.y, held.opens), j)
@@ -96,14 +98,17 @@ def audit_rows(
             worth, (slope, bend), (value_error, slope_error, curved) = value(y, *row), slopes(y, *row), errors(y, *row)
             room, noise = where(slope > price, upper - y, y - lower), EPS * slope_error + TIE * abs(price)
             tangent = Tangent(abs(slope - price), noise, room, abs(bend), amount)
-            (gain, tied), turnover = tangent_gain(tangent, price), abs(price) * amount
-            slack = slack_of(tangent, EPS * slope_error, terms.accuracy * held.typical)
+            slack, paid = slack_of(tangent, EPS * slope_error, terms.accuracy * held.typical), abs(price)
             if usage is not None:
-                worth, use, steepness = usage(y, *row)
-                slack, turnover = smaller(slack / abs(steepness), inf), turnover + abs(terms.price * steepness * y)
+                (use, steepness), slip = usage(y, *row), errors(y, 0.0, 1.0, *row[2:])[0]
+                worth, value_error = value(y, 1.0, 0.0, *row[2:]), errors(y, 1.0, 0.0, *row[2:])[0]
+                slack, paid = smaller(slack / abs(steepness), inf), paid + charged(abs(terms.price), abs(steepness))
+            (gain, tied), turnover = tangent_gain(tangent, paid), paid * amount
             proved = (tied | (gain <= terms.negligible * abs(worth) + FIT * turnover)) & (
                 abs(worth) + value_error + gain < inf
             )
+            if usage is not None:
+                proved = proved & (abs(use) + abs(steepness) + slip < inf)
             put(deferred, j, ~proved)
             open_rows, summed = run_sum(open_rows, where(proved, 0.0, 1.0), cuts), proved & counted
             worth, own, gain = where(summed, worth, 0.0), where(counted, y, 0.0), where(proved, gain, 0.0)
@@ -117,10 +122,17 @@ def audit_rows(
             if usage is not None:
                 used = run_sum(used, where(summed, use, 0.0), cuts)
                 use_size = run_sum(use_size, where(summed, abs(use) + abs(steepness * y), 0.0), cuts)
+                use_error = run_sum(use_error, where(summed, slip, 0.0), cuts)
         out = sums[run]
         out["count"], out["x"], out["size"], out["largest"] = count, x, size, held.typical
         out["value"], out["magnitude"], out["value_error"], out["rounding"] = total, magnitude, EPS * error, rounding
-        out["loss"], out["blur"], out["used"], out["use_size"] = 0.0, 0.0, used, use_size
+        out["loss"], out["blur"], out["used"], out["use_size"], out["use_error"] = (
+            0.0,
+            0.0,
+            used,
+            use_size,
+            EPS * use_error,
+        )
         out["curved_slack"], out["tied_slack"] = curved_slack, tied_slack
         any_deferred = any_deferred | anyone(open_rows > 0.0)
     return any_deferred
@@ -150,18 +162,18 @@ def _audit_by_probing(cohort: Cohort, held: Held, chosen: Array, terms: Terms) -
     tangent = Tangent(
         np.abs(here["left"] - price), 0.0, np.where(here["left"] > price, upper - y, y - lower), here["bend"], y
     )
-    worth, slack = (
-        here["value"],
-        np.where(lower < upper, slack_of(tangent, here["slope_error"], terms.accuracy * held.typical), -inf),
-    )
+    slack = np.where(lower < upper, slack_of(tangent, here["slope_error"], terms.accuracy * held.typical), -inf)
+    fee = here
     if block.branch.priced:
-        fee, use, steepness = block.usage(y, terms.price)
-        trusted = (y >= block.ends.left) & (y <= block.ends.right)
-        worth, slack = np.where(trusted, fee, worth + terms.price * use), smaller(slack / np.abs(steepness), inf)
-        swing = np.abs(steepness * y)
-        sums["used"], sums["use_size"] = np.where(counted, [use, np.abs(use) + np.where(swing < inf, swing, 0.0)], 0.0)
+        fee, spent = block.measure(y), block.measure(y, 1.0, 0.0)
+        use, steepness = -spent["value"], np.abs(spent["left"])
+        slack, size = (
+            smaller(slack / steepness, inf),
+            np.abs(use) + np.where(steepness < STEEP, steepness * np.abs(y), 0.0),
+        )
+        sums["used"], sums["use_size"], sums["use_error"] = np.where(counted, [use, size, spent["value_error"]], 0.0)
     sums["value"], sums["magnitude"], sums["value_error"] = np.where(
-        counted, [worth, np.abs(worth), here["value_error"]], 0.0
+        counted, [fee["value"], np.abs(fee["value"]), fee["value_error"]], 0.0
     )
     sums["curved_slack"], sums["tied_slack"] = np.where([here["curved"] != 0, here["curved"] == 0], slack, -inf)
     return sums

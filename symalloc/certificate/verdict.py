@@ -120,7 +120,11 @@ def certify(
             noisy_rows=inspect(find_noisy, terms, allowance / statement.users if statement.users else 0.0)
         )
     spare, partners = price == 0.0 and not statement.equal, np.empty(len(prices))
-    if amounts_matter and certificate.converged and kernel(screen)(audit, slacks, costs, spare, partners):
+    if (
+        amounts_matter
+        and certificate.converged
+        and kernel(screen)(audit, slacks, costs, spare, 1.0 * classes.priced, partners)
+    ):
         suspects = inspect(find_suspects, terms, step, partners)
         return certificate._replace(loose_rows=undetermined(suspects, classes, x, terms, step, spare))
     return certificate

@@ -7,10 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from symalloc.runtime.elementary import erf, erfc, loggamma
-from symalloc.runtime.lanes import Lane
+from symalloc.runtime.elementary import erf, erfc, gamma_above, gamma_below, loggamma
+from symalloc.runtime.lanes import Array, Lane, Vectors
 from symalloc.runtime.program import Node
+from symalloc.runtime.special import lambert_lower, lambert_upper
 from symalloc.runtime.tolerances import EPS, LARGEST, SMALLEST
+from symalloc.runtime.vectors import by_entry
 
 Interval = tuple[Lane, Lane]
 _FUNCTION_ERROR = 16 * EPS  # libraries promise about 4 units in the last place
@@ -135,6 +137,25 @@ def _passes(a: Interval, phase: float, period: float) -> Lane:
     return ~(np.floor(high + 8 * EPS * (np.abs(high) + 1)) < low - 8 * EPS * (np.abs(low) + 1))
 
 
+def _interval_lambert(a: Interval, upper: bool) -> Interval:
+    """Near the branch point it has only half its digits, so the argument is widened as well."""
+    wide = _down(a[0], a[0] == 0, _FUNCTION_ERROR), _up(a[1], a[1] == 0, _FUNCTION_ERROR)
+    first, last = (np.clip(u, -1 / math.e, math.inf if upper else -SMALLEST) for u in wide)
+    if upper:
+        low, high = _between_ends(lambda u: np.where(u == np.inf, u, lambert_upper(u)), (first, last), 0.0, 1e-12)
+        return np.where(first > -1 / math.e, np.maximum(low, -1.0), -1.0), high
+    low, high = _between_ends(lambert_lower, (first, last), math.nan, 1e-12)
+    return np.where(a[1] >= 0, -np.inf, low), np.where(first > -1 / math.e, np.minimum(high, -1.0), -1.0)
+
+
+def interval_gamma(name: str, u: Interval, shape: Interval) -> Interval:
+    """Both are monotone in each argument."""
+    function = gamma_below if name == "gamma_below" else gamma_above
+    ends = [function(np.maximum(k, SMALLEST), np.maximum(at, 0.0)) for k, at in zip(shape[::-1], u, strict=True)]
+    low, high = _down(np.minimum(*ends), False, 1e-11), _up(np.maximum(*ends), False, 1e-11)
+    return np.maximum(low, 0.0), np.minimum(high, 1.0)
+
+
 def interval_function(name: str, a: Interval, order: int = 0) -> Interval:
     if name in _MONOTONE:
         first, last, least, most, exact_at = _MONOTONE[name]
@@ -157,6 +178,8 @@ def interval_function(name: str, a: Interval, order: int = 0) -> Interval:
     if name == "tan":
         (low, high), pole = _between_ends(np.tan, a, 0.0), _passes(a, math.pi / 2, math.pi)
         return np.where(pole, -np.inf, low), np.where(pole, np.inf, high)
+    if name in ("lambert_upper", "lambert_lower"):
+        return _interval_lambert(a, name == "lambert_upper")
     a = np.maximum(a[0], SMALLEST), np.maximum(a[1], SMALLEST)
     if name == "loggamma":
         low, high = _between_ends(loggamma, a, math.nan, 1e-12)
@@ -178,6 +201,36 @@ class Enclosures:
         self.variable, self.columns, self.at_point = variable, columns, at_point
         self._known: dict[int, Interval] = {}
 
+    def by_entry(self, names: list[str], *more: Lane) -> tuple[Enclosures, Array, list[Lane]] | None:
+        """A box for each entry of the array columns among these, the count in each box, and `more` to match.
+
+        None if the boxes already hold every entry.
+        """
+        if not any(type(self.columns[name][0]) is Vectors for name in names):
+            return None
+        row, lengths = by_entry([*self.variable, *(end for name in names for end in self.columns[name]), *more])
+        pairs = [
+            (row[k], row[k if ends[0] is ends[1] else k + 1])
+            for k, ends in zip(
+                range(0, len(row), 2), [self.variable, *map(self.columns.__getitem__, names)], strict=False
+            )
+        ]
+        inner = Enclosures(pairs[0], dict(zip(names, pairs[1:], strict=True)), self.at_point)
+        return inner, lengths, row[2 * len(pairs) :]
+
+    def _mean(self, term: Node, names: list[str]) -> Interval:
+        if (found := self.by_entry(names)) is None:
+            return self.of(term)
+        inner, lengths, _ = found
+        starts, means = lengths.cumsum() - lengths, []
+        for side, end in zip((-1.0, 1.0), inner.of(term), strict=True):
+            end = np.broadcast_to(end, lengths.sum())
+            mean = np.add.reduceat(end, starts) / lengths + side * (
+                2 * EPS * np.add.reduceat(np.abs(end), starts) + SMALLEST
+            )
+            means.append(np.where(np.isnan(mean), side * np.inf, mean))
+        return means[0], means[1]
+
     def of(self, node: Node) -> Interval:
         if id(node) not in self._known:
             self._known[id(node)] = self._enclose(node)
@@ -191,6 +244,10 @@ class Enclosures:
             return self.variable if operation == "variable" else self.columns[node[1]]
         if operation in ("same", "unless", "implied"):
             return self.of(node[1])
+        if operation == "mean":
+            return self._mean(*node[1:])
+        if operation in ("gamma_below", "gamma_above"):
+            return interval_gamma(operation, self.of(node[1]), self.of(node[2]))
         if operation == "power":
             return interval_power(self.of(node[1]), self.of(node[2]))
         if operation not in ("add", "multiply"):

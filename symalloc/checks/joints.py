@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.data.rows import Rows, amount
-from symalloc.data.schema import VARIABLE
 from symalloc.errors import ConvexityError
 from symalloc.passes.blocks import Block
 from symalloc.passes.pieces import Pieces
@@ -37,13 +36,13 @@ def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
         if mask.any():
             hits = np.flatnonzero(mask)
             k = hits[0] if rows.positions is None else hits[rows.positions[owners[hits]].argmin()]
-            row, shape = rows.named(owners[k]), "concave" if curve.role == "eta" else "convex"
+            row, title = rows.named(owners[k]), curve.title
+            before, after = (amount(title.sign * side[k] + 0.0) for side in sides)
             message = (
-                f"{curve.role} = {curve.text} is not {shape} in row {row!r}: "
-                f"at {VARIABLE[curve.role]} = {amount(at[k])} {fault} from {amount(sides[0][k])} to "
-                f"{amount(sides[1][k])}. Keep the bounds to one side of that point, or mend the pieces."
+                f"{curve.stated} is not {title.curvature} in row {row!r}: at {title.variable} = {amount(at[k])} "
+                f"{fault} from {before} to {after}. Keep the bounds to one side of that point, or mend the pieces."
             )
-            raise ConvexityError(message, curve.role, row, float(at[k]))
+            raise ConvexityError(message, title.name, row, float(at[k]))
 
     # A kink that is computed may miss by as much as moves the values by their rounding.
     reach = np.nan_to_num(slack[1] + slack[0], posinf=0.0) - JOINT * np.nan_to_num(np.abs(values), posinf=0.0).sum(
@@ -65,7 +64,7 @@ def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
     left, right = wide[:-1], wide[1:]
     before, after = points[1, left], points[0, right]
     errors = np.nan_to_num(before["slope_error"] + after["slope_error"], posinf=0.0)
-    turn = (after["left"] - before["left"]) * (1.0 if curve.role == "eta" else -1.0)
+    turn = (after["left"] - before["left"]) * (1.0 if curve.title.role == "eta" else -1.0)
     wrong = (parents[left] == parents[right]) & (turn > JOINT * (sizes[1, left] + sizes[0, right]) + MARGIN * errors)
     refuse(
         wrong, pieces.lower[right], "its slope turns the wrong way,", (before["left"], after["left"]), parents[right]

@@ -7,16 +7,19 @@ remembered, so later data costs only a comparison of its columns' ranges.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from symalloc.checks.intervals import Interval
 from symalloc.checks.refusals import refusal
 from symalloc.checks.signs import Signs
-from symalloc.checks.subdivision import Verdict, examine, holds
+from symalloc.checks.subdivision import Verdict, entries_in_a_row, examine, holds
 from symalloc.passes.blocks import Block
+from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.program import Claim
 from symalloc.runtime.tolerances import FAR, SMALLEST
+from symalloc.runtime.vectors import by_entry
 
 BATCH = 8192
 REMEMBERED = 8
@@ -123,15 +126,23 @@ class Prover:
         return box
 
 
+def _batches(claim: Claim, block: Block) -> Iterator[tuple[Array, dict[str, Interval]]]:
+    """Rows in the caller's order, with their columns. A row comes once for each entry that the claim must hold for."""
+    rows = block.rows
+    order = np.arange(rows.count) if rows.positions is None else np.argsort(rows.positions, kind="stable")
+    values = tuple(rows.values[name].values for name in claim.columns)
+    size = max(BATCH // entries_in_a_row({str(k): (own, own) for k, own in enumerate(values)}), 1)
+    for start in range(0, rows.count, size):
+        batch = order[start : start + size]
+        row = take(values, batch)
+        if not claim.summed:
+            (batch, *row), _ = by_entry([batch, *row])
+        yield batch, {name: (own, own) for name, own in zip(claim.columns, row, strict=True)}
+
+
 def check_rows(claim: Claim, block: Block) -> str | None:
     rows, doubt = block.rows, None
-    order = np.arange(rows.count) if rows.positions is None else np.argsort(rows.positions, kind="stable")
-    for start in range(0, rows.count, BATCH):
-        batch = order[start : start + BATCH]
-        columns: dict[str, Interval] = {}
-        for name in claim.columns:
-            values = rows.values[name].values
-            columns[name] = (values[batch] if np.ndim(values) else np.float64(values),) * 2
+    for batch, columns in _batches(claim, block):
         lower, upper = rows.lower.full(rows.count)[batch], rows.upper.full(rows.count)[batch]
         verdict = examine(claim, columns, lower, upper, 1.0 if doubt is None else 0.0)
         if verdict.refuted is not None:
@@ -141,7 +152,7 @@ def check_rows(claim: Claim, block: Block) -> str | None:
             facts = {"curvature": f"is {claim.text}", "switch": f"has no kink but those found ({claim.text} = 0)"}
             fact = facts.get(claim.kind, f"is real and finite (see {claim.text})")
             doubt = (
-                f"symalloc could neither prove nor refute that {block.curve.role} = {block.curve.text} "
+                f"symalloc could neither prove nor refute that {block.curve.stated} "
                 f"{fact} on the bounds of row {rows.named(batch[verdict.undecided])!r}."
             )
     return doubt

@@ -10,10 +10,18 @@ import numpy as np
 from symalloc.checks.intervals import Interval
 from symalloc.checks.subdivision import sign_change, signs_at
 from symalloc.data.rows import amount
-from symalloc.data.schema import VARIABLE
 from symalloc.errors import ConvexityError, DomainError, SymallocError
 from symalloc.passes.pieces import sample_points
+from symalloc.runtime.lanes import Vectors
 from symalloc.runtime.program import Claim, Curve
+
+_WRONG_THROUGHOUT = {
+    ("eta", 1): "Check the signs: eta is a gain to maximise. For a cost to minimise, use cost= in its place.",
+    ("eta", -1): "Check the signs: cost is minimised. For a gain to maximise, use eta= in its place.",
+    ("mu", 1): "Check the signs: mu is a cost, and must be convex.",
+    ("phi", 1): "A concave phi can be a total to reach, with sense='>=', but not one to stay within.",
+    ("phi", -1): "A convex phi can be a total to stay within, with sense='<=', but not one to reach.",
+}
 
 
 def _rounded(value: float, inward: str) -> str:
@@ -51,16 +59,16 @@ def refusal(
     values = ", ".join(
         f"{key} = {amount(np.ravel(v)[row if np.ndim(v) else 0])}"
         for key, (v, _) in columns.items()
-        if key in curve.columns
+        if key in curve.columns and type(v) is not Vectors
     )
-    function = f"{curve.role} = {curve.text}"
-    place = f"in row {name!r}{f' ({values})' if values else ''}, at {VARIABLE[curve.role]} = {amount(point)}"
+    function, title = curve.stated, curve.title
+    place = f"in row {name!r}{f' ({values})' if values else ''}, at {title.variable} = {amount(point)}"
     if claim.kind == "pole":
         message = (
             f"{function} is not finite {place}: {claim.text} has a pole there. "
             "Check the row's values, or keep its bounds to one side of that point."
         )
-        return DomainError(message, curve.role, name, point)
+        return DomainError(message, title.name, name, point)
     valid = _valid_range(claim, columns, row, lower, upper, point)
     subject = "That piece" if curve.piecewise else "It"
     if claim.kind == "domain":
@@ -68,11 +76,11 @@ def refusal(
             f"{subject} is real {valid}: narrow the bounds to that." if valid else "Check the row's values and bounds."
         )
         return DomainError(
-            f"{function} is not real {place}, because of {claim.text}. {remedy}", curve.role, name, point
+            f"{function} is not real {place}, because of {claim.text}. {remedy}", title.name, name, point
         )
     remedy = (
         f"{subject} looks {claim.text} {valid}: narrow the bounds to that."
         if valid
-        else "Check the signs: eta is a gain to maximise, so a cost in it is negated; mu and phi must be convex."
+        else _WRONG_THROUGHOUT[title.role, title.sign]
     )
-    return ConvexityError(f"{function} is not {claim.text} {place}. {remedy}", curve.role, name, point)
+    return ConvexityError(f"{function} is not {claim.text} {place}. {remedy}", title.name, name, point)

@@ -11,7 +11,7 @@ from symalloc.checks.intervals import Enclosures, Interval, is_integer
 from symalloc.runtime.lanes import Lane
 from symalloc.runtime.program import Node
 
-_SIGN_OF_ARGUMENT = ("tanh", "sinh", "atan", "asinh", "erf", "asin", "atanh")
+_SIGN_OF_ARGUMENT = ("tanh", "sinh", "atan", "asinh", "erf", "asin", "atanh", "lambert_upper", "gamma_below")
 _YES, _NO = np.True_, np.False_
 
 
@@ -63,8 +63,8 @@ class Signs:
             return sign
         if operation == "alike":
             return self._add(*node[1:])
-        if operation == "add":
-            sign = self._add(*node[1:])
+        if operation in ("add", "mean"):
+            sign = self._add(*node[1:]) if operation == "add" else self._mean(*node[1:])
             return sign if sign.is_settled() else sign | _sign_of(self.enclosures.of(node))
         if operation in ("multiply", "power", "monotone", "variable", "at"):
             return getattr(self, "_" + operation)(*node[1:])
@@ -77,7 +77,7 @@ class Signs:
             return Sign(is_integer(self.enclosures.of(node[1])), _NO, _NO)
         if operation == "zero":
             return Sign(self.of(node[1]).nonnegative & self.of(node[1]).nonpositive, _NO, _NO)
-        if operation in ("exp", "cosh", "erfc"):
+        if operation in ("exp", "cosh", "erfc", "gamma_above"):
             return Sign(_YES, _NO, _YES)
         return self.of(node[1]) if operation in _SIGN_OF_ARGUMENT else _sign_of(self.enclosures.of(node))
 
@@ -105,6 +105,18 @@ class Signs:
         for up, down, nonzero in map(self.of, terms):
             positive, negative, strict = positive & up, negative & down, strict | nonzero
         return Sign(positive, negative, strict & (positive | negative))
+
+    def _mean(self, term: Node, names: list[str]) -> Sign:
+        if (found := self.enclosures.by_entry(names, *self.open_ends)) is None:
+            return _definite(self.of(term))
+        boxes, lengths, (left, right) = found
+        starts, sign = (
+            lengths.cumsum() - lengths,
+            Signs(boxes.variable, boxes.columns, (left, right), boxes.at_point).of(term),
+        )
+        up, down, strict = (np.broadcast_to(known, lengths.sum()) for known in sign)
+        every = np.logical_and.reduceat
+        return _definite(Sign(every(up, starts), every(down, starts), np.logical_or.reduceat(strict, starts)))
 
     def _power(self, base: Node, exponent: Node) -> Sign:
         (up, down, nonzero), power = self.of(base), self.enclosures.of(exponent)

@@ -10,9 +10,10 @@ from symalloc.checks.intervals import Interval
 from symalloc.checks.signs import Sign, Signs
 from symalloc.passes.pieces import sample_points
 from symalloc.runtime.bracket import is_closed, split
-from symalloc.runtime.lanes import Array, Lane
+from symalloc.runtime.lanes import Array, Lane, Vectors, take
 from symalloc.runtime.program import Claim
 from symalloc.runtime.tolerances import EPS
+from symalloc.runtime.vectors import length_of
 
 MOST_ROUNDS = 40
 WORK = 8e6  # operations on boxes, beyond each row's own allowance: about two seconds
@@ -32,7 +33,13 @@ def holds(claim: Claim, sign: Sign) -> Lane:
 
 
 def _rows_of(columns: dict[str, Interval], rows: Array) -> dict[str, Interval]:
-    return {name: (low[rows], high[rows]) if np.ndim(low) else (low, high) for name, (low, high) in columns.items()}
+    return {
+        name: take(ends[:1], rows) * 2 if ends[0] is ends[1] else take(ends, rows) for name, ends in columns.items()
+    }
+
+
+def entries_in_a_row(columns: dict[str, Interval]) -> int:
+    return int(max([np.mean(length_of(low)) for low, _ in columns.values() if type(low) is Vectors], default=1))
 
 
 def signs_at(claim: Claim, columns: dict[str, Interval], rows: Array, points: Array) -> tuple[Array, Array, Array]:
@@ -102,7 +109,9 @@ class _Search:
             )
 
     def sample(self, rows: Array) -> None:
-        grid = sample_points(self.lower[rows], self.upper[rows])
+        grid = sample_points(self.lower[rows], self.upper[rows])[
+            :, :: min(1 + entries_in_a_row(self.columns) // 200, 6)
+        ]
         self.refute(rows.repeat(grid.shape[1]), grid.ravel())
 
 
@@ -127,12 +136,13 @@ def examine(claim: Claim, columns: dict[str, Interval], lower: Array, upper: Arr
     """Columns are one value, or one range, for each row. `effort` scales the budget of boxes."""
     search = _Search(claim, columns, lower, upper)
     rows, low, high = np.arange(len(lower)), lower, upper
-    boxes = effort * (WORK / _size(claim.node, set()) + BOXES_FOR_A_ROW * len(lower))
+    length = entries_in_a_row(columns)
+    boxes = effort * (WORK / (_size(claim.node, set()) * length) + BOXES_FOR_A_ROW * len(lower))
     if (lower == upper).any():
         search.refute(rows[lower == upper], lower[lower == upper])
     for round_ in range(MOST_ROUNDS):
         live = ~search.proved(rows, low, high) & (low < high)
-        boxes -= len(rows) + ROUND_OVERHEAD
+        boxes -= len(rows) + ROUND_OVERHEAD / length
         if round_ == 0 and live.any():
             search.sample(rows[live][:64])
         if search.refuted is not None:
@@ -140,7 +150,7 @@ def examine(claim: Claim, columns: dict[str, Interval], lower: Array, upper: Arr
         rows, low, high = rows[live], low[live], high[live]
         if len(rows) == 0 or boxes < 0 or is_closed(low, high).all():
             break
-        for _ in range(3 if len(rows) < 64 else 1):  # a round on a few boxes costs as much as one on hundreds
+        for _ in range(3 if len(rows) * length < 64 else 1):  # a round on a few boxes costs as much as one on hundreds
             middle = split(low, high, 16.0)
             rows, low, high = (
                 rows.repeat(2),

@@ -1,4 +1,4 @@
-"""All the definitions of a model: those of each shape, then those for one user in each class."""
+"""All the definitions of a model: those of each shape, then those of users who pay for their own use."""
 
 from __future__ import annotations
 
@@ -6,23 +6,23 @@ from collections.abc import Sequence
 
 from symalloc.analysis.derive import Derivation
 from symalloc.codegen.formulas import ShapeWriter
-from symalloc.codegen.priced import merged_curve
 from symalloc.codegen.source import Code, Definition
 from symalloc.data.schema import ROLES
 from symalloc.runtime.program import Curve, Program
 
 
-def generate(derivations: Sequence[Derivation], method: str) -> Code:
-    curves: dict[str, list[Curve]] = {role: [] for role in ROLES}
-    definitions: list[Definition] = []
-    for derivation in derivations:
-        role = derivation.shape.role
-        several = sum(other.shape.role == role for other in derivations) > 1
-        writer = ShapeWriter(derivation, f"{role}{len(curves[role]) + 1}" if several else role)
-        curves[role].append(writer.curve())
-        definitions += writer.definitions
-    program = Program(method, tuple(curves["eta"]), tuple(curves["mu"]), tuple(curves["phi"]))
-    if method in ("SDM", "SQ", "BS") and len(derivations) == len(ROLES):
-        if (merged := merged_curve(program.eta[0], program.mu[0], program.phi[0])) is not None:
-            program, definitions = program._replace(net=merged[0]), definitions + merged[1]
-    return Code(program, tuple(definitions))
+def generate(
+    derivations: Sequence[Derivation], nets: Sequence[Derivation], spans: Sequence[Definition], method: str
+) -> Code:
+    families = {role: [own for own in derivations if own.shape.role == role] for role in ROLES} | {"net": list(nets)}
+    curves: dict[str, list[Curve]] = {}
+    definitions = list(spans)
+    priced = families["phi"][0].shape.title.variable == "y"
+    for role, members in families.items():
+        replies = role == "net" or (role == "eta" and not priced)
+        writers = [
+            ShapeWriter(own, f"{role}{k}" if len(members) > 1 else role, replies) for k, own in enumerate(members, 1)
+        ]
+        curves[role] = [writer.curve() for writer in writers]
+        definitions += [definition for writer in writers for definition in writer.definitions]
+    return Code(Program(method, *map(tuple, curves.values())), tuple(definitions))

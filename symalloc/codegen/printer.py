@@ -15,8 +15,8 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from symalloc.analysis.rounding import is_divisor
-from symalloc.model.expressions import unevaluated
-from symalloc.runtime import elementary, lanes, special
+from symalloc.model.expressions import renamed, unevaluated
+from symalloc.runtime import elementary, lanes, special, vectors
 
 MOST_NESTED = 20  # choices in one statement: Python refuses source that is nested 200 deep
 LIBRARY = {
@@ -32,6 +32,8 @@ LIBRARY = {
     },
     **dict.fromkeys(("where", "smaller", "larger"), lanes.__name__),
     **dict.fromkeys(("survey_rows", "reply_rows", "estimate_rows"), "symalloc.passes.replies"),
+    **dict.fromkeys(("means_of", "each_of", "stepped_mean", "entry_of", "length_of", "segment_of"), vectors.__name__),
+    "usage_rows": "symalloc.passes.usage",
     **dict.fromkeys(("on_line", "by_guess", "by_newton", "by_bracket"), "symalloc.passes.interior"),
     "evaluate_rows": "symalloc.passes.points",
     "audit_rows": "symalloc.certificate.users",
@@ -182,7 +184,7 @@ class CodePrinter(StrPrinter):
         return self._call("where", *node.args)
 
     def _print_all_of(self, node: sp.Expr) -> str:
-        return " & ".join(f"({self._print(part)})" for part in node.args)
+        return " & ".join(f"({self._print(part)})" for part in node.args) or "True"
 
 
 def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[sp.Symbol, Any]], Any]:
@@ -215,15 +217,6 @@ def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[
         return known.get(node, node)
 
     return steps, tuple(map(visit, results)) if isinstance(results, tuple) else visit(results)
-
-
-def renamed(node: sp.Basic, replacements: dict[sp.Basic, sp.Basic]) -> sp.Basic:
-    """Substitute without simplifying. `replacements` also serves as the memo."""
-    if node not in replacements:
-        replacements[node] = (
-            unevaluated(node, [renamed(part, replacements) for part in node.args]) if node.args else node
-        )
-    return replacements[node]
 
 
 def function_source(name: str, arguments: Sequence[str], results: Any, identifiers: dict[str, str]) -> str:

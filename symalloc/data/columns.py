@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Hashable
@@ -9,29 +10,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symalloc.data.tables import is_missing, shown
+from symalloc.data.tables import Shared, holds_vectors, is_missing, is_vector, shown
 from symalloc.errors import InputError
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, Vectors, take
 from symalloc.runtime.scratch import scratch
 from symalloc.runtime.threads import even_edges, in_threads
 from symalloc.runtime.tolerances import FAR
+from symalloc.runtime.vectors import packed
 
 CHUNK = 65_536  # rows copied at a time, so that their range is found while they are in cache
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 
 
 class Column(NamedTuple):
-    """A private copy of a column, or one float for all rows. NaN marks a missing value."""
+    """A private copy of a column, one float for all rows, or Vectors. NaN marks a missing value."""
 
     values: Any
     low: float
     high: float
     gaps: bool = False
 
+    @property
+    def varies(self) -> bool:
+        """Whether each row has its own value."""
+        return type(self.values.starts if type(self.values) is Vectors else self.values) is np.ndarray
+
     def at(self, rows: Array | None) -> Column:
         """The given rows. The range is the whole column's, so it still encloses them."""
-        if rows is None or type(self.values) is not np.ndarray:
+        if rows is None or not self.varies:
             return self
+        if type(self.values) is Vectors:
+            return self._replace(values=take((self.values,), rows)[0])
         return Column(self.values.take(rows, out=scratch(len(rows)), mode="wrap"), self.low, self.high, self.gaps)
 
     def full(self, count: int) -> Array:
@@ -44,6 +53,8 @@ def constant(value: float) -> Column:
 
 def measured(values: Any) -> Column:
     """A column around values that are ours already."""
+    if type(values) is Vectors:
+        return measured(values.entries)._replace(values=values)
     if np.ndim(values) == 0:
         return constant(float(values))
     values = np.ascontiguousarray(values, dtype=float)
@@ -94,8 +105,46 @@ def _copied(cells: Array) -> Column:
     return measured(values) if any([low != low for low in lows]) else Column(values, min(lows), max(highs))
 
 
+def _vector_cells(cells: Array, place: str, names: Any) -> tuple[Array, Array]:
+    """All the cells of an array column in one line, and the length of each row. A missing row holds one NaN."""
+    if cells.ndim == 2:
+        return cells.reshape(-1), np.full(len(cells), cells.shape[1])
+    rows = []
+    for k, cell in enumerate(cells):
+        if not (is_vector(cell) or is_missing(cell)):
+            row = k if names is None else names[k]
+            raise bad_cell(place, row, f"{shown(cell)} is not a list, as the column's other rows are.")
+        if hasattr(cell, "to_pylist"):
+            cell = cell.to_pylist()
+        plain = type(cell) is np.ndarray and cell.ndim == 1
+        rows.append(cell if plain else [math.nan] if is_missing(cell) else list(cell))
+    lengths = np.fromiter(map(len, rows), np.int64, len(rows))
+    if all([type(row) is np.ndarray for row in rows]):
+        return np.concatenate(rows), lengths
+    items = list(itertools.chain.from_iterable(rows))
+    return np.array(items, float) if set(map(type, items)) <= {float} else np.fromiter(
+        items, object, len(items)
+    ), lengths
+
+
+def _to_vectors(cells: Array | Shared, place: str, names: Any) -> Column:
+    if isinstance(cells, Shared):
+        column = _to_vectors(np.fromiter([cells.cells], object, 1), place, [None])
+        return column._replace(values=Vectors(column.values.entries, np.int64(0), column.values.stops[0]))
+    entries, lengths = _vector_cells(cells, place, names)
+    owners = None
+    if entries.dtype.kind not in "fiub" or np.isinf(entries).any():  # only then can a cell be at fault
+        owners = np.asarray(range(len(cells)) if names is None else names).repeat(lengths)
+    column = _to_numbers(entries, place, False, owners)
+    return column._replace(values=packed(column.values, lengths))
+
+
 def to_column(cells: Any, place: str, is_bound: bool, names: Any = None) -> Column:
     """Copy and check a column. Bounds may be infinite. `names` stand for row positions in messages."""
+    return _to_vectors(cells, place, names) if holds_vectors(cells) else _to_numbers(cells, place, is_bound, names)
+
+
+def _to_numbers(cells: Any, place: str, is_bound: bool, names: Any) -> Column:
     limit = FAR if is_bound else math.inf
     if type(cells) is not np.ndarray:
         value = to_number(cells, place)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ import numpy as np
 from symalloc.data.columns import Column, constant, measured, to_column, to_number
 from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, classify, positions
 from symalloc.data.layout import Layout
-from symalloc.data.schema import ROLES, Source, Usage, bind
-from symalloc.data.tables import RESERVED, Table, loosely, shown, suggestion
+from symalloc.data.schema import SIDES, Form, Source, Usage, bind
+from symalloc.data.tables import Shared, Table, is_vector, loosely, shown, suggestion
 from symalloc.errors import InputError
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.tolerances import FAR
 
 
@@ -30,11 +29,17 @@ def open_parameters(parameters: Any) -> Table:
     if parameters is not None and not hasattr(parameters, "items"):
         raise InputError(f"parameters must be a mapping of names to numbers, not a {type(parameters).__name__}.")
     items = () if parameters is None else parameters.items()
-    table = Table({getattr(key, "name", key): value for key, value in items}, "parameters")
-    if table.length is not None:
-        name = next(header for header in table.headers if type(table[header]) is np.ndarray)
-        raise InputError(f"Parameter {name!r} must be one number. Put a column in users or classes.")
-    return table
+    return Table(
+        {getattr(k, "name", k): Shared(value) if is_vector(value) else value for k, value in items}, "parameters"
+    )
+
+
+def open_tables(users: object, classes: object, parameters: object) -> dict[str, Table]:
+    return {
+        "users": Table(users, "users"),
+        "classes": Table({} if classes is None else classes, "classes"),
+        "parameters": open_parameters(parameters),
+    }
 
 
 def place_of(source: Source) -> str:
@@ -46,45 +51,25 @@ def place_of(source: Source) -> str:
 class Dataset:
     """With `deferred`, `users` has the columns but no rows: they come later, one partition at a time."""
 
-    def __init__(
-        self,
-        usages: Mapping[str, Usage],
-        users: object,
-        classes: object,
-        parameters: Any,
-        capacity: object,
-        sense: str,
-        deferred: bool = False,
-    ) -> None:
-        if sense not in ("<=", "=="):
-            hint = " For a least total, negate both phi and capacity." if sense == ">=" else ""
-            raise InputError(f"sense must be '<=' or '==', not {shown(sense)}.{hint}")
-        self.usages, self.equal = usages, sense == "=="
+    def __init__(self, form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> None:
+        self.form, self.usages = form, form.usages
         self.matched: dict[Any, dict[Source, Any]] = {}  # shared by all re-solves, which tend to repeat their headers
         self.row_names: Any = None  # what messages call the users, if not by position
-        self.capacity = read_capacity(capacity, self.equal)
-        tables = {
-            "users": Table(users, "users"),
-            "classes": Table({} if classes is None else classes, "classes"),
-            "parameters": open_parameters(parameters),
-        }
+        self.capacity = read_capacity(capacity, form.equal)
         self.headers = {title: list(table.headers) for title, table in tables.items()}
         self.sources = {
-            role: {name: bind(role, name, tables) for needs in usages[role].needs for name in needs.symbols}
-            for role in ROLES
+            role: {name: bind(usage.title, name, tables) for needs in usage.needs for name in needs.symbols}
+            for role, usage in form.usages.items()
         }
         self.reserved = {
-            title: {name: Source(title, tables[title].find(name) or name) for name in RESERVED}
-            for title in ("users", "classes")
+            title: {
+                name: Source(title, header if type(header) is tuple else tables[title].find(header) or header)
+                for name, header in zip(("class", *SIDES), (form.by, *sides), strict=True)
+            }
+            for title, sides in (("users", form.bounds), ("classes", SIDES))
         }
-        self.columns: dict[Source, Column] = {}
-        self.bounds = {self.reserved[title][name] for title in self.reserved for name in ("lower", "upper")}
-        for title, reserved in self.reserved.items():
-            self.columns[reserved["lower"]] = constant(0.0 if title == "users" else -FAR)
-            self.columns[reserved["upper"]] = constant(FAR)
-        for source in [*self.columns, *(source for role in ROLES for source in self.sources[role].values())]:
-            if source.header in tables[source.table].headers:
-                self.columns[source] = self.read(source, tables[source.table][source.header])
+        self.narrowed: dict[tuple[str, str], Column] = {}  # bounds that take the place of the reserved columns
+        self._read_columns(tables)
         self._count_users(tables["users"])
         self.index = tables["users"].index
         self.blank_users = tables["users"].blank_rows()
@@ -94,21 +79,52 @@ class Dataset:
         if not deferred or self.has_class_rows:
             self._refuse_stray_labels()
 
+    def _read_columns(self, tables: dict[str, Table]) -> None:
+        self.columns: dict[Source, Column] = {}
+        for title, reserved in self.reserved.items():
+            for side, default in zip(SIDES, (0.0 if title == "users" else -FAR, FAR), strict=True):
+                header = reserved[side].header
+                self.columns[reserved[side]] = constant(header[1] if type(header) is tuple else default)
+        of_sides, of_functions = (
+            {
+                source
+                for role, sources in self.sources.items()
+                if (role in SIDES) == sides
+                for source in sources.values()
+            }
+            for sides in (True, False)
+        )
+        self.bounds = {*self.columns, *(of_sides - of_functions)}  # these may hold infinities
+        for source in [*self.columns, *(source for sources in self.sources.values() for source in sources.values())]:
+            if source.header in tables[source.table].headers:
+                self.columns[source] = self.read(source, tables[source.table][source.header])
+
     def read(self, source: Source, cells: Any) -> Column:
         names = self.row_names if source.table == "users" else None
-        return to_column(cells, place_of(source), source in self.bounds, names)
+        column = to_column(cells, place_of(source), source in self.bounds, names)
+        if type(column.values) is Vectors and source in self.reserved.get(source.table, {}).values():
+            raise InputError(f"{place_of(source)} is a bound, so it needs one number in each row.")
+        return column
 
     def _count_users(self, users: Table) -> None:
-        eta = self.usages["eta"]
-        self.count = users.length if users.length is not None else len(eta.shapes) if eta.by == "row" else 1
-        if eta.by == "row" and len(eta.shapes) != self.count:
-            raise InputError(f"eta has {len(eta.shapes)} expressions, but users has {self.count} rows.")
+        listed = self.listed_by_row()
+        self.count = users.length if users.length is not None else len(listed[0].shapes) if listed else 1
+        for usage in listed:
+            if len(usage.shapes) != self.count:
+                raise InputError(
+                    f"{usage.title.name} has {len(usage.shapes)} expressions, but users has {self.count} rows."
+                )
+
+    def listed_by_row(self) -> list[Usage]:
+        """The users' functions that were given row by row."""
+        return [usage for usage in self.usages.values() if usage.by == "row" and usage.title.table == "users"]
 
     def labels_in(self, users: Table) -> Any:
         header = self.reserved["users"]["class"].header
         if header in users.headers:
             return users[header]
-        return users.index_labels() if users.index is not None and loosely(users.index.name) == "class" else None
+        named = users.index is not None and loosely(users.index.name) == loosely(self.form.by)
+        return np.asarray(users.index) if named else None
 
     def _read_classes(self, classes: Table) -> None:
         header = self.reserved["classes"]["class"].header
@@ -118,39 +134,47 @@ class Dataset:
             labels = np.arange(classes.length)
         elif labels is not None:
             labels = labels.copy() if type(labels) is np.ndarray else as_labels([labels] * (classes.length or 1))
-            check_class_labels(labels, self.blank_classes)
+            check_class_labels(labels, self.blank_classes, self.form.by)
         self.given_labels: Array | None = labels
         self.has_class_rows = labels is not None
 
     def label_users(self, cells: Any) -> None:
         self.class_cells = cells.copy() if type(cells) is np.ndarray else cells
         if type(cells) is np.ndarray:
-            self.labels, self.codes = classify(cells, self.given_labels, self.blank_users, self.row_names)
+            self.labels, self.codes = classify(cells, self.given_labels, self.blank_users, self.form.by, self.row_names)
             return
         if cells is not None:
-            self.labels, (code,) = classify(as_labels([cells]), self.given_labels, None)
+            self.labels, (code,) = classify(as_labels([cells]), self.given_labels, None, self.form.by)
         else:
             self.labels, code = (np.arange(1) if self.given_labels is None else self.given_labels), 0
             if len(self.labels) != 1:
-                hint = suggestion("class", self.headers["users"])
-                raise InputError(f"classes has {len(self.labels)} rows, so users needs a 'class' column.{hint}")
+                hint = suggestion(self.form.by, self.headers["users"]) or " by= names another."
+                raise InputError(
+                    f"classes has {len(self.labels)} rows, so users needs a {self.form.by!r} column.{hint}"
+                )
         self.codes = np.broadcast_to(np.int64(code), (self.count,))
 
     def _refuse_stray_labels(self) -> None:
-        for role, usage in self.usages.items():
+        for usage in self.usages.values():
             for label, found in zip(usage.labels, positions(as_labels(list(usage.labels)), self.labels), strict=True):
                 if found == NO_CLASS:
                     hint = suggestion(label, self.labels[:1000].tolist())
-                    raise InputError(f"{role} has an expression for {shown(label)}, which is not a class.{hint}")
+                    raise InputError(
+                        f"{usage.title.name} has an expression for {shown(label)}, which is not a class.{hint}"
+                    )
+
+    @property
+    def size(self) -> int:
+        """The count of users, or of the entries in the largest array column."""
+        return max([self.count, *(len(c.values.entries) for c in self.columns.values() if type(c.values) is Vectors)])
 
     def bound(self, title: str, name: str) -> Column:
-        return self.columns[self.reserved[title][name]]
+        return self.narrowed.get((title, name)) or self.columns[self.reserved[title][name]]
 
     def with_bounds(self, title: str, lower: Array, upper: Array) -> Dataset:
         """Other bounds. A function that reads the columns `lower` and `upper` still sees those."""
-        new, sources = copy.copy(self), {name: Source(title, (name, "implied")) for name in ("lower", "upper")}
-        new.reserved = self.reserved | {title: self.reserved[title] | sources}
-        new.columns = self.columns | {sources["lower"]: measured(lower), sources["upper"]: measured(upper)}
+        new = copy.copy(self)
+        new.narrowed = self.narrowed | {(title, "lower"): measured(lower), (title, "upper"): measured(upper)}
         return new
 
     def without_users(self, labels: Array | None = None) -> Dataset:

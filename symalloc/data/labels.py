@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from symalloc.data.columns import bad_cell, first_row
 from symalloc.data.tables import is_missing, missing_cells, shown, suggestion
+from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array
 
 NO_CLASS = -1
@@ -65,8 +67,14 @@ def positions(wanted: Array, labels: Array) -> Array:
     return np.array([position.get(label, NO_CLASS) for label in _listed(wanted)], np.int64)
 
 
-def check_class_labels(labels: Array, blank: Array | None) -> None:
-    place = "Column 'class' of classes"
+def _refuse_vectors(cells: Array, place: str) -> None:
+    if cells.ndim > 1:
+        raise InputError(f"{place} has shape {cells.shape}; it needs one label in each row.")
+
+
+def check_class_labels(labels: Array, blank: Array | None, by: Hashable) -> None:
+    place = f"Column {by!r} of classes"
+    _refuse_vectors(labels, place)
     absent = missing_cells(labels) if blank is None else missing_cells(labels) & ~blank
     if absent.any():
         raise bad_cell(place, first_row(absent), f"the label is missing ({shown(labels[first_row(absent)])}).")
@@ -79,9 +87,12 @@ def check_class_labels(labels: Array, blank: Array | None) -> None:
         raise bad_cell(place, row, f"the label {shown(labels[row])} is a duplicate.")
 
 
-def classify(cells: Array, labels: Array | None, blank: Array | None, names: Any = None) -> tuple[Array, Array]:
+def classify(
+    cells: Array, labels: Array | None, blank: Array | None, by: Hashable, names: Any = None
+) -> tuple[Array, Array]:
     """The classes' labels, taken from the users if not given, and each user's class."""
-    place = "Column 'class' of users"
+    place = f"Column {by!r} of users"
+    _refuse_vectors(cells, place)
     unique, codes = distinct(cells, place)
     if labels is None:
         labels = unique[~missing_cells(unique)]
@@ -96,7 +107,7 @@ def classify(cells: Array, labels: Array | None, blank: Array | None, names: Any
             f"the label is missing ({shown(label)})."
             if is_missing(label)
             else f"{shown(label)} is not one of the classes {known}{' ...' * (len(labels) > 8)}."
-            + (suggestion(label, labels[:1000].tolist()) or " The labels of classes go in its column 'class'.")
+            + (suggestion(label, labels[:1000].tolist()) or f" The labels of classes go in its column {by!r}.")
         )
         raise bad_cell(place, first_row(lost, names), fault)
     return labels, codes

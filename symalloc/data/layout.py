@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from symalloc.data.schema import ROLES
+from symalloc.data.schema import ROLES, Usage
 from symalloc.runtime.lanes import Array, grouped
 
 RUN_LENGTH = 8192  # sums are taken run by run, so they do not depend on how threads share the runs
@@ -44,46 +45,48 @@ class Group(NamedTuple):
 
 
 class Layout:
+    """Where each user has its own use, the groups of `eta` and of `phi` hold the same rows, in the same order."""
+
     def __init__(self, data: Any) -> None:
-        self.groups = {role: _groups(data, role) for role in ROLES}
+        together = [("eta", "phi"), ("mu",)] if data.form.priced else [(role,) for role in ROLES]
+        self.groups: dict[str, list[Group]] = {}
+        for roles in together:
+            self.groups.update(zip(roles, _groups(data, [data.usages[role] for role in roles]), strict=True))
 
 
-def _groups(data: Any, role: str) -> list[Group]:
-    usage, classes = data.usages[role], len(data.labels)
-    count, blank = (data.count, data.blank_users) if role == "eta" else (classes, data.blank_classes)
-    entries = _entries(data, role)
-    if len(usage.needs) == 1 and blank is None:
-        members: list[Array | None] = [None]
-    else:
-        shapes = np.zeros(count, np.int64) if entries is None else np.asarray(usage.shapes)[entries]
-        order, starts = grouped(
-            shapes if blank is None else np.where(blank, len(usage.needs), shapes), len(usage.needs) + 1
-        )
-        members = [order[starts[k] : starts[k + 1]] for k in range(len(usage.needs))]
-    groups = []
-    for shape, rows in enumerate(members):
-        size = count if rows is None else len(rows)
-        if size == 0:
-            continue
-        codes = runs = None
-        if role == "eta":
+def _groups(data: Any, usages: list[Usage]) -> list[list[Group]]:
+    """For each usage, the groups of rows that agree in the shapes of all."""
+    classes, of_users = len(data.labels), usages[0].title.table == "users"
+    count, blank = (data.count, data.blank_users) if of_users else (classes, data.blank_classes)
+    entries, sizes = [_entries(data, usage) for usage in usages], [len(usage.needs) for usage in usages]
+    members: dict[int, Array | None] = {0: None} if count else {}
+    if (kinds := math.prod(sizes)) > 1 or blank is not None:
+        keys = np.zeros(count, np.int64)
+        for usage, own in zip(usages, entries, strict=True):
+            keys = keys * len(usage.needs) + (0 if own is None else np.asarray(usage.shapes)[own])
+        order, starts = grouped(keys if blank is None else np.where(blank, kinds, keys), kinds + 1)
+        members = {key: order[starts[key] : starts[key + 1]] for key in np.flatnonzero(np.diff(starts[:-1])).tolist()}
+    groups: list[list[Group]] = [[] for _ in usages]
+    for key, rows in members.items():
+        size, codes, runs = count if rows is None else len(rows), None, None
+        if of_users:
             rows, codes, runs = _by_class(data.codes if rows is None else data.codes[rows], rows, classes)
-        own = entries if entries is None or rows is None else entries[rows]
-        groups.append(Group(shape, size, rows, own, codes, runs))
+        for found, shape, own in zip(groups, np.unravel_index(key, sizes), entries, strict=True):
+            found.append(Group(int(shape), size, rows, own if own is None or rows is None else own[rows], codes, runs))
     return groups
 
 
-def _entries(data: Any, role: str) -> Array | None:
-    usage, classes = data.usages[role], len(data.labels)
+def _entries(data: Any, usage: Usage) -> Array | None:
+    classes = len(data.labels)
     if usage.by == "all":
         return None
-    if role != "eta":
+    if usage.title.table == "classes":
         wanted = np.ones(classes, bool) if data.blank_classes is None else ~data.blank_classes
-        return usage.entries(role, data.labels, wanted, data.has_class_rows)
+        return usage.entries(data.labels, wanted, data.has_class_rows)
     if usage.by == "row":
         return np.arange(data.count)
     wanted = np.bincount(data.codes[data.codes >= 0], minlength=classes) > 0
-    return usage.entries(role, data.labels, wanted, False)[data.codes]
+    return usage.entries(data.labels, wanted, False)[data.codes]
 
 
 def _by_class(codes: Array, rows: Array | None, classes: int) -> tuple[Array | None, Array, Runs]:

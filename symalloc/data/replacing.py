@@ -1,4 +1,4 @@
-"""The data of a re-solve: a dataset with some columns or values in place of their namesakes."""
+"""Whole datasets: a first one, and that of a re-solve, with some columns or values in place of their namesakes."""
 
 from __future__ import annotations
 
@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symalloc.data.columns import measured
+from symalloc.data.bounds import follow_columns
+from symalloc.data.columns import Column, measured
 from symalloc.data.dataset import Dataset, open_parameters, read_capacity
 from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, positions
 from symalloc.data.layout import Layout
-from symalloc.data.schema import Source
+from symalloc.data.schema import SIDES, Form, Source
 from symalloc.data.tables import Table, loosely, shown, suggestion
 from symalloc.errors import InputError
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, Vectors
+from symalloc.runtime.vectors import entry_of
 
 
 class Changes(NamedTuple):
@@ -25,12 +27,30 @@ class Changes(NamedTuple):
     capacity: object = None
 
 
+def dataset_of(form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> Dataset:
+    users, classes = tables["users"], tables["classes"]
+    for side, header in zip(SIDES, form.bounds, strict=True):
+        if type(header) is not tuple and header != side and users.find(header) is None:
+            raise InputError(f"{side}={header!r} is not a column of users.{suggestion(header, users.headers)}")
+    if (
+        form.by != "class"
+        and users.find(form.by) is None
+        and loosely(getattr(users.index, "name", None)) != loosely(form.by)
+    ):
+        raise InputError(f"by={form.by!r} is not a column of users.{suggestion(form.by, users.headers)}")
+    if classes.find(form.by) is None and classes.find("class") and classes.index_labels() is None:
+        raise InputError(f"by={form.by!r} names the label column of classes too. Rename its column 'class'.")
+    data = Dataset(form, tables, capacity, deferred)
+    _refuse_unused_bounds(data, users)
+    return follow_columns(data)
+
+
 def replaced(data: Dataset, changes: Changes) -> Dataset:
     users, classes, parameters, capacity = changes
     new = object.__new__(Dataset)  # copy.copy takes a twentieth of a small solve
     new.__dict__.update(data.__dict__, columns=dict(data.columns))
     if capacity is not None:
-        new.capacity = read_capacity(capacity, data.equal)
+        new.capacity = read_capacity(capacity, data.form.equal)
     if parameters is not None:
         table = open_parameters(parameters)
         for source, header in _namesakes(new, table).items():
@@ -39,7 +59,7 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
         _replace_users(new, Table(users, "users"))
     if classes is not None:
         _replace_classes(new, Table(classes, "classes"))
-    return new
+    return follow_columns(new)
 
 
 def headers_in_use(data: Dataset, users: object) -> list[Any]:
@@ -57,6 +77,15 @@ def _namesakes(data: Dataset, table: Table) -> dict[Source, Any]:
     return dict(data.matched[key])
 
 
+def _refuse_unused_bounds(data: Dataset, users: Table) -> None:
+    for side, stated in zip(SIDES, data.form.bounds, strict=True):
+        for header in users.loose_matches(side) if stated != side else ():
+            if not any(s.table == "users" and loosely(s.header) == side for s in data.columns):
+                raise InputError(
+                    f"{side}= is given, and users also has a column {header!r} that it does not use. Drop one of them."
+                )
+
+
 def _match(data: Dataset, table: Table) -> dict[Source, Any]:
     title = table.title
     known = data.headers[title] + [source.header for source in data.reserved.get(title, {}).values()]
@@ -71,6 +100,8 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
             found[matches[0]] = header
         elif not table.is_frame:
             raise InputError(f"The problem's {title} have no {header!r} to replace.{suggestion(header, known)}")
+    if title == "users":
+        _refuse_unused_bounds(data, table)
     labelling = data.reserved[title]["class"] if title in data.reserved else None
     sources = ((Source(title, old), header) for old, header in found.items())
     return {source: header for source, header in sources if source in data.columns or source == labelling}
@@ -107,22 +138,24 @@ def _still_blank(data: Dataset, table: Table, cells: Any, resized: bool) -> Arra
     if blank is None or resized:
         return blank
     for source, column in data.columns.items():
-        if source.table == "users" and type(column.values) is np.ndarray:
-            blank = blank & np.isnan(column.values)
+        if source.table == "users" and column.varies:
+            blank = blank & np.isnan(entry_of(column.values, 0))
     if cells is None and type(data.class_cells) is np.ndarray:
         blank = blank & (data.codes == NO_CLASS)
     return blank if blank.any() else None
 
 
 def _kept_columns(data: Dataset, given: set[Source]) -> list[Any]:
-    needed = [s for s, c in data.columns.items() if s.table == "users" and type(c.values) is np.ndarray]
+    needed = [s for s, c in data.columns.items() if s.table == "users" and c.varies]
     needed += [data.reserved["users"]["class"]] * (type(data.class_cells) is np.ndarray)
     return [source.header for source in needed if source not in given]
 
 
 def _resize(data: Dataset, table: Table, absent: list[Any]) -> None:
-    if data.usages["eta"].by == "row":
-        raise InputError(f"eta was given row by row, so users needs {data.count} rows, not {table.length}.")
+    for usage in data.listed_by_row():
+        raise InputError(
+            f"{usage.title.name} was given row by row, so users needs {data.count} rows, not {table.length}."
+        )
     if absent:
         raise InputError(
             f"The new users table has {table.length} rows, not {data.count}, so it also needs the columns {absent}."
@@ -137,21 +170,31 @@ def _replace_classes(data: Dataset, table: Table) -> None:
     if labels is not None:
         labels = labels if type(labels) is np.ndarray else as_labels([labels] * (table.length or 1))
         blank = table.blank_rows()
-        check_class_labels(labels, blank)
+        check_class_labels(labels, blank, data.form.by)
         rows = positions(labels, data.labels)
         unknown = (rows == NO_CLASS) & (True if blank is None else ~blank)
         if unknown.any():
             row = int(unknown.argmax())
-            raise InputError(f"Column 'class' of classes, row {row}: {shown(labels[row])} is not a class.")
+            raise InputError(f"Column {data.form.by!r} of classes, row {row}: {shown(labels[row])} is not a class.")
     elif table.length not in (None, count):
-        raise InputError(f"The new classes table has {table.length} rows, not {count}, and no 'class' column.")
+        raise InputError(f"The new classes table has {table.length} rows, not {count}, and no {data.form.by!r} column.")
     for source, header in namesakes.items():
         column = data.read(source, table[header])
-        if rows is not None:
-            values = data.columns[source].full(count).copy()
-            values[rows[rows != NO_CLASS]] = column.full(len(rows))[rows != NO_CLASS]
-            column = measured(values)
-        data.columns[source] = column
+        old = data.columns[source]
+        alike = (type(old.values) is Vectors) == (type(column.values) is Vectors)  # a solve refuses the other kind
+        data.columns[source] = _updated(old, count, column, rows) if rows is not None and alike else column
+
+
+def _updated(old: Column, count: int, new: Column, rows: Array) -> Column:
+    """`old`, with the rows of `new` in these places."""
+    known = rows != NO_CLASS
+    if type(old.values) is not Vectors:
+        values = old.full(count).copy()
+        values[rows[known]] = new.full(len(rows))[known]
+        return measured(values)
+    places = np.array(old.values[1:])
+    places[:, rows[known]] = np.array(new.values[1:])[:, known] + len(old.values.entries)
+    return measured(Vectors(np.append(old.values.entries, new.values.entries), *places))
 
 
 def _same_labels(new: Any, old: Any) -> bool:

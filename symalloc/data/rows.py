@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +11,11 @@ import numpy as np
 from symalloc.data.columns import Column, bad_cell, measured
 from symalloc.data.dataset import Dataset, place_of
 from symalloc.data.layout import Group
-from symalloc.data.schema import VARIABLE, Source, breaks_assumption
+from symalloc.data.schema import SIDES, Needs, Source, breaks_assumption
 from symalloc.errors import InputError
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.tolerances import FAR, HUGE
+from symalloc.runtime.vectors import by_entry, length_of
 
 
 class Rows(NamedTuple):
@@ -39,56 +42,98 @@ def amount(value: float) -> str:
     return f"{value:.10g}" if abs(value) < HUGE else ("inf" if value > 0 else "-inf")
 
 
-def _picked(data: Dataset, source: Source, role: str, group: Group, exact: bool) -> Column:
-    index = group.codes if role == "eta" and source.table == "classes" else group.rows
-    column = data.columns[source].at(index)
+def _index(source: Source, group: Group) -> Array | None:
+    """The rows of a column that a group reads."""
+    return group.codes if group.codes is not None and source.table == "classes" else group.rows
+
+
+def _in_any_entry(values: Any, test: Callable[[Any], Any]) -> Any:
+    """For each row, whether its value passes a test, or some entry of its vector does."""
+    if type(values) is not Vectors:
+        return test(values)
+    passed = np.append(0, np.cumsum(test(values.entries)))
+    return passed[values.stops] > passed[values.starts]
+
+
+def _refuse(data: Dataset, source: Source, group: Group, mask: Array | np.bool_, fault: str) -> None:
+    if np.any(mask):
+        index, position = _index(source, group), None
+        if np.ndim(mask):
+            position = int(np.argmax(mask) if index is None else index[mask].min())
+        named = source.table == "users" and data.row_names is not None and position is not None
+        raise bad_cell(place_of(source), data.row_names[position] if named else position, fault)
+
+
+def _picked(data: Dataset, source: Source, whole: Column, group: Group, exact: bool) -> Column:
+    column = whole.at(index := _index(source, group))
+    if column.gaps:
+        _refuse(data, source, group, _in_any_entry(column.values, np.isnan), _MISSING)
     if column.gaps or (exact and index is not None):
-        column = measured(column.values)
-        if column.gaps:
-            raise bad_cell(place_of(source), _blamed(data, source, index, np.isnan(column.values)), _MISSING)
+        own = by_entry([column.values])[0][0] if type(column.values) is Vectors else column.values
+        return measured(own)._replace(values=column.values)
     return column
 
 
 _MISSING = "the value is missing (NaN). Fill it in; a bound that does not apply is inf or -inf."
 
 
-def _blamed(data: Dataset, source: Source, index: Array | None, mask: Array | np.bool_) -> Any:
-    if np.ndim(mask) == 0:
-        return None
-    position = int(np.argmax(mask) if index is None else index[mask].min())
-    return data.row_names[position] if source.table == "users" and data.row_names is not None else position
+def _check_vectors(data: Dataset, role: str, needs: Needs, group: Group, values: dict[str, Column]) -> None:
+    sources = data.sources[role]
+    for name in needs.vectors:
+        _refuse(data, sources[name], group, length_of(values[name].values) == 0, "the vector is empty.")
+    for names in needs.alike:
+        # The column to blame is one that has rows, and the users' before the classes'.
+        *others, last = sorted(names, key=lambda name: (values[name].varies, sources[name].table == "users"))
+        for name in others:
+            unequal = length_of(values[name].values) != length_of(values[last].values)
+            fault = f"its vector is not as long as that of {sources[name].header!r}, which it is used with."
+            _refuse(data, sources[last], group, unequal, fault)
+    for name in needs.ascending:
+        entries, starts, stops = values[name].values
+        falls = np.append(0, np.cumsum(entries[1:] <= entries[:-1]))
+        fault = "the points are out of order. Each must be above the one before it."
+        _refuse(data, sources[name], group, falls[stops - 1] > falls[starts], fault)
 
 
 def function_values(data: Dataset, role: str, group: Group) -> dict[str, Column]:
     usage = data.usages[role]
     needs, sources, exact = usage.needs[group.shape], data.sources[role], len(usage.needs) > 1
-    values = {name: _picked(data, sources[name], role, group, exact) for name in needs.symbols}
+    values = {}
+    for name in needs.symbols:
+        source, whole = sources[name], data.columns[sources[name]]
+        if (type(whole.values) is Vectors) != (name in needs.vectors):
+            kind = "a vector" if name in needs.vectors else "one number"
+            raise InputError(f"{place_of(source)} must hold {kind} in each row, as it did in the problem.")
+        values[name] = _picked(data, source, whole, group, exact)
     for name, numbers in zip(needs.numbers, usage.numbers, strict=False):
         values[name] = measured(np.asarray(numbers)[group.entries])
     for name, assumption in needs.assumed:
-        broken = breaks_assumption(values[name].values, assumption)
+        own = values[name].values
+        broken = _in_any_entry(own, functools.partial(breaks_assumption, assumption=assumption))
         if np.any(broken):
-            source = sources[name]
-            row = _blamed(
-                data, source, group.codes if (role, source.table) == ("eta", "classes") else group.rows, broken
-            )
-            value = data.columns[source].values if row is None else np.asarray(values[name].values)[broken][0]
-            raise bad_cell(place_of(source), row, f"{value:g} breaks the symbol's assumption {assumption}=True.")
+            value = "an entry" if type(own) is Vectors else f"{np.asarray(own)[broken].flat[0]:g}"
+            _refuse(data, sources[name], group, broken, f"{value} breaks the symbol's assumption {assumption}=True.")
+    if needs.vectors:
+        _check_vectors(data, role, needs, group, values)
     return values
 
 
 def bounds_of(data: Dataset, title: str, group: Group) -> tuple[Column, Column]:
-    role, sources = "eta" if title == "users" else "mu", data.reserved[title]
-    exact = len(data.usages[role].needs) > 1
-    lower, upper = (_picked(data, sources[name], role, group, exact) for name in ("lower", "upper"))
+    exact, sources = len(data.usages["eta" if title == "users" else "mu"].needs) > 1, data.reserved[title]
+    lower, upper = (_picked(data, sources[side], data.bound(title, side), group, exact) for side in SIDES)
     if lower.high > upper.low or lower.high >= FAR or upper.low <= -FAR:
         rows = Rows(group.count, lower, upper, {}, group.rows, data.row_names if title == "users" else None)
         crossed = (lower.values > upper.values) | (lower.values >= FAR) | (upper.values <= -FAR)
         if np.any(crossed):
-            k = rows.first(crossed)
+            k, headers = rows.first(crossed), [sources[side].header for side in SIDES]
+            plain = (title, "lower") not in data.narrowed and tuple not in map(type, headers)
+            place = f"Columns {headers[0]!r} and {headers[1]!r}" if plain else "The bounds"
+            pointed = any(needs.ascending for usage in data.usages.values() for needs in usage.needs)
             raise InputError(
-                f"Columns 'lower' and 'upper' of {title}, row {rows.named(k)!r}: no number lies from "
+                f"{place} of {title}, row {rows.named(k)!r}: no number lies from "
                 f"{amount(lower.full(rows.count)[k])} to {amount(upper.full(rows.count)[k])}."
+                + " The first and last point of interp are bounds too."
+                * pointed
             )
     return lower, upper
 
@@ -100,27 +145,28 @@ def check_variable(data: Dataset, role: str, shape: int, rows: Rows) -> None:
         broken = breaks_assumption(bound.values, assumption)
         if np.any(broken):
             k = rows.first(broken)
+            title = data.usages[role].title
             sign, side = ("positive", "lower") if assumption == "nonnegative" else ("negative", "upper")
             raise InputError(
-                f"The variable {VARIABLE[role]} of {role} is assumed {sign}, "
+                f"The variable {title.variable} of {title.name} is assumed {sign}, "
                 f"but in row {rows.named(k)!r} its {side} bound is "
                 f"{amount(bound.full(rows.count)[k])}. Drop the assumption, or change the bound."
             )
 
 
-def user_rows(data: Dataset, group: Group) -> Rows:
-    rows = Rows(
-        group.count, *bounds_of(data, "users", group), function_values(data, "eta", group), group.rows, data.row_names
-    )
-    check_variable(data, "eta", group.shape, rows)
+def user_rows(data: Dataset, group: Group, role: str = "eta") -> Rows:
+    lower, upper = bounds_of(data, "users", group)
+    rows = Rows(group.count, lower, upper, function_values(data, role, group), group.rows, data.row_names)
+    check_variable(data, role, group.shape, rows)
     return rows
 
 
 def check_cells(data: Dataset) -> None:
     """Raise now what the first solve would raise about the tables."""
-    for group in data.layout.groups["eta"]:
-        user_rows(data, group)
-    for role in ("mu", "phi"):
-        for group in data.layout.groups[role]:
-            function_values(data, role, group)
-            bounds_of(data, "classes", group)
+    for role, groups in data.layout.groups.items():
+        for group in groups:
+            if data.usages[role].title.table == "users":
+                user_rows(data, group, role)
+            else:
+                function_values(data, role, group)
+                bounds_of(data, "classes", group)

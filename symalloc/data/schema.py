@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +10,12 @@ import numpy as np
 from symalloc.data.labels import NO_CLASS, as_labels, positions
 from symalloc.data.tables import Table, shown, suggestion
 from symalloc.errors import InputError
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, Formula
+from symalloc.runtime.program import Title
 
 ROLES = ("eta", "mu", "phi")
-VARIABLE = {"eta": "y", "mu": "x", "phi": "x"}
+SIDES = ("lower", "upper")
+SENSES = ("<=", "==", ">=")
 
 
 class Needs(NamedTuple):
@@ -23,19 +25,25 @@ class Needs(NamedTuple):
     numbers: tuple[str, ...]  # lifted out of expressions that differ only in them
     assumed: tuple[tuple[str, str], ...]  # a symbol, and something that SymPy assumed of it
     variable: tuple[str, ...]  # what SymPy assumed of the variable
+    vectors: tuple[str, ...] = ()  # the symbols that stand for array columns
+    alike: tuple[tuple[str, ...], ...] = ()  # those that need one length in each row
+    ascending: tuple[str, ...] = ()
+    span: Formula | None = None  # from `symbols` and `numbers`, the least and the most amount that it allows
 
 
 class Usage(NamedTuple):
     """How the shapes of one role are dealt out: to all rows, to each `label`, or to each `row`."""
 
+    title: Title
     by: str
     needs: tuple[Needs, ...]
     shapes: Any = ()  # for each entry, its shape
     numbers: Any = ()  # for each place in `Needs.numbers`, its value in each entry
     labels: Any = ()
 
-    def entries(self, role: str, labels: Array, wanted: Array, positional: bool) -> Array:
+    def entries(self, labels: Array, wanted: Array, positional: bool) -> Array:
         """Each class's entry. Only `wanted` classes need one."""
+        role = self.title.name
         if self.by == "row" and positional:
             if len(self.shapes) != len(labels):
                 raise InputError(f"{role} has {len(self.shapes)} expressions, but there are {len(labels)} classes.")
@@ -49,23 +57,49 @@ class Usage(NamedTuple):
         return found
 
 
+class Form(NamedTuple):
+    """A problem without its data."""
+
+    usages: Mapping[str, Usage]  # of each role, and of each of the SIDES that is a formula
+    sense: str
+    by: Hashable = "class"
+    bounds: tuple[Hashable, Hashable] = SIDES  # the users': a header, or a tuple that holds one number
+
+    @property
+    def equal(self) -> bool:
+        return self.sense == "=="
+
+    @property
+    def priced(self) -> bool:
+        """Whether each user has its own use."""
+        return self.usages["phi"].title.variable == "y"
+
+    @property
+    def objective_sign(self) -> int:
+        return self.usages["eta"].title.sign
+
+    @property
+    def use_sign(self) -> int:
+        return self.usages["phi"].title.sign
+
+
 class Source(NamedTuple):
     table: str
     header: Hashable
 
 
-def bind(role: str, name: str, tables: dict[str, Table]) -> Source:
+def bind(title: Title, name: str, tables: dict[str, Table]) -> Source:
     """The column that the symbol `name` stands for."""
-    searched = [table for table in tables.values() if role == "eta" or table.title != "users"]
+    role, of_users = title.name, title.table == "users"
+    searched = [table for table in tables.values() if of_users or table.title != "users"]
     for table in searched:
         if name in table.headers:
             return Source(table.title, name)
-    other = "x" if role == "eta" else "y"
-    if name == other:
-        whose = "a class's total" if other == "x" else "a user's amount"
+    if name in ("x", "y"):
+        whose = "a class's total" if name == "x" else "a user's amount"
+        advice = "columns and parameters" if title.role in SIDES else title.variable
         raise InputError(
-            f"{role} contains {other}, which is {whose}. Write {role} in {VARIABLE[role]}, "
-            f"or add a column named {other!r}."
+            f"{role} contains {name}, which is {whose}. Write {role} in {advice}, or add a column named {name!r}."
         )
     matches = [Source(table.title, header) for table in searched for header in table.loose_matches(name)]
     if len(matches) == 1:
@@ -74,13 +108,14 @@ def bind(role: str, name: str, tables: dict[str, Table]) -> Source:
         listed = " and ".join(f"{match.header!r} of {match.table}" for match in matches)
         raise InputError(f"The symbol {name!r} in {role} matches {listed}. Rename one to exactly {name!r}.")
     headers = [header for table in searched for header in table.headers]
-    hint = suggestion(name, [*headers, VARIABLE[role]])
-    if role != "eta" and tables["users"].loose_matches(name):
+    hint = suggestion(name, [*headers, title.variable])
+    if not of_users and tables["users"].loose_matches(name):
         hint = f" It is a column of users, but {role} belongs to a class."
+        hint += " For each user's own use, write phi in y." * (role == "phi")
     elif name in ("e", "E"):
         hint += " For Euler's number, write exp(1)."
-    elif name in ("inf", "oo"):
-        hint = " An expression cannot hold infinity: leave that limit out."
+    elif name == "inf":
+        hint = " For infinity, write oo."
     elif not hint and headers:
         hint = f" They have {', '.join(map(shown, headers[:8]))}{', ...' * (len(headers) > 8)}."
     places = ", ".join(table.title for table in searched[:-1]) + " or parameters"

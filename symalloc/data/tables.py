@@ -1,17 +1,15 @@
-"""Mappings of columns and pandas, Polars and Arrow tables, behind one small interface."""
+"""Mappings of columns, lists of records, and pandas, Polars and Arrow tables, behind one small interface."""
 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array
-
-RESERVED = ("class", "lower", "upper")
 
 
 def loosely(header: object) -> str:
@@ -38,14 +36,33 @@ def is_missing(value: Any) -> bool:
     return isinstance(value, float | np.floating) and bool(value != value)
 
 
+def is_vector(cell: object) -> bool:
+    return not isinstance(cell, str | bytes | Mapping | set | frozenset) and np.iterable(cell)
+
+
+class Shared:
+    """One vector for all rows."""
+
+    def __init__(self, cells: Any) -> None:
+        self.cells = cells
+
+
+def holds_vectors(cells: Any) -> bool:
+    if type(cells) is not np.ndarray:
+        return isinstance(cells, Shared)
+    return cells.ndim == 2 or (cells.dtype == object and is_vector(next((c for c in cells if not is_missing(c)), 0)))
+
+
 def missing_cells(cells: Array) -> Array:
+    if cells.ndim == 2:
+        return np.logical_and.reduce(missing_cells(cells.ravel()).reshape(cells.shape), axis=1)
     if cells.dtype.kind in "fOUT":
         return np.isnan(cells) if cells.dtype.kind == "f" else np.frompyfunc(is_missing, 1, 1)(cells).astype(bool)
     return np.zeros(len(cells), bool)
 
 
 def _cells(column: Any, header: object, title: str) -> Any:
-    """A scalar as it is, and anything else as an array of one dimension. Nothing is copied needlessly."""
+    """A scalar as it is, and anything else as an array with one cell or one vector in each row."""
     if type(column) is not np.ndarray:
         if isinstance(column, Mapping | set | frozenset):
             raise InputError(f"Column {header!r} of {title} is a {type(column).__name__}; give a list, in row order.")
@@ -59,9 +76,19 @@ def _cells(column: Any, header: object, title: str) -> Any:
             items = list(column)
             plain = set(map(type, items)) in ({float}, {int})
             column = np.array(items) if plain else np.fromiter(items, object, len(items))
-    if column.ndim > 1:
-        raise InputError(f"Column {header!r} of {title} has shape {column.shape}; it needs one value in each row.")
+    if column.ndim > 2:
+        raise InputError(f"Column {header!r} of {title} has shape {column.shape}; a row holds a value or a vector.")
     return column if column.ndim else column.item()
+
+
+def _by_column(records: Sequence[Any], title: str) -> dict[Any, list[Any]]:
+    rows = [record._asdict() if hasattr(record, "_asdict") else record for record in records]
+    for k, row in enumerate(rows):
+        if not isinstance(row, Mapping):
+            raise InputError(
+                f"Row {k} of {title} is a {type(row).__name__}. In a list, each row is a mapping of names to values."
+            )
+    return {header: [row.get(header) for row in rows] for header in {header: None for row in rows for header in row}}
 
 
 class Table:
@@ -74,6 +101,10 @@ class Table:
         self.length: int | None = None
         self._source = source
         self._read: dict[Any, Any] = {}
+        if isinstance(source, list | tuple):
+            self._source = _by_column(source, title)
+            self.headers, self.length = list(self._source), len(source)
+            return
         if self.is_frame:
             self._open_frame(source)
             return
@@ -108,7 +139,7 @@ class Table:
             names = frame.dtype.names if isinstance(frame, np.ndarray) else getattr(frame, "columns", None)
         if names is None or not hasattr(frame, "__len__"):
             raise InputError(
-                f"{self.title} must be a mapping of columns or a pandas, Polars or Arrow table, "
+                f"{self.title} must be a mapping of columns, a list of records, or a pandas, Polars or Arrow table, "
                 f"not a {type(frame).__name__}."
             )
         self.headers, self.length = list(names), len(frame)
@@ -122,10 +153,10 @@ class Table:
             self._read[header] = _cells(self._source[header], header, self.title)
         return self._read[header]
 
-    def loose_matches(self, name: str) -> list[Any]:
+    def loose_matches(self, name: Hashable) -> list[Any]:
         return [header for header in self.headers if loosely(header) == loosely(name)]
 
-    def find(self, name: str) -> Any:
+    def find(self, name: Hashable) -> Any:
         """The header that means `name`, or None."""
         if name in self.headers:
             return name

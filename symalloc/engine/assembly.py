@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,18 +11,19 @@ from symalloc.checks.joints import check_joints
 from symalloc.checks.prover import Prover
 from symalloc.data.columns import Column
 from symalloc.data.dataset import Dataset
-from symalloc.data.layout import runs_from
+from symalloc.data.layout import Group, runs_from
 from symalloc.data.rows import Rows, bounds_of, check_variable, function_values, user_rows
 from symalloc.engine.class_ranges import class_ranges
 from symalloc.errors import ConvexityError, DomainError
 from symalloc.methods.limits import has_slack
 from symalloc.methods.market import Instance
 from symalloc.passes.backend import Backend
-from symalloc.passes.blocks import Block, Cut, cut
-from symalloc.passes.cohorts import Cohort, Family, family_of
+from symalloc.passes.blocks import Cut, cut
+from symalloc.passes.cohorts import family_of
 from symalloc.passes.costs import Classes, Function
 from symalloc.passes.users import LocalUsers, Users
-from symalloc.runtime.program import Curve, Program
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.program import Program
 
 FEWEST_MERGED = 200  # with fewer classes, a search in each costs less than compiling the merged formulas
 
@@ -63,78 +65,94 @@ class Assembly:
         self.program, self.backend, self.checker, self.data = program, backend, checker, data
         self.doubts: list[str] = []
         self.phi_is_proved = True
+        self.cuts: dict[str, list[Cut]] = {}
+        self.rows: dict[str, list[Rows]] = {}
 
-    def _checked(self, shapes: list[tuple[Curve, Rows]]) -> list[Cut]:
-        cuts = [(cut(curve, self.backend.functions, rows), rows) for curve, rows in shapes]
-        self.doubts += self.checker.check(cuts)
-        return [shape for shape, _ in cuts]
+    def _checked(self, role: str, rows_of: Callable[[Group], Rows]) -> list[Cut]:
+        curves, groups = getattr(self.program, role), self.data.layout.groups[role]
+        self.rows[role] = rows = [rows_of(group) for group in groups]
+        self.cuts[role] = [
+            cut(curves[g.shape], self.backend.functions, own) for g, own in zip(groups, rows, strict=True)
+        ]
+        doubts = self.checker.check(list(zip(self.cuts[role], rows, strict=True)))
+        self.doubts += doubts
+        self.phi_is_proved = self.phi_is_proved and not (doubts and role == "phi")
+        return self.cuts[role]
 
-    def _fees(self) -> list[Cut]:
-        groups = self.data.layout.groups["eta"]
-        return self._checked([(self.program.eta[group.shape], user_rows(self.data, group)) for group in groups])
+    def _of_users(self, role: str) -> list[Cut]:
+        return self._checked(role, lambda group: user_rows(self.data, group, role))
+
+    def _of_classes(self, role: str, floor: Column, ceiling: Column) -> list[Cut]:
+        def rows_of(group: Group) -> Rows:
+            values = function_values(self.data, role, group)
+            rows = Rows(group.count, floor.at(group.rows), ceiling.at(group.rows), values, group.rows)
+            check_variable(self.data, role, group.shape, rows)
+            return rows
+
+        return self._checked(role, rows_of)
+
+    def _net(self, k: int, rows: Rows) -> Cut:
+        """The net function of the k-th groups, whose parts are checked already."""
+        groups = self.data.layout.groups
+        curve = next(c for c in self.program.net if all(groups[part.role][k].shape == part.shape for part in c.parts))
+        values = {new: self.rows[part.role][k].values[old] for part in curve.parts for old, new in part.columns}
+        return cut(curve, self.backend.functions, rows._replace(values=values))
 
     def users(self) -> LocalUsers:
-        classes, groups = len(self.data.labels), self.data.layout.groups["eta"]
-        families = [
-            family_of(group, shape, classes, self.backend) for group, shape in zip(groups, self._fees(), strict=True)
-        ]
+        classes, groups, shapes = len(self.data.labels), self.data.layout.groups["eta"], self._of_users("eta")
+        if self.data.form.priced:
+            self._of_users("phi")
+            shapes = [self._net(k, rows) for k, rows in enumerate(self.rows["eta"])]
+        families = [family_of(group, shape, classes, self.backend) for group, shape in zip(groups, shapes, strict=True)]
         return LocalUsers(families, self.data.count, classes, self.backend)
 
-    def _costs(self, role: str, floor: Column, ceiling: Column) -> list[Cut]:
-        data, shapes = self.data, []
-        for group in data.layout.groups[role]:
-            rows = Rows(
-                group.count,
-                floor.at(group.rows),
-                ceiling.at(group.rows),
-                function_values(data, role, group),
-                group.rows,
-            )
-            check_variable(data, role, group.shape, rows)
-            shapes.append((getattr(self.program, role)[group.shape], rows))
-        return self._checked(shapes)
+    def _instance(self, users: Users, mu: list[Cut], phi: list[Cut], floor: Array, ceiling: Array) -> Instance:
+        """Here a total to reach becomes one to stay within."""
+        form, count = self.data.form, len(floor)
+        classes = Classes(Function(mu, count, self.backend), Function(phi, count, self.backend), floor, ceiling)
+        return Instance(users, classes, form.use_sign * self.data.capacity, form.equal, self.backend)
 
     def instance(self, users: Users) -> Instance:
-        data, size = self.data, len(self.data.labels)
-        floor, ceiling = class_ranges(data, users.survey, self.backend)
-        mu, known = Function(self._costs("mu", floor, ceiling), size, self.backend), len(self.doubts)
-        classes = Classes(
-            mu, Function(self._costs("phi", floor, ceiling), size, self.backend), floor.values, ceiling.values
-        )
-        self.phi_is_proved = len(self.doubts) == known
-        return Instance(users, classes, data.capacity, data.equal, self.backend)
+        floor, ceiling = class_ranges(self.data, users.survey, self.backend)
+        mu = self._of_classes("mu", floor, ceiling)
+        phi = [] if self.data.form.priced else self._of_classes("phi", floor, ceiling)
+        return self._instance(users, mu, phi, floor.values, ceiling.values)
 
-    def merged(self) -> tuple[Instance, list[Cut]] | None:
-        """The problem as one class of users with the function eta - mu and the use phi; and those three.
+    def merged(self) -> Instance | None:
+        """The problem as one class of users, each with the function eta - mu and with its own use.
 
         None unless each class has one user, and the problem is proved convex and has capacity to spare.
         """
-        data, net = self.data, self.program.net
-        if net is None or not FEWEST_MERGED <= data.count == len(data.labels):
+        data = self.data
+        if data.form.priced or not self.program.net or not has_single_users(data):
             return None
-        (group,) = data.layout.groups["eta"]
-        if data.blank_users is not None or data.blank_classes is not None or not (group.runs and group.runs.direct):
-            return None
-        (fee,), (lower, upper) = self._fees(), bounds_of(data, "classes", data.layout.groups["mu"][0])
-        rows = fee.blocks[0].rows
+        self._of_users("eta")
+        (rows,), (lower, upper) = self.rows["eta"], bounds_of(data, "classes", data.layout.groups["mu"][0])
         floor = rows.lower if lower.high <= rows.lower.low else _combined(np.maximum, rows.lower, lower)
         ceiling = rows.upper if upper.low >= rows.upper.high else _combined(np.minimum, rows.upper, upper)
         if floor.high > ceiling.low and np.any(floor.values > ceiling.values):
             return None
-        cuts = [fee, *self._costs("mu", floor, ceiling), *self._costs("phi", floor, ceiling)]
-        parts = [shape.blocks[0] for shape in cuts]
-        values = {
-            f"{part.branch.name}_{name}": part.rows.values[name] for part in parts for name in part.branch.columns
-        }
-        block = Block(
-            net, net.branches[0], self.backend.functions, Rows(data.count, floor, ceiling, values, group.rows)
+        for role in ("mu", "phi"):
+            self._of_classes(role, floor, ceiling)
+        everyone = Group(
+            0, data.count, rows.positions, None, np.broadcast_to(0, data.count), runs_from(np.array([0, data.count]))
         )
-        cohort = Cohort(block, np.broadcast_to(0, data.count), runs_from(np.array([0, data.count])), 1, self.backend)
-        users = LocalUsers([Family(Cut(group.rows, [block], None), [cohort])], data.count, 1, self.backend)
-        nothing = Function([], 1, self.backend)
-        classes = Classes(nothing, nothing, users.survey["floor"].copy(), users.survey["ceiling"].copy())
-        instance = Instance(users, classes, data.capacity, data.equal, self.backend)
-        return (instance, cuts) if not self.doubts and has_slack(instance) else None
+        family = family_of(everyone, self._net(0, rows._replace(lower=floor, upper=ceiling)), 1, self.backend)
+        users = LocalUsers([family], data.count, 1, self.backend)
+        instance = self._instance(users, [], [], users.survey["floor"].copy(), users.survey["ceiling"].copy())
+        return instance if not self.doubts and has_slack(instance) else None
+
+
+def has_single_users(data: Dataset) -> bool:
+    """Whether there are many classes, and each has one user."""
+    if (
+        not FEWEST_MERGED <= data.count == len(data.labels)
+        or data.blank_users is not None
+        or data.blank_classes is not None
+    ):
+        return False
+    runs = data.layout.groups["eta"][0].runs
+    return runs is not None and runs.direct
 
 
 def _combined(operation: np.ufunc, users: Column, classes: Column) -> Column:

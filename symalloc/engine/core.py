@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +9,16 @@ import numpy as np
 
 from symalloc.certificate.verdict import Certificate
 from symalloc.data.dataset import Dataset
+from symalloc.data.schema import Form
 from symalloc.engine.assembly import Assembly, Checker
 from symalloc.engine.diagnoses import refuse_endless
+from symalloc.engine.extremes import capacity_range, confined, limit_reached, priced_at_limit
 from symalloc.engine.implied import with_implied_bounds
-from symalloc.engine.witnesses import Witness, class_witnesses, cut_witnesses, user_witnesses
+from symalloc.engine.witnesses import Witness, class_witnesses, user_witnesses
 from symalloc.errors import InfeasibleError
-from symalloc.methods.limits import Limit, capacity_range, limit_reached, price_at_limit
+from symalloc.methods.limits import Limit
 from symalloc.methods.market import Instance, Start
-from symalloc.methods.priced import solve_priced
+from symalloc.methods.priced import without_capacity
 from symalloc.methods.recovery import Answer
 from symalloc.passes.backend import Backend
 from symalloc.passes.users import Users
@@ -33,7 +34,17 @@ class Request(NamedTuple):
     witnessed: bool = False  # whether to sample the formulas at the answer, for a check against the expressions
 
 
+class Figures(NamedTuple):
+    """In the user's own terms."""
+
+    objective: float
+    capacity_used: float
+    capacity_price: float
+
+
 class Result(NamedTuple):
+    """In the engine's form: a fee is maximised, and a use is limited from above."""
+
     y: Any  # an array, or a Dask collection
     prices: Array | None  # of the classes. With one user in each, that user's slope serves.
     price: float
@@ -43,6 +54,10 @@ class Result(NamedTuple):
     passes: int
     survey: Array | None
     witnesses: list[Witness]
+
+    def figures(self, form: Form) -> Figures:
+        fee, use, found = form.objective_sign, form.use_sign, self.certificate
+        return Figures(fee * found.objective + 0.0, use * found.used + 0.0, fee * use * float(self.price) + 0.0)
 
 
 class Engine:
@@ -63,43 +78,45 @@ class Engine:
             if assembly.doubts and remote is None and (narrower := with_implied_bounds(assembly, instance)) is not None:
                 assembly = self.assembly(narrower)
                 instance = assembly.instance(assembly.users())
-            limit = limit_reached(instance)
-            answer = self._answer(instance, request) if limit is None else self._at_limit(instance, limit, request)
-            users, witnesses = instance.users, []
-            passes = users.passes
+            users, survey, limit = instance.users, instance.users.survey, limit_reached(instance, data.form)
+            if limit is None:
+                answer = self._answer(instance, request, data.form)
+            elif remote is not None and limit.prices is not None:  # partitions have no bounds to narrow
+                answer = self._answer(instance._replace(capacity=limit.use), request, data.form)
+            else:
+                users, answer = self._at_limit(assembly, instance, limit, request.tol)
+            passes, witnesses = users.passes, []
             if request.witnessed:
                 witnesses = users.inspect(user_witnesses) + class_witnesses(instance.classes, answer.certificate.x)
             doubt = next(iter(assembly.doubts), None)
-            return Result(users.amounts(), *answer[:3], doubt, answer.iterations, passes, users.survey, witnesses)
+            return Result(users.amounts(), *answer[:3], doubt, answer.iterations, passes, survey, witnesses)
 
-    def _answer(self, instance: Instance, request: Request) -> Answer:
+    def _answer(self, instance: Instance, request: Request, form: Form, merged: bool = False) -> Answer:
         answer = self.method(instance, request.start, request.tol)
-        refuse_endless(instance, answer)
+        refuse_endless(instance, answer, form, merged)
         return answer
 
-    def _at_limit(self, instance: Instance, limit: Limit, request: Request) -> Answer:
+    def _at_limit(self, assembly: Assembly, instance: Instance, limit: Limit, tol: float) -> tuple[Users, Answer]:
         """Every allocation within the narrowed bounds fits, and no other does, so the capacity drops out."""
-        classes = instance.classes._replace(floor=limit.floor, ceiling=limit.ceiling)
+        data = assembly.data
+        narrowed = instance._replace(classes=instance.classes._replace(floor=limit.floor, ceiling=limit.ceiling))
+        if limit.prices is not None:
+            within = self.assembly(confined(data, instance, limit))
+            narrowed = within.instance(within.users())
         try:
-            answer = self._answer(
-                instance._replace(classes=classes, capacity=math.inf, equal=False), Request(request.tol)
-            )
+            answer = self._answer(without_capacity(narrowed), Request(tol), data.form)
         except InfeasibleError as error:
-            error.capacity_range = capacity_range(instance)
+            error.capacity_range = capacity_range(instance, data.form)
             raise
-        x = np.clip(answer.certificate.x, limit.floor, limit.ceiling)
-        return answer._replace(price=price_at_limit(instance, x, answer.prices, limit.side))
+        return narrowed.users, priced_at_limit(assembly, instance, limit, answer, narrowed.users)
 
     def _solve_merged(self, assembly: Assembly, request: Request) -> Result | None:
         """With one user in each class, the classes drop out: each user bears its class's cost and use itself."""
-        merged = assembly.merged()
-        if merged is None:
+        if (instance := assembly.merged()) is None:
             return None
-        instance, cuts = merged
-        answer = solve_priced(instance, request.start, request.tol)
-        refuse_endless(instance, answer, merged=True)
-        y, rows, passes = instance.users.amounts(), cuts[0].positions, instance.users.passes
-        x = y.copy() if rows is None else y[rows]
-        witnesses = [witness for cut in cuts for witness in cut_witnesses(cut, x)] if request.witnessed else []
-        certificate = answer.certificate._replace(x=x)
+        answer = self._answer(instance, request._replace(start=Start(request.start.price)), assembly.data.form, True)
+        users, rows = instance.users, assembly.rows["eta"][0].positions
+        y, passes = users.amounts(), users.passes
+        certificate = answer.certificate._replace(x=y.copy() if rows is None else y[rows])
+        witnesses = users.inspect(user_witnesses) if request.witnessed else []
         return Result(y, None, answer.price, certificate, None, answer.iterations, passes, None, witnesses)

@@ -8,8 +8,9 @@ from collections.abc import Hashable
 import numpy as np
 
 from symalloc.certificate.users import held_rows
+from symalloc.data.schema import Form
+from symalloc.engine.extremes import capacity_range
 from symalloc.errors import InfeasibleError, UnboundedError
-from symalloc.methods.limits import capacity_range
 from symalloc.methods.market import Instance
 from symalloc.methods.recovery import Answer
 from symalloc.passes.cohorts import Holdings
@@ -43,7 +44,7 @@ def _at_poles(holdings: Holdings) -> list[tuple[int, int]]:
     return found
 
 
-def refuse_endless(instance: Instance, answer: Answer, merged: bool = False) -> None:
+def refuse_endless(instance: Instance, answer: Answer, form: Form, merged: bool = False) -> None:
     """Where the instance has `merged` each class with its one user, the users are in the order of the classes."""
     certificate, users = answer.certificate, instance.users
     if certificate.largest >= HUGE:
@@ -62,7 +63,7 @@ def refuse_endless(instance: Instance, answer: Answer, merged: bool = False) -> 
         if found:
             raise InfeasibleError(
                 f"No allocation has a finite objective: the bounds and the capacity hold the class in row "
-                f"{min(found)}, or one of its users, at a pole such as log(0). Raise the capacity or widen the bounds.",
-                None if merged else capacity_range(instance),
+                f"{min(found)}, or one of its users, at a pole such as log(0). Ease the capacity or widen the bounds.",
+                None if merged else capacity_range(instance, form),
                 min(found),
             )

@@ -9,6 +9,7 @@ from symalloc.engine.assembly import Assembly
 from symalloc.engine.class_ranges import class_bounds
 from symalloc.methods.limits import totals_that_fit
 from symalloc.methods.market import Instance
+from symalloc.passes.costs import Classes, Function
 from symalloc.runtime.lanes import Array, Cells
 from symalloc.runtime.tolerances import FAR, HUGE, ROUGH
 
@@ -25,8 +26,13 @@ def _with_margin(own: tuple[Cells, Cells], low: Array, high: Array) -> tuple[Arr
 def with_implied_bounds(assembly: Assembly, instance: Instance) -> Dataset | None:
     """The same problem, with the same feasible allocations. None if no bound gets narrower."""
     data, survey, classes = assembly.data, instance.users.survey, instance.classes
-    low, high = totals_that_fit(instance) if assembly.phi_is_proved else (classes.floor, classes.ceiling)
     lower, upper = (data.bound("users", name).full(data.count) for name in ("lower", "upper"))
+    (low, high), fitting = (classes.floor, classes.ceiling), (lower, upper)
+    if assembly.phi_is_proved and classes.priced:  # each user then stands to the capacity as a class does
+        use = Function(assembly.cuts["phi"], data.count, assembly.backend)
+        fitting = totals_that_fit(instance._replace(classes=Classes(use, use, *np.nan_to_num(fitting))), 0.0)
+    elif assembly.phi_is_proved:
+        low, high = totals_that_fit(instance, survey["span"])
     codes = np.maximum(data.codes, 0)
     # A user can take what its class may, less the least that the others take; and the other way round.
     most = np.where(survey["floor"] > -HUGE, high - survey["floor"] + ROUGH * survey["span"], FAR)[codes]
@@ -34,7 +40,10 @@ def with_implied_bounds(assembly: Assembly, instance: Instance) -> Dataset | Non
     alone = (np.bincount(codes, minlength=len(low)) == 1)[codes]
     first = np.where(alone, low[codes], np.fmax(lower, np.where(least < HUGE, upper - least, -FAR)))
     last = np.where(alone, high[codes], np.fmin(upper, np.where(most < HUGE, lower + most, FAR)))
+    first, last = np.fmax(first, fitting[0]), np.fmin(last, fitting[1])
     users = _with_margin((lower, upper), first, np.maximum(first, last))
     if not ((users[0] > lower) | (users[1] < upper)).any() or (low > high).any():
         return None
+    if classes.priced:  # their users' bounds narrow them
+        return data.with_bounds("users", *users)
     return data.with_bounds("users", *users).with_bounds("classes", *_with_margin(class_bounds(data), low, high))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from symalloc.data.dataset import Dataset
+from symalloc.data.dataset import open_tables
+from symalloc.data.replacing import dataset_of
+from symalloc.data.schema import Form
 from symalloc.engine.core import Engine, Request
 from symalloc.engine.shortfalls import read_tol, unconverged, warn_of_doubts
 from symalloc.runtime.lanes import Array
@@ -19,10 +21,14 @@ class Solution(NamedTuple):
     certified: bool
 
 
-def solve_standalone(engine: Engine, data: Dataset, tol: float) -> Solution:
+def solve_standalone(
+    engine: Engine, form: Form, tables: tuple[object, object, object], capacity: object, tol: float
+) -> Solution:
+    data = dataset_of(form, open_tables(*tables), capacity)
     result = engine.solve(data, Request(read_tol(tol)))
     found = result.certificate
-    solution = Solution(result.y, found.x, found.objective, result.price, found.gap, result.doubt is None)
+    figures = result.figures(data.form)
+    solution = Solution(result.y, found.x, figures.objective, figures.capacity_price, found.gap, result.doubt is None)
     warn_of_doubts(result, tol)
     if not found.converged and (solution.certified or not found.feasible):
         raise unconverged(result, engine.program.method, tol, solution)

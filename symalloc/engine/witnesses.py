@@ -2,29 +2,50 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.passes.blocks import Cut
+from symalloc.errors import DomainError
+from symalloc.passes.blocks import Block, Cut, cut
 from symalloc.passes.cohorts import Holdings
 from symalloc.passes.costs import Classes
-from symalloc.runtime.lanes import Array, take
+from symalloc.runtime.lanes import Array, Lane, Vectors, take
+from symalloc.runtime.vectors import length_of
 
 MOST_ROWS = 1_000  # of one block, from which the witnesses are chosen
+MOST_ENTRIES = 8
 
 
 class Witness(NamedTuple):
     curve: str
     row: Hashable
-    columns: dict[str, float]
+    columns: dict[str, float | list[float]]
+    charges: tuple[float, float]  # of a net function: the capacity price, and the weight on the fee
     at: float
     room: float  # how far, and which way, the formula holds from there
     value: float
     value_error: float
     slope: float
     slope_error: float
+
+
+def _shortened(block: Block, chosen: Array) -> Cut:
+    """The chosen rows with the first entries of their vectors, so that the check does not grow with those."""
+    values = {name: block.rows.values[name].at(chosen) for name in block.curve.columns}
+    for name, column in values.items():
+        if type(column.values) is Vectors:
+            _, starts, stops = column.values
+            values[name] = column._replace(
+                values=column.values._replace(stops=np.minimum(stops, starts + MOST_ENTRIES))
+            )
+    return cut(block.curve, block.functions, block.subset(chosen).rows._replace(values=values))
+
+
+def plain_cell(cell: Lane) -> float | list[float]:
+    return cell.entries[cell.starts : cell.stops].tolist() if type(cell) is Vectors else float(cell)
 
 
 def cut_witnesses(shape: Cut, amounts: Array) -> list[Witness]:
@@ -35,14 +56,17 @@ def cut_witnesses(shape: Cut, amounts: Array) -> list[Witness]:
         lower, upper = (bound[rows] for bound in block.bounds())
         at = np.clip(amounts[rows if block.part is None else block.part.parents[rows]], lower, upper)
         chosen = np.unique([at.argmin(), at.argmax(), np.minimum(at - lower, upper - at).argmax()])
-        columns = [block.rows.values[name].values for name in block.curve.columns]
-        for k, point in zip(chosen, block.subset(rows[chosen]).measure(at[chosen]), strict=True):
-            values = dict(zip(block.curve.columns, map(float, take(tuple(columns), rows[k])), strict=True))
-            room = max(upper[k] - at[k], lower[k] - at[k], key=abs)
-            figures = point["value"], point["value_error"] + point["shortfall"], point["left"], point["slope_error"]
-            found.append(
-                Witness(block.curve.name, block.rows.named(rows[k]), values, at[k], room, *map(float, figures))
-            )
+        columns = tuple(block.rows.values[name].values for name in block.curve.columns)
+        if any(type(column) is Vectors and np.max(length_of(column)) > MOST_ENTRIES for column in columns):
+            with contextlib.suppress(DomainError):  # fewer entries make another function, which may have none there
+                found += cut_witnesses(_shortened(block, rows[chosen]), at[chosen])
+            continue
+        for charges in [(0.0, 1.0), (1.0, 0.0)][: 1 + block.branch.priced]:
+            for k, point in zip(chosen, block.subset(rows[chosen]).measure(at[chosen], *charges), strict=True):
+                values = dict(zip(block.curve.columns, map(plain_cell, take(columns, rows[k])), strict=True))
+                room, name = max(upper[k] - at[k], lower[k] - at[k], key=abs), block.rows.named(rows[k])
+                figures = point["value"], point["value_error"] + point["shortfall"], point["left"], point["slope_error"]
+                found.append(Witness(block.curve.name, name, values, charges, at[k], room, *map(float, figures)))
     return found
 
 

@@ -24,10 +24,10 @@ from symalloc.methods.price_brackets import (
     record_steps,
     reopen_brackets,
 )
-from symalloc.methods.recovery import WIDENINGS, Answer, conclude
+from symalloc.methods.recovery import WIDENINGS, Settlement, settle
 from symalloc.methods.sampling import sampled
 from symalloc.passes.points import POINT
-from symalloc.passes.users import Demand, LocalUsers
+from symalloc.passes.users import LocalUsers
 from symalloc.runtime.bracket import MOST_STEPS, is_closed, relative_move
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.lanes import Array, clip
@@ -38,12 +38,12 @@ CLOSE_ENOUGH = 1e-7  # after a Newton step this small, the next probe meets BALA
 MOST_PASSES = (MOST_PRICES + 1) * (MOST_STEPS + 1) + MOST_ESTIMATES + 2 * len(WIDENINGS) + 10
 
 
-def solve_bs(instance: Instance, start: Start, tol: float) -> Answer:
+def solve_bs(instance: Instance, start: Start) -> Settlement:
     sample = sampled(instance)
     if sample is not None:
         start = newton_start(instance, _on_sample(sample, start) if start.prices is None else start)
     market = BracketedSearch(instance, start)
-    return conclude(instance, market, CapacitySearch(instance, market).run(start.price), tol)
+    return settle(instance, market, CapacitySearch(instance, market).run(start.price))
 
 
 def _on_sample(sample: Instance, start: Start) -> Start:
@@ -51,7 +51,7 @@ def _on_sample(sample: Instance, start: Start) -> Start:
     return Start(ends.price, ends.under.outcome["price"])
 
 
-def _quickest(instance: Instance) -> Callable[[Array, float], Demand] | None:
+def _quickest(instance: Instance) -> Callable[[Array], Array] | None:
     users = instance.users
     return users.estimate if isinstance(users, LocalUsers) and not users.has_steps else None
 
@@ -69,7 +69,7 @@ def newton_start(instance: Instance, start: Start) -> Start:
         if not CLOSE_ENOUGH < move < 0.5 * before:
             break
         before, market.prices[:] = move, start.prices
-        market.probe(market.bounds, price)
+        market.probe(market.bounds)
     return start
 
 
@@ -81,7 +81,7 @@ class BracketedSearch:
         instance: Instance,
         start: Start,
         accuracy: float = BALANCE,
-        demand: Callable[[Array, float], Demand] | None = None,
+        demand: Callable[[Array], Array] | None = None,
     ) -> None:
         self.ask = demand or instance.users.demand
         self.instance, self.accuracy, self.kernel = instance, accuracy, instance.backend.kernel
@@ -93,10 +93,10 @@ class BracketedSearch:
         if guess is None:
             guess = mu.at(self.points)["right"] + start.price * phi.at(self.points)["right"]
         self.kernel(first_prices)(instance.users.survey, np.ascontiguousarray(guess), self.prices)
-        self.probe(self.bounds, start.price)
+        self.probe(self.bounds)
 
-    def probe(self, bounds: Bounds, price: float) -> None:
-        self.demand = self.ask(self.prices, price).sums
+    def probe(self, bounds: Bounds) -> None:
+        self.demand = self.ask(self.prices)
         self.kernel(place_probes)(self.state[0], self.prices, self.demand, bounds, self.accuracy, self.points)
         self.costs = self.instance.classes.mu.at(self.points), self.instance.classes.phi.at(self.points)
 
@@ -120,7 +120,7 @@ class BracketedSearch:
                 break
             if hurry and step and hurry(estimate := reply_of(outcome, price, self.instance.backend)):
                 return estimate
-            self.probe(self.bounds, price)
+            self.probe(self.bounds)
         if stepped:
             self._stop_on_steps(price, outcome)
         return reply_of(outcome, price, self.instance.backend)
@@ -141,5 +141,5 @@ class BracketedSearch:
         for step in range(MOST_STEPS + 1):
             if not self._narrow((x, x), price, step, outcome)[0]:
                 break
-            self.probe((x, x), price)
+            self.probe((x, x))
         return Cutoffs(self.state[1]["price"].copy(), self.state[2]["price"].copy(), outcome["price"].copy())

@@ -96,6 +96,8 @@ class CapacitySearch:
         (low, high), over = self.bracket(), self.over
         near, far = over.up if over and self.under else (math.inf, math.inf)
         at_jump = near < high and high - low <= 2.0 * (far - near)
+        if over and self.under and over.worth == over.worth and high - low <= 0.25 * max(over.grain, self.under.grain):
+            return high if high > 0.0 else low
         if not (at_jump or is_closed(low, high) or high - low <= self.accuracy * min(abs(low), abs(high))):
             return None
         if low <= 0.0 <= high and (self.instance.equal or at_jump):
@@ -112,6 +114,10 @@ class CapacitySearch:
             spread = over.used - under.used
             share = (over.used - self.capacity) / spread if 0.0 < spread < HUGE else math.nan
             chord = over.price + min(max(share, LEAST_SHARE), 1.0 - LEAST_SHARE) * (under.price - over.price)
+            if spread > 0.0 and abs(over.worth - under.worth) < math.inf:  # where the dual's tangents cross
+                noise = ROUNDING * (abs(over.worth) + abs(under.worth)) / spread + 0.125 * max(over.grain, under.grain)
+                crossing = min(max((over.worth - under.worth) / spread, over.price + noise), under.price - noise)
+                chord = crossing if under.price - over.price > 3.0 * noise else 0.5 * over.price + 0.5 * under.price
             tangent = tangent if over.price <= tangent <= under.price else math.nan
             # A jump that only one end foresees counts for both.
             first = over.up if over.up[0] < under.price or not under.down[1] > over.price else under.down

@@ -8,7 +8,7 @@ from symalloc.errors import InputError
 from symalloc.methods.bs import BracketedSearch
 from symalloc.methods.capacity import CapacitySearch
 from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
-from symalloc.methods.recovery import Answer, conclude
+from symalloc.methods.recovery import Answer, conclude_roughly
 from symalloc.passes.costs import Function, marginal_cost
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.lanes import Array
@@ -26,12 +26,12 @@ def solve_cgdm(instance: Instance, start: Start, tol: float, from_boundary: bool
     market.accuracy = min(max(OVERSTATEMENT * tol, 1 / OVERSTATEMENT), 0.1)
     while True:
         ends = CapacitySearch(instance, market, 0.1 * market.accuracy).run(start.price)
-        answer = conclude(instance, market, ends, tol, exact=False)
+        answer = conclude_roughly(instance, market, ends, tol)
         if answer.certificate.converged:
             return answer
         best = min(best or (answer, ends), (answer, ends), key=lambda found: found[0].certificate.gap)
         if market.steps_left <= 0 or market.accuracy < EPS:
-            return conclude(instance, market, best[1], tol, exact=False)
+            return conclude_roughly(instance, market, best[1], tol)
         start, market.accuracy, market.resuming = Start(answer.price), market.accuracy / TIGHTENING, True
 
 

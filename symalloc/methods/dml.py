@@ -13,7 +13,7 @@ from symalloc.methods.bs import BracketedSearch
 from symalloc.methods.capacity import CapacitySearch
 from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
 from symalloc.methods.ordering import Schedule, order_users
-from symalloc.methods.recovery import Answer, conclude
+from symalloc.methods.recovery import Answer, conclude_roughly
 from symalloc.methods.sdm import Staircase
 from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import FIRST_STRIDE, HALVINGS, LONGEST_STRIDE, is_closed, split
@@ -35,7 +35,7 @@ def solve_dml(instance: Instance, start: Start, tol: float, adaptive: bool, by_o
         if adaptive and ends.over is not ends.under:  # they were solved only as far as their side needed
             market.adaptive = False
             ends = ends._replace(over=market.reply(ends.over.price, None), under=market.reply(ends.under.price, None))
-        answer = conclude(instance, market, ends, tol, exact=False)
+        answer = conclude_roughly(instance, market, ends, tol)
         if answer.certificate.converged or market.accuracy < EPS:
             return answer
         start, market.accuracy = Start(answer.price), market.accuracy / REFINEMENT
@@ -80,7 +80,7 @@ class NestedSearch:
             if not live.any():
                 break
             middle = theta.middle()
-            theta.keep(live, middle, self.instance.users.demand(middle, price, locate=False).sums["x"] > x)
+            theta.keep(live, middle, self.instance.users.demand(middle, locate=False)["x"] > x)
         return 0.5 * theta.low + 0.5 * theta.high
 
     def reply(self, price: float, hurry: Hurry | None) -> Reply:

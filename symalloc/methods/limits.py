@@ -1,4 +1,4 @@
-"""The least and the most capacity that the bounds allow, and problems that sit right on either."""
+"""The least and the most capacity that the bounds allow, and the price at which an allocation stays on either."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.data.rows import amount
-from symalloc.errors import InfeasibleError
-from symalloc.methods.market import Instance, search_totals
-from symalloc.runtime.lanes import Array, lanes, tally
-from symalloc.runtime.tolerances import FEASIBLE, HUGE, ROUNDING, STEEP, TIE, TINY
+from symalloc.methods.market import Bounds, Instance, search_totals
+from symalloc.runtime.lanes import Array, Cells, Lane, lanes, larger, smaller, tally
+from symalloc.runtime.special import charged
+from symalloc.runtime.tolerances import FEASIBLE, HUGE, STEEP, TIE, TINY
+
+Slopes = tuple[Array, Array]
 
 
 class Limit(NamedTuple):
@@ -23,27 +24,35 @@ class Limit(NamedTuple):
     ceiling: Array
     use: float
     magnitude: float
+    prices: Array | None = None  # where users have their own use: the classes' prices for it
 
 
-def _use_at_bounds(survey: Array, floor: Array, ceiling: Array) -> tuple[float, float, float]:
-    least, most, magnitude = 0.0, 0.0, 0.0
+def _own_use(users: Lane, total: Lane) -> tuple[Lane, Lane]:
+    """At most what users use if all go the same share of their way, to make up a total; and the magnitude in that."""
+    room = users["ceiling"] - users["floor"]
+    onward, back = larger((total - users["floor"]) / room, 0.0), smaller((users["ceiling"] - total) / room, 1.0)
+    use = charged(back, users["floor_use"]) + charged(onward, users["ceiling_use"])
+    return use, charged(back, users["floor_size"]) + charged(onward, users["ceiling_size"])
+
+
+def _use_at(survey: Array, totals: Array, phi: Array) -> tuple[float, float]:
+    used, magnitude = 0.0, 0.0
     for i in lanes(0, len(survey)):
-        least = tally(least, survey[i]["floor_use"] + floor[i]["value"])
-        most = tally(most, survey[i]["ceiling_use"] + ceiling[i]["value"])
-        magnitude = tally(magnitude, survey[i]["use_size"] + abs(floor[i]["value"]))
-    return least, most, magnitude
+        use, size = _own_use(survey[i], totals[i])
+        used, magnitude = tally(used, use + phi[i]["value"]), tally(magnitude, size + abs(phi[i]["value"]))
+    return used, magnitude
 
 
 def has_slack(instance: Instance) -> bool:
     """Whether all the lower bounds, or all the upper ones, show that the capacity is well within reach."""
-    _, phi, floor, ceiling = instance.classes
-    *uses, magnitude = instance.backend.kernel(_use_at_bounds)(instance.users.survey, phi.at(floor), phi.at(ceiling))
-    if instance.capacity == math.inf:
-        return True
-    margins = [FEASIBLE * max(size, abs(instance.capacity)) for size in (magnitude, abs(uses[1]))]
-    below = any(use + margin < instance.capacity for use, margin in zip(uses, margins, strict=True))
-    above = any(use - margin > instance.capacity for use, margin in zip(uses, margins, strict=True))
-    return below and (above or not instance.equal)
+    (_, phi, floor, ceiling), capacity = instance.classes, instance.capacity
+    below, above = capacity == math.inf, not instance.equal
+    for totals in (floor, ceiling):
+        if not (below and above):
+            use, size = instance.backend.kernel(_use_at)(instance.users.survey, totals, phi.at(totals))
+            margin = FEASIBLE * max(size, abs(capacity))
+            below, above = below or use + margin < capacity, above or use - margin > capacity
+    return below and above
 
 
 def _turning_point(instance: Instance, side: float, last: bool) -> Array:
@@ -66,11 +75,12 @@ def _turning_point(instance: Instance, side: float, last: bool) -> Array:
     return search_totals(instance, aim, floor, ceiling, np.zeros(len(floor)))
 
 
-def _extreme(instance: Instance, side: float) -> Limit:
+def extreme_use(instance: Instance, side: float, span: Cells) -> Limit:
+    """`span` is the least that the magnitudes in each total add up to."""
     first, last = _turning_point(instance, side, False), _turning_point(instance, side, True)
     x = np.clip(0.0, first, np.maximum(first, last))
     points = instance.classes.phi.at(x)
-    swing = np.abs(points["right"]) * np.maximum(np.abs(x), instance.users.survey["span"])
+    swing = np.abs(points["right"]) * np.maximum(np.abs(x), span)
     magnitude = np.abs(points["value"]).sum() + swing[np.abs(points["right"]) < STEEP].sum()
     return Limit(
         side,
@@ -81,36 +91,15 @@ def _extreme(instance: Instance, side: float) -> Limit:
     )
 
 
-def _endless(value: float) -> float:
+def endless(value: float) -> float:
     return value if abs(value) < HUGE else math.copysign(math.inf, value)
 
 
-def capacity_range(instance: Instance) -> tuple[float, float]:
-    return _endless(_extreme(instance, 1.0).use), _endless(_extreme(instance, -1.0).use) if instance.equal else math.inf
-
-
-def limit_reached(instance: Instance) -> Limit | None:
-    """The limit that the capacity sits on, if any. Raises InfeasibleError if it lies beyond."""
-    for side in () if has_slack(instance) else (1.0, -1.0) if instance.equal else (1.0,):
-        limit = _extreme(instance, side)
-        miss = side * (limit.use - instance.capacity)
-        if miss > FEASIBLE * limit.magnitude or miss == math.inf:
-            least, most = capacity_range(instance)
-            need = f"use at least {amount(least)}" if side > 0 else f"allow at most {amount(most)} to be used"
-            remedy = "Raise the capacity or relax the lower bounds" if side > 0 else "Lower it, or use sense='<='"
-            raise InfeasibleError(
-                f"The capacity is {amount(instance.capacity)}, but the bounds {need}. {remedy}.", (least, most)
-            )
-        if miss >= -ROUNDING * limit.magnitude > -math.inf:
-            return limit
-    return None
-
-
-def totals_that_fit(instance: Instance) -> tuple[Array, Array]:
+def totals_that_fit(instance: Instance, span: Cells) -> tuple[Array, Array]:
     """Each class's least and greatest total, if all the others use as little as they can."""
     _, phi, floor, ceiling = instance.classes
     for side in (1.0, -1.0) if instance.equal else (1.0,):
-        limit = _extreme(instance, side)
+        limit = extreme_use(instance, side, span)
         if not abs(limit.use) < HUGE:
             continue
         spare = max(side * (instance.capacity - limit.use), 0.0) + FEASIBLE * limit.magnitude
@@ -129,15 +118,15 @@ def totals_that_fit(instance: Instance) -> tuple[Array, Array]:
     return floor, ceiling
 
 
-def price_at_limit(instance: Instance, x: Array, prices: Array, side: float) -> float:
-    """The multiplier nearest to zero at which no class wants to leave `x`. It may be infinite."""
-    mu, phi, needed = instance.classes.mu.at(x), instance.classes.phi.at(x), 0.0
-    for direction, field, free in (
-        (1.0, "right", x < instance.classes.ceiling),
-        (-1.0, "left", x > instance.classes.floor),
-    ):
-        gain, cost = direction * (prices - mu[field]), side * direction * phi[field]
-        cost = np.where(cost > TIE * phi["bend"] * (np.abs(x) + TINY), cost, 0.0)
-        wants = free & (gain > np.where(cost > 0, 0.0, FEASIBLE * np.abs(prices)))
+def price_that_holds(at: Array, bounds: Bounds, gains: Slopes, uses: Slopes, bend: Array, scale: Array) -> float:
+    """The least price on the use at which no row wants to leave its amount. It may be infinite.
+
+    `gains` and `uses` are slopes, to the left and to the right. `scale` is the magnitude that cancels in the gains.
+    """
+    needed = 0.0
+    for k, direction in enumerate((-1.0, 1.0)):
+        gain, cost = direction * gains[k], direction * uses[k]
+        cost = np.where(cost > TIE * bend * (np.abs(at) + TINY), cost, 0.0)
+        wants = (direction * (bounds[k] - at) > 0) & (gain > np.where(cost > 0, 0.0, FEASIBLE * np.abs(scale)))
         needed = max(needed, float((gain / cost)[wants].max(initial=0.0)))
-    return side * _endless(needed) + 0.0
+    return endless(needed)

@@ -77,6 +77,8 @@ class Reply(NamedTuple):
     doubt: float  # how far `used` may be off; zero once every class is settled
     up: tuple[float, float]  # the two edges of the nearest jump in the use above this price, and of that below
     down: tuple[float, float]
+    worth: float = nan  # the objective, but for a constant, where jumps cannot be foreseen
+    grain: float = 0.0  # a change in this price that some class's own price is too large to feel
 
 
 Hurry = Callable[[Reply], bool]  # whether an estimate is enough to propose the next capacity price

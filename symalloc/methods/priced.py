@@ -1,44 +1,115 @@
-"""Users who pay the capacity price themselves, for their own use. That is the case with one user in each class."""
+"""Users who pay the capacity price for their own use. At each such price a method solves what is left."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Callable
 
 import numpy as np
 
 from symalloc.methods.capacity import Bracket, CapacitySearch
 from symalloc.methods.market import OUTCOME, Hurry, Instance, Reply, Start, reply_of
-from symalloc.methods.recovery import Answer, first_share, fit_capacity, judged
+from symalloc.methods.recovery import Answer, Settlement, first_share, fit_capacity, judged
 from symalloc.methods.sampling import sampled
-from symalloc.runtime.tolerances import ROUGH
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import FIT, ROUGH, ROUNDING, SETTLED, SOFTEST, TIE
+
+Exact = Callable[[Instance, Start], Settlement]
 
 
-def solve_priced(instance: Instance, start: Start, tol: float) -> Answer:
-    sample = sampled(instance) if start.price == 0.0 else None
-    price = start.price if sample is None else CapacitySearch(sample, PriceTakers(sample), ROUGH).run(0.0).price
-    market = PriceTakers(instance)
-    ends = CapacitySearch(instance, market).run(price)
+def solve_exactly(instance: Instance, start: Start, tol: float, method: Exact) -> Answer:
+    found = _solve_priced(instance, start, method) if instance.classes.priced else method(instance, start)
+    return judged(instance, found, tol)
+
+
+def without_capacity(instance: Instance) -> Instance:
+    return instance._replace(capacity=math.inf, equal=False)
+
+
+def _solve_priced(instance: Instance, start: Start, method: Exact) -> Settlement:
+    (mu, _, floor, ceiling), survey = instance.classes, instance.users.survey
+    free = mu.affine and bool(((floor <= survey["floor"]) & (ceiling >= survey["ceiling"])).all())
+    kind = FreeClasses if free else CoupledClasses
+    if start.price == 0.0 and (sample := sampled(instance)) is not None:
+        ends = CapacitySearch(sample, kind(sample, method, start), ROUGH).run(0.0)
+        start = Start(ends.price, ends.under.outcome["price"].copy())
+    market = kind(instance, method, start)
+    ends = CapacitySearch(instance, market).run(start.price)
+    last, price = ends.under, ends.price
     if ends.over is not ends.under:
+        # Users who are indifferent at a price of zero move only once their own prices can feel it.
+        at_zero = abs(price) <= 2.0 * max(ends.over.grain, ends.under.grain)
+        last = market.reply(0.0, None) if at_zero else min(ends[:2], key=lambda end: end.magnitude)
+        price = price if free and not at_zero else last.price
         _blend_ends(instance, market, ends)
-    return judged(instance, market.prices, ends, tol)
+    return Settlement(last.outcome["x"], last.outcome["price"].copy(), price, ends.iterations)
 
 
-class PriceTakers:
-    def __init__(self, instance: Instance) -> None:
-        self.instance, self.prices = instance, np.zeros(len(instance.classes.floor))
+def _reply_of(instance: Instance, price: float, usage: Array, prices: Array) -> Reply:
+    outcome = np.zeros(len(usage), OUTCOME)
+    for field in ("used", "use_rate", "rise", "fall"):
+        outcome[field] = usage[field]
+    outcome["price"], outcome["size"], outcome["use_slope"], outcome["scale"] = (
+        prices,
+        usage["magnitude"],
+        1.0,
+        usage["blur"],
+    )
+    grain = TIE * float(
+        np.fmax.reduce(usage["turnover"] / usage["magnitude"], where=usage["magnitude"] > 0, initial=0.0)
+    )
+    return reply_of(outcome, price, instance.backend)._replace(grain=max(grain, 1 / SOFTEST))
+
+
+class FreeClasses:
+    """With constant marginal costs and no bounds of their own, the classes' prices are known. Only users reply."""
+
+    def __init__(self, instance: Instance, method: Exact, start: Start) -> None:
+        mu, _, floor, ceiling = instance.classes
+        self.instance, self.prices = instance, mu.at(np.clip(0.0, floor, ceiling))["right"].copy()
 
     def reply(self, price: float, hurry: Hurry | None) -> Reply:
-        usage = self.instance.users.demand(self.prices, price).usage
-        outcome = np.zeros(len(usage), OUTCOME)
-        for field in ("used", "use_rate", "rise", "fall"):
-            outcome[field] = usage[field]
-        outcome["size"], outcome["use_slope"], outcome["scale"] = usage["magnitude"], 1.0, usage["blur"]
-        return reply_of(outcome, price, self.instance.backend)
+        return _reply_of(self.instance, price, self.instance.users.charged_use(self.prices, price), self.prices)
 
 
-def _blend_ends(instance: Instance, market: PriceTakers, ends: Bracket) -> None:
-    users, count = instance.users, len(market.prices)
-    market.reply(ends.under.price, None)
-    users.keep()
-    market.reply(ends.over.price, None)
-    share = first_share(ends, instance.capacity)
+class CoupledClasses:
+    """Each search on the classes' prices starts from the tangent of the last."""
+
+    def __init__(self, instance: Instance, method: Exact, start: Start) -> None:
+        self.instance, self.method, self.last, self.drift = (
+            instance,
+            method,
+            start,
+            np.zeros(len(instance.classes.floor)),
+        )
+        self.stepped = instance.users.has_steps
+
+    def reply(self, price: float, hurry: Hurry | None) -> Reply:
+        users, (mu, _, floor, ceiling) = self.instance.users, self.instance.classes
+        users.charge(price)
+        guess = None if self.last.prices is None else self.last.prices + self.drift * (price - self.last.price)
+        x, prices, _, _ = self.method(without_capacity(self.instance), Start(0.0, guess))
+        usage, cost = users.usage(prices, self.stepped), mu.at(x)
+        # A class gives way by 1/bend for each unit of its price. A user on a step sets that price itself.
+        held = (x - floor <= FIT * np.abs(x)) | (ceiling - x <= FIT * np.abs(x)) | (cost["left"] != cost["right"])
+        give, on_step = usage["rate"] + np.where(held, 0.0, 1.0 / cost["bend"]), usage["tied"] > 0
+        drift = -np.where(on_step, usage["tied_slope"] / usage["tied"], usage["cross"] / give)
+        self.last, self.drift = Start(price, prices), np.where(np.isfinite(drift) & (give < np.inf), drift, 0.0)
+        rate = usage["use_rate"] + self.drift * (2.0 * usage["cross"] + self.drift * np.where(give < np.inf, give, 0.0))
+        usage["use_rate"] = np.where(rate > SETTLED * usage["use_rate"], rate, 0.0)
+        worth = float(usage["fee"].sum() - cost["value"].sum()) if self.stepped else math.nan
+        return _reply_of(self.instance, price, usage, prices)._replace(worth=worth)
+
+
+def _blend_ends(instance: Instance, market: FreeClasses | CoupledClasses, ends: Bracket) -> None:
+    """Both ends keep the classes' bounds, and so does a blend."""
+    users, count = instance.users, len(instance.classes.floor)
+    # A jump that could not be foreseen may be several, a rounding apart, among users who are tied.
+    margin = ROUNDING * abs(ends.price) + 0.25 * ends.under.grain if ends.under.worth == ends.under.worth else 0.0
+    under = market.reply(ends.under.price + margin, None)
+    users.set_aside()
+    over = market.reply(max(ends.over.price - margin, -math.inf if instance.equal else 0.0), None)
+    users.recall()
+    share = first_share(ends._replace(under=under, over=over), instance.capacity)
     extra = fit_capacity(instance, lambda extra: users.measure_use(share, extra))
     users.blend(np.full(count, share), np.full(count, extra))

@@ -26,7 +26,7 @@ WIDENINGS = (0.0, 4.0, 16.0, 2.0**8, 2.0**16, 2.0**32)  # in units of the last p
 
 
 class Answer(NamedTuple):
-    """The amounts themselves stay with the users."""
+    """A settlement, with its certificate."""
 
     prices: Array
     price: float
@@ -34,22 +34,36 @@ class Answer(NamedTuple):
     iterations: int
 
 
-def conclude(instance: Instance, market: Market, ends: Bracket, tol: float, exact: bool = True) -> Answer:
+class Settlement(NamedTuple):
+    """What a method proposes. The amounts themselves stay with the users."""
+
+    x: Array  # not known where users have their own use
+    prices: Array
+    price: float
+    iterations: int
+
+
+def settle(instance: Instance, market: Market, ends: Bracket, exact: bool = True) -> Settlement:
     """An `exact` method promises the amounts, as well as the gap."""
     x = ends.under.outcome["x"].copy() if ends.over is ends.under else _fit_totals(instance, ends)
     cutoffs = market.cutoffs(x, ends.price)
-    _share_totals(instance, x, cutoffs, ends.price)
+    _share_totals(instance, x, cutoffs)
     prices, (mu, phi, floor, ceiling) = cutoffs.prices, instance.classes
     instance.backend.kernel(_level_with_costs)(
         prices, x, (mu.at(x), phi.at(x)), ends.price, (floor, ceiling), FIT if exact else PLAY
     )
-    return judged(instance, prices, ends, tol, exact)
+    return Settlement(x, prices, ends.price, ends.iterations)
 
 
-def judged(instance: Instance, prices: Array, ends: Bracket, tol: float, exact: bool = True) -> Answer:
+def judged(instance: Instance, found: Settlement, tol: float, exact: bool = True) -> Answer:
     statement = Statement(instance.classes, instance.users.members, instance.capacity, instance.equal)
-    certificate = certify(statement, instance.users.inspect, prices, ends.price, tol, exact)
-    return Answer(prices, ends.price, certificate, ends.iterations)
+    certificate = certify(statement, instance.users.inspect, found.prices, found.price, tol, exact)
+    return Answer(found.prices, found.price, certificate, found.iterations)
+
+
+def conclude_roughly(instance: Instance, market: Market, ends: Bracket, tol: float) -> Answer:
+    """For a method that promises only the gap."""
+    return judged(instance, settle(instance, market, ends, exact=False), tol, exact=False)
 
 
 def first_share(ends: Bracket, capacity: float) -> float:
@@ -111,7 +125,7 @@ def _plan_shares(x: Array, least: Array, most: Array, shares: Array, misses: Arr
     return missed, wide
 
 
-def _share_totals(instance: Instance, x: Array, cutoffs: Cutoffs, price: float) -> None:
+def _share_totals(instance: Instance, x: Array, cutoffs: Cutoffs) -> None:
     """Leave with the users an allocation that adds up to `x`. Ties share in proportion to their room."""
     users, (cheap, dear, _) = instance.users, cutoffs
     if not users.has_steps and (cheap == dear).all():
@@ -121,9 +135,9 @@ def _share_totals(instance: Instance, x: Array, cutoffs: Cutoffs, price: float) 
         # Where a slope is flat to rounding, a reply does not repeat exactly, and may move across the total.
         cheap = np.where(misses > 0.0, cheap - widening * ulp(cheap), cheap)
         dear = np.where(misses < 0.0, dear + widening * ulp(dear), dear)
-        least = users.demand(dear, price, False, 1.0).sums
+        least = users.demand(dear, False, 1.0)
         users.keep()
-        most = users.demand(cheap, price, False, -1.0).sums
+        most = users.demand(cheap, False, -1.0)
         missed, wide = instance.backend.kernel(_plan_shares)(x, least, most, shares, misses)
         if not missed:
             break

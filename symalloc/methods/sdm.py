@@ -27,7 +27,7 @@ from symalloc.methods.market import (
     toward,
 )
 from symalloc.methods.ordering import Schedule, crossing_entry, order_users
-from symalloc.methods.recovery import Answer, conclude
+from symalloc.methods.recovery import Settlement, settle
 from symalloc.methods.sampling import sampled, within_reach
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.elementary import inf
@@ -37,7 +37,7 @@ from symalloc.runtime.tolerances import HUGE, ROUGH
 WIDENING = 16  # the growth of a window that missed the crossing
 
 
-def solve_sdm(instance: Instance, start: Start, tol: float) -> Answer:
+def solve_sdm(instance: Instance, start: Start) -> Settlement:
     """Of many users, only those in a window around a sample's prices are ordered (Floyd and Rivest)."""
     sketch, reach = _sketch(instance, start), 1
     while True:
@@ -45,7 +45,7 @@ def solve_sdm(instance: Instance, start: Start, tol: float) -> Answer:
         market = Staircase(instance, order_users(instance, window))
         ends = CapacitySearch(instance, market).run(start.price if sketch is None else sketch.price)
         if window is None or all(market.is_inside(reply) for reply in (ends.over, ends.under)):
-            return conclude(instance, market, ends, tol)
+            return settle(instance, market, ends)
         reach *= WIDENING
 
 
@@ -150,7 +150,7 @@ def _sketch(instance: Instance, start: Start) -> _Sketch | None:
     if prices is None:
         ends = CapacitySearch(sample, Staircase(sample, stairs), ROUGH).run(price)
         price, prices = ends.price, ends.under.outcome["price"].copy()
-    error = instance.users.demand(prices, locate=False).sums["x"] - sample.users.demand(prices, locate=False).sums["x"]
+    error = instance.users.demand(prices, locate=False)["x"] - sample.users.demand(prices, locate=False)["x"]
     error = np.where(np.abs(error) < HUGE, error, 0.0)
     shift, sample = error.repeat(np.diff(stairs.cuts)), within_reach(instance, sample.users, error)
     if sample is None:

@@ -26,7 +26,7 @@ from symalloc.methods.market import (
     supply,
 )
 from symalloc.methods.ordering import Schedule, crossing_entry, order_breakpoints, wants_more
-from symalloc.methods.recovery import Answer, conclude
+from symalloc.methods.recovery import Settlement, settle
 from symalloc.methods.sampling import sampled
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.elementary import inf
@@ -34,7 +34,7 @@ from symalloc.runtime.lanes import Array, clip, lanes, where
 from symalloc.runtime.tolerances import HUGE, ROUGH
 
 
-def solve_sq(instance: Instance, start: Start, tol: float) -> Answer:
+def solve_sq(instance: Instance, start: Start) -> Settlement:
     sample, iterations = sampled(instance), 0
     if (sample is None or start.prices is None) and (instance.users.survey["floor"] > -HUGE).all():
         ordered = sample or instance
@@ -43,7 +43,7 @@ def solve_sq(instance: Instance, start: Start, tol: float) -> Answer:
     start = start if sample is None else newton_start(instance, start)
     market = BracketedSearch(instance, start)
     ends = CapacitySearch(instance, market).run(start.price)
-    return conclude(instance, market, ends._replace(iterations=ends.iterations + iterations), tol)
+    return settle(instance, market, ends._replace(iterations=ends.iterations + iterations))
 
 
 def cross_segments(

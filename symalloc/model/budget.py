@@ -8,9 +8,12 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any, TypeVar
 
+import sympy as sp
+
 from symalloc.errors import SymallocError
 
 Result = TypeVar("Result")
+MOST_BITS = 50_000
 _LONG_LOOPS = ("multinomial_coefficients",)  # these call nothing, so their lines are counted
 
 
@@ -34,6 +37,8 @@ class Budget:
             nonlocal left
             left -= 1
             code = frame.f_code
+            if code.co_name == "_eval_power" and _is_vast_power(frame):
+                raise _Exhausted
             # An exception is lost in a generator that is closing, and would break an import.
             if left < 0 and not code.co_flags & inspect.CO_GENERATOR and _in_sympy(frame) and not _importing(frame):
                 raise _Exhausted
@@ -50,6 +55,14 @@ class Budget:
         finally:
             sys.settrace(previous)
             self.calls -= allowed - max(left, 0)
+
+
+def _is_vast_power(frame: FrameType) -> bool:
+    """An exact power or root of a number is one step, which can run for ever."""
+    base, exponent = (frame.f_locals.get(name) for name in frame.f_code.co_varnames[:2])
+    if not (isinstance(base, sp.Rational) and isinstance(exponent, sp.Rational)):
+        return False
+    return (max(abs(base.p), base.q).bit_length() - 1) * max(abs(exponent.p), exponent.q**2) > MOST_BITS
 
 
 def _in_sympy(frame: FrameType) -> bool:

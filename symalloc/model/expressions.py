@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import sympy as sp
 from sympy.logic.boolalg import BooleanAtom
 
-from symalloc.data.schema import CHECKED_ASSUMPTIONS, VARIABLE
+from symalloc.data.schema import CHECKED_ASSUMPTIONS
 from symalloc.data.tables import shown
 from symalloc.errors import InputError
 from symalloc.model import vocabulary
+from symalloc.model.aggregates import AGGREGATES, entry_of
 from symalloc.model.budget import Budget
 from symalloc.model.parser import parse
 
@@ -37,6 +38,8 @@ def rebuilt(node: sp.Basic, arguments: list[sp.Basic]) -> sp.Basic:
         return node.func(*arguments, evaluate=False) if len(set(arguments)) > 1 else arguments[0]
     if isinstance(node, sp.Piecewise) and all(pair.cond is not sp.false for pair in arguments):
         return sp.Piecewise(*arguments, evaluate=arguments[0].cond is sp.true)  # simplifying conditions is slow
+    if isinstance(node, sp.lowergamma | sp.uppergamma):
+        return node.func(*arguments, evaluate=False)
     if isinstance(node, sp.Abs | sp.sign | sp.LambertW) and not arguments[0].is_number:
         return node.func(*arguments, evaluate=False)  # SymPy would bring in re() and im()
     return node.func(*arguments)
@@ -48,9 +51,17 @@ def unevaluated(node: sp.Basic, arguments: list[sp.Basic]) -> sp.Basic:
         return node
     if node.is_Add or node.is_Mul:
         return node.func._from_args(arguments, True)
-    if isinstance(node, sp.And | sp.Or) or node.func.__name__ in ("select", "all_of", "ExprCondPair"):
+    if isinstance(node, sp.And | sp.Or | sp.Tuple) or node.func.__name__ in ("select", "all_of", "ExprCondPair"):
         return node.func(*arguments)
     return node.func(*arguments, evaluate=False)
+
+
+def renamed(node: sp.Basic, replacements: dict[sp.Basic, sp.Basic]) -> sp.Basic:
+    """Substitute without simplifying. `replacements` also serves as the memo."""
+    if node not in replacements:
+        parts = [renamed(part, replacements) for part in node.args]
+        replacements[node] = unevaluated(node, parts) if parts else node
+    return replacements[node]
 
 
 def is_extreme(number: sp.Expr) -> bool:
@@ -114,8 +125,34 @@ def substitute(node: sp.Basic, replacements: dict[sp.Basic, sp.Basic]) -> sp.Bas
     return node if all(new is old for new, old in zip(arguments, node.args, strict=True)) else rebuilt(node, arguments)
 
 
-def read_function(given: Any, role: str, where: str) -> Written:
-    """`where` names the function in messages, such as ``eta[3]``."""
+def _written_out(node: sp.Basic, where: str) -> sp.Basic:
+    """Each Sum as its terms, and each indexed symbol as an entry of an array column."""
+    if isinstance(node, sp.Indexed) and node.rank == 1:
+        return entry_of(sp.Symbol(node.base.name), node.indices[0])
+    if not isinstance(node, sp.Sum):
+        parts = [_written_out(part, where) for part in node.args]
+        return node if all(new is old for new, old in zip(parts, node.args, strict=True)) else rebuilt(node, parts)
+    *inner, (index, first, last) = (limit if len(limit) == 3 else (limit[0], None, None) for limit in node.limits)
+    if not (isinstance(first, sp.Integer) and isinstance(last, sp.Integer) and first <= last + 1):
+        raise InputError(f"A Sum in {where} needs whole numbers as limits. For a column of vectors, use sum(...).")
+    term, terms = sp.Sum(node.function, *inner) if inner else node.function, []
+    for k in range(first, last + 1):
+        terms.append(_written_out(substitute(term, {index: sp.Integer(k)}), where))
+        if k == first and (last - first + 1) * len(list(sp.preorder_traversal(terms[0]))) > vocabulary.MOST_NODES:
+            raise InputError(
+                f"A Sum in {where} is past the limit of {vocabulary.MOST_NODES} terms. "
+                "Put its index in an array column or a parameter, and use sum(...)."
+            )
+    return sp.Add(*terms)
+
+
+def with_variable(expression: sp.Expr, name: str) -> Written:
+    named = [symbol for symbol in expression.free_symbols if getattr(symbol, "name", None) == name]
+    return Written(expression, named[0] if named else sp.Symbol(name))
+
+
+def read_function(given: Any, where: str, endless: bool) -> tuple[sp.Expr, sp.Symbol | None]:
+    """The expression, and its variable if it names one. `where` names it in messages, such as ``eta[3]``."""
     variable = None
     if isinstance(given, sp.Lambda):
         if len(given.variables) != 1:
@@ -124,9 +161,9 @@ def read_function(given: Any, role: str, where: str) -> Written:
     if isinstance(given, str):
         text = given
         given = (
-            parse(text, where)
+            parse(text, where, endless)
             if len(text) < 200 and "Piecewise" not in text
-            else Budget(4_000_000).run(lambda: parse(text, where))
+            else Budget(4_000_000).run(lambda: parse(text, where, endless))
         )
         if given is None:
             raise InputError(f"{where} is past the limit on symbolic work. Simplify it, or put its numbers in columns.")
@@ -138,12 +175,12 @@ def read_function(given: Any, role: str, where: str) -> Written:
         hint = " Call it on a SymPy symbol first." if callable(given) else ""
         raise InputError(f"{where} must be a SymPy expression, a string or a number, not {shown(given)}.{hint}")
     vocabulary.check_size(given, where)
-    if variable is None:
-        named = [symbol for symbol in given.free_symbols if getattr(symbol, "name", None) == VARIABLE[role]]
-        variable = named[0] if named else sp.Symbol(VARIABLE[role])
+    if given.has(sp.Sum, sp.Indexed):
+        given = _written_out(given, where)
+        vocabulary.check_size(given, where)
     if any(map(is_extreme, given.atoms(sp.Float))):
         given = with_exact_numbers(given)
-    return Written(given, variable)
+    return given, variable
 
 
 def assumptions_of(symbol: sp.Symbol) -> tuple[str, ...]:
@@ -174,8 +211,9 @@ def simple_exponent(number: sp.Expr) -> sp.Expr:
     )
 
 
-def normal_form(node: sp.Basic, variable: str, where: str) -> sp.Basic:
-    if isinstance(node, BooleanAtom):
+def normal_form(node: sp.Basic, variable: str | None, where: str) -> sp.Basic:
+    """Without a `variable` it is a bound, which may be infinite."""
+    if isinstance(node, BooleanAtom) or (variable is None and node in (sp.oo, -sp.oo)):
         return node
     if node.is_Symbol:
         return real(node.name)
@@ -185,21 +223,32 @@ def normal_form(node: sp.Basic, variable: str, where: str) -> sp.Basic:
     if node.is_Pow and node.exp.is_Number:
         vocabulary.check_constant(node.exp, where)
         return sp.Pow(normal_form(node.base, variable, where), simple_exponent(node.exp))
-    if isinstance(node, sp.Piecewise):
+    if isinstance(node, sp.Piecewise) and variable is not None:
         node = _without_endless_conditions(node, where)
-    allowed = (*vocabulary.STRUCTURE, *vocabulary.SMOOTH, *vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY)
+    allowed = (
+        *vocabulary.STRUCTURE,
+        *vocabulary.SMOOTH,
+        *vocabulary.SWITCHES,
+        *vocabulary.ON_COLUMNS_ONLY,
+        *AGGREGATES,
+    )
     if node.func not in vocabulary.REWRITES and not isinstance(node, allowed):
         if node.is_number:
             vocabulary.check_constant(node, where)
             return exact(sp.Float(float(node)))
         raise vocabulary.unsupported(node.func.__name__, where)
     arguments = [normal_form(argument, variable, where) for argument in node.args]
-    if isinstance(node, vocabulary.ON_COLUMNS_ONLY) and arguments[0].has(real(variable)):
-        raise vocabulary.unsupported(f"{node.func.__name__}({variable})", where, " It jumps.")
+    if variable is not None and arguments[0].has(real(variable)):
+        if isinstance(node, vocabulary.ON_COLUMNS_ONLY):
+            raise vocabulary.unsupported(f"{node.func.__name__}({variable})", where, " It jumps.")
+        if isinstance(node, sp.lowergamma | sp.uppergamma):
+            raise InputError(f"{where} has {variable} in the shape of {node.func.__name__}, which is not supported.")
+    if isinstance(node, sp.LambertW) and arguments[1:] not in ([], [-1]):
+        raise InputError(f"{where} uses a branch of LambertW that is not real. The real ones are 0 and -1.")
     if node.func in vocabulary.REWRITES:
         return vocabulary.REWRITES[node.func](*arguments)
     result = rebuilt(node, arguments)
-    if isinstance(result, sp.Expr) and result.is_number:
+    if isinstance(result, sp.Expr) and result.is_number and not (variable is None and result.is_infinite):
         vocabulary.check_constant(result, where, split=True)
     return result
 

@@ -16,28 +16,30 @@ from symalloc.errors import InputError
 from symalloc.model import vocabulary
 
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^(),<>&|~])|(?P<other>\S))"
+    r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+\u2212-]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<quoted>`[^`]+`)|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^(),<>&|~])|(?P<other>\S))"
 )
 MOST_LITERAL = 400  # characters in one number
 _CONSTANTS = {"pi": sp.pi, "True": sp.true, "False": sp.false}
 _COMPARISONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
 
 
-def parse(text: str, role: str) -> sp.Expr:
+def parse(text: str, role: str, endless: bool = True) -> sp.Expr:
+    """`oo` is infinity if `endless`, and otherwise a name like any other."""
     if len(text) > vocabulary.MOST_CHARACTERS:
         raise InputError(f"{role} is past the limit of {vocabulary.MOST_CHARACTERS} characters.")
-    return _Parser(text, role).whole()
+    return _Parser(text, role, _CONSTANTS | {"oo": sp.oo} if endless else _CONSTANTS).whole()
 
 
 Parsed: TypeAlias = sp.Basic  # or a tuple of them, inside Piecewise
 
 
 class _Parser:
-    def __init__(self, text: str, role: str) -> None:
-        self.text, self.role, self.place, self.depth = text, role, 0, 0
-        found = _TOKEN.finditer(text.replace("\u2212", "-").rstrip())
+    def __init__(self, text: str, role: str, constants: dict[str, sp.Basic]) -> None:
+        self.text, self.role, self.constants, self.place, self.depth = text, role, constants, 0, 0
+        found = _TOKEN.finditer(text.rstrip())
         self.tokens = [(m.lastgroup, m[m.lastgroup or 0], m.start(m.lastgroup or 0)) for m in found]
+        self.tokens = [(kind, "-" if token == "\u2212" else token, start) for kind, token, start in self.tokens]
         if len(self.tokens) > 3 * vocabulary.MOST_NODES:
             raise InputError(f"{role} is past the limit of {vocabulary.MOST_NODES} terms. Put its numbers in columns.")
         self.tokens.append(("end", "", len(text)))
@@ -46,7 +48,8 @@ class _Parser:
         result = self.either()
         kind, token, _ = self.tokens[self.place]
         if kind != "end":
-            hint = " Write * for a product." if kind in ("name", "number") or token == "(" else ""
+            hint = " Write * for a product." if kind in ("name", "number", "quoted") or token == "(" else ""
+            hint += " Put a name with spaces in backticks." * (kind == "name" == self.tokens[self.place - 1][0])
             raise self.fault(f"{token!r} is out of place.{vocabulary.ADVICE.get(token, hint)}")
         return self.amount(result)
 
@@ -70,12 +73,14 @@ class _Parser:
     def build(self, make: Callable[..., Parsed], *arguments: Parsed) -> Parsed:
         try:
             result = make(*arguments)
+        except InputError:
+            raise
         except (TypeError, ValueError, AttributeError, ArithmeticError, NotImplementedError) as error:
             raise self.fault(f"wrong arguments ({str(error).strip()[:80]}).") from None
-        if isinstance(result, sp.Expr):
+        if isinstance(result, sp.Expr) and not result.has(sp.Sum):
             for term in sp.Add.make_args(result):
                 for part in (term, *sp.Mul.make_args(term)):
-                    if part.is_number:
+                    if part.is_number and part not in (sp.oo, -sp.oo):
                         vocabulary.check_constant(part, self.role, split=part is not result)
         return result
 
@@ -143,16 +148,20 @@ class _Parser:
         if self.accept("("):
             inside = self.arguments()
             return inside[0] if len(inside) == 1 else tuple(inside)
-        if kind not in ("number", "name"):
-            raise self.fault("the text ends too soon." if kind == "end" else f"{token!r} is out of place.")
+        if kind not in ("number", "name", "quoted"):
+            fault = f"{token!r} is out of place.{vocabulary.ADVICE.get(token, '')}"
+            raise self.fault("the text ends too soon." if kind == "end" else fault)
         self.place += 1
+        if kind == "quoted":
+            return sp.Symbol(token[1:-1])
         if kind == "number":
+            token = token.replace("\u2212", "-")
             number = Decimal(token.replace("_", ""))
             if not math.isfinite(float(token)) or (number and not float(token)) or len(token) > MOST_LITERAL:
                 raise InputError(f"{self.role} contains a constant past the limits of 1e308 and 1e-308.")
             return sp.Rational(*number.as_integer_ratio()) if number else sp.S.Zero
         if not self.accept("("):
-            return _CONSTANTS[token] if token in _CONSTANTS else sp.Symbol(token)
+            return self.constants[token] if token in self.constants else sp.Symbol(token)
         if token not in vocabulary.BY_NAME:
             hint = suggestion(token, vocabulary.BY_NAME, 0.7) or " Write * for a product." * (len(token) < 4)
             raise vocabulary.unsupported(token, self.role, vocabulary.ADVICE.get(token.lower(), hint))
@@ -163,11 +172,13 @@ class _Parser:
             if not all(type(pair) is tuple and len(pair) == 2 and isinstance(pair[1], Boolean) for pair in arguments):
                 raise self.fault("Piecewise takes pairs (value, condition).")
             arguments = [(self.amount(value), condition) for value, condition in arguments]
-        elif name not in ("And", "Or", "Not"):
+        elif name not in ("And", "Or", "Not", "Sum"):
             arguments = [self.amount(argument) for argument in arguments]
         function = vocabulary.BY_NAME[name]
         if function in (sp.Min, sp.Max) and len(arguments) > 1:
-            return function(*arguments, evaluate=False)  # SymPy would compare every pair, slowly
+            arguments = [u for u in arguments if u != (sp.oo if function is sp.Min else -sp.oo)] or arguments[:1]
+            # SymPy would compare every pair, slowly.
+            return function(*arguments, evaluate=False) if len(arguments) > 1 else arguments[0]
         if ("gamma" in name or name == "factorial") and arguments[0].is_Rational and abs(arguments[0]) > 170:
             arguments[0] = sp.Float(arguments[0], 30)  # loggamma would work out the factorial
         return self.build(function, *arguments)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 import operator
 import threading
@@ -11,6 +12,8 @@ from typing import Any
 
 import mpmath
 import sympy as sp
+
+from symalloc.model import aggregates
 
 Number = Any  # mpmath's, which has no type stubs
 _LOCK = threading.Lock()
@@ -55,14 +58,43 @@ def _function(mp: Number, name: str, arguments: list[Number]) -> Number:
         arguments = [mp.sign(arguments[0]) * mp.inf]
     if name == "logaddexp":
         return mp.log(mp.fsum(_function(mp, "exp", [u]) for u in arguments))
+    if name in ("lowergamma", "uppergamma"):
+        shape, u = arguments
+        return mp.gammainc(shape, 0, u) if name == "lowergamma" else mp.gammainc(shape, u)
+    if name == "LambertW":
+        return mp.lambertw(arguments[0], *map(int, arguments[1:]))
     if name in ("log2", "exp2"):
         return mp.log(arguments[0], 2) if name == "log2" else mp.power(2, arguments[0])
     return getattr(mp, {"Pow": "power", "ceiling": "ceil"}.get(name, name))(*arguments)
 
 
+def _aggregate(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
+    """An array column's value is its entries, and the place of the one that a surrounding sum has reached."""
+
+    def at_entry(part: sp.Basic, place: int) -> Number:
+        return _value(mp, part, {name: (v[0], place) if type(v) is tuple else v for name, v in values.items()})
+
+    if isinstance(node, aggregates.entry_of):
+        return at_entry(node.args[0], int(_value(mp, node.args[1], values)))
+    if isinstance(node, aggregates.interp):
+        u, points = _value(mp, node.args[0], values), values[node.args[1].name][0]
+        k = max(min(bisect.bisect(points, u, key=mp.mpf), len(points) - 1) - 1, 0)
+        if len(points) == 1:
+            return at_entry(node.args[2], 0)
+        share = (u - points[k]) / (mp.mpf(points[k + 1]) - points[k])
+        return (1 - share) * at_entry(node.args[2], k) + share * at_entry(node.args[2], k + 1)
+    vectors = [name for name, value in values.items() if type(value) is tuple]
+    count = len(values[aggregates.loose(node.args[0], vectors)[0]][0])
+    total = mp.fsum(at_entry(node.args[0], place) for place in range(count))
+    return total / count if isinstance(node, aggregates.mean) else total
+
+
 def _value(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
     if node.is_Symbol:
-        return values[node.name]
+        value = values[node.name]
+        return mp.mpf(value[0][value[1]]) if type(value) is tuple else value
+    if isinstance(node, aggregates.AGGREGATES):
+        return _aggregate(mp, node, values)
     if node is sp.true or node is sp.false:
         return bool(node)
     if isinstance(node, sp.Piecewise):
@@ -77,10 +109,11 @@ def _value(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
 
 
 def value_at(mp: Number, expression: sp.Expr, values: Mapping[str, Number]) -> Number | None:
-    """None where it is not a finite real number, as at 0/0."""
+    """None where it is not a finite real number, as at 0/0. A vector is given as a list."""
     try:
-        value = mp.mpmathify(_value(mp, expression, {name: mp.mpf(value) for name, value in values.items()}))
-    except (ArithmeticError, ValueError, TypeError, AttributeError):
+        exact = {name: (value, None) if type(value) is list else mp.mpf(value) for name, value in values.items()}
+        value = mp.mpmathify(_value(mp, expression, exact))
+    except (ArithmeticError, ValueError, TypeError, AttributeError, IndexError, mp.NoConvergence):
         return None
     return mp.re(value) if mp.isfinite(value) and mp.im(value) == 0 else None
 

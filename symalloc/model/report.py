@@ -42,7 +42,11 @@ class Report:
             for s in expression.free_symbols
             if not s.name.isidentifier()
         }
-        latex = "\\" + name + " = " + sp.latex(expression, symbol_names=names)
+        latex = (
+            (rf"\mathrm{{{name}}}" if name == "cost" else "\\" + name)
+            + " = "
+            + sp.latex(expression, symbol_names=names)
+        )
         self._html.append(rf"<div>\({escape(latex)}\) {escape(note)}</div>")
 
     def table(self, columns: Mapping[str, Sequence[Any] | Any]) -> None:

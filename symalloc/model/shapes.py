@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from symalloc.data.schema import Needs, Usage
+from symalloc.data.schema import SIDES, Needs, Usage, bind
+from symalloc.data.tables import Table, holds_vectors
 from symalloc.errors import InputError
 from symalloc.model import vocabulary
+from symalloc.model.aggregates import AGGREGATES, NOT_ON_DASK, demands
 from symalloc.model.expressions import (
     Written,
     assumptions_of,
@@ -22,16 +24,27 @@ from symalloc.model.expressions import (
     rebuilt,
     root_form,
     variable_assumptions,
+    with_variable,
 )
+from symalloc.model.text import as_text
+from symalloc.runtime.program import Title
 
 
 class Shape(NamedTuple):
-    role: str
+    title: Title
     expression: sp.Expr  # in normal form
     variable: sp.Symbol
     written: Written  # in the user's own symbols
     lifted: tuple[str, ...] = ()  # the columns that stand for numbers, which rounds them
-    originals: Mapping[int, object] | None = None  # then for each entry, the function as it was given
+    originals: Mapping[int, Written] | None = None  # then for each entry, the function as it was given
+    vectors: tuple[str, ...] = ()  # the array columns
+
+    @property
+    def role(self) -> str:
+        return self.title.role
+
+    def stated(self, most: int = 400) -> str:
+        return f"{self.title.name} = {as_text(self.written.expression, most)}"
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -47,6 +60,8 @@ class Shape(NamedTuple):
         return {real(symbol.name) for symbol in self.written.expression.free_symbols}
 
 
+Function = tuple[sp.Expr, sp.Symbol | None]  # with the variable that a Lambda names
+MOST_ORIGINALS = 5_000  # of one shape: larger problems are not evaluated in mpmath
 _SLOT = "#"
 
 
@@ -124,59 +139,112 @@ def _lifted(key: Any, members: list[list[sp.Expr]], variable: sp.Symbol, where: 
     return Written(_filled(key, iter(fillers)), variable), columns
 
 
-def _shape(role: str, written: Written, lifted: tuple[str, ...], where: str) -> tuple[Shape, Needs]:
-    variable = written.variable.name
-    symbols = sorted(written.expression.free_symbols, key=str)
-    expression = normal_form(written.expression, variable, where)
-    if expression.has(sp.I, sp.nan, sp.zoo, sp.re, sp.im):
-        raise InputError(f"{where} = {written.expression} is not a real function.")
-    needs = Needs(
-        tuple(dict.fromkeys(s.name for s in symbols if s.name != variable and s.name not in lifted)),
-        lifted,
-        tuple((s.name, name) for s in symbols if s.name != variable for name in assumptions_of(s)),
-        tuple(name for s in symbols if s.name == variable for name in variable_assumptions(s, where)),
-    )
-    return Shape(role, expression, real(variable), written, lifted), needs
+class Reader:
+    """Reads the functions of a problem with these tables."""
+
+    def __init__(self, tables: dict[str, Table], on_dask: bool) -> None:
+        self.tables, self.on_dask = tables, on_dask
+        self.endless = not any(table.loose_matches("oo") for table in tables.values())
+
+    def _shape(self, title: Title, written: Written, lifted: tuple[str, ...], where: str) -> tuple[Shape, Needs]:
+        variable = None if title.role in SIDES else written.variable.name
+        symbols = sorted(written.expression.free_symbols, key=str)
+        expression = normal_form(written.expression, variable, where)
+        if expression.has(sp.I, sp.nan, sp.zoo, sp.re, sp.im):
+            raise InputError(f"{where} = {written.expression} is not a real function.")
+        names = tuple(dict.fromkeys(s.name for s in symbols if s.name != variable and s.name not in lifted))
+        sources = {name: bind(title, name, self.tables) for name in names}
+        vectors = tuple(name for name, (table, header) in sources.items() if holds_vectors(self.tables[table][header]))
+        if self.on_dask and expression.has(*AGGREGATES):  # its columns show no rows yet, only their types
+            if any(
+                table == "users" and self.tables[table][header].dtype == object for table, header in sources.values()
+            ):
+                raise InputError(NOT_ON_DASK)
+        needs = Needs(
+            names,
+            lifted,
+            tuple((s.name, name) for s in symbols if s.name != variable for name in assumptions_of(s)),
+            tuple(name for s in symbols if s.name == variable for name in variable_assumptions(s, where)),
+            vectors,
+            *demands(expression, vectors, where),
+        )
+        own = sp.Dummy() if variable is None else real(variable)
+        return Shape(title, expression, own, written, lifted, vectors=vectors), needs
+
+    def _titled(self, title: Title, functions: list[Function]) -> Title:
+        """A `phi` in `y` is each user's own, unless the data has that name."""
+        names = {s.name for expression, own in functions if own is None for s in expression.free_symbols}
+        if (
+            title.role != "phi"
+            or "y" not in names
+            or any("y" in self.tables[t].headers for t in ("classes", "parameters"))
+        ):
+            return title
+        if "x" in names:
+            raise InputError(
+                "phi contains both x and y. Write it in x for each class's use, or in y for each user's own."
+            )
+        return title._replace(variable="y")
+
+    def read(self, given: Any, title: Title) -> tuple[tuple[Shape, ...], Usage]:
+        """The shapes of one role, and which rows use each."""
+        role = title.name
+        if isinstance(given, str | bytes | sp.Basic) or not hasattr(given, "__iter__"):
+            function = read_function(given, role, self.endless)
+            title = self._titled(title, [function])
+            shape, needs = self._shape(title, as_written(function, title), (), role)
+            return (shape,), Usage(title, "all", (needs,))
+        labels = tuple(given) if isinstance(given, Mapping) else None
+        items = (
+            list(given.values()) if isinstance(given, Mapping) else getattr(given, "to_pylist", lambda: list(given))()
+        )
+        if not items:
+            raise InputError(f"{role} has no expressions.")
+
+        def place(entry: int) -> str:
+            return f"{role}[{entry if labels is None else labels[entry]!r}]"
+
+        keys, functions = [item if isinstance(item, str | sp.Basic) else (id(item),) for item in items], {}
+        for entry, known in enumerate(keys):
+            if known not in functions:
+                functions[known] = read_function(items[entry], place(entry), self.endless)
+        title, shapes, needed = self._titled(title, list(functions.values())), list[Shape](), []
+        lifted: list[Any] = []
+        owners = np.empty(len(items), np.int64)
+        for (key, variable), members in _by_outline(keys, functions, title).items():
+            entries, written, columns = [member[0] for member in members], members[0][2], dict[str, Any]()
+            if any(member[1] != members[0][1] for member in members):
+                written, columns = _lifted(key, [member[1] for member in members], variable, place(entries[0]))
+            for slot, column in enumerate(columns.values()):
+                lifted += [np.zeros(len(items))] * (slot == len(lifted))
+                lifted[slot][entries] = column
+            owners[entries] = len(shapes)
+            shape, needs = self._shape(title, written, tuple(columns), place(entries[0]))
+            originals = {entry: as_written(functions[keys[entry]], title) for entry in entries[:MOST_ORIGINALS]}
+            shapes.append(shape._replace(originals=originals) if columns else shape)
+            needed.append(needs)
+        by = "row" if labels is None else "label"
+        return tuple(shapes), Usage(title, by, tuple(needed), owners, tuple(lifted), labels or ())
 
 
-def read_role(given: Any, role: str) -> tuple[tuple[Shape, ...], Usage]:
-    """The shapes of `eta`, `mu` or `phi`, and which rows use each."""
-    if isinstance(given, str | bytes | sp.Basic) or not hasattr(given, "__iter__"):
-        shape, needs = _shape(role, read_function(given, role, role), (), role)
-        return (shape,), Usage("all", (needs,))
-    labels = tuple(given) if isinstance(given, Mapping) else None
-    items = list(given.values()) if isinstance(given, Mapping) else getattr(given, "to_pylist", lambda: list(given))()
-    if not items:
-        raise InputError(f"{role} has no expressions.")
+def as_written(function: Function, title: Title) -> Written:
+    expression, variable = function
+    return with_variable(expression, title.variable) if variable is None else Written(expression, variable)
+
+
+def _by_outline(
+    keys: list[Any], functions: dict[Any, Function], title: Title
+) -> dict[Any, list[tuple[int, list[sp.Expr], Written]]]:
     outlines: dict[Any, tuple[Any, list[sp.Expr], Written]] = {}
     groups: dict[Any, list[tuple[int, list[sp.Expr], Written]]] = {}
-    for entry, item in enumerate(items):
-        known = item if isinstance(item, str | sp.Basic) else (id(item),)
+    for entry, known in enumerate(keys):
         if known not in outlines:
-            written = read_function(item, role, f"{role}[{entry if labels is None else labels[entry]!r}]")
-            outlines[known] = (*_outline(written.expression), written)
+            outlines[known] = (*_outline(functions[known][0]), as_written(functions[known], title))
         key, numbers, written = outlines[known]
         groups.setdefault((key, written.variable), []).append((entry, numbers, written))
         if len(groups) > vocabulary.MOST_SHAPES:
             raise InputError(
-                f"{role} is past the limit of {vocabulary.MOST_SHAPES} shapes. "
+                f"{title.name} is past the limit of {vocabulary.MOST_SHAPES} shapes. "
                 "Expressions that differ only in numbers count as one."
             )
-    shapes: list[Shape] = []
-    lifted: list[Any] = []
-    needed, owners = [], np.empty(len(items), np.int64)
-    for (key, variable), members in groups.items():
-        entries, written = [member[0] for member in members], members[0][2]
-        where, columns = f"{role}[{entries[0] if labels is None else labels[entries[0]]!r}]", dict[str, Any]()
-        if any(member[1] != members[0][1] for member in members):
-            written, columns = _lifted(key, [member[1] for member in members], variable, where)
-        for slot, column in enumerate(columns.values()):
-            lifted += [np.zeros(len(items))] * (slot == len(lifted))
-            lifted[slot][entries] = column
-        owners[entries] = len(shapes)
-        shape, needs = _shape(role, written, tuple(columns), where)
-        shapes.append(shape._replace(originals={entry: items[entry] for entry in entries}) if columns else shape)
-        needed.append(needs)
-    return tuple(shapes), Usage(
-        "row" if labels is None else "label", tuple(needed), owners, tuple(lifted), labels or ()
-    )
+    return groups

@@ -20,7 +20,22 @@ class _TextPrinter(StrPrinter):
         )
 
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
-        return symbol.name if symbol.name.isprintable() else repr(symbol.name)
+        plain = symbol.name.isidentifier() or symbol.name == "..."
+        return symbol.name if plain else f"`{symbol.name}`" if symbol.name.isprintable() else repr(symbol.name)
+
+    def _print_entry_of(self, node: sp.Expr) -> str:
+        return f"{self._print(node.args[0])}[{self._print(node.args[1])}]"
+
+    def _print_Mean(self, node: sp.Expr) -> str:
+        return f"mean({self._print(node.args[0])})"
+
+    def _print_Level(self, node: sp.Expr) -> str:
+        return f"({self._print(node.args[0])})" if node.args[0].is_Add else self._print(node.args[0])
+
+    _print_Each = _print_Level
+
+    def _print_Stepped(self, node: sp.Expr) -> str:
+        return f"mean({self._print(node.args[1])})"
 
     def _print_select(self, node: sp.Expr) -> str:
         pairs = zip(node.args[::2], node.args[1::2], strict=True)

@@ -13,6 +13,8 @@ from sympy.core.relational import Relational
 from sympy.functions.elementary.piecewise import ExprCondPair
 
 from symalloc.errors import InputError
+from symalloc.model import aggregates
+from symalloc.model.gammas import gamma_above, gamma_below
 
 MOST_CHARACTERS = 50_000
 MOST_NODES = 3_000
@@ -25,7 +27,7 @@ MOST_KINKS = 2_000
 
 SMOOTH = (
     sp.exp, sp.log, sp.sin, sp.cos, sp.tan, sp.asin, sp.acos, sp.atan, sp.sinh, sp.cosh, sp.tanh,
-    sp.asinh, sp.acosh, sp.atanh, sp.erf, sp.erfc, sp.loggamma,
+    sp.asinh, sp.acosh, sp.atanh, sp.erf, sp.erfc, sp.loggamma, sp.LambertW,
 )  # fmt: skip
 SWITCHES = (sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign, sp.Heaviside)
 ON_COLUMNS_ONLY = (sp.floor, sp.ceiling)
@@ -47,6 +49,8 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     sp.acsch: lambda u: sp.asinh(1 / u),
     sp.gamma: lambda u: sp.exp(sp.loggamma(u)),
     sp.factorial: lambda u: sp.exp(sp.loggamma(u + 1)),
+    sp.lowergamma: lambda k, u: sp.exp(sp.loggamma(k)) * gamma_below(k, u),
+    sp.uppergamma: lambda k, u: sp.exp(sp.loggamma(k)) * gamma_above(k, u),
     cfunctions.log1p: lambda u: sp.log(1 + u),
     cfunctions.expm1: lambda u: sp.exp(u) - 1,
     cfunctions.log2: lambda u: sp.log(u) / sp.log(2),
@@ -65,7 +69,11 @@ BY_NAME: dict[str, Callable[..., Any]] = {
     "Eq": sp.Eq, "Ne": sp.Ne, "Lt": sp.Lt, "Le": sp.Le, "Gt": sp.Gt, "Ge": sp.Ge,
     "sqrt": lambda u: sp.sqrt(u), "cbrt": lambda u: sp.cbrt(u), "ln": sp.log, "abs": sp.Abs,
     "min": sp.Min, "max": sp.Max, "minimum": sp.Min, "maximum": sp.Max,
-    "ceil": sp.ceiling, "lgamma": sp.loggamma, "gammaln": sp.loggamma,
+    "ceil": sp.ceiling, "lgamma": sp.loggamma, "gammaln": sp.loggamma, "lambertw": sp.LambertW,
+    "sum": aggregates.sum, "mean": aggregates.mean, "interp": aggregates.interp, "Sum": sp.Sum,
+    # SymPy would write whole shapes as differences, which cancel.
+    "lowergamma": lambda k, u: sp.lowergamma(k, u, evaluate=False),
+    "uppergamma": lambda k, u: sp.uppergamma(k, u, evaluate=False),
 }  # fmt: skip
 
 
@@ -77,13 +85,18 @@ ADVICE = {  # for names that other tools have
     **dict.fromkeys(("clip", "clamp"), " Write Min(Max(u, low), high)."),
     **dict.fromkeys(("sigmoid", "expit"), " Write 1/(1 + exp(-u))."),
     **dict.fromkeys(("pow", "power", "square"), " Write a power with **."),
+    **dict.fromkeys(("average", "avg", "expectation"), " Write mean(...) over array columns."),
+    "[": " Put vectors in array columns or in parameters.",
+    "`": " A name in backticks needs one at each end.",
     ".": " Write a function without its module: log(y), not np.log(y).",
 }
 
 
 def unsupported(name: str, role: str, hint: str = "") -> InputError:
-    known = ", ".join(f.__name__ for f in (*SMOOTH, *SWITCHES[:4]))
-    return InputError(f"{role} uses the function {name}, which is not supported.{hint} Use powers, sqrt, {known}.")
+    known = ", ".join(f.__name__ for f in (*SMOOTH, sp.lowergamma, sp.uppergamma, *SWITCHES[:4]))
+    return InputError(
+        f"{role} uses the function {name}, which is not supported.{hint} Use powers, sqrt, {known}, sum, mean, interp."
+    )
 
 
 def digits_of(number: sp.Expr) -> float:

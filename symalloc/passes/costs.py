@@ -17,6 +17,7 @@ class Function:
     def __init__(self, shapes: list[Cut], count: int, backend: Backend) -> None:
         self.shapes, self.count, self.backend = shapes, count, backend
         self.quadratic = all([shape.pieces is None and shape.blocks[0].curve.degree is not None for shape in shapes])
+        self.affine = self.quadratic and all([shape.blocks[0].curve.degree != 2 for shape in shapes])
         whole = len(shapes) == 1 and shapes[0].pieces is None and shapes[0].positions is None
         self._only = shapes[0].blocks[0] if whole else None
 
@@ -65,6 +66,11 @@ class Classes(NamedTuple):
     phi: Function
     floor: Array
     ceiling: Array
+
+    @property
+    def priced(self) -> bool:
+        """Whether the use is the users' own, so that `phi` here is nothing."""
+        return not self.phi.shapes and self.phi.count > 0
 
 
 def marginal_cost(mu: Lane, phi: Lane, price: float) -> tuple[Lane, Lane, Lane, Lane]:

@@ -9,9 +9,10 @@ import numpy as np
 
 from symalloc.data.rows import Rows
 from symalloc.runtime.bracket import search
-from symalloc.runtime.lanes import Array, Columns, Formula, take
+from symalloc.runtime.lanes import Array, Columns, Formula, Lane, Vectors, take
 from symalloc.runtime.program import Curve
 from symalloc.runtime.tolerances import BALANCE, HUGE, TIE
+from symalloc.runtime.vectors import by_entry
 
 MOST_CROSSINGS = 4  # of one curved condition in one row; any more fail the proof of its sign
 DEEP_DIP = 0.1  # of a condition's terms: between samples, a dip this near to zero may reach it
@@ -27,6 +28,7 @@ class Pieces(NamedTuple):
     middle: Array
     offset: Array
     first: Array  # whether a piece starts its row
+    origin: Array  # the point from which a piece counts; NaN for the one in each row that counts in full
 
     def joined(self, amounts: Array) -> Array:
         """Each row's amount. It lands exactly on a kink when its pieces say so."""
@@ -61,7 +63,7 @@ def sample_points(lower: Array, upper: Array) -> Array:
 
 
 def _on_grid(switch: Formula, columns: Columns, points: Array) -> tuple[Array, Array]:
-    values, sizes = switch(points, *(c[:, None] if isinstance(c, np.ndarray) else c for c in columns))
+    values, sizes = switch(points, *take(columns, (slice(None), None)))
     return np.broadcast_to(values, points.shape), np.broadcast_to(sizes, points.shape)
 
 
@@ -108,18 +110,33 @@ def _crossings(switch: Formula, columns: Columns, lower: Array, upper: Array) ->
     return roots
 
 
+def _joints(kinks: list[Lane], lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Each row's bounds and its kinks within them, in order of row and then of position; and the row of each."""
+    single = [np.fmin(np.fmax(kink, lower), upper) for kink in kinks if type(kink) is not Vectors]
+    joints, rows = np.stack([lower, *single, upper], axis=1), np.arange(len(lower))
+    joints.sort(axis=1)
+    found = [(rows.repeat(joints.shape[1]), joints.ravel())]
+    for kink in kinks:
+        if type(kink) is Vectors:
+            (owners, points), _ = by_entry([rows, kink])
+            found.append((owners, np.fmin(np.fmax(points, lower[owners]), upper[owners])))
+    if len(found) == 1:
+        return found[0]
+    owners, points = map(np.concatenate, zip(*found, strict=True))
+    order = np.lexsort((points, owners))
+    return owners[order], points[order]
+
+
 def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) -> Pieces:
     lower, upper = rows.lower.full(rows.count), rows.upper.full(rows.count)
     columns = take(tuple(rows.values[name].values for name in curve.columns), slice(None))
     kinks = list(functions[f"{curve.name}_kinks"](*columns))
     for k in range(curve.switches):
         kinks += _crossings(functions[f"{curve.name}_switch{k + 1}"], columns, lower, upper)
-    joints = np.stack([lower, *(np.fmin(np.fmax(kink, lower), upper) for kink in kinks), upper], axis=1)
-    joints.sort(axis=1)
-    kept = joints[:, 1:] > joints[:, :-1]
-    kept[:, 0] |= lower == upper
-    parents, place = np.nonzero(kept)
-    low, high = joints[parents, place], joints[parents, place + 1]
+    owners, joints = _joints(kinks, lower, upper)
+    kept = (owners[1:] == owners[:-1]) & (joints[1:] > joints[:-1])
+    kept[owners.searchsorted(np.flatnonzero(lower == upper))] = True
+    parents, low, high = owners[:-1][kept], joints[:-1][kept], joints[1:][kept]
     first = np.append(True, parents[1:] != parents[:-1])
     anchor = np.clip(0.0, lower, upper)[parents]  # pieces count outward from here, so nothing large cancels
     offset = np.clip(anchor, low, high) - np.where(first, anchor, 0.0)
@@ -131,4 +148,5 @@ def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) 
             if not lost.any():
                 break
             middle = np.where(lost, near + 0.25 * (middle - near), middle)
-    return Pieces(parents, low, high, middle, offset, first)
+    whole = ((anchor > low) | first) & (anchor <= high)
+    return Pieces(parents, low, high, middle, offset, first, np.where(whole, np.nan, np.clip(anchor, low, high)))

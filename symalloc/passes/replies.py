@@ -10,11 +10,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from symalloc.passes.points import Ends
+from symalloc.passes.usage import Operands, sum_usage, use_at
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.lanes import (
     Array,
-    Columns,
     Formula,
     Lane,
     anyone,
@@ -42,9 +41,10 @@ SURVEY = records(
     "lowest",
     "steps",  # counts of rows
     "flaws",
-    "floor_use",  # the rows' own use at their bounds, and the magnitude summed at the lower ones
+    "floor_use",  # the rows' own use at their bounds, and the magnitudes summed in each
     "ceiling_use",
-    "use_size",
+    "floor_size",
+    "ceiling_size",
 )
 DEMAND = records(
     "x",  # with steps at their least
@@ -53,22 +53,6 @@ DEMAND = records(
     "above",  # the nearest step past the price, and the nearest one up to it
     "below",
 )
-USAGE = records(
-    "used",
-    "magnitude",
-    "cross",  # how fast the use falls with the class's price, and the demand with the capacity price
-    "use_rate",  # how fast the use falls with the capacity price
-    "rise",  # how far the capacity price can move before a row jumps
-    "fall",
-    "blur",  # the rounding in those distances
-)
-
-
-class Operands(NamedTuple):
-    ends: Ends
-    columns: Columns
-    tops: Array
-    bottoms: Array
 
 
 class Question(NamedTuple):
@@ -77,6 +61,7 @@ class Question(NamedTuple):
     prices: Array
     lean: float
     locate: bool  # whether to find the nearest steps
+    charged: bool  # whether the capacity price is new, so that `top` and `bottom` are too, and the use is wanted
 
 
 def _thresholds(slopes: Formula, rows: Operands, j: Lane) -> tuple[Lane, Lane, Lane]:
@@ -99,7 +84,7 @@ def survey_rows(
     flawed = False
     for run in lanes(first, last):
         floor, ceiling, span, steps, flaws, highest, lowest = 0.0, 0.0, 0.0, 0.0, 0.0, -STEEP, STEEP
-        floor_use, ceiling_use, use_size = 0.0, 0.0, 0.0
+        floor_use, ceiling_use, floor_size, ceiling_size = 0.0, 0.0, 0.0, 0.0
         for j in rows_of(cuts, run):
             lower, upper, offset, left, right = take(rows.ends, j)
             top, bottom, sound = _thresholds(slopes, rows, j)
@@ -111,13 +96,18 @@ def survey_rows(
             highest = run_most(highest, where(free, top, -STEEP), cuts)
             lowest = run_least(lowest, where(free, bottom, STEEP), cuts)
             if usage is not None:
-                least, most = usage(left, *take(rows.columns, j))[1], usage(right, *take(rows.columns, j))[1]
-                floor_use, ceiling_use = run_sum(floor_use, least, cuts), run_sum(ceiling_use, most, cuts)
-                use_size = run_sum(use_size, abs(least), cuts)
+                row, (spent,) = take(rows.columns, j), take((rows.spent,), j)
+                least, most = use_at(usage, lower, left, right, row)[0], use_at(usage, upper, left, right, row)[0]
+                floor_use, ceiling_use = (
+                    run_sum(floor_use, least - spent, cuts),
+                    run_sum(ceiling_use, most - spent, cuts),
+                )
+                floor_size, ceiling_size = run_sum(floor_size, abs(least), cuts), run_sum(ceiling_size, abs(most), cuts)
         out = sums[run]
         out["floor"], out["ceiling"], out["span"] = floor, ceiling, span
         out["highest"], out["lowest"], out["steps"], out["flaws"] = highest, lowest, steps, flaws
-        out["floor_use"], out["ceiling_use"], out["use_size"] = floor_use, ceiling_use, use_size
+        out["floor_use"], out["ceiling_use"] = floor_use, ceiling_use
+        out["floor_size"], out["ceiling_size"] = floor_size, ceiling_size
         flawed = flawed | anyone(flaws > 0.0)
     return flawed
 
@@ -143,10 +133,11 @@ def reply_rows(
     unsettled = False
     for run in lanes(first, last):
         price = spread(question.prices, cuts, run)
-        total, rate, size, missing, used, magnitude, cross, use_rate = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        total, rate, size, missing = 0.0, 0.0, 0.0, 0.0
         if usage is not None:
-            for j in rows_of(cuts, run):
-                _thresholds(slopes, rows, j)
+            if question.charged:
+                for j in rows_of(cuts, run):
+                    _thresholds(slopes, rows, j)
         if inverse is not None:  # in a loop of its own, as one long chain of operations would stall the processor
             for j in rows_of(cuts, run):
                 _, _, _, left, right = take(rows.ends, j)
@@ -166,20 +157,15 @@ def reply_rows(
                 rate, missing = run_sum(rate, softness, cuts), run_sum(missing, where(known, 0.0, 1.0), cuts)
             put(amounts, j, y if interior is None else where(known, y, nan))
             total, size = run_sum(total, own, cuts), run_sum(size, abs(own), cuts)
-            if usage is not None:
-                _, use, steepness = usage(clip(y, left, right), *row)
-                use, steepness = where(known, use, 0.0), where(known & (abs(steepness) < HUGE), steepness, 0.0)
-                used, magnitude = run_sum(used, use, cuts), run_sum(magnitude, abs(use) + abs(steepness * y), cuts)
-                cross = run_sum(cross, softness * steepness, cuts)
-                use_rate = run_sum(use_rate, softness * steepness * steepness, cuts)
         out = sums[0][run]
         out["x"], out["rate"], out["size"], out["above"], out["below"] = total, rate, size, inf, -inf
-        if usage is not None:
-            out = sums[1][run]
-            out["used"], out["magnitude"], out["cross"], out["use_rate"] = used, magnitude, cross, use_rate
-            out["rise"], out["fall"], out["blur"] = inf, inf, 0.0
         if question.locate:
-            _locate_steps(usage, cuts, run, sums, price, rows)
+            _locate_steps(cuts, run, out, price, rows)
+        if usage is not None:
+            if question.charged:
+                sum_usage(slopes, usage, cuts, run, sums[1][run], price, rows, amounts)
+                if question.locate:
+                    _locate_jumps(usage, cuts, run, sums[1][run], price, rows)
         unsettled = unsettled | anyone(missing > 0.0)
     return unsettled
 
@@ -215,24 +201,26 @@ def _endless_if_none(least: Lane) -> Lane:
     return where(least < LARGEST, least, inf)
 
 
-def _locate_steps(
-    usage: Formula | None, cuts: Array, run: Lane, sums: tuple[Array, Array], price: Lane, rows: Operands
-) -> None:
-    above, below, rise, fall, blur = inf, -inf, inf, inf, 0.0
+def _locate_steps(cuts: Array, run: Lane, out: Lane, price: Lane, rows: Operands) -> None:
+    above, below = inf, -inf
     for j in rows_of(cuts, run):
-        (lower, upper, _, left, _), (top, bottom) = take(rows.ends, j), take((rows.tops, rows.bottoms), j)
+        (lower, upper, _, _, _), (top, bottom) = take(rows.ends, j), take((rows.tops, rows.bottoms), j)
         step = (top == bottom) & (lower < upper)
         above = run_least(above, where(step & (top > price), top, LARGEST), cuts)
         below = run_most(below, where(step & (top <= price), top, -LARGEST), cuts)
-        if usage is not None:
-            steepness = usage(left, *take(rows.columns, j))[2]
-            distance = where(step, smaller(abs((top - price) / steepness), LARGEST), LARGEST)
-            upward = (top > price) == (steepness > 0.0)
-            rise = run_least(rise, where(upward, distance, LARGEST), cuts)
-            fall = run_least(fall, where(upward, LARGEST, distance), cuts)
-            blur = run_most(blur, where(distance < LARGEST, larger(abs(price / steepness), 0.0), 0.0), cuts)
-    out = sums[0][run]
     out["above"], out["below"] = _endless_if_none(above), -_endless_if_none(-below)
-    if usage is not None:
-        out = sums[1][run]
-        out["rise"], out["fall"], out["blur"] = _endless_if_none(rise), _endless_if_none(fall), blur
+
+
+def _locate_jumps(usage: Formula, cuts: Array, run: Lane, out: Lane, price: Lane, rows: Operands) -> None:
+    """The same in the capacity price. Only a row with an affine use stays a step as that moves."""
+    rise, fall, blur = inf, inf, 0.0
+    for j in rows_of(cuts, run):
+        (lower, upper, _, left, right), (top, bottom) = take(rows.ends, j), take((rows.tops, rows.bottoms), j)
+        steepness = usage(left, *take(rows.columns, j))[1]
+        step = (top == bottom) & (lower < upper) & (steepness == usage(right, *take(rows.columns, j))[1])
+        distance = where(step, smaller(abs((top - price) / steepness), LARGEST), LARGEST)
+        upward = (top > price) == (steepness > 0.0)
+        rise = run_least(rise, where(upward, distance, LARGEST), cuts)
+        fall = run_least(fall, where(upward, LARGEST, distance), cuts)
+        blur = run_most(blur, where(distance < LARGEST, larger(abs(price / steepness), 0.0), 0.0), cuts)
+    out["rise"], out["fall"], out["blur"] = _endless_if_none(rise), _endless_if_none(fall), blur

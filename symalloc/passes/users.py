@@ -12,7 +12,8 @@ from symalloc.passes.backend import Backend
 from symalloc.passes.blending import BLEND, blend_ends, blend_rows, measure_blend, use_of_blend
 from symalloc.passes.cohorts import Cohort, Family, Holdings, by_class, fold
 from symalloc.passes.pieces import interior
-from symalloc.passes.replies import DEMAND, SURVEY, USAGE, Operands, Question
+from symalloc.passes.replies import DEMAND, SURVEY, Question
+from symalloc.passes.usage import USAGE, Operands
 from symalloc.runtime.lanes import Array, Cells
 from symalloc.runtime.scratch import scratch
 from symalloc.runtime.tolerances import ROUNDING
@@ -36,8 +37,23 @@ class Users(Protocol):
     has_steps: bool
     passes: int
 
-    def demand(self, prices: Array, price: float = 0.0, locate: bool = True, lean: float = 0.0) -> Demand:
-        """The replies to a price for each class and the capacity `price`. See `Question` for the rest."""
+    def demand(self, prices: Array, locate: bool = True, lean: float = 0.0) -> Array:
+        """The replies to a price for each class, as one DEMAND for each. See `Question` for the rest."""
+
+    def charge(self, price: float, weight: float = 1.0) -> Array:
+        """From now on users pay this capacity price for their own use. Returns the new `survey`."""
+
+    def charged_use(self, prices: Array, price: float) -> Array:
+        """`charge`, `demand` and `usage` in one pass, for classes that need no survey."""
+
+    def usage(self, prices: Array, with_fees: bool = False) -> Array:
+        """One USAGE for each class, of the allocation."""
+
+    def set_aside(self) -> None:
+        """Hold the allocation while another is made, with blends of its own."""
+
+    def recall(self) -> None:
+        """Make what was set aside the start of the next blend."""
 
     def keep(self) -> None:
         """Make the allocation the start of the next blend. The next allocation is its end."""
@@ -58,19 +74,31 @@ class Users(Protocol):
 
 
 class Repliers:
-    """A cohort, with its slopes at the bounds and room for two allocations."""
+    """A cohort, with its slopes at the bounds and room for its allocations."""
 
-    def __init__(self, cohort: Cohort, tops: Array, bottoms: Array) -> None:
+    def __init__(self, cohort: Cohort, tops: Array, bottoms: Array, charges: tuple[float, float]) -> None:
         self.cohort, self.block, self.tops, self.bottoms = cohort, cohort.block, tops, bottoms
         self.priced, self.has_steps = cohort.block.branch.priced, False
         self.has_estimate = f"{self.block.branch.name}_estimate" in self.block.functions
-        self.rows = Operands(self.block.ends, self.block.columns, tops, bottoms)
+        self.charge(charges)
         self.forget()
 
+    def charge(self, charges: tuple[float, float]) -> None:
+        block, self.charges = self.block, charges
+        self.rows = Operands(block.ends, block.columns_at(*charges), self.tops, self.bottoms, block.spent)
+
     def forget(self) -> None:
-        self.kept, self.amounts = np.empty(0), scratch(self.block.count)
+        self.kept = self.aside = np.empty(0)
+        self.amounts = scratch(self.block.count)
         if self.block.branch.searched:
             self.amounts.fill(np.nan)
+
+    def detach(self) -> Array:
+        """The allocation. Another buffer takes its place, with it as the guess."""
+        earlier, self.amounts = self.amounts, scratch(self.block.count)
+        if self.block.branch.searched:
+            self.amounts[:] = earlier
+        return earlier
 
     def survey(self) -> Array:
         block, sums = self.block, np.empty(len(self.cohort.runs.owners), SURVEY)
@@ -85,25 +113,29 @@ class Repliers:
 
     def estimate(self, prices: Array) -> Demand:
         if not self.has_estimate:
-            return self.reply(prices, 0.0, False, 0.0)
+            return self.reply(Question(prices, 0.0, False, False))
         sums = np.empty(len(self.cohort.runs.owners), DEMAND)
         self.cohort.run(self.block.function("estimate"), sums, self.cohort.own(prices), self.rows)
         return _demand_of(self.cohort, sums, _NO_USAGE)
 
-    def reply(self, prices: Array, price: float, locate: bool, lean: float, kind: str = "reply") -> Demand:
+    def reply(self, question: Question, kind: str = "reply") -> Demand:
         cohort, count = self.cohort, len(self.cohort.runs.owners)
-        sums = np.empty(count, DEMAND), np.empty(count, USAGE) if self.priced else _NO_USAGE
-        rows = self.rows._replace(columns=self.block.columns_at(price)) if self.priced else self.rows
-        question = Question(cohort.own(prices), lean, locate and self.has_steps)
-        unsettled = cohort.run(self.block.function(kind), sums, question, rows, self.amounts)
+        sums = np.empty(count, DEMAND), np.empty(count, USAGE) if question.charged else _NO_USAGE
+        own = Question(cohort.own(question.prices), question.lean, question.locate and self.has_steps, question.charged)
+        unsettled = cohort.run(self.block.function(kind), sums, own, self.rows, self.amounts)
         if not unsettled:
             return _demand_of(cohort, *sums)
         chosen = np.flatnonzero(np.isnan(self.amounts))
-        rest = Repliers(cohort.subset(chosen), self.tops[chosen], self.bottoms[chosen])
+        rest = Repliers(cohort.subset(chosen), self.tops[chosen], self.bottoms[chosen], self.charges)
         rest.amounts.fill(np.nan)
-        more = rest.reply(prices, price, False, lean, "search")
+        more = rest.reply(question, "search")
         self.amounts[chosen] = rest.amounts
-        return _joined([_demand_of(cohort, *sums), more])
+        return _joined([_demand_of(cohort, *sums), more], cohort.classes)
+
+    def usage(self, prices: Array, with_fees: bool) -> Array:
+        sums = np.empty(len(self.cohort.runs.owners), USAGE)
+        self.cohort.run(self.block.function("use"), sums, self.cohort.own(prices), self.rows, self.amounts, with_fees)
+        return sums
 
 
 def _demand_of(cohort: Cohort, sums: Array, usage: Array) -> Demand:
@@ -113,29 +145,48 @@ def _demand_of(cohort: Cohort, sums: Array, usage: Array) -> Demand:
     return Demand(by_class([cohort], [sums], DEMAND, cohort.classes), usage)
 
 
-def _joined(parts: list[Demand]) -> Demand:
-    owners = np.arange(len(parts[0].sums))
-    sums = fold(((part.sums, owners) for part in parts), DEMAND, len(owners))
-    if not len(parts[0].usage):
+def _joined(parts: list[Demand], classes: int) -> Demand:
+    if len(parts) == 1:
+        return parts[0]
+    owners = np.arange(classes)
+    sums = fold(((part.sums, owners) for part in parts), DEMAND, classes)
+    if parts and not len(parts[0].usage):
         return Demand(sums, _NO_USAGE)
-    return Demand(sums, fold(((part.usage, owners) for part in parts), USAGE, len(owners)))
+    return Demand(sums, fold(((part.usage, owners) for part in parts), USAGE, classes))
 
 
 class LocalUsers:
     """Users in this process. In a sample, each row of a class stands for `weights` users."""
 
     def __init__(
-        self, families: list[Family], count: int, classes: int, backend: Backend, weights: Cells | None = None
+        self,
+        families: list[Family],
+        count: int,
+        classes: int,
+        backend: Backend,
+        weights: Cells | None = None,
+        charges: tuple[float, float] = (1.0, 1.0),
     ) -> None:
         self.families, self.count, self.classes, self.backend, self.weights = families, count, classes, backend, weights
         self.cohorts = [cohort for family in families for cohort in family.cohorts]
         self.members = sum(
             [f.cohorts[0].block.count if f.cut.pieces is None else int(f.cut.pieces.first.sum()) for f in families]
         )
-        self.parts = [Repliers(c, scratch(c.block.count), scratch(c.block.count)) for c in self.cohorts]
-        self.survey = by_class(self.cohorts, [part.survey() for part in self.parts], SURVEY, classes)
-        self._weigh(self.survey, "floor", "ceiling", "span", "floor_use", "ceiling_use", "use_size")
-        self.has_steps, self.passes = any([part.has_steps for part in self.parts]), 1
+        self.parts = [Repliers(c, scratch(c.block.count), scratch(c.block.count), charges) for c in self.cohorts]
+        self.passes = 0
+        self.charge(*charges)
+
+    def _set_charges(self, price: float, weight: float) -> None:
+        self.passes, self.charges = self.passes + 1, (price, weight)
+        for part in self.parts:
+            part.charge(self.charges)
+
+    def charge(self, price: float, weight: float = 1.0) -> Array:
+        self._set_charges(price, weight)
+        self.survey = by_class(self.cohorts, [part.survey() for part in self.parts], SURVEY, self.classes)
+        self._weigh(self.survey, "floor", "ceiling", "span", "floor_use", "ceiling_use", "floor_size", "ceiling_size")
+        self.has_steps = any([part.has_steps for part in self.parts])
+        return self.survey
 
     def _weigh(self, sums: Array, *fields: str) -> None:
         if self.weights is not None and len(sums):
@@ -149,32 +200,49 @@ class LocalUsers:
         for part in twin.parts:
             part.forget()
             if part.priced:
-                part.tops, part.bottoms = scratch(part.block.count), scratch(part.block.count)
-                part.rows = part.rows._replace(tops=part.tops, bottoms=part.bottoms)
+                part.tops, part.bottoms = part.tops.copy(), part.bottoms.copy()
+                part.charge(part.charges)
         return twin
 
-    def demand(self, prices: Array, price: float = 0.0, locate: bool = True, lean: float = 0.0) -> Demand:
+    def demand(self, prices: Array, locate: bool = True, lean: float = 0.0) -> Array:
         self.passes += 1
-        return self._total([part.reply(prices, price, locate, lean * ROUNDING) for part in self.parts])
+        return self._total([part.reply(Question(prices, lean * ROUNDING, locate, False)) for part in self.parts])
 
-    def estimate(self, prices: Array, price: float = 0.0) -> Demand:
+    def estimate(self, prices: Array) -> Array:
         """`demand` by the closed forms alone. It is quicker, and leaves no allocation."""
         self.passes += 1
         return self._total([part.estimate(prices) for part in self.parts])
 
-    def _total(self, parts: list[Demand]) -> Demand:
-        if not parts:
-            return Demand(fold((), DEMAND, self.classes), _NO_USAGE)
-        demand = parts[0] if len(parts) == 1 else _joined(parts)
-        self._weigh(demand.sums, "x", "rate", "size")
-        self._weigh(demand.usage, "used", "magnitude", "cross", "use_rate")
-        return demand
+    def _total(self, parts: list[Demand]) -> Array:
+        sums = _joined(parts, self.classes).sums
+        self._weigh(sums, "x", "rate", "size")
+        return sums
+
+    def _weighed_usage(self, usage: Array) -> Array:
+        self._weigh(usage, "used", "magnitude", "rate", "cross", "use_rate", "fee")
+        return usage
+
+    def charged_use(self, prices: Array, price: float) -> Array:
+        self._set_charges(price, 1.0)
+        parts = [part.reply(Question(prices, 0.0, True, True)) for part in self.parts]
+        return self._weighed_usage(_joined(parts, self.classes).usage)
+
+    def usage(self, prices: Array, with_fees: bool = False) -> Array:
+        self.passes += 1
+        sums = [part.usage(prices, with_fees) for part in self.parts]
+        return self._weighed_usage(by_class(self.cohorts, sums, USAGE, self.classes))
 
     def keep(self) -> None:
         for part in self.parts:
-            part.kept, part.amounts = part.amounts, scratch(part.block.count)
-            if part.block.branch.searched:
-                part.amounts[:] = part.kept
+            part.kept = part.detach()
+
+    def set_aside(self) -> None:
+        for part in self.parts:
+            part.aside = part.detach()
+
+    def recall(self) -> None:
+        for part in self.parts:
+            part.kept, part.aside = part.aside, np.empty(0)
 
     def measure_blend(self, shares: Array) -> Array:
         self.passes += 1
@@ -190,7 +258,8 @@ class LocalUsers:
         for part in self.parts:
             y, ends = scratch(part.block.count), (part.kept, part.amounts)
             self.backend.kernel(blend_ends)(ends, share, extra, y)
-            sums += self.backend.kernel(use_of_blend)(y, ends, *map(np.array, part.block.usage(y, 0.0)[1:]))
+            use, steepness = part.block.usage(y)
+            sums += self.backend.kernel(use_of_blend)(y, ends, use - part.block.spent, np.array(steepness))
         return tuple(sums.tolist())
 
     def blend(self, shares: Array, extras: Array) -> None:

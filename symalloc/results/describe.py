@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.codegen.source import Model
-from symalloc.model.problem import Problem
 from symalloc.model.report import Report, cell, counted
-from symalloc.results.margins import Margins, unclipped
+from symalloc.problem import Problem
+from symalloc.results.margins import Margins
 from symalloc.runtime.tolerances import FEASIBLE
 
 
@@ -21,17 +21,21 @@ def describe_solver(model: Model, problem: Problem, backend: str) -> Report:
 
 def _limits(margins: Margins) -> str:
     """What limits the allocation, and why any capacity is left."""
-    classes, capacity, price = margins.classes, margins.data.capacity, margins.result.price
-    left_over = capacity - margins.result.certificate.used
+    classes, capacity, form = margins.classes, margins.data.capacity, margins.data.form
+    _, used, price = margins.result.figures(form)
+    left_over = form.use_sign * (capacity - used)
     capped = classes.at_upper & ~classes.full & (classes.prices > classes.right)
-    if margins.data.equal:
+    if form.equal:
         text = (
             f"The capacity is used in full, as '==' demands. One more unit would change the objective by {cell(price)}."
         )
-    elif price > 0:
-        text = f"The capacity limits the allocation: one more unit would add {cell(price)}."
+    elif price != 0:
+        effect = {(1, 1): "add", (-1, 1): "save", (1, -1): "lose", (-1, -1): "cost"}[form.objective_sign, form.use_sign]
+        text = f"The capacity limits the allocation: one more unit would {effect} {cell(abs(price))}."
     elif left_over <= FEASIBLE * abs(capacity) < np.inf:
-        text = "The capacity is just used up, and more would add nothing."
+        text = "The capacity is just met, and easing it would gain nothing."
+    elif form.use_sign < 0:
+        return f"The capacity does not limit the allocation, which passes it by {cell(left_over)}."
     else:
         sated = ~classes.full & ~capped
         reasons = [
@@ -39,7 +43,10 @@ def _limits(margins: Margins) -> str:
             for mask, reason in (
                 (classes.full, "with every user at its upper bound"),
                 (capped, "at the class's upper bound"),
-                (sated, "where one more unit would earn no more than it costs"),
+                (
+                    sated,
+                    f"where one more unit would {'earn' if form.objective_sign > 0 else 'save'} no more than it costs",
+                ),
             )
             if mask.any()
         ]
@@ -53,11 +60,11 @@ def _limits(margins: Margins) -> str:
 def describe_solution(margins: Margins, method: str) -> Report:
     classes, data, found = margins.classes, margins.data, margins.result.certificate
     status = "certified" if margins.result.doubt is None else "NOT certified"
-    report = Report(f"Solution by {method}: objective {cell(found.objective)}, gap {found.gap:.2g}, {status}")
-    report.sentence(
-        f"Capacity: {cell(margins.result.certificate.used)} used of {cell(data.capacity)}, "
-        f"at a price of {cell(margins.result.price)}."
-    )
+    objective, used, price = margins.result.figures(data.form)
+    goal = "objective" if data.form.objective_sign > 0 else "cost"
+    report = Report(f"Solution by {method}: {goal} {cell(objective)}, gap {found.gap:.2g}, {status}")
+    share = f"{'used of' if data.form.use_sign > 0 else 'reached, of at least'} {cell(data.capacity)}"
+    report.sentence(f"Capacity: {cell(used)} {share}, at a price of {cell(price)}.")
     report.sentence(_limits(margins))
     if type(margins.result.y) is np.ndarray:
         at_upper = margins.result.y >= data.bound("users", "upper").values
@@ -67,6 +74,11 @@ def describe_solution(margins: Margins, method: str) -> Report:
             f"{at_upper.sum():,} at the upper bound."
         )
     report.table(
-        {"class": data.labels, "x": margins.classes.x, "price": unclipped(classes.prices), "bound": classes.bounds}
+        {
+            str(data.form.by): data.labels,
+            "x": margins.classes.x,
+            "price": margins.stated(classes.prices),
+            "bound": classes.bounds,
+        }
     )
     return report

@@ -5,18 +5,21 @@ from __future__ import annotations
 import contextlib
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
+import sympy as sp
 
 from symalloc.analysis.calculus import derivative
 from symalloc.analysis.derive import Derivation, Formulas
+from symalloc.analysis.inverses import textbook
+from symalloc.analysis.nodes import Mean
 from symalloc.analysis.terms import Term
 from symalloc.checks.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import amount
-from symalloc.data.schema import ROLES
+from symalloc.data.schema import ROLES, SIDES, Source
 from symalloc.errors import SymallocError
 from symalloc.model.text import as_text
 from symalloc.passes.blocks import Block
@@ -78,7 +81,7 @@ def _proof(claim: Claim, block: Block | None, variable: str) -> str:
 
 
 def _branch(derivation: Derivation, formulas: Formulas, block: Block | None) -> Iterator[str]:
-    role, y = derivation.shape.role, as_text(derivation.shape.variable)
+    title, y = derivation.shape.title, as_text(derivation.shape.variable)
     if derivation.piecewise and formulas.degree in (0, 1):
         yield "Its affine pieces need no further proof."
     else:
@@ -89,7 +92,7 @@ def _branch(derivation: Derivation, formulas: Formulas, block: Block | None) -> 
     said = set()
     for claim in formulas.claims:
         fact = (
-            f"It is {claim.text}, as that is {'<=' if role == 'eta' else '>='} 0:"
+            f"It is {claim.text}, as that is {'<=' if title.curvature == 'concave' else '>='} 0:"
             if claim.kind == "curvature"
             else f"{claim.text} {_NEEDS[claim.kind]}:"
         )
@@ -98,9 +101,12 @@ def _branch(derivation: Derivation, formulas: Formulas, block: Block | None) -> 
             yield line
 
 
-def _shape(derivation: Derivation, term: Term, blocks: dict[str, Block], names: Sequence[str]) -> Iterator[str]:
-    y = as_text(derivation.shape.variable)
+def _shape(
+    derivation: Derivation, term: Term, blocks: dict[str, Block], names: Sequence[str], priced: bool
+) -> Iterator[str]:
     yield f"Derivative: {as_text(term.derivative)}"
+    if any(formulas.slope.has(Mean) for formulas in derivation.branches):
+        yield "Each sum is one loop over a row's vectors. It bends the right way wherever its term does."
     if derivation.kinks or derivation.switches:
         points = [as_text(kink, 60) for kink in derivation.kinks[:6]] + ["..."] * (len(derivation.kinks) > 6)
         points += [f"the roots of {as_text(switch, 60)}" for switch in derivation.switches]
@@ -112,18 +118,31 @@ def _shape(derivation: Derivation, term: Term, blocks: dict[str, Block], names: 
     for formulas, name in zip(derivation.branches, names, strict=True):
         if formulas.claims or term.curvature != "affine":
             yield from _branch(derivation, formulas, blocks.get(name))
-    if term.role != "eta":
-        return
+    if derivation.shape.role == "eta" and not priced:
+        yield from _inversion(derivation, term.inverse)
+
+
+def _inversion(derivation: Derivation, inverse: sp.Expr | None) -> Iterator[str]:
+    y, side = as_text(derivation.shape.variable), "above" if derivation.shape.title.sign > 0 else "below"
     if all(branch.degree in (0, 1) for branch in derivation.branches):
-        yield "No inverse is needed: a user takes all it can while its slope is above the price."
-    elif term.inverse is not None:
-        yield f"Inverse of the derivative: {y} = {as_text(term.inverse)}"
+        yield f"No inverse is needed: a user takes all it can while its slope is {side} the price."
+    elif inverse is not None:
+        yield f"Inverse of the derivative: {y} = {as_text(inverse)}"
         yield "It was tested on sample points. Each pass checks it against the slope, and searches where it fails."
     else:
         yield (
             f"The inverse is numeric, as no rule solves derivative = price for {y}: "
             "each user gets a bracketed Newton search."
         )
+
+
+def _reply(net: Derivation) -> Iterator[str]:
+    yield f"It pays {net.weights[1]} for each unit of its own use, and its class's price for each unit of y."
+    for formulas in net.branches:
+        if formulas.inverse is not None or len(net.branches) == 1:
+            yield f"Its gain from one more unit, before that price: {as_text(formulas.first)}"
+        if formulas.degree not in (0, 1):
+            yield from _inversion(net, formulas.inverse and textbook(formulas.inverse))
 
 
 def _blocks(model: Model, data: Dataset) -> dict[str, Block]:
@@ -135,8 +154,14 @@ def _blocks(model: Model, data: Dataset) -> dict[str, Block]:
 
 
 def _columns(data: Dataset) -> Iterator[str]:
-    named = [(name, source) for role in ROLES for name, source in data.sources[role].items()]
-    named += [pair for reserved in data.reserved.values() for pair in reserved.items()]
+    named: list[tuple[Hashable, Source]] = [
+        (name, source) for sources in data.sources.values() for name, source in sources.items()
+    ]
+    stated = dict(zip(("class", *SIDES), (data.form.by, *data.form.bounds), strict=True))
+    for title, reserved in data.reserved.items():
+        named += [
+            (stated[name] if title == "users" or name == "class" else name, own) for name, own in reserved.items()
+        ]
     for name, source in dict.fromkeys(named):
         if source.header != name:
             yield f"{name!r} is read from {source.header!r} in {source.table}, which differs only in case or spaces."
@@ -153,21 +178,24 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
     with np.errstate(all="ignore"):
         blocks = {} if deferred else _blocks(model, data)
         for k, (derivation, term, curve) in enumerate(zip(model.derivations, terms, curves, strict=True)):
-            title = f"{curve.name}({as_text(derivation.shape.variable)}) = {curve.text}" + (
+            name, y = curve.name.replace(curve.title.role, curve.title.name), as_text(derivation.shape.variable)
+            title = f"{name}({y}) = {curve.text}" + (
                 " is affine" if term.curvature == "affine" else f", to be {term.curvature}"
             )
             lines = (
-                list(_shape(derivation, term, blocks, [branch.name for branch in curve.branches]))
-                if k < MOST_SHAPES or term.role != "eta"
+                list(_shape(derivation, term, blocks, [branch.name for branch in curve.branches], data.form.priced))
+                if k < MOST_SHAPES or curve.title.role != "eta"
                 else []
             )
-            lifted = data.usages[term.role].needs[_place(model, k)].numbers
+            lifted = data.usages[curve.title.role].needs[_place(model, k)].numbers
             sections.append(
                 (
                     title,
                     [f"{', '.join(lifted)}: the numbers in which the given expressions differ."] * bool(lifted) + lines,
                 )
             )
+    for net in model.nets[:MOST_SHAPES] if data.form.priced else ():
+        sections.append((f"A user's reply, for {net.shape.stated()}", list(_reply(net))))
     selection = model.selection
     sections.append(
         (

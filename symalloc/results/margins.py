@@ -16,12 +16,13 @@ from symalloc.engine.assembly import Checker
 from symalloc.engine.class_ranges import class_bounds
 from symalloc.engine.core import Engine, Result
 from symalloc.errors import InputError
-from symalloc.methods.bs import solve_bs
+from symalloc.methods.catalogue import SOLVERS
 from symalloc.methods.market import Instance
 from symalloc.passes.blocks import Block, cut
 from symalloc.passes.costs import Function, marginal_cost
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.lanes import Array
+from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import FAR, HUGE
 
 AT_BOUND = 1e-12  # of the amounts summed in a class
@@ -30,6 +31,10 @@ AT_BOUND = 1e-12  # of the amounts summed in a class
 def unclipped(values: Array) -> Array:
     """Stand-ins for infinity as infinity again."""
     return np.where(np.abs(values) >= HUGE, np.copysign(np.inf, values), values)
+
+
+def _finite(price: float) -> float:
+    return float(np.clip(price, -FAR * FAR, FAR * FAR))
 
 
 class Recorder(Prover):
@@ -47,7 +52,7 @@ def rebuilt_instance(
 ) -> Instance:
     """On NumPy. A `survey` stands in for the users."""
     backend, checker = load(model.code.source("numpy"), "numpy"), Checker(recorder or Recorder(), lenient=True)
-    assembly = Engine(model.code.program, solve_bs, backend, checker).assembly(data)
+    assembly = Engine(model.code.program, SOLVERS["BS"], backend, checker).assembly(data)
     users = assembly.users() if survey is None else LocalUsers([], 0, len(survey), backend)
     users.survey = users.survey if survey is None else survey
     with np.errstate(all="ignore"):
@@ -58,17 +63,15 @@ def _bound_names(at_lower: Array, at_upper: Array, wants_more: Array) -> Array:
     return np.where(at_upper & (wants_more | ~at_lower), "upper", np.where(at_lower, "lower", ""))
 
 
-def _fees_at(y: Array, data: Dataset, model: Model) -> Array:
-    backend = load(model.code.source("numpy"), "numpy")
-    shapes = [
-        cut(model.code.program.eta[g.shape], backend.functions, user_rows(data, g)) for g in data.layout.groups["eta"]
-    ]
+def _of_users(role: str, y: Array, data: Dataset, model: Model) -> Array:
+    backend, curves = load(model.code.source("numpy"), "numpy"), getattr(model.code.program, role)
+    shapes = [cut(curves[g.shape], backend.functions, user_rows(data, g, role)) for g in data.layout.groups[role]]
     return Function(shapes, data.count, backend).at(y)
 
 
 def _slopes_of_single_users(result: Result, data: Dataset, model: Model) -> Array:
     prices = np.empty(data.count)
-    prices[data.codes] = _fees_at(result.y, data, model)["left"]
+    prices[data.codes] = _of_users("eta", result.y, data, model)["left"]
     return prices
 
 
@@ -85,9 +88,7 @@ class ClassMargins:
         self.at_lower, self.at_upper = self.x <= self.lower + self.slack, self.x >= self.upper - self.slack
         self.empty, self.full = self.x <= survey["floor"] + self.slack, self.x >= survey["ceiling"] - self.slack
         with np.errstate(all="ignore"):
-            left, right, self.bend, _ = marginal_cost(
-                self.mu, self.phi, float(np.clip(self.capacity_price, -FAR * FAR, FAR * FAR))
-            )
+            left, right, self.bend, _ = marginal_cost(self.mu, self.phi, _finite(self.capacity_price))
         self.left, self.right = unclipped(left), unclipped(right)
         # With all its users at a bound, a class has a range of prices. Take the one nearest to its marginal cost.
         prices = np.where(self.empty, np.maximum(found, self.left), found)
@@ -108,7 +109,14 @@ class UserMargins:
             for group in data.layout.groups["eta"]:
                 rows, places = user_rows(data, group), slice(None) if group.rows is None else group.rows
                 self.lower[places], self.upper[places] = rows.lower.values, rows.upper.values
-            self.eta = _fees_at(y, data, model)
+            self.eta = self.net = _of_users("eta", y, data, model)  # `net` is less the price of the user's own use
+            self.phi = _of_users("phi", y, data, model) if data.form.priced else None
+            if self.phi is not None:
+                price, self.net = _finite(classes.capacity_price), self.eta.copy()
+                for field, weight in (("left", -price), ("right", -price), ("bend", abs(price))):
+                    self.net[field] += charged(weight, self.phi[field])
+                self.net["below"] = np.maximum(self.eta["below"], self.phi["below"])
+                self.net["above"] = np.minimum(self.eta["above"], self.phi["above"])
         self.prices = classes.prices[self.codes]
         self.at_lower, self.at_upper = y <= self.lower, y >= self.upper
 
@@ -116,14 +124,21 @@ class UserMargins:
         return np.bincount(self.codes, values, classes)
 
     @property
+    def left_share(self) -> Array:
+        """At a kink, the weight on the left slope at which the two average to the price."""
+        left, right = self.net["left"], self.net["right"]
+        with np.errstate(all="ignore"):
+            return np.where(left != right, np.nan_to_num((self.prices - right) / (left - right)).clip(0, 1), 1.0)
+
+    @property
     def marginal(self) -> Array:
-        """The slope; at a kink, the one between its two that is nearest to the price."""
-        left, right = self.eta["left"], self.eta["right"]
-        return unclipped(np.clip(self.prices, np.minimum(left, right), np.maximum(left, right)))
+        """The slope; at a kink, the one between its two at which the user pays its price."""
+        left, right, share = self.eta["left"], self.eta["right"], self.left_share
+        return unclipped(np.where(share < 0.5, right + share * (left - right), left - (1 - share) * (left - right)))
 
     @property
     def bounds(self) -> Array:
-        names = _bound_names(self.at_lower, self.at_upper, self.eta["left"] >= self.prices)
+        names = _bound_names(self.at_lower, self.at_upper, self.net["left"] >= self.prices)
         return names if self.blank is None else np.where(self.blank, "", names)
 
 
@@ -132,6 +147,10 @@ class Margins:
 
     def __init__(self, result: Result, data: Dataset, model: Model) -> None:
         self.result, self.data, self.model = result, data, model
+
+    def stated(self, values: Array) -> Array:
+        """Values or prices in the user's own terms, where the engine's are fees."""
+        return self.data.form.objective_sign * values + 0.0
 
     @cached_property
     def classes(self) -> ClassMargins:

@@ -48,11 +48,13 @@ def _price_range(margins: Margins, shown: Array) -> tuple[float, float]:
 
 
 def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
-    data, count = margins.data, len(margins.classes.x)
+    data, count, stated = margins.data, len(margins.classes.x), margins.stated
     instance = rebuilt_instance(margins.model, data)
     low, high = _price_range(margins, shown)
     prices = np.linspace(low, high, 200 if data.count < 50_000 else 40)
-    demand = np.array([instance.users.demand(np.full(count, price), locate=False).sums["x"][shown] for price in prices])
+    if instance.classes.priced:
+        instance.users.charge(float(np.clip(margins.result.price, -HUGE, HUGE)))
+    demand = np.array([instance.users.demand(np.full(count, price), locate=False)["x"][shown] for price in prices])
     reach = 0.7 * (np.abs(margins.classes.x[shown]).max() or 1.0)
     left, right = (
         max(margins.classes.x[shown].min() - reach, instance.classes.floor[shown].min()),
@@ -71,11 +73,14 @@ def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
     )
     handles = []
     for k, i in enumerate(shown):
-        handles += panel.plot(demand[:, k].clip(left - reach, right + reach), prices, color=f"C{k}")
-        panel.plot(totals[:, i], costs[:, k].clip(2 * low - high, 2 * high - low), color=f"C{k}", linestyle="--")
-        panel.plot(margins.classes.x[i], margins.classes.prices[i], "o", color=f"C{k}")
+        handles += panel.plot(demand[:, k].clip(left - reach, right + reach), stated(prices), color=f"C{k}")
+        panel.plot(
+            totals[:, i], stated(costs[:, k].clip(2 * low - high, 2 * high - low)), color=f"C{k}", linestyle="--"
+        )
+        panel.plot(margins.classes.x[i], stated(margins.classes.prices)[i], "o", color=f"C{k}")
     handles += panel.plot([], [], "-", [], [], "--", [], [], "o", color=_GREY)
-    names = [_label(data.labels[i]) for i in shown] + ["demand", "marginal cost", "price"]
+    curves = ("demand", "marginal cost") if data.form.objective_sign > 0 else ("supply", "marginal worth")
+    names = [*(_label(data.labels[i]) for i in shown), *curves, "price"]
     panel.legend(
         handles,
         [" " + name for name in names],
@@ -87,10 +92,10 @@ def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
     which = "" if count == len(shown) else f"\n(the {len(shown)} largest of {count:,} classes)"
     panel.set(
         xlim=(left, right),
-        ylim=(low, high),
+        ylim=sorted(stated(np.array([low, high]))),
         xlabel="class total x",
         ylabel="price",
-        title=f"Demand and marginal cost{which}",
+        title=f"{curves[0].capitalize()} and {curves[1]}{which}",
     )
 
 
@@ -124,16 +129,18 @@ def plot_solution(margins: Margins) -> Figure:
         with np.errstate(all="ignore"):
             _draw_market(market, margins, shown)
     index = range(len(users.y)) if margins.data.index is None else margins.data.index
-    _draw_amounts(by_class, margins.classes.x, margins.data.labels, list(colours[:MOST_BARS]), "class", "x")
+    _draw_amounts(
+        by_class, margins.classes.x, margins.data.labels, list(colours[:MOST_BARS]), _label(margins.data.form.by), "x"
+    )
     _draw_amounts(by_user, users.y, index, list(colours[users.codes[:MOST_BARS]]), "user", "y")
     return figure
 
 
-def plot_sweep(capacities: Array, objective: Array, price: Array) -> Figure:
+def plot_sweep(capacities: Array, objective: Array, price: Array, goal: str) -> Figure:
     figure, axes = _figure(2, 9)
     order = np.argsort(capacities)
     capacity, infeasible = capacities[order], np.isnan(objective[order])
-    for panel, values, name in zip(axes, (objective, price), ("objective", "capacity price"), strict=True):
+    for panel, values, name in zip(axes, (objective, price), (goal, "capacity price"), strict=True):
         panel.plot(capacity, values[order], marker="." if len(order) <= 60 else "")
         if infeasible.any():
             panel.plot(

@@ -42,9 +42,7 @@ class Solution:
         certificate = result.certificate
         self.y: Any = result.y
         self.x: Array = certificate.x.copy()
-        self.objective: float = certificate.objective
-        self.capacity_used: float = certificate.used
-        self.capacity_price: float = float(result.price)
+        self.objective, self.capacity_used, self.capacity_price = result.figures(data.form)
         self.gap: float = float(certificate.gap)
         self.certified: bool = result.doubt is None
         self.method, self.backend, self.stats = method, backend, stats
@@ -59,8 +57,8 @@ class Solution:
 
     @property
     def class_prices(self) -> Array:
-        """Each class's cutting price: its users take more while their marginal fee is above it."""
-        return self._margins.classes.prices
+        """Each class's cutting price: its users take more while their marginal fee is above it, or their cost below."""
+        return self._margins.stated(self._margins.classes.prices)
 
     def gradient(self, name: Any, table: str | None = None) -> Any:
         """d(objective)/d(that column), one entry a row; a float for a parameter.
@@ -72,7 +70,7 @@ class Solution:
     @cached_property
     def marginal_allocation(self) -> Array:
         """dy/d(capacity): where one more unit would go."""
-        return marginal_allocation(self._margins.users, self._margins.classes, self._margins.data.equal)
+        return marginal_allocation(self._margins)
 
     def to_frames(self) -> tuple[pandas.DataFrame, pandas.DataFrame]:
         """The pandas tables (users, classes), with each amount, its value, its marginal value and its active bound."""

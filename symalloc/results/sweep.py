@@ -22,17 +22,18 @@ if TYPE_CHECKING:
 class Sweep:
     """One entry, or one row of `x`, for each capacity; NaN where that capacity is infeasible."""
 
-    def __init__(self, capacity: Array, objective: Array, capacity_price: Array, x: Array) -> None:
+    def __init__(self, capacity: Array, objective: Array, capacity_price: Array, x: Array, goal: str) -> None:
+        self._goal = goal
         self.capacity, self.objective, self.capacity_price, self.x = capacity, objective, capacity_price, x
 
     def plot(self) -> matplotlib.figure.Figure:
         """The objective and the capacity price against the capacity."""
-        return plot_sweep(self.capacity, self.objective, self.capacity_price)
+        return plot_sweep(self.capacity, self.objective, self.capacity_price, self._goal)
 
     def _report(self) -> Report:
         infeasible = int(np.isnan(self.objective).sum())
         report = Report(f"Sweep of {len(self.capacity)} capacities" + f", {infeasible} infeasible" * bool(infeasible))
-        report.table({"capacity": self.capacity, "objective": self.objective, "capacity price": self.capacity_price})
+        report.table({"capacity": self.capacity, self._goal: self.objective, "capacity price": self.capacity_price})
         return report
 
     def __repr__(self) -> str:
@@ -48,7 +49,7 @@ def read_capacities(capacities: Iterable[float], equal: bool) -> Array:
     return np.array([read_capacity(capacity, equal) for capacity in capacities], float)
 
 
-def run_sweep(solve: Callable[..., Solution], values: Array, classes: int) -> Sweep:
+def run_sweep(solve: Callable[..., Solution], values: Array, classes: int, goal: str) -> Sweep:
     objective, price = np.full((2, len(values)), np.nan)
     last: Solution | None = None
     totals = {}
@@ -63,4 +64,4 @@ def run_sweep(solve: Callable[..., Solution], values: Array, classes: int) -> Sw
     x = np.full((len(values), classes if last is None else len(last.x)), np.nan)
     for k, total in totals.items():
         x[k] = total
-    return Sweep(values, objective, price, x)
+    return Sweep(values, objective, price, x, goal)

@@ -41,10 +41,10 @@ def tanh(u: Lane) -> Lane:
     return np.tanh(u)
 
 
-def _from_scipy(name: str, u: Lane) -> Lane:
+def _from_scipy(name: str, *arguments: Lane) -> Lane:
     import scipy.special  # slow to import, and most models never need it
 
-    return getattr(scipy.special, name)(u)
+    return getattr(scipy.special, name)(*arguments)
 
 
 def erf(u: Lane) -> Lane:
@@ -57,3 +57,12 @@ def erfc(u: Lane) -> Lane:
 
 def loggamma(u: Lane) -> Lane:
     return _from_scipy("gammaln", u)
+
+
+def gamma_below(shape: Lane, u: Lane) -> Lane:
+    """The regularised lower incomplete gamma function."""
+    return _from_scipy("gammainc", shape, u)
+
+
+def gamma_above(shape: Lane, u: Lane) -> Lane:
+    return _from_scipy("gammaincc", shape, u)

@@ -9,7 +9,7 @@ Fields read from a record are views under NumPy: a kernel stores its results las
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,17 @@ Lane = Any  # one value under Numba, an array of them under NumPy
 Array = NDArray[Any]
 Cells = Array | float  # a column, or one value for all its rows
 Formula = Callable[..., Lane]
-Columns = tuple[Cells, ...]
+
+
+class Vectors(NamedTuple):
+    """A vector in each row: `entries[starts:stops]`. Rows may share their entries, so picking rows copies none."""
+
+    entries: Array
+    starts: Lane
+    stops: Lane
+
+
+Columns = tuple[Cells | Vectors, ...]
 
 
 def records(*fields: str) -> np.dtype[Any]:
@@ -55,7 +65,13 @@ def anyone(condition: Lane) -> bool:
 
 def take(columns: Columns, row: Lane) -> Lane:
     """One row of several columns. A scalar stands for a whole column."""
-    return tuple(c[row] if type(c) is np.ndarray else np.float64(c) for c in columns)
+    return tuple([c[row] if type(c) is np.ndarray else _whole(c, row) for c in columns])
+
+
+def _whole(column: Lane, row: Lane) -> Lane:
+    if type(column) is not Vectors:
+        return np.float64(column)
+    return Vectors(column.entries, column.starts[row], column.stops[row]) if np.ndim(column.starts) else column
 
 
 def put(column: Array, row: Lane, value: Lane) -> None:

@@ -15,6 +15,7 @@ class Claim(NamedTuple):
     node: Node
     text: str  # the fact, or the part of the function that needs it, in the user's names
     columns: tuple[str, ...]
+    summed: bool = False  # whether it takes means of its array columns. If not, it must hold for each entry.
 
 
 class Branch(NamedTuple):
@@ -27,13 +28,39 @@ class Branch(NamedTuple):
     searched: bool  # whether the slope varies and has no inverse
     fragile: bool  # whether an overflow in one factor of the slope could be hidden by another
     claims: tuple[Claim, ...]
-    priced: bool = False  # whether its rows use capacity themselves: its formulas then take that price first
+    priced: bool = False  # whether its rows use capacity themselves: its formulas then take two weights first
+
+
+class Title(NamedTuple):
+    """What the user calls a function. The engine maximises fees and limits uses, so it may take the negative."""
+
+    role: str  # in the engine: "eta", "mu" or "phi"
+    name: str  # "cost" for a negated "eta"
+    variable: str
+    sign: int = 1
+
+    @property
+    def table(self) -> str:
+        return "users" if self.variable == "y" else "classes"
+
+    @property
+    def curvature(self) -> str:
+        """What it needs, as written."""
+        return "concave" if (self.role == "eta") == (self.sign > 0) else "convex"
+
+
+class Part(NamedTuple):
+    """One of the curves that a net curve is made of, and the net curve's name for each of its columns."""
+
+    role: str
+    shape: int
+    columns: tuple[tuple[str, str], ...]
 
 
 class Curve(NamedTuple):
-    """One shape of `eta`, `mu` or `phi`."""
+    """One shape of `eta`, `mu` or `phi`. Its generated formulas carry the title's sign."""
 
-    role: str
+    title: Title
     name: str
     text: str
     columns: tuple[str, ...]
@@ -41,6 +68,11 @@ class Curve(NamedTuple):
     branches: tuple[Branch, ...]
     piecewise: bool  # whether ``<name>_kinks`` and ``<name>_whole`` exist
     switches: int  # how many curved conditions, ``<name>_switch1`` and on, have roots to search for
+    parts: tuple[Part, ...] = ()
+
+    @property
+    def stated(self) -> str:
+        return f"{self.title.name} = {self.text}"
 
 
 class Program(NamedTuple):
@@ -48,4 +80,4 @@ class Program(NamedTuple):
     eta: tuple[Curve, ...]
     mu: tuple[Curve, ...]
     phi: tuple[Curve, ...]
-    net: Curve | None = None  # eta - mu - price*phi, for data with one user in each class
+    net: tuple[Curve, ...] = ()  # a user's fee less the price of its own use; and less mu, if it is alone in its class

@@ -47,6 +47,28 @@ def test_same_answer_as_in_process(client, name):
     assert_as_in_process(family(name, 300, 4))
 
 
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"cost": "(y - w)**2", "phi": "y - y**2/(9*w)", "sense": ">=", "capacity": 70, "mu": "x**2/99"},
+        {"eta": "w*y", "phi": "c*y", "capacity": 20, "classes": {"zone": [0, 1, 2], "upper": [2, 5, 99]}},
+        {"eta": "w*Min(y, 1)", "phi": "c*y", "capacity": 20},
+        {"eta": "w*mean(log(1 + d*y))", "parameters": {"d": [1, 3]}, "capacity": 20},
+    ],
+)
+def test_the_users_own_terms(client, stated):
+    w, c = np.random.default_rng(0).uniform(1, 3, (2, 40))
+    users = {"zone": np.arange(40) % 3, "w": w, "c": c}
+    assert_as_in_process(stated | {"users": users, "by": "zone", "upper": "2*c", "lower": 0.1})
+
+
+def test_array_columns_are_refused():
+    with dask.config.set({"dataframe.convert-string": False}):
+        users = dd.from_pandas(pd.DataFrame({"b": [[1, 2], [3]]}), 1)
+    with pytest.raises(symalloc.InputError, match="Dask DataFrame cannot have array columns"):
+        compiled(eta="sum(log(b + y))", users=users, capacity=1)
+
+
 def test_machine_code_on_the_workers(client):
     assert_as_in_process(family("E", 300, 4), "numba")
 

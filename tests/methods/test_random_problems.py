@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from paper_families import NAMES, family
-from random_problems import KINDS, random_data, random_model, solve_with_cvxpy
+from random_problems import KINDS, random_data, random_model, solve_with_cvxpy, with_own_uses
 from shortcuts import compiled, solved
 
 import symalloc
@@ -35,11 +35,12 @@ def assert_matches_cvxpy(solver, model, data):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=10)
+@pytest.mark.parametrize("own_use", [False, True])
+@settings(max_examples=7)
 @given(SEEDS)
-def test_agrees_with_cvxpy(kind, seed):
+def test_agrees_with_cvxpy(kind, own_use, seed):
     rng = np.random.default_rng(seed)
-    model = random_model(rng, kind)
+    model = with_own_uses(rng, random_model(rng, kind)) if own_use else random_model(rng, kind)
     solver = compiled(**model, **random_data(rng, model))
     for _ in range(5):
         assert_matches_cvxpy(solver, model, random_data(rng, model))

@@ -64,7 +64,7 @@ def test_any_name_is_safe_in_generated_code(name):
         ({"eta": sp.Symbol("w", negative=True) * y}, "row 0.*negative"),
         ({"eta": sp.Symbol("y", negative=True)}, "assumed negative"),
         ({"phi": "x**2", "sense": "=="}, "affine phi"),
-        ({"sense": ">="}, "negate"),
+        ({"sense": "<"}, "sense must be"),
     ],
 )
 def test_a_bad_function_is_refused_with_a_reason(network, change, message):

@@ -4,11 +4,11 @@ Each function runs on whole NumPy columns.
 """
 
 from symalloc.certificate.users import audit_rows
-from symalloc.passes.interior import by_bracket, by_guess, by_newton
+from symalloc.passes.interior import by_bracket, by_guess
 from symalloc.passes.points import evaluate_rows
 from symalloc.passes.replies import estimate_rows, reply_rows, survey_rows
 from symalloc.runtime.elementary import log1p
-from symalloc.runtime.special import charged, overflowed, relative
+from symalloc.runtime.special import overflowed, relative
 
 
 # eta(y) = w*log(g*y + 1)
@@ -108,49 +108,3 @@ def phi_errors(x):
 # The function and its slopes at one point in each row.
 def phi_points(*arguments):
     return evaluate_rows(phi_value, phi_slopes, phi_errors, *arguments)
-
-
-# eta - mu - capacity_price*phi, for data with one user in each class.
-def net_value(y, capacity_price, eta1, eta2, mu1):
-    return eta_value(y, eta1, eta2) - mu_value(y, mu1) - charged(capacity_price, phi_value(y))
-
-
-# Its derivatives.
-def net_slopes(y, capacity_price, eta1, eta2, mu1):
-    fee, cost, use = eta_slopes(y, eta1, eta2), mu_slopes(y, mu1), phi_slopes(y)
-    slope = fee[0] - cost[0] - charged(capacity_price, use[0])
-    return slope, fee[1] - cost[1] - charged(capacity_price, use[1])
-
-
-# Their rounding errors.
-def net_errors(y, capacity_price, eta1, eta2, mu1):
-    fee, cost, use = eta_errors(y, eta1, eta2), mu_errors(y, mu1), phi_errors(y)
-    weight, slopes = abs(capacity_price), abs(eta_slopes(y, eta1, eta2)[0]) + abs(mu_slopes(y, mu1)[0])
-    value_error = fee[0] + cost[0] + charged(weight, use[0])
-    slope_error = fee[1] + cost[1] + charged(weight, use[1]) + 16.0*slopes
-    return value_error, slope_error, fee[2] + cost[2] + charged(weight, use[2])
-
-
-# The gain, the use, and the use's slope.
-def net_usage(y, capacity_price, eta1, eta2, mu1):
-    return eta_value(y, eta1, eta2) - mu_value(y, mu1), phi_value(y), phi_slopes(y)[0]
-
-
-# The slopes at the bounds.
-def net_survey(*arguments):
-    return survey_rows(net_slopes, net_usage, *arguments)
-
-
-# Each class's demand at its price.
-def net_reply(*arguments):
-    return reply_rows(by_newton, net_slopes, None, net_usage, *arguments)
-
-
-# The same for the rows that this leaves unsettled, by a bracketed search.
-def net_search(*arguments):
-    return reply_rows(by_bracket, net_slopes, None, net_usage, *arguments)
-
-
-# The users' part of the objective and of the gap.
-def net_audit(*arguments):
-    return audit_rows(net_value, net_slopes, net_errors, net_usage, *arguments)

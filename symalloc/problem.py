@@ -1,0 +1,166 @@
+"""The problem as the user states it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import sympy as sp
+
+from symalloc.analysis.vectors import span_formulas
+from symalloc.backends.loading import Generated
+from symalloc.codegen.source import Definition, definitions_of, module_source
+from symalloc.data.columns import to_column
+from symalloc.data.dataset import Dataset, open_tables
+from symalloc.data.replacing import dataset_of
+from symalloc.data.rows import check_cells
+from symalloc.data.schema import SENSES, SIDES, Form, Usage, bind
+from symalloc.data.tables import shown
+from symalloc.errors import InputError
+from symalloc.model.aggregates import NOT_ON_DASK
+from symalloc.model.report import Report, cell, counted
+from symalloc.model.shapes import Reader, Shape
+from symalloc.runtime.program import Title
+from symalloc.runtime.tolerances import FAR
+
+MOST_SHOWN = 4  # shapes of one role, when printed
+_X = sp.Symbol("x")
+
+
+def is_dask_frame(table: Any) -> bool:
+    return hasattr(table, "__dask_graph__") and hasattr(table, "columns")
+
+
+def refuse_on_partitions(data: Dataset) -> None:
+    for usage in data.listed_by_row():
+        name = usage.title.name
+        raise InputError(
+            f"With a Dask DataFrame, give {name} as one expression or one for each class, not one for each row."
+        )
+    for role, usage in data.usages.items():
+        if any(data.sources[role][name].table == "users" for needs in usage.needs for name in needs.vectors):
+            raise InputError(NOT_ON_DASK)
+
+
+def _titles(eta: object, cost: object, sense: object) -> list[Title]:
+    if (eta is None) == (cost is None):
+        raise InputError("Give exactly one of eta, a fee to maximise, and cost, which is minimised.")
+    if not isinstance(sense, str) or sense not in SENSES:
+        raise InputError(f"sense must be '<=', '==' or '>=', not {shown(sense)}.")
+    fee = Title("eta", "eta", "y") if cost is None else Title("eta", "cost", "y", -1)
+    return [fee, Title("mu", "mu", "x"), Title("phi", "phi", "x", -1 if sense == ">=" else 1)]
+
+
+def _read_bound(reader: Reader, side: str, given: object) -> tuple[Hashable, tuple[Shape, Usage] | None]:
+    """Its entry in `Form.bounds`, and its formula unless it is a plain number or a column of users."""
+    if given is None or (isinstance(given, str) and given in reader.tables["users"].headers):
+        return side if given is None else given, None
+    if not isinstance(given, str | sp.Expr | numbers.Number):
+        raise InputError(
+            f"{side} must be a number or an expression, not a {type(given).__name__}. Put values for each row in users."
+        )
+    if not isinstance(given, str | sp.Expr):
+        value = to_column(given, side, True).values
+        if value != value:
+            raise InputError(f"{side} is NaN. A bound that does not apply is inf or -inf.")
+        return (side, value), None
+    (shape,), usage = reader.read(given, Title(side, side, "y"))
+    if shape.expression.is_number:
+        return _read_bound(reader, side, float(shape.expression))
+    if shape.written.expression.is_Symbol and not usage.needs[0].assumed:
+        source = bind(usage.title, shape.expression.name, reader.tables)
+        if source.table == "users":
+            return source.header, None
+    return (side, -FAR if side == "lower" else FAR), (shape, usage)
+
+
+class Problem:
+    """Share a capacity among users in classes::
+
+        maximise    sum of eta(y) over users - sum of mu(x) over classes
+        or minimise sum of cost(y) over users + sum of mu(x) over classes
+        subject to  x = the sum of y in each class, bounds on y and on x,
+                    sum of phi <= capacity   (or ==, or >=)
+
+    `eta` is concave and `cost` convex in ``y``; `mu` is convex in ``x``. `phi` is a class's use in ``x``, or a
+    user's own in ``y``. Each is a SymPy expression, a string or a number; a mapping from class label to one; or a
+    sequence with one for each row. Their other symbols name columns of `users` and `classes`, or keys of
+    `parameters`. `lower` and `upper` are numbers or expressions in those, and default to the columns of these
+    names. `by` names the column of class labels. The data is copied.
+    """
+
+    def __init__(
+        self,
+        *,
+        eta: Any = None,
+        cost: Any = None,
+        mu: Any = 0,
+        phi: Any = _X,
+        users: Any,
+        classes: Any = None,
+        parameters: Any = None,
+        capacity: float,
+        sense: str = "<=",
+        lower: Any = None,
+        upper: Any = None,
+        by: Hashable = "class",
+    ) -> None:
+        titles, self._frame = _titles(eta, cost, sense), users if is_dask_frame(users) else None
+        if not isinstance(by, Hashable):
+            raise InputError(f"by names one column, and cannot be a {type(by).__name__}.")
+        tables = open_tables(users if self._frame is None else users._meta, classes, parameters)
+        reader, shapes, usages, bounds = Reader(tables, self._frame is not None), {}, {}, []
+        for title, given in zip(titles, (eta if cost is None else cost, mu, phi), strict=True):
+            shapes[title.role], usages[title.role] = reader.read(given, title)
+        for side, given in zip(SIDES, (lower, upper), strict=True):
+            header, formula = _read_bound(reader, side, given)
+            bounds.append(header)
+            if formula is not None:
+                shapes[side], usages[side] = formula[:1], formula[1]
+        self._shapes = shapes
+        self._spans: list[Definition] = []
+        form = Form(
+            {role: self._with_spans(shapes[role], usages[role]) for role in usages}, sense, by, (bounds[0], bounds[1])
+        )
+        self._data = dataset_of(form, tables, capacity, deferred=self._frame is not None)
+        if self._frame is not None:
+            refuse_on_partitions(self._data)
+        check_cells(self._data)
+
+    def _with_spans(self, shapes: tuple[Shape, ...], usage: Usage) -> Usage:
+        needed = list(usage.needs)
+        for k, (shape, needs) in enumerate(zip(shapes, usage.needs, strict=True)):
+            name = f"{shape.role}{k + 1 if len(shapes) > 1 else ''}_span"
+            if (ends := span_formulas(shape)) is not None:
+                columns = (*needs.symbols, *needs.numbers)
+                found = definitions_of("", name, f"The bounds that {shape.stated()} sets.", columns, ends, columns)
+                self._spans += found
+                needed[k] = needs._replace(span=Generated(module_source("Bounds.", found, "numpy"), name))
+        return usage._replace(needs=tuple(needed))
+
+    def _size(self) -> str:
+        if self._frame is not None:
+            return f"users in {counted(self._frame.npartitions, 'Dask partition')}"
+        return f"{counted(self._data.count, 'user')} in {counted(len(self._data.labels), 'class')}"
+
+    def _add_formulas(self, report: Report) -> None:
+        for shapes in self._shapes.values():
+            role = shapes[0].title.name
+            for shape in shapes[:MOST_SHOWN]:
+                report.formula(role, shape.written.expression)
+            if len(shapes) > MOST_SHOWN:
+                report.sentence(f"... and {counted(len(shapes) - MOST_SHOWN, 'more shape')} of {role}")
+
+    def _report(self) -> Report:
+        report, form = Report(f"Problem: {self._size()}"), self._data.form
+        goal = "maximise sum(eta) - sum(mu)" if form.objective_sign > 0 else "minimise sum(cost) + sum(mu)"
+        report.sentence(f"{goal}, subject to sum(phi) {form.sense} {cell(self._data.capacity)}")
+        self._add_formulas(report)
+        return report
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
