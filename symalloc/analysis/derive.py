@@ -13,7 +13,7 @@ from symalloc.analysis.calculus import as_polynomial, derivative
 from symalloc.analysis.claims import Claims
 from symalloc.analysis.curvature import Curvature
 from symalloc.analysis.inverses import closed_inverse, quadratic_root, wright_omega
-from symalloc.analysis.nodes import Mean
+from symalloc.analysis.nodes import Mean, outermost
 from symalloc.analysis.numeric import Points, evaluate, generic_points
 from symalloc.analysis.pieces import MIDDLE, Lowering, Option, find_kinks, frozen
 from symalloc.analysis.series import near_removable_point, patched
@@ -131,6 +131,8 @@ def points_of(
 
 def _shorter(expression: sp.Expr, y: sp.Symbol, budget: Budget) -> sp.Expr:
     """The factored form where it is no longer: it has then lost the terms that cancel."""
+    if means := outermost(expression, (Mean,)):
+        expression = expression.xreplace({mean: Mean(_shorter(mean.args[0], y, budget), mean.args[1]) for mean in means})
     if not expression.has(sp.Add) or not expression.has(y) or is_tangled(expression, y):
         return expression
     product = factored(expression, y, budget)
