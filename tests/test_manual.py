@@ -68,5 +68,5 @@ def test_dispatch_costs_what_scipy_finds():
         method="SLSQP", tol=1e-12, options={"maxiter": 2000},
     )  # fmt: skip
     solution = dispatch(generators, load)
-    assert -solution.objective == pytest.approx(1e3 * best.fun, rel=1e-8)
+    assert solution.objective == pytest.approx(1e3 * best.fun, rel=1e-8)
     np.testing.assert_allclose(solution.y, best.x, atol=0.05)

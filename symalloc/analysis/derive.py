@@ -132,7 +132,9 @@ def points_of(
 def _shorter(expression: sp.Expr, y: sp.Symbol, budget: Budget) -> sp.Expr:
     """The factored form where it is no longer: it has then lost the terms that cancel."""
     if means := outermost(expression, (Mean,)):
-        expression = expression.xreplace({mean: Mean(_shorter(mean.args[0], y, budget), mean.args[1]) for mean in means})
+        expression = expression.xreplace(
+            {mean: Mean(_shorter(mean.args[0], y, budget), mean.args[1]) for mean in means}
+        )
     if not expression.has(sp.Add) or not expression.has(y) or is_tangled(expression, y):
         return expression
     product = factored(expression, y, budget)

@@ -129,7 +129,7 @@ def net_of(sources: Sequence[tuple[Derivation, int]], samples: Sequence[Points])
         switches.update(dict.fromkeys(renamed(switch, memo) for switch in derivation.switches))
         parts.append(Part(shape.role, place, tuple((name, names[real(name)].name) for name in shape.columns)))
         wholes.append(renamed(shape.expression, memo))
-        lifted += [names[real(name)].name for name in shape.lifted]
+        lifted += [names[real(name)].name for name in shape.lifted if real(name) in names]
     with np.errstate(all="ignore"):
         branches = tuple(itertools.starmap(net.branch, itertools.product(*options)))
     whole = sp.Tuple(*wholes)

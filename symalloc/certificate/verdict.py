@@ -40,6 +40,7 @@ class Certificate(NamedTuple):
     x: Array
     objective: float
     used: float
+    use_size: float  # the magnitude summed in it
     violation: float  # of a constraint, relative to the magnitudes summed in it
     loss: float  # the part of the gap that a better allocation or better prices would close
     blur: float  # the part that noise in the slopes and in the use hides
@@ -104,6 +105,7 @@ def certify(
         x,
         totals.objective,
         totals.used,
+        totals.use_size,
         violation if totals.members == statement.users else math.inf,
         loss,
         _or_infinite(blur + hidden + explained),

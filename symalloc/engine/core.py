@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from symalloc.passes.backend import Backend
 from symalloc.passes.users import Users
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
+from symalloc.runtime.tolerances import TINY
 
 Method = Callable[[Instance, Start, float], Answer]
 
@@ -108,6 +110,11 @@ class Engine:
         except InfeasibleError as error:
             error.capacity_range = capacity_range(instance, data.form)
             raise
+        found = answer.certificate  # it knows nothing of the capacity
+        miss = abs(found.used - instance.capacity) / max(found.use_size, abs(instance.capacity), TINY)
+        answer = answer._replace(
+            certificate=found._replace(violation=max(found.violation, miss if miss == miss else math.inf))
+        )
         return narrowed.users, priced_at_limit(assembly, instance, limit, answer, narrowed.users)
 
     def _solve_merged(self, assembly: Assembly, request: Request) -> Result | None:

@@ -9,8 +9,9 @@ import numpy as np
 
 from symalloc.methods.capacity import Bracket, CapacitySearch
 from symalloc.methods.market import OUTCOME, Hurry, Instance, Reply, Start, reply_of
-from symalloc.methods.recovery import Answer, Settlement, first_share, fit_capacity, judged
+from symalloc.methods.recovery import WIDENINGS, Answer, Settlement, first_share, fit_capacity, judged
 from symalloc.methods.sampling import sampled
+from symalloc.runtime.bracket import ulp
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FIT, ROUGH, ROUNDING, SETTLED, SOFTEST, TIE
 
@@ -106,10 +107,14 @@ def _blend_ends(instance: Instance, market: FreeClasses | CoupledClasses, ends: 
     users, count = instance.users, len(instance.classes.floor)
     # A jump that could not be foreseen may be several, a rounding apart, among users who are tied.
     margin = ROUNDING * abs(ends.price) + 0.25 * ends.under.grain if ends.under.worth == ends.under.worth else 0.0
-    under = market.reply(ends.under.price + margin, None)
-    users.set_aside()
-    over = market.reply(max(ends.over.price - margin, -math.inf if instance.equal else 0.0), None)
-    users.recall()
+    for widening in WIDENINGS:  # where prices cancel, a reply does not repeat exactly, and may cross the capacity
+        reach = margin + widening * ulp(ends.price)
+        under = market.reply(ends.under.price + reach, None)
+        users.set_aside()
+        over = market.reply(max(ends.over.price - reach, -math.inf if instance.equal else 0.0), None)
+        users.recall()
+        if under.used - FIT * under.magnitude <= instance.capacity <= over.used + FIT * over.magnitude:
+            break
     share = first_share(ends._replace(under=under, over=over), instance.capacity)
     extra = fit_capacity(instance, lambda extra: users.measure_use(share, extra))
     users.blend(np.full(count, share), np.full(count, extra))
