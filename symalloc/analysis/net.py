@@ -120,7 +120,7 @@ def net_of(sources: Sequence[tuple[Derivation, int]], samples: Sequence[Points])
         raise InputError(
             f"{first.title.name} and phi are past the limit of {vocabulary.MOST_BRANCHES} pairs of curved pieces."
         )
-    options, kinks, switches, parts, wholes, lifted = [], {}, {}, [], [], []
+    options, kinks, switches, parts, wholes, lifted, vectors = [], {}, {}, [], [], [], []
     for (derivation, place), names in zip(sources, net.names, strict=True):
         shape, memo = derivation.shape, dict(names)
         sign = shape.title.sign * (1 if shape.role == "eta" else -1)
@@ -130,12 +130,13 @@ def net_of(sources: Sequence[tuple[Derivation, int]], samples: Sequence[Points])
         parts.append(Part(shape.role, place, tuple((name, names[real(name)].name) for name in shape.columns)))
         wholes.append(renamed(shape.expression, memo))
         lifted += [names[real(name)].name for name in shape.lifted if real(name) in names]
+        vectors += [names[real(name)].name for name in shape.vectors]
     with np.errstate(all="ignore"):
         branches = tuple(itertools.starmap(net.branch, itertools.product(*options)))
     whole = sp.Tuple(*wholes)
     columns = sp.Tuple(*(real(name) for part in parts for _, name in part.columns))
     title = first.title._replace(name=f"{first.title.name} and phi", sign=1)
-    shape = Shape(title, columns, net.y, Written(whole, net.y), tuple(lifted))
+    shape = Shape(title, columns, net.y, Written(whole, net.y), tuple(lifted), vectors=tuple(vectors))
     price = derivations[0].price
     return Derivation(
         shape,

@@ -124,6 +124,7 @@ class RemoteUsers:
         self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(shared, part) for part in frame.to_delayed()))
         self.survey, found, self.members = self._round(_survey, "survey")
         self.has_steps = bool(self.survey["steps"].any())
+        self.has_pieces = any(curve.pieces is not None for curve in job.program.net)
         doubts += found[:1]
 
     def _tasks(self, task: Callable[[Partition], object], name: str) -> list[Delayed]:
@@ -155,9 +156,10 @@ class RemoteUsers:
         return self.survey
 
     def charged_use(self, prices: Array, price: float) -> Array:
-        self.calls = ()
-        usage = self._ask("charged_use", prices, price)
-        self.calls = (*self.aside, ("charged_use", (prices.copy(), price)))
+        self.calls, call = (), ("charged_use", (prices.copy(), price))
+        # A partition with smooth rows alone would not sum its fees.
+        usage = self._round(functools.partial(_replay, (call, *[("usage", (prices, True))] * self.has_pieces)), "use")
+        self.calls = (*self.aside, call)
         return usage
 
     def usage(self, prices: Array, with_fees: bool = False) -> Array:

@@ -171,3 +171,9 @@ define(lanes.put, 3, lambda column, row, value: types.none, _put)
 define(lanes.spread, 3, lambda values, cuts, run: values.dtype, _spread)
 define(lanes.lanes, 2, lambda first, last: types.range_state64_type, _lanes)
 define(lanes.rows_of, 2, lambda cuts, run: types.range_state64_type, _rows_of)
+define(
+    lanes.by_kind,
+    3,
+    lambda formula, without, given: without if isinstance(formula, types.NoneType) else given,
+    lambda context, builder, signature, values: context.get_dummy_value(),
+)

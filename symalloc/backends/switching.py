@@ -22,7 +22,7 @@ CLASS_SECONDS = 4e-6
 
 
 def numpy_seconds(program: Program, users: float, classes: int) -> float:
-    closed = not any(branch.searched for curve in program.net or program.eta for branch in curve.branches)
+    closed = not any(curve.searched for curve in program.net or program.eta)
     return SOLVE_SECONDS + users * ROW_SECONDS * (1 if closed else SEARCH_FACTOR) + classes * CLASS_SECONDS
 
 
@@ -31,5 +31,5 @@ def wait_seconds(program: Program, source: str) -> float:
     wait = LOAD_SECONDS + IMPORT_SECONDS * ("symalloc.backends.machine" not in sys.modules)
     if module_name(source) in sys.modules or is_cached(module_name(source)):
         return wait
-    branches = sum(len(curve.branches) for curves in program[1:] for curve in curves)
+    branches = sum(len(curve.claims) for curves in program[1:] for curve in curves)
     return wait + BRANCH_SECONDS * branches + LIBRARY_SECONDS * (not is_cached("symalloc"))

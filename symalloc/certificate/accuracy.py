@@ -82,8 +82,8 @@ def find_suspects(holdings: Holdings, terms: Terms, step: float, partners: Array
         measure = functools.partial(block.measure, price=terms.price)
         slacks = _slack_by_steps(measure, y, block.bounds(), terms.prices[codes], step)
         curved = measure(y)["curved"] != 0.0
-        if block.branch.priced:  # a user that takes no more capacity as it moves needs no partner
-            steepness = block.usage(y)[1]
+        if block.curve.priced:  # a user that takes no more capacity as it moves needs no partner
+            steepness = -block.measure(y, 1.0, 0.0)["left"]
             slacks = np.where(
                 steepness != 0.0, _per_use(slacks, steepness), np.where(curved & (slacks > 0.0), inf, -inf)
             )
@@ -114,8 +114,6 @@ def undetermined(
     if not suspects:
         return []
     down, up, owner, curved = (np.array(field) for field in list(zip(*suspects, strict=True))[:4])
-    names = list(dict.fromkeys(suspect.row for suspect in suspects))
-    user = np.array([names.index(suspect.row) for suspect in suspects])  # pieces of one user do not trade
 
     def measure(at: Array) -> Array:
         return net_of_costs(classes, terms.price, at)
@@ -129,5 +127,5 @@ def undetermined(
     less, more = np.where(steepness == 0.0, -inf, _per_use(onward, steepness))
     within = (down[:, None] + up > 0.0) & (curved[:, None] | curved)
     across = (less[:, None] + more > 0.0) & (bent[:, None] | bent)
-    trades = np.where(owner[:, None] == owner, within, across) & (user[:, None] != user)
-    return [names[k] for k in np.unique(user[alone | trades.any(axis=0) | trades.any(axis=1)])]
+    trades = np.where(owner[:, None] == owner, within, across) & ~np.eye(len(suspects), dtype=bool)
+    return [suspects[k].row for k in np.flatnonzero(alone | trades.any(axis=0) | trades.any(axis=1))]

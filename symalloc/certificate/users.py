@@ -14,10 +14,11 @@ from symalloc.passes.points import Ends
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import (
     Array,
-    Cells,
     Columns,
     Formula,
+    Lane,
     anyone,
+    by_kind,
     clip,
     lanes,
     put,
@@ -62,16 +63,28 @@ class Terms(NamedTuple):
 
 
 class Held(NamedTuple):
-    """A block's rows, each with its user's whole amount. `opens` marks the pieces that start a user's range."""
+    """A block's rows, with their amounts."""
 
     ends: Ends
     columns: Columns
     y: Array
-    opens: Cells
     typical: float  # no more than the largest amount
 
 
+def _only_side(around: None, slopes: Formula, y: Lane, price: Lane, ends: Lane, row: Lane) -> Lane:
+    return ends[0], ends[1], row
+
+
+def _gaining_side(around: Formula, slopes: Formula, y: Lane, price: Lane, ends: Lane, row: Lane) -> Lane:
+    """The bounds and the arguments for a row's tangent. A kink bounds it, on the side that has less to gain."""
+    both = slopes(y, *around(y, True, ends, row)[2])[0] + slopes(y, *around(y, False, ends, row)[2])[0]
+    below, above, own = around(y, both > 2.0 * price, ends, row)
+    bounded = both == both  # a side whose slope is NaN is not ruled out
+    return where(bounded & (below == y), y, ends[0]), where(bounded & (above == y), y, ends[1]), own
+
+
 def audit_rows(
+    around: Formula | None,
     value: Formula,
     slopes: Formula,
     errors: Formula,
@@ -91,10 +104,12 @@ def audit_rows(
         count, x, size, total, magnitude, error, rounding = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
         used, use_size, use_error, open_rows, curved_slack, tied_slack = 0.0, 0.0, 0.0, 0.0, -inf, -inf
         for j in rows_of(cuts, run):
-            (lower, upper, _, _, _), row = take(held.ends, j), take(held.columns, j)
-            whole, opens = take((held.y, held.opens), j)
-            y = clip(whole, lower, upper)
-            counted, amount = (y == whole) & ((y > lower) | (opens > 0.0)), abs(y)
+            ends, (whole,) = take(held.ends, j), take((held.y,), j)
+            y = clip(whole, ends[0], ends[1])
+            lower, upper, row = by_kind(around, _only_side, _gaining_side)(
+                around, slopes, y, price, ends, take(held.columns, j)
+            )
+            counted, amount = y == whole, abs(y)
             worth, (slope, bend), (value_error, slope_error, curved) = value(y, *row), slopes(y, *row), errors(y, *row)
             room, noise = where(slope > price, upper - y, y - lower), EPS * slope_error + TIE * abs(price)
             tangent = Tangent(abs(slope - price), noise, room, abs(bend), amount)
@@ -116,7 +131,7 @@ def audit_rows(
             x, size = run_sum(x, own, cuts), run_sum(size, abs(own), cuts)
             total, magnitude = run_sum(total, worth, cuts), run_sum(magnitude, abs(worth), cuts)
             error = run_sum(error, where(summed, value_error, 0.0), cuts)
-            rounding, free = run_sum(rounding, gain, cuts), proved & (lower < upper)
+            rounding, free = run_sum(rounding, gain, cuts), proved & (ends[0] < ends[1])
             curved_slack = run_most(curved_slack, where(free & (curved != 0.0), slack, -LARGEST), cuts)
             tied_slack = run_most(tied_slack, where(free & (curved == 0.0), slack, -LARGEST), cuts)
             if usage is not None:
@@ -139,32 +154,26 @@ def audit_rows(
 
 
 def held_rows(holdings: Holdings, price: float) -> Iterator[tuple[Cohort, Held]]:
-    for family, y in zip(holdings.families, holdings.amounts, strict=True):
+    for cohort, y in zip(holdings.cohorts, holdings.amounts, strict=True):
         typical = float(np.fmax.reduce(np.abs(y[:: 1 + len(y) // 256]), initial=0.0))
-        for cohort in family.cohorts:
-            block, pieces = cohort.block, family.cut.pieces
-            own = y
-            opens: Cells = 1.0
-            if block.part is not None and pieces is not None:
-                own, opens = y[block.part.parents], 1.0 * pieces.first[block.part.members]
-            yield cohort, Held(block.ends, block.columns_at(price), own, opens, typical)
+        yield cohort, Held(cohort.block.ends, cohort.block.columns_at(price), y, typical)
 
 
 def _audit_by_probing(cohort: Cohort, held: Held, chosen: Array, terms: Terms) -> Array:
     """An AUDIT for each chosen row, of all that `audit_rows` left out."""
-    cohort, (whole, opens) = cohort.subset(chosen), take((held.y, held.opens), chosen)
+    cohort, whole = cohort.subset(chosen), held.y[chosen]
     block, price, sums = cohort.block, terms.prices[cohort.codes], np.zeros(len(chosen), AUDIT)
     lower, upper = block.bounds()
     y, measure = clip(whole, lower, upper), functools.partial(block.measure, price=terms.price)
-    here, counted = measure(y), (y == whole) & ((y > lower) | (opens > 0.0))
+    here, counted = measure(y), y == whole
     size = np.maximum(np.abs(y), held.typical)
     sums["loss"], sums["blur"], sums["rounding"] = probed_gains(measure, here, y, (lower, upper), price, size)
-    tangent = Tangent(
-        np.abs(here["left"] - price), 0.0, np.where(here["left"] > price, upper - y, y - lower), here["bend"], y
-    )
+    rising = here["left"] + here["right"] > 2.0 * price
+    excess, room = np.where(rising, here["right"] - price, price - here["left"]), np.where(rising, upper - y, y - lower)
+    tangent = Tangent(np.abs(excess), 0.0, np.where(excess < 0.0, 0.0, room), here["bend"], y)
     slack = np.where(lower < upper, slack_of(tangent, here["slope_error"], terms.accuracy * held.typical), -inf)
     fee = here
-    if block.branch.priced:
+    if block.curve.priced:
         fee, spent = block.measure(y), block.measure(y, 1.0, 0.0)
         use, steepness = -spent["value"], np.abs(spent["left"])
         slack, size = (

@@ -6,26 +6,32 @@ import numpy as np
 
 from symalloc.data.rows import Rows, amount
 from symalloc.errors import ConvexityError
+from symalloc.passes.backend import Backend
 from symalloc.passes.blocks import Block
 from symalloc.passes.pieces import Pieces
-from symalloc.passes.points import POINT
 from symalloc.runtime.lanes import Array, take
-from symalloc.runtime.tolerances import HUGE, SETTLED, STEEP, TIE
+from symalloc.runtime.tolerances import HUGE, JOINT, SETTLED, STEEP, TIE
 
-JOINT = 1e-11  # of the values or slopes that meet: constants rounded to a dozen digits still join
 MARGIN = 16.0  # on the estimates of rounding
 
 
-def check_joints(rows: Rows, blocks: list[Block], pieces: Pieces) -> None:
+def check_joints(block: Block, backend: Backend) -> None:
+    """Where the pieces are few, a pass first picks out the rows that are not plainly right."""
+    if block.curve.pieces is not None and not block.curve.pieces.tabled:
+        suspect, sign = np.empty(block.count, bool), 1.0 if block.curve.title.role == "eta" else -1.0
+        if not backend.over_rows(block.function("joints"), block.count, block.ends, block.columns, sign, suspect):
+            return
+        block = block.subset(np.flatnonzero(suspect), with_values=True)
+    _check_listed(block.rows, block.listing(), block.pieces)
+
+
+def _check_listed(rows: Rows, listing: Block, pieces: Pieces) -> None:
     """Every tolerance is relative to what meets at the joint, and none to the width of the bounds."""
-    curve, parents, ends = blocks[0].curve, pieces.parents, np.stack([pieces.lower, pieces.upper])
-    points = np.empty(ends.shape, POINT)
-    for block in blocks:
-        assert block.part is not None
-        block.mend()
-        points[:, block.part.members] = [block.measure(bound) for bound in block.bounds()]
+    curve, parents, ends = listing.curve, pieces.parents, np.stack([pieces.lower, pieces.upper])
+    listing.mend()
+    points = np.stack([listing.measure(bound) for bound in ends])
     columns = take(tuple(rows.values[name].values for name in curve.columns), parents)
-    whole = np.broadcast_to(blocks[0].functions[f"{curve.name}_whole"](ends, *columns), ends.shape)
+    whole = np.broadcast_to(listing.function("whole")(ends, *columns), ends.shape)
     values, slopes, inner = points["value"], points["left"], ~pieces.first[1:]
     sizes = np.where(np.abs(slopes) < STEEP, np.abs(slopes), 0.0)
     turning = np.append(np.where(inner, sizes[1, :-1] + sizes[0, 1:], 0.0), 0.0)

@@ -1,13 +1,17 @@
 """Checks a model's claims on the data of each solve.
 
-Most claims hold on a whole box around the data, such as w >= 0 and y >= 0. Such boxes are
-remembered, so later data costs only a comparison of its columns' ranges.
+Most claims hold on a whole box around the data, such as w >= 0 and y >= 0. Such boxes are remembered, so later data
+costs only a comparison of its columns' ranges. A claim that relates columns is proved row by row. That proof is
+remembered with the columns that it relates, and needs only a box for the others.
 """
 
 from __future__ import annotations
 
+import functools
 import math
+import weakref
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,20 +19,60 @@ from symalloc.checks.intervals import Interval
 from symalloc.checks.refusals import refusal
 from symalloc.checks.signs import Signs
 from symalloc.checks.subdivision import Verdict, entries_in_a_row, examine, holds
+from symalloc.data.columns import Column, measured
+from symalloc.data.rows import Rows
 from symalloc.passes.blocks import Block
 from symalloc.runtime.lanes import Array, take
-from symalloc.runtime.program import Claim
+from symalloc.runtime.program import BRANCH, Claim, Curve
 from symalloc.runtime.tolerances import FAR, SMALLEST
 from symalloc.runtime.vectors import by_entry
 
 BATCH = 8192
+TRIED_FIRST = 64  # rows, to see which columns a proof can do without
 REMEMBERED = 8
 AMOUNT = ""  # the variable's key in a box
+LOWER, UPPER = "<", ">"  # the keys of the bounds among a proof's columns
 Box = dict[str, tuple[float, float]]
 
 
-def hull_of(block: Block, names: tuple[str, ...]) -> Box:
-    rows = block.rows
+class Proof(NamedTuple):
+    """It holds for data within a `box`, that still has these very `columns`."""
+
+    box: Box
+    columns: dict[str, float | weakref.ref[Array] | None]
+
+    def covers(self, rows: Rows) -> bool:
+        for name, (low, high) in self.box.items():
+            first, last = (rows.lower, rows.upper) if name == AMOUNT else (rows.values[name],) * 2
+            if not (low <= first.low and last.high <= high) or first.gaps:
+                return False
+        return all([_is_marked(_column(rows, name), mark) for name, mark in self.columns.items()])
+
+    def joined(self, other: Proof) -> Proof:
+        box = self.box | {
+            name: (max(low, self.box.get(name, (low, high))[0]), min(high, self.box.get(name, (low, high))[1]))
+            for name, (low, high) in other.box.items()
+        }
+        return Proof(box, self.columns | other.columns)
+
+
+def _column(rows: Rows, name: str) -> Column:
+    return rows.lower if name == LOWER else rows.upper if name == UPPER else rows.values[name]
+
+
+def _mark(column: Column) -> float | weakref.ref[Array] | None:
+    """Columns are never changed, so one is known by its identity. A proof does not keep it alive."""
+    values = column.values
+    return weakref.ref(values) if type(values) is np.ndarray else values if isinstance(values, float) else None
+
+
+def _is_marked(column: Column, mark: float | weakref.ref[Array] | None) -> bool:
+    if isinstance(mark, weakref.ref):
+        return mark() is column.values
+    return isinstance(column.values, float) and mark == column.values
+
+
+def hull_of(rows: Rows, names: tuple[str, ...]) -> Box:
     return {AMOUNT: (rows.lower.low, rows.upper.high)} | {name: rows.values[name][1:3] for name in names}
 
 
@@ -66,69 +110,98 @@ def proving_box(claim: Claim, hull: Box) -> Box | None:
     )
 
 
-def _within(block: Block, box: Box) -> bool:
-    rows = block.rows
-    for name, (low, high) in box.items():
-        if name == AMOUNT:
-            if not (low <= rows.lower.low and rows.upper.high <= high):
-                return False
-        else:
-            column = rows.values[name]
-            if not (low <= column.low and column.high <= high) or column.gaps:
-                return False
-    return True
+def rows_of_branch(block: Block, branch: int) -> Rows:
+    """Of a function with pieces, those that have this formula."""
+    if block.curve.pieces is None:
+        return block.rows
+    rows = block.listing().rows
+    rows = rows.subset(np.flatnonzero(rows.values[BRANCH].values == branch))
+    values = {name: measured(column.values) for name, column in rows.values.items()}
+    return rows._replace(lower=measured(rows.lower.values), upper=measured(rows.upper.values), values=values)
 
 
 class Prover:
     """Threads may share one: its memory is only ever replaced, never changed in place."""
 
     def __init__(self) -> None:
-        self._boxes: dict[str, tuple[Box, ...]] = {}
+        self._proofs: dict[object, tuple[Proof, ...]] = {}
+
+    def known(self, key: object, rows: Rows) -> Proof | None:
+        """A curve's proof has its name as the key."""
+        for proof in self._proofs.get(key, ()):
+            if proof.covers(rows):
+                return proof
+        return None
+
+    def _remember(self, key: object, proof: Proof) -> Proof:
+        self._proofs[key] = (proof, *self._proofs.get(key, ())[: REMEMBERED - 1])
+        return proof
 
     def check(self, block: Block) -> str | None:
         """Raise if a claim is refuted. Returns what is undecided, or None when all is proved."""
-        branch = block.branch
-        for known_box in self._boxes.get(branch.name, ()):
-            if _within(block, known_box):
-                return None
-        common: Box | None = {}
-        doubt = None
-        for k, claim in enumerate(branch.claims):
-            box = self._box_for(f"{branch.name}/{k}", claim, block)
-            if box is None:
-                common, doubt = None, check_rows(claim, block) or doubt
-            elif common is not None:
-                for name, (low, high) in box.items():
-                    known = common.get(name, (low, high))
-                    common[name] = max(low, known[0]), min(high, known[1])
-        if common is not None:
-            self._remember(branch.name, common)
+        curve, whole, doubt = block.curve, Proof({}, {}), None
+        if self.known(curve.name, block.rows) is not None:
+            return None
+        for branch, claims in enumerate(curve.claims):
+            own = functools.cache(functools.partial(rows_of_branch, block, branch))
+            for k, claim in enumerate(claims):
+                key = curve.name, branch, k
+                known = self.known(key, block.rows)
+                found = known or self._by_box(key, claim, block.rows) or _by_rows(claim, block, own())
+                if isinstance(found, str):
+                    doubt = doubt or found
+                else:
+                    whole = whole.joined(known or self._remember(key, found))
+        if doubt is None:
+            self._remember(curve.name, whole)
         return doubt
 
-    def _remember(self, key: str, box: Box) -> None:
-        self._boxes[key] = (box, *self._boxes.get(key, ())[: REMEMBERED - 1])
-
-    def _box_for(self, key: str, claim: Claim, block: Block) -> Box | None:
-        for known in self._boxes.get(key, ()):
-            if _within(block, known):
-                return known
-        if any(block.rows.values[name].gaps for name in claim.columns):
+    def _by_box(self, key: object, claim: Claim, rows: Rows) -> Proof | None:
+        if any(name not in rows.values or rows.values[name].gaps for name in claim.columns):
             return None
-        hull = hull_of(block, claim.columns)
-        if self._boxes.get(key) == ():  # no box served last time, so try only the cheapest
-            box = hull if holds_on(claim, hull) else None
-        else:
-            box = proving_box(claim, hull)
-        if box is None:
-            self._boxes.setdefault(key, ())
-        else:
-            self._remember(key, box)
-        return box
+        hull = hull_of(rows, claim.columns)
+        if any(proof.columns for proof in self._proofs.get(key, ())):  # no box served last time, so try the cheapest
+            return Proof(hull, {}) if holds_on(claim, hull) else None
+        box = proving_box(claim, hull)
+        return None if box is None else Proof(box, {})
 
 
-def _batches(claim: Claim, block: Block) -> Iterator[tuple[Array, dict[str, Interval]]]:
+def _by_rows(claim: Claim, block: Block, rows: Rows) -> Proof | str:
+    """`rows` are the block's own, or its pieces. Returns what is undecided, if anything is."""
+    curve, pieces = block.curve, block.curve.pieces
+    fixed = {LOWER, UPPER, *(() if pieces is None else pieces.needs)}
+    box: Box = {}
+    if rows.count and pieces is not None and proving_box(claim, hull_of(rows, claim.columns)) is not None:
+        fixed |= set(claim.columns)
+    elif rows.count:
+        some = rows.subset(np.arange(0, rows.count, 1 + rows.count // TRIED_FIRST))
+        for name in claim.columns if not claim.summed else ():
+            if name in block.rows.values and name not in fixed and not block.rows.values[name].gaps:
+                wider = box | {name: _orthant(*block.rows.values[name][1:3])}
+                box = wider if _holds_at_once(claim, some, wider) else box
+        if not (box and _holds_at_once(claim, rows, box)):
+            box = {}
+            if (doubt := check_rows(claim, curve, rows)) is not None:
+                return doubt
+        fixed |= set(claim.columns) - set(box)
+    return Proof(
+        box, {name: _mark(_column(block.rows, name)) for name in fixed if name in (LOWER, UPPER, *block.rows.values)}
+    )
+
+
+def _holds_at_once(claim: Claim, rows: Rows, box: Box) -> bool:
+    """With no subdivision, and with some columns anywhere in a box."""
+    wide = {name: (np.float64(low), np.float64(high)) for name, (low, high) in box.items()}
+    for batch, columns in _batches(claim, rows):
+        lower, upper = rows.lower.full(rows.count)[batch], rows.upper.full(rows.count)[batch]
+        sign = Signs((lower, upper), columns | wide, (np.True_, np.True_)).of(claim.node)
+        if not np.all(holds(claim, sign) & (lower < upper)):
+            return False
+    return True
+
+
+def _batches(claim: Claim, rows: Rows) -> Iterator[tuple[Array, dict[str, Interval]]]:
     """Rows in the caller's order, with their columns. A row comes once for each entry that the claim must hold for."""
-    rows = block.rows
     order = np.arange(rows.count) if rows.positions is None else np.argsort(rows.positions, kind="stable")
     values = tuple(rows.values[name].values for name in claim.columns)
     size = max(BATCH // entries_in_a_row({str(k): (own, own) for k, own in enumerate(values)}), 1)
@@ -140,19 +213,19 @@ def _batches(claim: Claim, block: Block) -> Iterator[tuple[Array, dict[str, Inte
         yield batch, {name: (own, own) for name, own in zip(claim.columns, row, strict=True)}
 
 
-def check_rows(claim: Claim, block: Block) -> str | None:
-    rows, doubt = block.rows, None
-    for batch, columns in _batches(claim, block):
+def check_rows(claim: Claim, curve: Curve, rows: Rows) -> str | None:
+    doubt = None
+    for batch, columns in _batches(claim, rows):
         lower, upper = rows.lower.full(rows.count)[batch], rows.upper.full(rows.count)[batch]
         verdict = examine(claim, columns, lower, upper, 1.0 if doubt is None else 0.0)
         if verdict.refuted is not None:
             k = verdict.refuted
-            raise refusal(claim, block.curve, rows.named(batch[k]), verdict.point, columns, k, lower[k], upper[k])
+            raise refusal(claim, curve, rows.named(batch[k]), verdict.point, columns, k, lower[k], upper[k])
         if verdict.undecided is not None and doubt is None:
             facts = {"curvature": f"is {claim.text}", "switch": f"has no kink but those found ({claim.text} = 0)"}
             fact = facts.get(claim.kind, f"is real and finite (see {claim.text})")
             doubt = (
-                f"symalloc could neither prove nor refute that {block.curve.stated} "
+                f"symalloc could neither prove nor refute that {curve.stated} "
                 f"{fact} on the bounds of row {rows.named(batch[verdict.undecided])!r}."
             )
     return doubt

@@ -70,7 +70,7 @@ def refusal(
         )
         return DomainError(message, title.name, name, point)
     valid = _valid_range(claim, columns, row, lower, upper, point)
-    subject = "That piece" if curve.piecewise else "It"
+    subject = "That piece" if curve.pieces else "It"
     if claim.kind == "domain":
         remedy = (
             f"{subject} is real {valid}: narrow the bounds to that." if valid else "Check the row's values and bounds."

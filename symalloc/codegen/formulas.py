@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import sympy as sp
 
@@ -10,17 +10,19 @@ from symalloc.analysis.derive import Derivation, Formulas
 from symalloc.analysis.inverses import textbook
 from symalloc.analysis.magnitudes import balanced, unrepresentable
 from symalloc.analysis.nodes import Mean
-from symalloc.analysis.pieces import MIDDLE, all_of, frozen
+from symalloc.analysis.pieces import MIDDLE, all_of, frozen, selection
 from symalloc.analysis.rounding import Rounding, curved_part, size
 from symalloc.analysis.stable import charged, stable
 from symalloc.codegen.loops import Results
-from symalloc.codegen.source import Definition, binding, definitions_of, user_passes
+from symalloc.codegen.source import Definition, binding, definitions_of, lookups, user_passes
 from symalloc.errors import InputError
 from symalloc.model.expressions import real, renamed
 from symalloc.model.text import as_text
-from symalloc.runtime.program import Branch, Curve
+from symalloc.runtime.program import BRANCH, Curve, Piecing
 from symalloc.runtime.tolerances import EPS, TIE
 
+MOST_UNLISTED = 6  # kinks: the work of finding a piece without a table grows with their square
+_BRANCH = real(BRANCH)
 _CHEAP = ("Abs", "charged", "relative", "overflowed")  # cheaper to repeat than to store
 
 
@@ -36,7 +38,7 @@ def _hoist(formulas: list[sp.Expr], moving: set[sp.Symbol], taken: set[str]) -> 
         costly = (isinstance(node, sp.Function) and node.func.__name__ not in _CHEAP) or (
             node.is_Pow and not (node.exp.is_Rational and node.exp.q <= 2)
         )
-        if costly and not node.free_symbols & moving:
+        if costly and not node.free_symbols & moving and not isinstance(node, all_of):
             found[node] = real(next(name for k in range(1, 10**6) if (name := f"h{k}") not in taken))
             taken.add(found[node].name)
         elif not isinstance(node, Mean):
@@ -48,6 +50,13 @@ def _hoist(formulas: list[sp.Expr], moving: set[sp.Symbol], taken: set[str]) -> 
 
 def _is_fragile(slope: sp.Expr, variable: sp.Symbol) -> bool:
     return any(sum(factor.has(variable) for factor in product.args) > 1 for product in slope.atoms(sp.Mul))
+
+
+def _by_branch(forms: Sequence[sp.Expr]) -> sp.Expr:
+    """One formula from that of each branch. It is NaN where no branch applies."""
+    if len(forms) == 1:
+        return forms[0]
+    return selection([(form, sp.Eq(_BRANCH, k, evaluate=False)) for k, form in enumerate(forms) if form is not sp.nan])
 
 
 def _negated(form: sp.Expr) -> sp.Expr:
@@ -66,7 +75,7 @@ class ShapeWriter:
         self.derivation, self.name, self.replies, self.y = derivation, name, replies, derivation.shape.variable.name
         self.columns, self.title = derivation.shape.columns, derivation.shape.title
         self.weights = [weight.name for weight in derivation.weights]
-        self.taken = {*self.columns, *self.weights, self.y, derivation.price.name, MIDDLE.name}
+        self.taken = {*self.columns, *self.weights, self.y, derivation.price.name, MIDDLE.name, BRANCH}
         self.taken |= {symbol.name for symbol in derivation.coefficients}
         self.definitions: list[Definition] = []
 
@@ -81,70 +90,73 @@ class ShapeWriter:
         return text + "\nThe code negates it, so that every problem has one form." * (self.title.sign < 0)
 
     def curve(self) -> Curve:
-        derivation, name, shape = self.derivation, self.name, self.derivation.shape
-        text = as_text(shape.written.expression)
+        derivation, name, y = self.derivation, self.name, self.derivation.shape.variable
+        branches, coefficients = derivation.branches, derivation.coefficients
+        local = {s: formula for s, formula in coefficients.items() if formula.has(MIDDLE)}
         if derivation.piecewise:
-            if not derivation.parts:
-                comment = self._comment(f"{self.title.name}({as_text(shape.variable)}) = {text}")
-                whole = self._signed(balanced(stable(derivation.whole)))
-                self.define("", f"{name}_whole", comment, [self.y, *self.columns], whole)
-            kinks = tuple(frozen(kink, {}) for kink in derivation.kinks) or (sp.nan,)
-            self.define("", f"{name}_kinks", "The points at which it may change formula.", self.columns, kinks)
-            for k, switch in enumerate(derivation.switches, 1):
-                size = sp.Add(*(sp.Abs(stable(term), evaluate=False) for term in sp.Add.make_args(switch)))
-                comment = f"It also changes where {as_text(switch)} = 0.\nReturns that, and the size of its terms."
-                self.define(
-                    "",
-                    f"{name}_switch{k}",
-                    comment,
-                    [self.y, *self.columns],
-                    (balanced(stable(switch)), balanced(size)),
-                )
-        several = len(derivation.branches) > 1
-        branches = [
-            self.branch(formulas, f"{name}_piece{k}" if several else name)
-            for k, formulas in enumerate(derivation.branches, 1)
-        ]
-        return Curve(
+            local[_BRANCH] = selection(
+                [(k, all_of(*own.conditions) if own.conditions else sp.true) for k, own in enumerate(branches)]
+            )
+        kinks = [frozen(kink, {}) for kink in derivation.kinks] or [sp.nan]
+        tabled = bool(derivation.switches or derivation.shape.vectors) or len(kinks) > MOST_UNLISTED
+        tabled = tabled or any(formula.has(sp.Heaviside) for formula in (*local.values(), *kinks))
+        running = [_by_branch(forms) for forms in zip(*map(self._running_forms, branches), strict=True)]
+        cutting = [*(renamed(formula, dict(coefficients)) for formula in local.values()), *kinks] * derivation.piecewise
+        forms, moving = running + cutting * (not tabled), {y, MIDDLE, derivation.price, *derivation.weights, *local}
+        hoisted = _hoist(forms, moving, self.taken)
+        running, cutting = forms[: len(running)], forms[len(running) :] or cutting
+        arguments = tuple(sorted({s.name for form in forms for s in form.free_symbols - moving}))
+        claimed = {*arguments, *(column for own in branches for claim in own.claims for column in claim.columns)}
+        derived = {s: f for s, f in {**coefficients, **hoisted}.items() if s.name in claimed and s not in local}
+        needs = self._define_coefficients(derived)
+        pieces = None
+        if derivation.piecewise:
+            deciding = {s.name for form in (*cutting, *derivation.switches) for s in form.free_symbols - moving}
+            names, switches = tuple(s.name for s in local), len(derivation.switches)
+            pieces = Piecing(self.columns if tabled else arguments, names, tabled, switches, tuple(sorted(deciding)))
+            self._define_pieces(pieces, cutting)
+        curved = [own for own in branches if own.slope.has(y)]
+        searched = any(own.inverse is None and own.degree is None for own in curved)
+        fragile = any(_is_fragile(own.slope, y) for own in branches)
+        text, claims = as_text(derivation.shape.written.expression), tuple(own.claims for own in branches)
+        curve = Curve(
             self.title,
             name,
             text,
             self.columns,
             derivation.degree,
-            tuple(branches),
-            derivation.piecewise,
-            len(derivation.switches),
+            needs,
+            arguments,
+            claims,
+            searched,
+            fragile,
+            pieces,
             derivation.parts,
         )
+        closed = bool(curved) and all(own.inverse is not None for own in curved)
+        self._define_formulas([*self.weights, *arguments, *(pieces.local if pieces else ())], running, closed)
+        self._define_passes(curve, curved, closed)
+        return curve
 
-    def branch(self, formulas: Formulas, name: str) -> Branch:
-        derivation, variable = self.derivation, self.derivation.shape.variable
-        running = self._running_forms(formulas)
-        moving = {variable, derivation.price, *derivation.weights}
-        hoisted = _hoist(running, moving, self.taken)
-        columns = tuple(sorted({s.name for form in running for s in form.free_symbols - moving}))
-        claimed = {*columns, *(column for claim in formulas.claims for column in claim.columns)}
-        derived = {s: f for s, f in {**derivation.coefficients, **hoisted}.items() if s.name in claimed}
-        self._define_set_up(name, formulas, derived)
-        self._define_formulas(name, formulas, columns, running)
-        searched = formulas.inverse is None and formulas.degree is None and formulas.slope.has(variable)
+    def _define_passes(self, curve: Curve, curved: list[Formulas], closed: bool) -> None:
+        name = self.name
+        if curve.pieces is not None:
+            jumps = self.derivation.whole.has(sp.Piecewise, sp.sign, sp.Heaviside)
+            self.definitions += lookups(name, curve.pieces, len(self.weights) + len(curve.arguments), jumps)
         if self.replies:
             # Fixed Newton steps let a loop over rows vectorise. Where a loop over entries does, they are wasted.
-            search = "by_bracket" if formulas.slope.has(Mean) else "by_newton"
-            interior = search if searched else "None" if formulas.inverse is None else "by_guess"
-            interior = "on_line" if formulas.degree == 2 else interior
-            self.definitions += user_passes(name, interior, formulas.inverse is not None, bool(self.weights))
-        comment, parts = "The function and its slopes at one point in each row.", ("value", "slopes", "errors")
-        self.definitions.append(
-            binding(f"{name}_points", comment, "evaluate_rows", *(f"{name}_{part}" for part in parts))
-        )
-        names, fragile = tuple(symbol.name for symbol in derived), _is_fragile(formulas.slope, variable)
-        return Branch(
-            name, columns, names, bool(formulas.conditions), searched, fragile, formulas.claims, bool(self.weights)
-        )
+            search = "by_bracket" if any(own.slope.has(Mean) for own in curved) else "by_newton"
+            interior = "on_line" if all(own.degree == 2 for own in curved) else "by_guess" if closed else search
+            self.definitions += user_passes(curve, interior if curved else "None", closed)
+        formulas = [
+            f"{name}_around" if curve.pieces else "None",
+            *(f"{name}_{part}" for part in ("value", "slopes", "errors")),
+        ]
+        comment = "The function and its slopes at one point in each row."
+        self.definitions.append(binding(f"{name}_points", comment, "evaluate_rows", *formulas))
 
     def _running_forms(self, formulas: Formulas) -> list[sp.Expr]:
-        """The value, two derivatives, three errors, any usage, and the inverse with its derivative if there is one."""
+        """The value, two derivatives, three errors, any usage, and the inverse with its derivative."""
         shape, inexact = (
             self.derivation.shape,
             {*self.derivation.coefficients, *map(real, self.derivation.shape.lifted)},
@@ -157,7 +169,7 @@ class ShapeWriter:
             )
         # An amount is exact, but a slope's rounding must cover the floats on either side of it.
         errors = Rounding(inexact).bound(value), Rounding({*inexact, shape.variable}).bound(slope)
-        usage, inverse, price = list(map(balanced, formulas.usage)), [], self.derivation.price
+        usage, inverse, price = list(map(balanced, formulas.usage)), [sp.nan, sp.nan], self.derivation.price
         if usage:  # it must also cover the rounding of the capacity price, as TIE does that of a class's
             paid = charged(size(self.derivation.weights[1]), size(usage[1]))
             errors = errors[0], sp.Add._from_args([errors[1], sp.Mul._from_args([sp.Integer(TIE / EPS), paid], True)])
@@ -168,30 +180,54 @@ class ShapeWriter:
         curved = sp.S.Zero if formulas.second == 0 else curved_part(formulas.bend, shape.variable)
         return [*map(self._signed, (value, slope, bend)), *errors, curved, *usage, *inverse]
 
-    def _define_set_up(self, name: str, formulas: Formulas, derived: dict[sp.Symbol, sp.Expr]) -> None:
-        arguments = [MIDDLE.name, *self.columns]
-        if formulas.conditions:
-            comment = f"Whether the piece around a point is {as_text(formulas.expression)}."
-            self.define("", f"{name}_applies", comment, arguments, all_of(*formulas.conditions))
-        if derived:
-            legend = "\n".join(f"{as_text(symbol)} = {as_text(formula, 200)}" for symbol, formula in derived.items())
-            results = tuple(renamed(formula, dict(self.derivation.coefficients)) for formula in derived.values())
-            self.define("", f"{name}_coefficients", f"Worked out once in each solve:\n{legend}", arguments, results)
+    def _define_coefficients(self, derived: dict[sp.Symbol, sp.Expr]) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        found = []
+        for k, (symbol, formula) in enumerate(derived.items(), 1):
+            whole = renamed(formula, dict(self.derivation.coefficients))
+            needs = tuple(sorted(s.name for s in whole.free_symbols))
+            comment = f"Worked out before the passes: {as_text(symbol)} = {as_text(formula, 200)}"
+            self.define("", f"{self.name}_coefficient{k}", comment, needs, whole)
+            found.append((symbol.name, needs))
+        return tuple(found)
 
-    def _define_formulas(self, name: str, formulas: Formulas, columns: tuple[str, ...], running: list[sp.Expr]) -> None:
-        price, y = self.derivation.price, as_text(self.derivation.shape.variable)
-        role, arguments = "net" if self.weights else self.title.name, [self.y, *self.weights, *columns]
-        value = self._comment(f"{role}({y}) = {as_text(formulas.expression)}")
-        self.define("formula", f"{name}_value", value, arguments, running[0])
-        slopes = f"{role}'({y}) = {as_text(formulas.first)}\n{role}''({y}) = {as_text(formulas.second)}"
-        self.define("formula", f"{name}_slopes", slopes, arguments, tuple(running[1:3]))
+    def _define_pieces(self, pieces: Piecing, cutting: list[sp.Expr]) -> None:
+        derivation, name, kind = self.derivation, self.name, "" if pieces.tabled else "formula"
+        arguments, inputs, count = [self.y, *self.columns], [*self.weights, *pieces.inputs], len(pieces.local)
+        if not derivation.parts:
+            y, text = as_text(derivation.shape.variable), as_text(derivation.shape.written.expression)
+            comment = self._comment(f"{self.title.name}({y}) = {text}")
+            self.define("", f"{name}_whole", comment, arguments, self._signed(balanced(stable(derivation.whole))))
+        self.define(kind, f"{name}_kinks", "The points at which it may change formula.", inputs, tuple(cutting[count:]))
+        for k, switch in enumerate(derivation.switches, 1):
+            terms = sp.Add(*(sp.Abs(stable(term), evaluate=False) for term in sp.Add.make_args(switch)))
+            comment = f"It also changes where {as_text(switch)} = 0.\nReturns that, and the size of its terms."
+            self.define("", f"{name}_switch{k}", comment, arguments, (balanced(stable(switch)), balanced(terms)))
+        comment = f"On the piece around a point: {', '.join(pieces.local)}."
+        self.define(kind, f"{name}_piece", comment, [MIDDLE.name, *inputs], tuple(cutting[:count]))
+
+    def _define_formulas(self, columns: list[str], running: list[sp.Expr], closed: bool) -> None:
+        name, price, y = self.name, self.derivation.price, as_text(self.derivation.shape.variable)
+        role, arguments = "net" if self.weights else self.title.name, [self.y, *columns]
+
+        def legend(line: Callable[[Formulas], str]) -> str:
+            branches = self.derivation.branches
+            lines = [f"{BRANCH} {k}: " * (len(branches) > 1) + line(own) for k, own in enumerate(branches) if line(own)]
+            return "\n".join(lines)
+
+        comment = self._comment(legend(lambda own: f"{role}({y}) = {as_text(own.expression)}"))
+        self.define("formula", f"{name}_value", comment, arguments, running[0])
+        comment = legend(lambda own: f"{role}'({y}) = {as_text(own.first)}\n{role}''({y}) = {as_text(own.second)}")
+        self.define("formula", f"{name}_slopes", comment, arguments, tuple(running[1:3]))
         if self.weights:
-            comment = "The use, and its slope."
-            self.define("formula", f"{name}_usage", comment, arguments, tuple(running[6:8]))
-        if formulas.inverse is not None and self.replies:
-            comment = f"{role}'({y}) = {price} at {y} = {as_text(textbook(formulas.inverse))}"
+            self.define("formula", f"{name}_usage", "The use, and its slope.", arguments, tuple(running[6:8]))
+        if closed and self.replies:
+            comment = legend(
+                lambda own: (
+                    "" if own.inverse is None else f"{role}'({y}) = {price} at {y} = {as_text(textbook(own.inverse))}"
+                )
+            )
             comment += f"\nReturns that {y}, and its derivative in {price}."
             comment += f" The code negates {price}." * (self.title.sign < 0)
-            self.define("formula", f"{name}_inverse", comment, [price.name, *arguments[1:]], tuple(running[-2:]))
+            self.define("formula", f"{name}_inverse", comment, [price.name, *columns], tuple(running[-2:]))
         comment = "The errors of the value and the slope, in roundings; and what is zero where it is affine."
         self.define("formula", f"{name}_errors", comment, arguments, tuple(running[3:6]))

@@ -33,7 +33,11 @@ LIBRARY = {
     **dict.fromkeys(("where", "smaller", "larger"), lanes.__name__),
     **dict.fromkeys(("survey_rows", "reply_rows", "estimate_rows"), "symalloc.passes.replies"),
     **dict.fromkeys(("means_of", "each_of", "stepped_mean", "entry_of", "length_of", "segment_of"), vectors.__name__),
-    "usage_rows": "symalloc.passes.usage",
+    **dict.fromkeys(("usage_rows", "use_rows"), "symalloc.passes.usage"),
+    **dict.fromkeys(
+        ("around_kinks", "around_in_table", "enter_by_kinks", "enter_in_table", "screen_joints"),
+        "symalloc.passes.kinks",
+    ),
     **dict.fromkeys(("on_line", "by_guess", "by_newton", "by_bracket"), "symalloc.passes.interior"),
     "evaluate_rows": "symalloc.passes.points",
     "audit_rows": "symalloc.certificate.users",

@@ -12,7 +12,7 @@ from symalloc.analysis.selection import Selection
 from symalloc.codegen.loops import Results, function_sources
 from symalloc.codegen.printer import LIBRARY, safe_names
 from symalloc.model.shapes import Shape
-from symalloc.runtime.program import Program
+from symalloc.runtime.program import Curve, Piecing, Program
 
 
 class Definition(NamedTuple):
@@ -35,36 +35,83 @@ def binding(name: str, comment: str, kernel: str, *formulas: str) -> Definition:
     )
 
 
-def user_passes(name: str, interior: str, closed: bool = False, priced: bool = False) -> list[Definition]:
+def lookups(name: str, pieces: Piecing, arguments: int, jumps: bool) -> list[Definition]:
+    """How a pass finds a row's piece. The formulas take so many `arguments` before the piece's own."""
+    kinks, piece, around, slopes = (f"{name}_{kind}" for kind in ("kinks", "piece", "around", "slopes"))
+    given, own = [f"a{k}" for k in range(arguments)], [f"t{k}" for k in range(len(pieces.local))]
+    finders = (f"around_kinks({kinks}, {piece}", f"enter_by_kinks({kinks}, {around}, {slopes}")
+    if pieces.tabled:
+        finders = (f"around_in_table({name}_listed", f"enter_in_table({around}, {slopes}")
+    found = [
+        ("The piece around an amount.", f"{around}(y, rising, ends, row)", f"{finders[0]}, y, rising, ends, row)"),
+        (
+            "Where a row stops at a price.",
+            f"{name}_enter(price, leaning, ends, row)",
+            f"{finders[1]}, price, leaning, ends, row)",
+        ),
+    ]
+    if pieces.tabled:
+        entries = ", ".join([*given, *(f"{table}.entries[place]" for table in own)])
+        found.insert(
+            0,
+            (
+                "A piece's arguments, from the table.",
+                f"{name}_listed({', '.join(['place', *given, *own])}, joints)",
+                f"({entries},)",
+            ),
+        )
+    texts = [Definition("formula", comment, f"def {head}:\n    return {body}\n") for comment, head, body in found]
+    screen = binding(
+        f"{name}_joints",
+        "Picks out the rows whose kinks need a closer look.",
+        "screen_joints",
+        kinks,
+        piece,
+        around,
+        f"{name}_value",
+        slopes,
+        str(jumps),
+    )
+    return texts + [screen] * (not pieces.tabled)
+
+
+def user_passes(curve: Curve, interior: str, closed: bool) -> list[Definition]:
     """`interior` is the rule that finds an amount between a user's bounds."""
+    name = curve.name
     value, slopes, errors = (f"{name}_{kind}" for kind in ("value", "slopes", "errors"))
-    inverse, usage = f"{name}_inverse" if interior == "by_guess" else "None", f"{name}_usage" if priced else "None"
-    search = "The same for the rows that this leaves unsettled, by a bracketed search."
-    return [
-        binding(f"{name}_survey", "The slopes at the bounds.", "survey_rows", slopes, usage),
-        binding(f"{name}_reply", "Each class's demand at its price.", "reply_rows", interior, slopes, inverse, usage),
-        *[binding(f"{name}_search", search, "reply_rows", "by_bracket", slopes, "None", usage)]
-        * (interior in ("by_guess", "by_newton")),
-        *[binding(f"{name}_use", "What an allocation uses.", "usage_rows", value, slopes, usage)] * priced,
-        *[
-            binding(
-                f"{name}_estimate",
-                "The same from the inverse alone, as a proposal.",
-                "estimate_rows",
-                f"{name}_inverse",
-            )
-        ]
-        * closed,
-        binding(
-            f"{name}_audit",
+    around, enter = (f"{name}_{kind}" if curve.pieces else "None" for kind in ("around", "enter"))
+    inverse, usage = (
+        f"{name}_inverse" if interior == "by_guess" else "None",
+        f"{name}_usage" if curve.priced else "None",
+    )
+    replying = around, enter, value, slopes
+    passes = [
+        ("survey", "The slopes at the bounds.", "survey_rows", around, slopes, usage),
+        ("reply", "Each class's demand at its price.", "reply_rows", interior, *replying, inverse, usage),
+    ]
+    if interior in ("by_guess", "by_newton"):
+        comment = "The same for the rows that this leaves unsettled, by a bracketed search."
+        passes.append(("search", comment, "reply_rows", "by_bracket", *replying, "None", usage))
+    if closed and not curve.pieces:
+        passes.append(
+            ("estimate", "The same from the inverse alone, as a proposal.", "estimate_rows", f"{name}_inverse")
+        )
+    if curve.priced:
+        passes.append(("use", "What an allocation uses.", "usage_rows", around, value, slopes, usage))
+        passes.append(("blend", "What a blend of two uses.", "use_rows", around, usage))
+    passes.append(
+        (
+            "audit",
             "The users' part of the objective and of the gap.",
             "audit_rows",
+            around,
             value,
             slopes,
             errors,
             usage,
-        ),
-    ]
+        )
+    )
+    return [binding(f"{name}_{kind}", *rest) for kind, *rest in passes]
 
 
 def body_of(definitions: Iterable[Definition], decorated: bool) -> str:

@@ -29,6 +29,7 @@ class Column(NamedTuple):
     low: float
     high: float
     gaps: bool = False
+    memory: dict[Hashable, Any] | None = None  # what was worked out from it, for the re-solves that keep it
 
     @property
     def varies(self) -> bool:
@@ -40,8 +41,21 @@ class Column(NamedTuple):
         if rows is None or not self.varies:
             return self
         if type(self.values) is Vectors:
-            return self._replace(values=take((self.values,), rows)[0])
+            return self._replace(values=take((self.values,), rows)[0], memory=None)
         return Column(self.values.take(rows, out=scratch(len(rows)), mode="wrap"), self.low, self.high, self.gaps)
+
+    def kept_at(self, rows: Array | None) -> Column:
+        """The same, but the rows of a layout are picked only once."""
+        if rows is None or self.memory is None:
+            return self.at(rows)
+        earlier, column = self.memory.get((len(rows), rows.item(0)), (None, self))
+        if earlier is not rows:
+            column = self.at(rows)._replace(memory={})
+            self.memory[len(rows), rows.item(0)] = rows, column
+        return column
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Column, (*self[:4], None if self.memory is None else {})
 
     def full(self, count: int) -> Array:
         return self.values if type(self.values) is np.ndarray else np.broadcast_to(self.values, (count,))

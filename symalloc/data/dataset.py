@@ -97,7 +97,7 @@ class Dataset:
         self.bounds = {*self.columns, *(of_sides - of_functions)}  # these may hold infinities
         for source in [*self.columns, *(source for sources in self.sources.values() for source in sources.values())]:
             if source.header in tables[source.table].headers:
-                self.columns[source] = self.read(source, tables[source.table][source.header])
+                self.columns[source] = self.read(source, tables[source.table][source.header])._replace(memory={})
 
     def read(self, source: Source, cells: Any) -> Column:
         names = self.row_names if source.table == "users" else None

@@ -32,6 +32,11 @@ class Rows(NamedTuple):
         name = position if self.names is None else self.names[position]
         return name.item() if isinstance(name, np.generic) else name
 
+    def subset(self, chosen: Array, with_values: bool = True) -> Rows:
+        values = {name: column.at(chosen) for name, column in self.values.items()} if with_values else {}
+        positions = chosen if self.positions is None else self.positions[chosen]
+        return Rows(len(chosen), self.lower.at(chosen), self.upper.at(chosen), values, positions, self.names)
+
     def first(self, mask: Array | np.bool_) -> int:
         """Of the rows in a mask, the one that comes first in the caller's table."""
         hits = np.flatnonzero(np.broadcast_to(mask, (self.count,)))
@@ -65,12 +70,12 @@ def _refuse(data: Dataset, source: Source, group: Group, mask: Array | np.bool_,
 
 
 def _picked(data: Dataset, source: Source, whole: Column, group: Group, exact: bool) -> Column:
-    column = whole.at(index := _index(source, group))
+    column = whole.kept_at(index := _index(source, group))
     if column.gaps:
         _refuse(data, source, group, _in_any_entry(column.values, np.isnan), _MISSING)
     if column.gaps or (exact and index is not None):
         own = by_entry([column.values])[0][0] if type(column.values) is Vectors else column.values
-        return measured(own)._replace(values=column.values)
+        return measured(own)._replace(values=column.values, memory=column.memory)
     return column
 
 

@@ -18,8 +18,8 @@ from symalloc.errors import ConvexityError, DomainError
 from symalloc.methods.limits import has_slack
 from symalloc.methods.market import Instance
 from symalloc.passes.backend import Backend
-from symalloc.passes.blocks import Cut, cut
-from symalloc.passes.cohorts import family_of
+from symalloc.passes.blocks import Block
+from symalloc.passes.cohorts import Cohort
 from symalloc.passes.costs import Classes, Function
 from symalloc.passes.users import LocalUsers, Users
 from symalloc.runtime.lanes import Array
@@ -36,19 +36,18 @@ class Checker:
     def __init__(self, prover: Prover | None = None, lenient: bool = False) -> None:
         self.prover, self.lenient = prover or Prover(), lenient
 
-    def check(self, shapes: list[tuple[Cut, Rows]]) -> list[str]:
+    def check(self, blocks: list[Block], backend: Backend) -> list[str]:
         """Raises the first refusal among the shapes of one role. Returns what is undecided."""
         doubts: list[str | None] = []
         refusals: list[Refusal] = []
-        for shape, rows in shapes:
-            for block in shape.blocks:
+        for block in blocks:
+            try:
+                doubts.append(self.prover.check(block))
+            except (ConvexityError, DomainError) as error:
+                refusals.append(error)
+            if block.around is not None and not any(isinstance(error, DomainError) for error in refusals):
                 try:
-                    doubts.append(self.prover.check(block))
-                except (ConvexityError, DomainError) as error:
-                    refusals.append(error)
-            if shape.pieces is not None and not any(isinstance(error, DomainError) for error in refusals):
-                try:
-                    check_joints(rows, shape.blocks, shape.pieces)
+                    check_joints(block, backend)
                 except ConvexityError as error:
                     refusals.append(error)
         if refusals and (not self.lenient or any(isinstance(error, DomainError) for error in refusals)):
@@ -65,24 +64,20 @@ class Assembly:
         self.program, self.backend, self.checker, self.data = program, backend, checker, data
         self.doubts: list[str] = []
         self.phi_is_proved = True
-        self.cuts: dict[str, list[Cut]] = {}
-        self.rows: dict[str, list[Rows]] = {}
+        self.blocks: dict[str, list[Block]] = {}
 
-    def _checked(self, role: str, rows_of: Callable[[Group], Rows]) -> list[Cut]:
+    def _checked(self, role: str, rows_of: Callable[[Group], Rows]) -> list[Block]:
         curves, groups = getattr(self.program, role), self.data.layout.groups[role]
-        self.rows[role] = rows = [rows_of(group) for group in groups]
-        self.cuts[role] = [
-            cut(curves[g.shape], self.backend.functions, own) for g, own in zip(groups, rows, strict=True)
-        ]
-        doubts = self.checker.check(list(zip(self.cuts[role], rows, strict=True)))
+        self.blocks[role] = [Block(curves[group.shape], self.backend.functions, rows_of(group)) for group in groups]
+        doubts = self.checker.check(self.blocks[role], self.backend)
         self.doubts += doubts
         self.phi_is_proved = self.phi_is_proved and not (doubts and role == "phi")
-        return self.cuts[role]
+        return self.blocks[role]
 
-    def _of_users(self, role: str) -> list[Cut]:
+    def _of_users(self, role: str) -> list[Block]:
         return self._checked(role, lambda group: user_rows(self.data, group, role))
 
-    def _of_classes(self, role: str, floor: Column, ceiling: Column) -> list[Cut]:
+    def _of_classes(self, role: str, floor: Column, ceiling: Column) -> list[Block]:
         def rows_of(group: Group) -> Rows:
             values = function_values(self.data, role, group)
             rows = Rows(group.count, floor.at(group.rows), ceiling.at(group.rows), values, group.rows)
@@ -91,22 +86,25 @@ class Assembly:
 
         return self._checked(role, rows_of)
 
-    def _net(self, k: int, rows: Rows) -> Cut:
+    def _net(self, k: int, rows: Rows) -> Block:
         """The net function of the k-th groups, whose parts are checked already."""
         groups = self.data.layout.groups
         curve = next(c for c in self.program.net if all(groups[part.role][k].shape == part.shape for part in c.parts))
-        values = {new: self.rows[part.role][k].values[old] for part in curve.parts for old, new in part.columns}
-        return cut(curve, self.backend.functions, rows._replace(values=values))
+        values = {new: self.blocks[part.role][k].rows.values[old] for part in curve.parts for old, new in part.columns}
+        return Block(curve, self.backend.functions, rows._replace(values=values))
 
     def users(self) -> LocalUsers:
-        classes, groups, shapes = len(self.data.labels), self.data.layout.groups["eta"], self._of_users("eta")
+        classes, groups, blocks = len(self.data.labels), self.data.layout.groups["eta"], self._of_users("eta")
         if self.data.form.priced:
             self._of_users("phi")
-            shapes = [self._net(k, rows) for k, rows in enumerate(self.rows["eta"])]
-        families = [family_of(group, shape, classes, self.backend) for group, shape in zip(groups, shapes, strict=True)]
-        return LocalUsers(families, self.data.count, classes, self.backend)
+            blocks = [self._net(k, block.rows) for k, block in enumerate(blocks)]
+        cohorts = []
+        for group, block in zip(groups, blocks, strict=True):
+            assert group.codes is not None and group.runs is not None
+            cohorts.append(Cohort(block, group.codes, group.runs, classes, self.backend))
+        return LocalUsers(cohorts, self.data.count, classes, self.backend)
 
-    def _instance(self, users: Users, mu: list[Cut], phi: list[Cut], floor: Array, ceiling: Array) -> Instance:
+    def _instance(self, users: Users, mu: list[Block], phi: list[Block], floor: Array, ceiling: Array) -> Instance:
         """Here a total to reach becomes one to stay within."""
         form, count = self.data.form, len(floor)
         classes = Classes(Function(mu, count, self.backend), Function(phi, count, self.backend), floor, ceiling)
@@ -126,19 +124,17 @@ class Assembly:
         data = self.data
         if data.form.priced or not self.program.net or not has_single_users(data):
             return None
-        self._of_users("eta")
-        (rows,), (lower, upper) = self.rows["eta"], bounds_of(data, "classes", data.layout.groups["mu"][0])
+        rows, (lower, upper) = self._of_users("eta")[0].rows, bounds_of(data, "classes", data.layout.groups["mu"][0])
         floor = rows.lower if lower.high <= rows.lower.low else _combined(np.maximum, rows.lower, lower)
         ceiling = rows.upper if upper.low >= rows.upper.high else _combined(np.minimum, rows.upper, upper)
         if floor.high > ceiling.low and np.any(floor.values > ceiling.values):
             return None
         for role in ("mu", "phi"):
             self._of_classes(role, floor, ceiling)
-        everyone = Group(
-            0, data.count, rows.positions, None, np.broadcast_to(0, data.count), runs_from(np.array([0, data.count]))
+        block, runs = self._net(0, rows._replace(lower=floor, upper=ceiling)), runs_from(np.array([0, data.count]))
+        users = LocalUsers(
+            [Cohort(block, np.broadcast_to(0, data.count), runs, 1, self.backend)], data.count, 1, self.backend
         )
-        family = family_of(everyone, self._net(0, rows._replace(lower=floor, upper=ceiling)), 1, self.backend)
-        users = LocalUsers([family], data.count, 1, self.backend)
         instance = self._instance(users, [], [], users.survey["floor"].copy(), users.survey["ceiling"].copy())
         return instance if not self.doubts and has_slack(instance) else None
 

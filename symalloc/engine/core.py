@@ -122,7 +122,7 @@ class Engine:
         if (instance := assembly.merged()) is None:
             return None
         answer = self._answer(instance, request._replace(start=Start(request.start.price)), assembly.data.form, True)
-        users, rows = instance.users, assembly.rows["eta"][0].positions
+        users, rows = instance.users, assembly.blocks["eta"][0].rows.positions
         y, passes = users.amounts(), users.passes
         certificate = answer.certificate._replace(x=y.copy() if rows is None else y[rows])
         witnesses = users.inspect(user_witnesses) if request.witnessed else []

@@ -39,7 +39,7 @@ def _at_poles(holdings: Holdings) -> list[tuple[int, int]]:
         block = cohort.block
         y = np.clip(held.y, *block.bounds())
         block.refuse_unreal(y)
-        poles = np.flatnonzero((y == held.y) & np.isinf(block.measure(y)["value"]))
+        poles = np.flatnonzero(np.isinf(block.measure(y)["value"]))
         found += [(int(cohort.codes[k]), int(k)) for k in poles[:1]]
     return found
 

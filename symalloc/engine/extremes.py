@@ -89,7 +89,7 @@ def priced_at_limit(assembly: Assembly, instance: Instance, limit: Limit, answer
     if limit.prices is None:
         return answer._replace(price=side * price + 0.0)
     data, codes, y = assembly.data, np.maximum(assembly.data.codes, 0), users.amounts()
-    fee, use = (Function(assembly.cuts[role], data.count, assembly.backend).at(y) for role in ("eta", "phi"))
+    fee, use = (Function(assembly.blocks[role], data.count, assembly.backend).at(y) for role in ("eta", "phi"))
     gains = fee["left"] - prices[codes], fee["right"] - prices[codes]
     uses = side * use["left"] + limit.prices[codes], side * use["right"] + limit.prices[codes]
     bounds = data.bound("users", "lower").full(data.count), data.bound("users", "upper").full(data.count)

@@ -29,7 +29,7 @@ def with_implied_bounds(assembly: Assembly, instance: Instance) -> Dataset | Non
     lower, upper = (data.bound("users", name).full(data.count) for name in ("lower", "upper"))
     (low, high), fitting = (classes.floor, classes.ceiling), (lower, upper)
     if assembly.phi_is_proved and classes.priced:  # each user then stands to the capacity as a class does
-        use = Function(assembly.cuts["phi"], data.count, assembly.backend)
+        use = Function(assembly.blocks["phi"], data.count, assembly.backend)
         fitting = totals_that_fit(instance._replace(classes=Classes(use, use, *np.nan_to_num(fitting))), 0.0)
     elif assembly.phi_is_proved:
         low, high = totals_that_fit(instance, survey["span"])

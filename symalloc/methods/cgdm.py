@@ -50,7 +50,7 @@ class ConditionalGradient:
                 f"CGDM0 and CGDMB move toward corners of the bounds, and those of user row {int(self.room.argmax())} "
                 "are infinite. Give finite bounds, or use method='BS'."
             )
-        self.eta = Function([family.cut for family in users.families], users.count, instance.backend)
+        self.eta = Function([cohort.block for cohort in users.cohorts], users.count, instance.backend)
         self.least, sizes = self._sums(self.lower), np.bincount(self.codes, minlength=users.classes)
         self.sorted_codes, self.starts = np.sort(self.codes), sizes.cumsum() - sizes
         self.start = self._within_classes(self.upper if from_boundary else np.clip(0.0, self.lower, self.upper))

@@ -41,7 +41,7 @@ def _solve_priced(instance: Instance, start: Start, method: Exact) -> Settlement
         # Users who are indifferent at a price of zero move only once their own prices can feel it.
         at_zero = abs(price) <= 2.0 * max(ends.over.grain, ends.under.grain)
         last = market.reply(0.0, None) if at_zero else min(ends[:2], key=lambda end: end.magnitude)
-        price = price if free and not at_zero else last.price
+        price = price if free and last.worth != last.worth and not at_zero else last.price
         _blend_ends(instance, market, ends)
     return Settlement(last.outcome["x"], last.outcome["price"].copy(), price, ends.iterations)
 
@@ -70,7 +70,9 @@ class FreeClasses:
         self.instance, self.prices = instance, mu.at(np.clip(0.0, floor, ceiling))["right"].copy()
 
     def reply(self, price: float, hurry: Hurry | None) -> Reply:
-        return _reply_of(self.instance, price, self.instance.users.charged_use(self.prices, price), self.prices)
+        usage = self.instance.users.charged_use(self.prices, price)
+        worth = float(usage["fee"].sum() - usage["x"] @ self.prices) if self.instance.users.has_pieces else math.nan
+        return _reply_of(self.instance, price, usage, self.prices)._replace(worth=worth)
 
 
 class CoupledClasses:

@@ -99,8 +99,7 @@ def _fit_totals(instance: Instance, ends: Bracket) -> Array:
 
     def measure(extra: float) -> tuple[float, ...]:
         kernel(blend_ends)(totals, share, extra, x)
-        phi = instance.classes.phi.at(x)
-        return kernel(use_of_blend)(x, totals, phi["value"].copy(), phi["right"].copy())
+        return kernel(use_of_blend)(x, totals, instance.classes.phi.at(x))
 
     kernel(blend_ends)(totals, share, fit_capacity(instance, measure), x)
     return x

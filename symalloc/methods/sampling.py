@@ -9,7 +9,7 @@ import numpy as np
 from symalloc.data.layout import Runs, runs_of
 from symalloc.methods.limits import has_slack
 from symalloc.methods.market import Instance
-from symalloc.passes.cohorts import Cohort, Family
+from symalloc.passes.cohorts import Cohort
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.lanes import Array
 
@@ -34,11 +34,11 @@ def _chosen(sizes: tuple[int, ...]) -> tuple[Array, Array, Array, Runs]:
 
 
 def _sample_of(users: LocalUsers) -> LocalUsers:
-    (family,), (cohort,) = users.families, users.cohorts
+    (cohort,) = users.cohorts
     sizes = np.bincount(cohort.runs.owners, np.diff(cohort.runs.cuts), users.classes).astype(np.int64)
     rows, codes, weights, runs = _chosen(tuple(sizes.tolist()))
     part = Cohort(cohort.block.subset(rows), codes, runs, users.classes, users.backend)
-    return LocalUsers([Family(family.cut, [part])], len(rows), users.classes, users.backend, weights, users.charges)
+    return LocalUsers([part], len(rows), users.classes, users.backend, weights, users.charges)
 
 
 def sampled(instance: Instance) -> Instance | None:
@@ -46,7 +46,7 @@ def sampled(instance: Instance) -> Instance | None:
     users = instance.users
     if not isinstance(users, LocalUsers) or users.count < max(FEWEST_USERS, 4 * FEWEST_IN_CLASS * users.classes):
         return None
-    if len(users.cohorts) > 1 or users.weights is not None or users.families[0].cut.pieces is not None:
+    if len(users.cohorts) > 1 or users.weights is not None:
         return None
     return within_reach(instance, _sample_of(users))
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from symalloc.runtime.lanes import (
     Array,
-    Cells,
     Lane,
     clip,
     lanes,
@@ -58,31 +57,30 @@ def blend_ends(ends: tuple[Array, Array], share: float, extra: float, points: Ar
         put(points, j, between(ends[0][j], ends[1][j], share, extra))
 
 
-def use_of_blend(
-    points: Array, ends: tuple[Array, Array], uses: Array, slopes: Array
+def add_to_blend(
+    sums: tuple[float, float, float, float], y: Lane, start: Lane, end: Lane, use: Lane, slope: Lane
 ) -> tuple[float, float, float, float]:
-    """The fields of one BLEND, from each row's use and its slope at the blend."""
-    total, size, onward, backward = 0.0, 0.0, 0.0, 0.0
+    """The fields of one BLEND, with some more rows' use and its slope at `y`."""
+    slope = where(abs(slope) < STEEP, slope, 0.0)
+    change = slope * room_between(start, end)
+    onward, backward = tally(sums[2], where(y == end, 0.0, change)), tally(sums[3], where(y == start, 0.0, change))
+    return tally(sums[0], use), tally(sums[1], abs(use) + abs(slope * y)), onward, backward
+
+
+def use_of_blend(points: Array, ends: tuple[Array, Array], phi: Array) -> tuple[float, float, float, float]:
+    sums = 0.0, 0.0, 0.0, 0.0
     for j in lanes(0, len(points)):
-        y, start, end, slope = points[j], ends[0][j], ends[1][j], where(abs(slopes[j]) < STEEP, slopes[j], 0.0)
-        total, size, change = (
-            tally(total, uses[j]),
-            tally(size, abs(uses[j]) + abs(slope * y)),
-            slope * room_between(start, end),
-        )
-        onward, backward = tally(onward, where(y == end, 0.0, change)), tally(backward, where(y == start, 0.0, change))
-    return total, size, onward, backward
+        sums = add_to_blend(sums, points[j], ends[0][j], ends[1][j], phi[j]["value"], phi[j]["right"])
+    return sums
 
 
-def measure_blend(
-    first: int, last: int, cuts: Array, sums: Array, shares: Array, ends: tuple[Array, Array, Cells]
-) -> None:
+def measure_blend(first: int, last: int, cuts: Array, sums: Array, shares: Array, ends: tuple[Array, Array]) -> None:
     for run in lanes(first, last):
         share, total, onward, backward = spread(shares, cuts, run), 0.0, 0.0, 0.0
         for j in rows_of(cuts, run):
-            start, end, offset = take(ends, j)
+            start, end = take(ends, j)
             y, room = between(start, end, share, 0.0), room_between(start, end)
-            total = run_sum(total, y - offset, cuts)
+            total = run_sum(total, y, cuts)
             onward = run_sum(onward, where(y == end, 0.0, room), cuts)
             backward = run_sum(backward, where(y == start, 0.0, room), cuts)
         out = sums[run]

@@ -1,121 +1,162 @@
-"""Blocks: rows that share one smooth formula. A piecewise row becomes one row for each of its pieces."""
+"""Blocks: the rows of one shape, with what its formulas need."""
 
 from __future__ import annotations
 
 import copy
 import itertools
 from collections.abc import Mapping
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from symalloc.data.columns import measured
+from symalloc.data.columns import Column, measured
 from symalloc.data.rows import Rows, amount
 from symalloc.errors import DomainError
 from symalloc.passes.mending import Mender
 from symalloc.passes.pieces import Pieces, cut_into_pieces
 from symalloc.passes.points import POINT, Ends, evaluate_rows
-from symalloc.passes.usage import use_at
-from symalloc.runtime.lanes import Array, Cells, Columns, Formula, take
-from symalloc.runtime.program import MIDDLE, Branch, Curve
+from symalloc.passes.usage import piece_at
+from symalloc.runtime.lanes import Array, Cells, Columns, Formula, Lane, take
+from symalloc.runtime.program import Curve
 from symalloc.runtime.tolerances import EPS
 
 MOST_CORNERS = 4096
+MENDED_FIRST = 256  # rows, in case one trusted range serves all
 
 
-class Placing(NamedTuple):
-    """Where a block's rows lie in a piecewise function: for each its row, its piece and what it must not count."""
-
-    parents: Array
-    members: Array
-    offset: Array
-    origin: Array
+def derived_columns(curve: Curve, functions: Mapping[str, Formula], values: Mapping[str, Column]) -> dict[str, Column]:
+    """Each is worked out again only if a column that it depends on is new."""
+    found = {}
+    for k, (name, needs) in enumerate(curve.derived, 1):
+        given, key = [values[column] for column in needs], (curve.name, k)
+        memory = given[0].memory if given and given[0].memory is not None else {}
+        earlier, column = memory.get(key, ((), None))
+        if (
+            column is None
+            or earlier[0] is not functions
+            or any(a is not b.values for a, b in zip(earlier[1:], given, strict=True))
+        ):
+            column = measured(
+                functions[f"{curve.name}_coefficient{k}"](*take(tuple([c.values for c in given]), slice(None)))
+            )
+            memory[key] = (functions, *(c.values for c in given)), column
+        found[name] = column
+    return found
 
 
 class Block:
-    def __init__(
-        self, curve: Curve, branch: Branch, functions: Mapping[str, Formula], rows: Rows, part: Placing | None = None
-    ) -> None:
-        self.curve, self.branch, self.functions, self.rows, self.part = curve, branch, functions, rows, part
-        self.count, self.mended = rows.count, False
-        lower, upper = rows.lower.values, rows.upper.values
-        self.ends = Ends(lower, upper, 0.0 if part is None else part.offset, lower, upper)
-        if branch.derived:
-            middle = rows.values[MIDDLE].values if MIDDLE in rows.values else 0.0
-            given = take((middle, *(rows.values[name].values for name in curve.columns)), slice(None))
-            for name, values in zip(branch.derived, self.function("coefficients")(*given), strict=True):
-                rows.values[name] = measured(values)
-        self.columns: Columns = (1.0, 1.0) * branch.priced + tuple(
-            [rows.values[name].values for name in branch.columns]
-        )
-        self.spent: Cells = 0.0  # the use that a piece must not count twice
-        if branch.priced and part is not None:
-            self.spent = np.where(np.isnan(part.origin), 0.0, self.usage(part.origin)[0])
-        if branch.fragile and self._overflows():
+    """A `listed` one has a row for each piece, with that piece's coefficients among its values."""
+
+    def __init__(self, curve: Curve, functions: Mapping[str, Formula], rows: Rows, listed: bool = False) -> None:
+        self.curve, self.functions, self.rows, self.count, self.mended = curve, functions, rows, rows.count, False
+        self.ends = Ends(rows.lower.values, rows.upper.values, rows.lower.values, rows.upper.values)
+        names, pieces = curve.arguments, curve.pieces
+        if listed and pieces is not None:
+            names += pieces.local
+        elif curve.derived:
+            rows.values.update(derived_columns(curve, functions, rows.values))
+        self.around = None if listed or pieces is None else self.function("around")
+        self.columns: Columns = (1.0, 1.0) * curve.priced + tuple([rows.values[name].values for name in names])
+        if not listed and pieces is not None and pieces.tabled:
+            self.columns += self.pieces.table()
+        if curve.fragile and self.overflows({name: rows.values[name][1:3] for name in names}):
             self.mend()
 
-    def _overflows(self) -> bool:
-        """Whether some part of the slope overflows at a corner of the data's ranges."""
-        rows = self.rows
-        ranges = [(rows.lower.low, rows.upper.high), *[(1.0,), (1.0,)] * self.branch.priced]
-        ranges += [rows.values[name][1:3] for name in self.branch.columns]
-        corners = np.array(list(itertools.islice(itertools.product(*map(set, ranges[::-1])), MOST_CORNERS)))
+    @cached_property
+    def pieces(self) -> Pieces:
+        return cut_into_pieces(self.curve, self.functions, self.rows)
+
+    def listing(self) -> Block:
+        """The same function with a row for each piece."""
+        rows, (parents, lower, upper, _, local) = self.rows, self.pieces
+        values = {name: column.at(parents) for name, column in rows.values.items()}
+        values |= {name: measured(own) for name, own in local.items()}
+        positions = parents if rows.positions is None else rows.positions[parents]
+        own = Rows(len(parents), measured(lower), measured(upper), values, positions, rows.names)
+        return Block(self.curve, self.functions, own, listed=True)
+
+    def overflows(self, ranges: Mapping[str, tuple[float, float]]) -> bool:
+        """Whether some part of the slope may overflow at a corner of these ranges of its arguments."""
+        if self.around is not None and self.curve.pieces is not None and self.curve.pieces.tabled:
+            return True
+        low, high = self.rows.lower.low, self.rows.upper.high
+        sides = [(low, high), *[(1.0,), (1.0,)] * self.curve.priced, *ranges.values()]
+        corners = np.array(list(itertools.islice(itertools.product(*map(set, sides[::-1])), MOST_CORNERS))).T[::-1]
+        row = piece_at(self.around, corners[0], (low, high), tuple(corners[1:]))[2]
         try:
             with np.errstate(all="ignore", over="raise"):
-                self.function("slopes")(*corners.T[::-1])
+                self.function("slopes")(corners[0], *row)
         except FloatingPointError:
             return True
         return False
 
     def function(self, kind: str) -> Formula:
-        return self.functions[f"{self.branch.name}_{kind}"]
+        return self.functions[f"{self.curve.name}_{kind}"]
 
     def columns_at(self, price: float, weight: float = 1.0) -> Columns:
         """The arguments of the formulas, at a capacity price and with this `weight` on the fee."""
-        return (weight, price, *self.columns[2:]) if self.branch.priced else self.columns
+        return (weight, price, *self.columns[2:]) if self.curve.priced else self.columns
 
     def bounds(self) -> tuple[Array, Array]:
         return self.rows.lower.full(self.count), self.rows.upper.full(self.count)
 
-    def subset(self, chosen: Array) -> Block:
-        twin, rows = copy.copy(self), self.rows
-        positions = chosen if rows.positions is None else rows.positions[chosen]
-        twin.rows = Rows(len(chosen), rows.lower.at(chosen), rows.upper.at(chosen), {}, positions, rows.names)
-        lower, upper, (offset,) = twin.rows.lower.values, twin.rows.upper.values, take(self.ends[2:3], chosen)
-        twin.ends = Ends(lower, upper, offset, *(take(self.ends[3:], chosen) if self.mended else (lower, upper)))
-        twin.count, twin.columns, (twin.spent,) = len(chosen), take(self.columns, chosen), take((self.spent,), chosen)
+    def subset(self, chosen: Array, with_values: bool = False) -> Block:
+        twin = copy.copy(self)
+        twin.__dict__.pop("pieces", None)
+        twin.rows = self.rows.subset(chosen, with_values)
+        lower, upper = twin.rows.lower.values, twin.rows.upper.values
+        twin.ends = Ends(
+            lower,
+            upper,
+            *(
+                own if end is bound else take((end,), chosen)[0]
+                for end, bound, own in zip(self.ends[2:], self.ends, (lower, upper), strict=False)
+            ),
+        )
+        twin.count, twin.columns = len(chosen), take(self.columns, chosen)
         return twin
 
     def _probe(self, points: Array, chosen: Array) -> tuple[Array, Array, Array]:
-        row = take(self.columns, chosen)
+        row = piece_at(self.around, points, take(self.ends, chosen), take(self.columns, chosen))[2]
         value, slope = self.function("value")(points, *row), self.function("slopes")(points, *row)[0]
         _, value, slope, error = np.broadcast_arrays(points, value, slope, self.function("errors")(points, *row)[1])
         return value, slope, EPS * error
 
+    def _trusted_range(self) -> tuple[Lane, Lane]:
+        with np.errstate(all="ignore"):
+            return Mender(self._probe, 1.0 if self.curve.title.role == "eta" else -1.0, *self.bounds()).trusted_range()
+
     def mend(self) -> None:
         """Find the range on which the formulas can be trusted. It is the bounds until something shows otherwise."""
         if not self.mended:
-            with np.errstate(all="ignore"):
-                mender = Mender(self._probe, 1.0 if self.curve.title.role == "eta" else -1.0, *self.bounds())
-                left, right = mender.trusted_range()
+            left, right = self._trusted_range()
             self.ends, self.mended = self.ends._replace(left=left, right=right), True
+
+    def mend_alike(self) -> bool:
+        """Try whether a few rows share one limit at a bound that all have. The next pass shows if it serves."""
+        if self.mended or self.ends.left is not self.ends.lower or self.ends.right is not self.ends.upper:
+            return False
+        some, found = self.subset(np.arange(0, self.count, 1 + self.count // MENDED_FIRST)), []
+        for bound, own, end in zip(self.ends[:2], some.bounds(), some._trusted_range(), strict=True):
+            shared = np.ndim(bound) == 0 and (end == end[0]).all() and abs(end[0] - bound) <= EPS * abs(bound) + EPS**4
+            found.append(bound if (end == own).all() else float(end[0]) if shared else None)
+        if found[0] is None or found[1] is None or (found[0] is self.ends.lower and found[1] is self.ends.upper):
+            return False
+        self.ends = self.ends._replace(left=found[0], right=found[1])
+        return True
 
     def measure(self, at: Cells, price: float = 0.0, weight: float = 1.0) -> Array:
         """A measured POINT for each row, in NumPy whatever the back end."""
         points, at = np.empty(self.count, POINT), np.broadcast_to(at, (self.count,))
-        value, slopes, errors = map(self.function, ("value", "slopes", "errors"))
-        columns = self.columns_at(price, weight)
-        flaws = evaluate_rows(value, slopes, errors, 0, self.count, points, at, self.ends, columns, True)
+        (value, slopes, errors), columns = (
+            map(self.function, ("value", "slopes", "errors")),
+            self.columns_at(price, weight),
+        )
+        flaws = evaluate_rows(self.around, value, slopes, errors, 0, self.count, points, at, self.ends, columns, True)
         if flaws and not self.mended:
             self.mend()
             return self.measure(at, price, weight)
         return points
-
-    def usage(self, at: Array) -> tuple[Array, Array]:
-        """The use and its slope, for rows that use capacity themselves."""
-        found = use_at(self.function("usage"), at, self.ends.left, self.ends.right, take(self.columns, slice(None)))
-        _, use, steepness = np.broadcast_arrays(at, *found)
-        return use, steepness
 
     def refuse_unreal(self, at: Array) -> None:
         broken = np.isnan(self.measure(at, 1.0)["value"])
@@ -129,41 +170,3 @@ class Block:
                 * ("Piecewise" in self.curve.text)
             )
             raise DomainError(message, self.curve.title.name.split()[0], row, point)
-
-
-class Cut(NamedTuple):
-    """The blocks of one shape, and the positions of its rows in the caller's table."""
-
-    positions: Array | None
-    blocks: list[Block]
-    pieces: Pieces | None
-
-
-def cut(curve: Curve, functions: Mapping[str, Formula], rows: Rows) -> Cut:
-    if not curve.piecewise:
-        return Cut(rows.positions, [Block(curve, curve.branches[0], functions, rows)], None)
-    pieces = cut_into_pieces(curve, functions, rows)
-    values = {name: column.at(pieces.parents) for name, column in rows.values.items()}
-    values[MIDDLE] = measured(pieces.middle)
-    given = take((pieces.middle, *(values[name].values for name in curve.columns)), slice(None))
-    blocks, unclaimed = [], np.ones(len(pieces.parents), bool)
-    for branch in curve.branches:
-        applies = functions[f"{branch.name}_applies"](*given) if branch.conditional else True
-        members = np.flatnonzero(unclaimed & applies)
-        unclaimed[members] = False
-        if len(members):
-            parents, bounds = pieces.parents[members], map(measured, (pieces.lower[members], pieces.upper[members]))
-            own = {name: measured(column.at(members).values) for name, column in values.items()}
-            positions = parents if rows.positions is None else rows.positions[parents]
-            part = Rows(len(members), next(bounds), next(bounds), own, positions, rows.names)
-            placing = Placing(parents, members, pieces.offset[members], pieces.origin[members])
-            blocks.append(Block(curve, branch, functions, part, placing))
-    if unclaimed.any():
-        k = int(unclaimed.argmax())
-        row, point = rows.named(pieces.parents[k]), float(pieces.middle[k])
-        message = (
-            f"{curve.stated} has no piece for {amount(point)}, within the bounds of row {row!r}. "
-            "Add a last piece with the condition True, or narrow the bounds."
-        )
-        raise DomainError(message, curve.title.name, row, point)
-    return Cut(rows.positions, blocks, pieces)

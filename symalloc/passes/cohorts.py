@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.data.layout import Group, Runs, runs_of
+from symalloc.data.layout import Runs, runs_of
 from symalloc.passes.backend import Backend
-from symalloc.passes.blocks import Block, Cut
+from symalloc.passes.blocks import Block
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import STEEP
 
@@ -55,35 +55,18 @@ def by_class(cohorts: list[Cohort], sums: list[Array], kind: np.dtype[np.void], 
     return fold(zip(sums, (cohort.runs.owners for cohort in cohorts), strict=True), kind, classes)
 
 
-class Family(NamedTuple):
-    """The users of one shape."""
-
-    cut: Cut
-    cohorts: list[Cohort]
-
-
-def family_of(group: Group, cut: Cut, classes: int, backend: Backend) -> Family:
-    assert group.runs is not None and group.codes is not None
-    cohorts = []
-    for block in cut.blocks:
-        codes = group.codes if block.part is None else group.codes[block.part.parents]
-        runs = group.runs if block.part is None else runs_of(codes, classes)
-        cohorts.append(Cohort(block, codes, runs, classes, backend))
-    return Family(cut, cohorts)
-
-
 class Holdings(NamedTuple):
-    """An allocation: for each family, its users' amounts in the order of its rows."""
+    """An allocation: for each cohort, its users' amounts in the order of its rows."""
 
-    families: list[Family]
+    cohorts: list[Cohort]
     amounts: list[Array]
     classes: int
 
     def in_order(self, count: int) -> Array:
         """The amounts in the caller's order."""
-        if len(self.families) == 1 and self.families[0].cut.positions is None:
+        if len(self.cohorts) == 1 and self.cohorts[0].block.rows.positions is None:
             return self.amounts[0]
         y = np.zeros(count)
-        for family, amounts in zip(self.families, self.amounts, strict=True):
-            y[family.cut.positions] = amounts
+        for cohort, amounts in zip(self.cohorts, self.amounts, strict=True):
+            y[cohort.block.rows.positions] = amounts
         return y

@@ -1,4 +1,4 @@
-"""Cutting each row's range at the kinks of a piecewise function."""
+"""Listing the pieces of a function: each row's range, cut at its kinks."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.data.rows import Rows
+from symalloc.data.rows import Rows, amount
+from symalloc.errors import DomainError
+from symalloc.passes.kinks import interior
 from symalloc.runtime.bracket import search
 from symalloc.runtime.lanes import Array, Columns, Formula, Lane, Vectors, take
-from symalloc.runtime.program import Curve
-from symalloc.runtime.tolerances import BALANCE, HUGE, TIE
-from symalloc.runtime.vectors import by_entry
+from symalloc.runtime.program import BRANCH, Curve
+from symalloc.runtime.tolerances import HUGE, TIE
+from symalloc.runtime.vectors import by_entry, packed
 
 MOST_CROSSINGS = 4  # of one curved condition in one row; any more fail the proof of its sign
 DEEP_DIP = 0.1  # of a condition's terms: between samples, a dip this near to zero may reach it
@@ -20,37 +22,20 @@ _SCALES = np.concatenate([np.logspace(-12, -3, 10), np.logspace(-2.75, 4, 28), n
 
 
 class Pieces(NamedTuple):
-    """Pieces in order of row, then of position. A row's amount is the sum of its pieces' less their offsets."""
+    """Pieces in order of row, then of position."""
 
     parents: Array
     lower: Array
     upper: Array
-    middle: Array
-    offset: Array
     first: Array  # whether a piece starts its row
-    origin: Array  # the point from which a piece counts; NaN for the one in each row that counts in full
+    local: dict[str, Array]  # its coefficients
 
-    def joined(self, amounts: Array) -> Array:
-        """Each row's amount. It lands exactly on a kink when its pieces say so."""
-        starts = np.flatnonzero(self.first)
-        total = np.add.reduceat(amounts - self.offset, starts)
-        size = np.add.reduceat(np.abs(amounts - self.offset), starts)
-        reached = np.maximum.reduceat(np.where((amounts > self.lower) | self.first, amounts, -np.inf), starts)
-        total = np.clip(total, self.lower[starts], np.maximum.reduceat(self.upper, starts))
-        return np.where(np.abs(total - reached) <= BALANCE * size, reached, total)
-
-    def sides(self, points: Array) -> tuple[Array, Array]:
-        """Masks of the piece to the left of each row's point, and of the piece to its right."""
-        at, last = points[self.parents], np.append(self.first[1:], True)
-        left = ((at > self.lower) | self.first) & ((at <= self.upper) | last)
-        return left, ((at >= self.lower) | self.first) & ((at < self.upper) | last)
-
-
-def interior(lower: Array, upper: Array) -> Array:
-    """A point well inside each range. It stays near the end that is nearer zero, where a small term still counts."""
-    near = np.clip(0.0, lower, upper)
-    reach, middle = np.where(near == 0.0, 1.0, np.abs(near)), 0.5 * lower + 0.5 * upper
-    return np.clip(middle, near - reach, near + reach)
+    def table(self) -> tuple[Vectors, ...]:
+        """Each coefficient, and then the joints, as array columns. A row has one more joint than it has pieces."""
+        lengths, places = np.bincount(self.parents) + 1, np.arange(len(self.parents)) + self.parents
+        lines = np.zeros((len(self.local) + 1, len(places) + len(lengths)))
+        lines[-1, places + 1], lines[:, places] = self.upper, [*self.local.values(), self.lower]
+        return tuple(packed(line, lengths) for line in lines)
 
 
 def sample_points(lower: Array, upper: Array) -> Array:
@@ -128,25 +113,35 @@ def _joints(kinks: list[Lane], lower: Array, upper: Array) -> tuple[Array, Array
 
 
 def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) -> Pieces:
+    assert curve.pieces is not None
     lower, upper = rows.lower.full(rows.count), rows.upper.full(rows.count)
     columns = take(tuple(rows.values[name].values for name in curve.columns), slice(None))
-    kinks = list(functions[f"{curve.name}_kinks"](*columns))
-    for k in range(curve.switches):
-        kinks += _crossings(functions[f"{curve.name}_switch{k + 1}"], columns, lower, upper)
-    owners, joints = _joints(kinks, lower, upper)
+    inputs = take(
+        (1.0, 1.0) * curve.priced + tuple(rows.values[name].values for name in curve.pieces.inputs), slice(None)
+    )
+    switches = [functions[f"{curve.name}_switch{k + 1}"] for k in range(curve.pieces.switches)]
+    kinks = list(functions[f"{curve.name}_kinks"](*inputs))
+    owners, joints = _joints(
+        kinks + [root for own in switches for root in _crossings(own, columns, lower, upper)], lower, upper
+    )
     kept = (owners[1:] == owners[:-1]) & (joints[1:] > joints[:-1])
     kept[owners.searchsorted(np.flatnonzero(lower == upper))] = True
     parents, low, high = owners[:-1][kept], joints[:-1][kept], joints[1:][kept]
-    first = np.append(True, parents[1:] != parents[:-1])
-    anchor = np.clip(0.0, lower, upper)[parents]  # pieces count outward from here, so nothing large cancels
-    offset = np.clip(anchor, low, high) - np.where(first, anchor, 0.0)
-    middle = interior(low, high)
-    for k in range(curve.switches):  # a curved condition may overflow there, and then decides nothing
-        switch, near = functions[f"{curve.name}_switch{k + 1}"], np.clip(0.0, low, high)
+    middle, near = interior(low, high), np.clip(0.0, low, high)
+    for switch in switches:  # a curved condition may overflow there, and then decides nothing
         for _ in _SCALES:
             lost = np.isnan(switch(middle, *take(columns, parents))[0])
             if not lost.any():
                 break
             middle = np.where(lost, near + 0.25 * (middle - near), middle)
-    whole = ((anchor > low) | first) & (anchor <= high)
-    return Pieces(parents, low, high, middle, offset, first, np.where(whole, np.nan, np.clip(anchor, low, high)))
+    found = functions[f"{curve.name}_piece"](middle, *take(inputs, parents))
+    local = {name: values + np.zeros(len(low)) for name, values in zip(curve.pieces.local, found, strict=True)}
+    if (unclaimed := np.isnan(local[BRANCH])).any():
+        k = int(unclaimed.argmax())
+        row, point = rows.named(parents[k]), float(middle[k])
+        message = (
+            f"{curve.stated} has no piece for {amount(point)}, within the bounds of row {row!r}. "
+            "Add a last piece with the condition True, or narrow the bounds."
+        )
+        raise DomainError(message, curve.title.name, row, point)
+    return Pieces(parents, low, high, np.append(True, parents[1:] != parents[:-1]), local)

@@ -4,8 +4,23 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from symalloc.passes.kinks import trusted_part
 from symalloc.runtime.elementary import inf
-from symalloc.runtime.lanes import Array, Cells, Columns, Formula, Lane, clip, lanes, records, take, tally, where
+from symalloc.runtime.lanes import (
+    Array,
+    Cells,
+    Columns,
+    Formula,
+    Lane,
+    by_kind,
+    clip,
+    lanes,
+    records,
+    smaller,
+    take,
+    tally,
+    where,
+)
 from symalloc.runtime.tolerances import EPS, STEEP
 
 POINT = records(
@@ -24,11 +39,10 @@ POINT = records(
 
 
 class Ends(NamedTuple):
-    """Each row's bounds, what a piece must not count twice, and the range on which the formulas can be trusted."""
+    """Each row's bounds, and the range on which the formulas can be trusted."""
 
     lower: Cells
     upper: Cells
-    offset: Cells
     left: Cells
     right: Cells
 
@@ -37,7 +51,53 @@ def _climb(slope: Lane, distance: Lane) -> Lane:
     return where((distance != 0.0) & (abs(slope) < STEEP), slope * distance, 0.0)
 
 
+def _on_one_side(
+    value: Formula, slopes: Formula, errors: Formula, y: Lane, point: Lane, row: Lane, measured: bool
+) -> tuple[Lane, Lane, Lane, tuple[Lane, Lane, Lane, Lane]]:
+    """The value, slope and bend by the tangent at `point`; and the last four fields of a measured POINT."""
+    slope, bend = slopes(point, *row)
+    climb = _climb(slope, y - point)
+    worth, measures = value(point, *row) + climb, (0.0, 0.0, 0.0, 0.0)
+    if measured:
+        value_error, slope_error, curved = errors(point, *row)
+        slope_error = where(abs(slope) == inf, 0.0, EPS * slope_error)  # its sign is sure
+        own, own_error = value(y, *row), errors(y, *row)[0]
+        known = (y == point) | ((abs(own) < inf) & (EPS * own_error <= abs(climb)))
+        shortfall = where(y == point, 0.0, where(known, abs(worth - own), abs(climb)))
+        measures = EPS * where(known, own_error, value_error), slope_error, shortfall, curved
+        worth = where(known | (y != y), own, worth)
+    return worth, where(slope != slope, slope, clip(slope, -STEEP, STEEP)), clip(abs(bend), 0.0, STEEP), measures
+
+
+def _on_piece(
+    value: Formula, slopes: Formula, errors: Formula, y: Lane, piece: Lane, ends: Lane, measured: bool
+) -> Lane:
+    below, above, own = piece
+    point, (left, right) = clip(y, ends[2], ends[3]), trusted_part(below, above, ends)
+    sound = (point >= below) & (point <= above) & (abs(value(point, *own)) + abs(slopes(point, *own)[0]) >= 0.0)
+    return _on_one_side(value, slopes, errors, y, where(sound, point, clip(y, left, right)), own, measured)
+
+
+def _smooth_point(
+    around: None, value: Formula, slopes: Formula, errors: Formula, y: Lane, ends: Lane, row: Lane, measured: bool
+) -> Lane:
+    worth, slope, bend, measures = _on_one_side(value, slopes, errors, y, clip(y, ends[2], ends[3]), row, measured)
+    return worth, slope, slope, bend, -inf, inf, measures
+
+
+def _kinked_point(
+    around: Formula, value: Formula, slopes: Formula, errors: Formula, y: Lane, ends: Lane, row: Lane, measured: bool
+) -> Lane:
+    within = clip(y, ends[0], ends[1])
+    before, after = around(within, False, ends, row), around(within, True, ends, row)
+    worth, left, bend, measures = _on_piece(value, slopes, errors, y, before, ends, measured)
+    _, right, other, more = _on_piece(value, slopes, errors, y, after, ends, measured)
+    measures = measures[0], _either(measures[1], more[1]), measures[2], _either(measures[3], more[3])
+    return worth, left, right, smaller(bend, other), before[0], after[1], measures  # a step must not fall short
+
+
 def evaluate_rows(
+    around: Formula | None,
     value: Formula,
     slopes: Formula,
     errors: Formula,
@@ -45,30 +105,31 @@ def evaluate_rows(
     last: int,
     points: Array,
     at: Array,
-    ends: Ends,
+    bounds: Ends,
     columns: Columns,
     measured: bool,
 ) -> float:
     """Beyond the trusted range, the tangent at its end stands in for the formula. Returns the count of NaN."""
     flaws = 0.0
     for j in lanes(first, last):
-        (y,), (_, _, _, left, right), row = take((at,), j), take(ends, j), take(columns, j)
-        point = clip(y, left, right)
-        slope, bend = slopes(point, *row)
-        climb = _climb(slope, y - point)
-        worth = value(point, *row) + climb
-        flaws = tally(flaws, where((worth != worth) | (slope != slope) | (y != y), 1.0, 0.0))
+        (y,), ends, row = take((at,), j), take(bounds, j), take(columns, j)
+        found = by_kind(around, _smooth_point, _kinked_point)(around, value, slopes, errors, y, ends, row, measured)
+        worth, left, right, bend, below, above, measures = found
+        flaws = tally(flaws, where((worth != worth) | (left != left) | (right != right) | (y != y), 1.0, 0.0))
         out = points[j]
+        out["value"], out["left"], out["right"], out["bend"], out["below"], out["above"] = (
+            worth,
+            left,
+            right,
+            bend,
+            below,
+            above,
+        )
         if measured:
-            value_error, slope_error, curved = errors(point, *row)
-            slope_error = where(abs(slope) == inf, 0.0, EPS * slope_error)  # its sign is sure
-            own, own_error = value(y, *row), errors(y, *row)[0]
-            known = (y == point) | ((abs(own) < inf) & (EPS * own_error <= abs(climb)))
-            out["shortfall"] = where(y == point, 0.0, where(known, abs(worth - own), abs(climb)))
-            out["value_error"], out["slope_error"] = EPS * where(known, own_error, value_error), slope_error
-            out["curved"] = curved
-            worth = where(known | (y != y), own, worth)
-        slope = where(slope != slope, slope, clip(slope, -STEEP, STEEP))
-        out["value"], out["left"], out["right"] = worth, slope, slope
-        out["bend"], out["below"], out["above"] = clip(abs(bend), 0.0, STEEP), -inf, inf
+            out["value_error"], out["slope_error"], out["shortfall"], out["curved"] = measures
     return flaws
+
+
+def _either(first: Lane, second: Lane) -> Lane:
+    """The larger, or NaN."""
+    return where((first > second) | (first != first), first, second)

@@ -7,14 +7,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from symalloc.passes.blending import add_to_blend, between
 from symalloc.passes.points import Ends
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import (
     Array,
-    Cells,
     Columns,
     Formula,
     Lane,
+    by_kind,
     clip,
     lanes,
     larger,
@@ -36,7 +37,8 @@ USAGE = records(
     "use_rate",  # how fast the use falls with the capacity price
     "tied",  # the count of rows that stopped part of the way along a step, and the sum of their uses' slopes
     "tied_slope",
-    "fee",
+    "fee",  # these two are summed only where jumps cannot be foreseen
+    "x",
     "rise",  # how far the capacity price can move before a row jumps
     "fall",
     "blur",  # the rounding in those distances
@@ -48,42 +50,95 @@ class Operands(NamedTuple):
     columns: Columns
     tops: Array
     bottoms: Array
-    spent: Cells  # the use that a piece must not count twice
 
 
-def use_at(usage: Formula, y: Lane, left: Lane, right: Lane, row: Lane) -> tuple[Lane, Lane]:
+def _whole_row(around: None, y: Lane, ends: Lane, row: Lane) -> Lane:
+    return ends[0], ends[1], row
+
+
+def _piece_up_to(around: Formula, y: Lane, ends: Lane, row: Lane) -> Lane:
+    return around(clip(y, ends[0], ends[1]), False, ends, row)
+
+
+def piece_at(around: Formula | None, y: Lane, ends: Lane, row: Lane) -> Lane:
+    """The piece that ends at `y`. A smooth row is one piece."""
+    return by_kind(around, _whole_row, _piece_up_to)(around, y, ends, row)
+
+
+def use_at(usage: Formula, y: Lane, ends: Lane, row: Lane) -> tuple[Lane, Lane]:
     """The use and its slope. Beyond the trusted range, the tangent stands in for the formula."""
-    at = clip(y, left, right)
+    at = clip(y, ends[2], ends[3])
     use, steepness = usage(at, *row)
     steepness = where(abs(steepness) < HUGE, steepness, 0.0)
     return use + steepness * (y - at), steepness
 
 
 def sum_usage(
-    slopes: Formula, usage: Formula, cuts: Array, run: Lane, out: Lane, price: Lane, rows: Operands, amounts: Array
+    around: Formula | None,
+    slopes: Formula,
+    usage: Formula,
+    cuts: Array,
+    run: Lane,
+    out: Lane,
+    price: Lane,
+    rows: Operands,
+    amounts: Array,
 ) -> None:
     """Rows whose amount is NaN are left out."""
     used, magnitude, turnover, rate, cross, use_rate, tied, tied_slope = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for j in rows_of(cuts, run):
-        (lower, upper, _, left, right), row = take(rows.ends, j), take(rows.columns, j)
-        y, spent = take((amounts, rows.spent), j)
-        use, steepness = use_at(usage, y, left, right, row)
-        softness, inside = 1.0 / larger(abs(slopes(y, *row)[1]), 0.0), (y > lower) & (y < upper)
+        ends, (y,) = take(rows.ends, j), take((amounts,), j)
+        below, above, row = piece_at(around, y, ends, take(rows.columns, j))
+        use, steepness = use_at(usage, y, ends, row)
+        softness, inside = 1.0 / larger(abs(slopes(y, *row)[1]), 0.0), (y > below) & (y < above)
         # A row that one rounding of its price would move by its whole amount is as good as a step.
         responds = inside & (softness * (EPS * (abs(price) + abs(row[1] * steepness))) <= abs(y)) & (softness < SOFTEST)
         softness, on_step = where(responds, softness, 0.0), where(inside & ~responds, 1.0, 0.0)
-        used = run_sum(used, where(y == y, use - spent, 0.0), cuts)
+        used = run_sum(used, where(y == y, use, 0.0), cuts)
         magnitude = run_sum(magnitude, where(y == y, abs(use) + abs(steepness * y), 0.0), cuts)
         turnover = run_sum(turnover, where(y == y, abs(price * y), 0.0), cuts)
         rate, cross = run_sum(rate, softness, cuts), run_sum(cross, softness * steepness, cuts)
         use_rate = run_sum(use_rate, softness * steepness * steepness, cuts)
         tied, tied_slope = run_sum(tied, on_step, cuts), run_sum(tied_slope, on_step * steepness, cuts)
     out["used"], out["magnitude"], out["rate"], out["cross"], out["use_rate"] = used, magnitude, rate, cross, use_rate
-    out["turnover"], out["tied"], out["tied_slope"], out["fee"] = turnover, tied, tied_slope, 0.0
+    out["turnover"], out["tied"], out["tied_slope"], out["fee"], out["x"] = turnover, tied, tied_slope, 0.0, 0.0
     out["rise"], out["fall"], out["blur"] = inf, inf, 0.0
 
 
+def sum_fees(
+    around: Formula | None, value: Formula, cuts: Array, run: Lane, out: Lane, rows: Operands, amounts: Array
+) -> None:
+    fee, x = 0.0, 0.0
+    for j in rows_of(cuts, run):
+        ends, (y,) = take(rows.ends, j), take((amounts,), j)
+        row = piece_at(around, y, ends, take(rows.columns, j))[2]
+        fee = run_sum(fee, where(y == y, value(clip(y, ends[2], ends[3]), 1.0, 0.0, *row[2:]), 0.0), cuts)
+        x = run_sum(x, where(y == y, y, 0.0), cuts)
+    out["fee"], out["x"] = fee, x
+
+
+def use_rows(
+    around: Formula | None,
+    usage: Formula,
+    first: int,
+    last: int,
+    rows: Operands,
+    ends: tuple[Array, Array],
+    blend: tuple[float, float],
+    sums: Array,
+) -> None:
+    """Add to `sums` the fields of one BLEND of the use."""
+    total, size, onward, backward = 0.0, 0.0, 0.0, 0.0
+    for j in lanes(first, last):
+        (start, end), bounds = take(ends, j), take(rows.ends, j)
+        y = between(start, end, blend[0], blend[1])
+        use, slope = use_at(usage, y, bounds, piece_at(around, y, bounds, take(rows.columns, j))[2])
+        total, size, onward, backward = add_to_blend((total, size, onward, backward), y, start, end, use, slope)
+    sums[0], sums[1], sums[2], sums[3] = sums[0] + total, sums[1] + size, sums[2] + onward, sums[3] + backward
+
+
 def usage_rows(
+    around: Formula | None,
     value: Formula,
     slopes: Formula,
     usage: Formula,
@@ -96,13 +151,8 @@ def usage_rows(
     amounts: Array,
     with_fees: bool,
 ) -> None:
-    """The USAGE of an allocation. Pieces count their fees from zero, so only a difference in those has a meaning."""
+    """The USAGE of an allocation."""
     for run in lanes(first, last):
-        out = sums[run]
-        sum_usage(slopes, usage, cuts, run, out, spread(prices, cuts, run), rows, amounts)
+        sum_usage(around, slopes, usage, cuts, run, sums[run], spread(prices, cuts, run), rows, amounts)
         if with_fees:
-            fee = 0.0
-            for j in rows_of(cuts, run):
-                (_, _, _, left, right), (y,) = take(rows.ends, j), take((amounts,), j)
-                fee = run_sum(fee, value(clip(y, left, right), 1.0, 0.0, *take(rows.columns, j)[2:]), cuts)
-            out["fee"] = fee
+            sum_fees(around, value, cuts, run, sums[run], rows, amounts)

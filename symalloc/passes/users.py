@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from symalloc.passes.backend import Backend
-from symalloc.passes.blending import BLEND, blend_ends, blend_rows, measure_blend, use_of_blend
-from symalloc.passes.cohorts import Cohort, Family, Holdings, by_class, fold
-from symalloc.passes.pieces import interior
+from symalloc.passes.blending import BLEND, blend_rows, measure_blend
+from symalloc.passes.cohorts import Cohort, Holdings, by_class, fold
+from symalloc.passes.kinks import interior
 from symalloc.passes.replies import DEMAND, SURVEY, Question
 from symalloc.passes.usage import USAGE, Operands
 from symalloc.runtime.lanes import Array, Cells
@@ -35,6 +35,7 @@ class Users(Protocol):
     survey: Array
     members: int
     has_steps: bool
+    has_pieces: bool
     passes: int
 
     def demand(self, prices: Array, locate: bool = True, lean: float = 0.0) -> Array:
@@ -78,25 +79,25 @@ class Repliers:
 
     def __init__(self, cohort: Cohort, tops: Array, bottoms: Array, charges: tuple[float, float]) -> None:
         self.cohort, self.block, self.tops, self.bottoms = cohort, cohort.block, tops, bottoms
-        self.priced, self.has_steps = cohort.block.branch.priced, False
-        self.has_estimate = f"{self.block.branch.name}_estimate" in self.block.functions
+        self.priced, self.has_steps = cohort.block.curve.priced, False
+        self.has_estimate = f"{self.block.curve.name}_estimate" in self.block.functions
         self.charge(charges)
         self.forget()
 
     def charge(self, charges: tuple[float, float]) -> None:
         block, self.charges = self.block, charges
-        self.rows = Operands(block.ends, block.columns_at(*charges), self.tops, self.bottoms, block.spent)
+        self.rows = Operands(block.ends, block.columns_at(*charges), self.tops, self.bottoms)
 
     def forget(self) -> None:
         self.kept = self.aside = np.empty(0)
         self.amounts = scratch(self.block.count)
-        if self.block.branch.searched:
+        if self.block.curve.searched:
             self.amounts.fill(np.nan)
 
     def detach(self) -> Array:
         """The allocation. Another buffer takes its place, with it as the guess."""
         earlier, self.amounts = self.amounts, scratch(self.block.count)
-        if self.block.branch.searched:
+        if self.block.curve.searched:
             self.amounts[:] = earlier
         return earlier
 
@@ -104,7 +105,8 @@ class Repliers:
         block, sums = self.block, np.empty(len(self.cohort.runs.owners), SURVEY)
         if self.cohort.run(block.function("survey"), sums, self.rows):
             if not block.mended:
-                block.mend()
+                if not block.mend_alike():
+                    block.mend()
                 self.rows = self.rows._replace(ends=block.ends)
                 return self.survey()
             block.refuse_unreal(interior(*block.bounds()))
@@ -126,7 +128,8 @@ class Repliers:
         if not unsettled:
             return _demand_of(cohort, *sums)
         chosen = np.flatnonzero(np.isnan(self.amounts))
-        rest = Repliers(cohort.subset(chosen), self.tops[chosen], self.bottoms[chosen], self.charges)
+        tops, bottoms = (own[chosen] if len(own) else own for own in (self.tops, self.bottoms))
+        rest = Repliers(cohort.subset(chosen), tops, bottoms, self.charges)
         rest.amounts.fill(np.nan)
         more = rest.reply(question, "search")
         self.amounts[chosen] = rest.amounts
@@ -160,19 +163,20 @@ class LocalUsers:
 
     def __init__(
         self,
-        families: list[Family],
+        cohorts: list[Cohort],
         count: int,
         classes: int,
         backend: Backend,
         weights: Cells | None = None,
         charges: tuple[float, float] = (1.0, 1.0),
     ) -> None:
-        self.families, self.count, self.classes, self.backend, self.weights = families, count, classes, backend, weights
-        self.cohorts = [cohort for family in families for cohort in family.cohorts]
-        self.members = sum(
-            [f.cohorts[0].block.count if f.cut.pieces is None else int(f.cut.pieces.first.sum()) for f in families]
-        )
-        self.parts = [Repliers(c, scratch(c.block.count), scratch(c.block.count), charges) for c in self.cohorts]
+        self.cohorts, self.count, self.classes, self.backend, self.weights = cohorts, count, classes, backend, weights
+        self.members = sum([cohort.block.count for cohort in cohorts])
+        self.has_pieces = any([cohort.block.around is not None for cohort in cohorts])
+        sizes = [cohort.block.count * (cohort.block.around is None) for cohort in cohorts]
+        self.parts = [
+            Repliers(c, scratch(size), scratch(size), charges) for c, size in zip(cohorts, sizes, strict=True)
+        ]
         self.passes = 0
         self.charge(*charges)
 
@@ -219,12 +223,14 @@ class LocalUsers:
         return sums
 
     def _weighed_usage(self, usage: Array) -> Array:
-        self._weigh(usage, "used", "magnitude", "rate", "cross", "use_rate", "fee")
+        self._weigh(usage, "used", "magnitude", "rate", "cross", "use_rate", "fee", "x", "turnover")
         return usage
 
     def charged_use(self, prices: Array, price: float) -> Array:
         self._set_charges(price, 1.0)
         parts = [part.reply(Question(prices, 0.0, True, True)) for part in self.parts]
+        if self.has_pieces and len(parts) > 1:  # the smooth ones have not summed their fees
+            return self.usage(prices, True)
         return self._weighed_usage(_joined(parts, self.classes).usage)
 
     def usage(self, prices: Array, with_fees: bool = False) -> Array:
@@ -248,7 +254,7 @@ class LocalUsers:
         self.passes += 1
         sums = [np.empty(len(cohort.runs.owners), BLEND) for cohort in self.cohorts]
         for part, own in zip(self.parts, sums, strict=True):
-            ends = part.kept, part.amounts, part.block.ends.offset
+            ends = part.kept, part.amounts
             part.cohort.run(self.backend.kernel(measure_blend), own, part.cohort.own(shares), ends)
         return by_class(self.cohorts, sums, BLEND, self.classes)
 
@@ -256,10 +262,9 @@ class LocalUsers:
         self.passes += 1
         sums = np.zeros(len(BLEND.names or ()))
         for part in self.parts:
-            y, ends = scratch(part.block.count), (part.kept, part.amounts)
-            self.backend.kernel(blend_ends)(ends, share, extra, y)
-            use, steepness = part.block.usage(y)
-            sums += self.backend.kernel(use_of_blend)(y, ends, use - part.block.spent, np.array(steepness))
+            part.block.function("blend")(
+                0, part.block.count, part.rows, (part.kept, part.amounts), (share, extra), sums
+            )
         return tuple(sums.tolist())
 
     def blend(self, shares: Array, extras: Array) -> None:
@@ -270,18 +275,7 @@ class LocalUsers:
             part.kept = np.empty(0)
 
     def holdings(self) -> Holdings:
-        parts, amounts = iter(self.parts), []
-        for family in self.families:
-            own, pieces = [next(parts) for _ in family.cohorts], family.cut.pieces
-            if pieces is None:
-                amounts.append(own[0].amounts)
-                continue
-            each = np.empty(len(pieces.parents))
-            for part in own:
-                assert part.block.part is not None
-                each[part.block.part.members] = part.amounts
-            amounts.append(pieces.joined(each))
-        return Holdings(self.families, amounts, self.classes)
+        return Holdings(self.cohorts, [part.amounts for part in self.parts], self.classes)
 
     def inspect(self, function: Callable[..., Finding], *arguments: object) -> Finding:
         self.passes += 1

@@ -15,16 +15,16 @@ from symalloc.analysis.derive import Derivation, Formulas
 from symalloc.analysis.inverses import textbook
 from symalloc.analysis.nodes import Mean
 from symalloc.analysis.terms import Term
-from symalloc.checks.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box
+from symalloc.checks.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box, rows_of_branch
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
-from symalloc.data.rows import amount
+from symalloc.data.rows import Rows, amount
 from symalloc.data.schema import ROLES, SIDES, Source
 from symalloc.errors import SymallocError
 from symalloc.model.text import as_text
 from symalloc.passes.blocks import Block
 from symalloc.results.margins import Recorder, rebuilt_instance
-from symalloc.runtime.program import Claim
+from symalloc.runtime.program import Claim, Curve
 from symalloc.runtime.tolerances import HUGE, SMALLEST
 
 MOST_SHAPES = 12
@@ -62,15 +62,15 @@ def _conditions(box: Box, variable: str) -> str:
     return f"wherever {', '.join(found)}" if found else "for all values"
 
 
-def _proof(claim: Claim, block: Block | None, variable: str) -> str:
-    if block is None:
+def _proof(claim: Claim, curve: Curve, rows: Rows | None, variable: str) -> str:
+    if rows is None or not rows.count:
         return f"checked on each row's {', '.join(claim.columns) or 'bounds'} when it is solved"
-    box = proving_box(claim, hull_of(block, claim.columns))
+    box = proving_box(claim, hull_of(rows, claim.columns))
     if box is not None:
         how = "by the signs of its factors" if holds_on(claim, box) else "by interval subdivision"
         return f"{_conditions(_widest(claim, box), variable)}, {how}"
     try:
-        doubt = check_rows(claim, block)
+        doubt = check_rows(claim, curve, rows)
     except SymallocError as error:
         return f"NOT for this data. {error}".rstrip(".")
     return (
@@ -80,7 +80,7 @@ def _proof(claim: Claim, block: Block | None, variable: str) -> str:
     )
 
 
-def _branch(derivation: Derivation, formulas: Formulas, block: Block | None) -> Iterator[str]:
+def _branch(derivation: Derivation, formulas: Formulas, curve: Curve, rows: Rows | None) -> Iterator[str]:
     title, y = derivation.shape.title, as_text(derivation.shape.variable)
     if derivation.piecewise and formulas.degree in (0, 1):
         yield "Its affine pieces need no further proof."
@@ -96,14 +96,12 @@ def _branch(derivation: Derivation, formulas: Formulas, block: Block | None) -> 
             if claim.kind == "curvature"
             else f"{claim.text} {_NEEDS[claim.kind]}:"
         )
-        if (line := f"{fact} {_proof(claim, block, y)}.") not in said:
+        if (line := f"{fact} {_proof(claim, curve, rows, y)}.") not in said:
             said.add(line)
             yield line
 
 
-def _shape(
-    derivation: Derivation, term: Term, blocks: dict[str, Block], names: Sequence[str], priced: bool
-) -> Iterator[str]:
+def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None, priced: bool) -> Iterator[str]:
     yield f"Derivative: {as_text(term.derivative)}"
     if any(formulas.slope.has(Mean) for formulas in derivation.branches):
         yield "Each sum is one loop over a row's vectors. It bends the right way wherever its term does."
@@ -115,9 +113,9 @@ def _shape(
             "Each solve cuts the rows there, and checks that the value is continuous "
             "and that the slope turns the right way."
         )
-    for formulas, name in zip(derivation.branches, names, strict=True):
+    for k, formulas in enumerate(derivation.branches):
         if formulas.claims or term.curvature != "affine":
-            yield from _branch(derivation, formulas, blocks.get(name))
+            yield from _branch(derivation, formulas, curve, block and rows_of_branch(block, k))
     if derivation.shape.role == "eta" and not priced:
         yield from _inversion(derivation, term.inverse)
 
@@ -183,7 +181,7 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
                 " is affine" if term.curvature == "affine" else f", to be {term.curvature}"
             )
             lines = (
-                list(_shape(derivation, term, blocks, [branch.name for branch in curve.branches], data.form.priced))
+                list(_shape(derivation, term, curve, blocks.get(curve.name), data.form.priced))
                 if k < MOST_SHAPES or curve.title.role != "eta"
                 else []
             )

@@ -24,7 +24,7 @@ from symalloc.errors import InputError
 from symalloc.model.aggregates import entry_of
 from symalloc.model.expressions import real, renamed
 from symalloc.model.shapes import Shape
-from symalloc.passes.pieces import interior
+from symalloc.passes.kinks import interior
 from symalloc.results.margins import Margins, unclipped
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged

@@ -18,7 +18,7 @@ from symalloc.engine.core import Engine, Result
 from symalloc.errors import InputError
 from symalloc.methods.catalogue import SOLVERS
 from symalloc.methods.market import Instance
-from symalloc.passes.blocks import Block, cut
+from symalloc.passes.blocks import Block
 from symalloc.passes.costs import Function, marginal_cost
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.lanes import Array
@@ -44,7 +44,7 @@ class Recorder(Prover):
         self.blocks: dict[str, Block] = {}
 
     def check(self, block: Block) -> None:
-        self.blocks[block.branch.name] = block
+        self.blocks[block.curve.name] = block
 
 
 def rebuilt_instance(
@@ -65,7 +65,7 @@ def _bound_names(at_lower: Array, at_upper: Array, wants_more: Array) -> Array:
 
 def _of_users(role: str, y: Array, data: Dataset, model: Model) -> Array:
     backend, curves = load(model.code.source("numpy"), "numpy"), getattr(model.code.program, role)
-    shapes = [cut(curves[g.shape], backend.functions, user_rows(data, g, role)) for g in data.layout.groups[role]]
+    shapes = [Block(curves[g.shape], backend.functions, user_rows(data, g, role)) for g in data.layout.groups[role]]
     return Function(shapes, data.count, backend).at(y)
 
 

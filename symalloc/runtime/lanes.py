@@ -59,6 +59,11 @@ def clip(value: Lane, low: Lane, high: Lane) -> Lane:
     return np.fmin(np.fmax(value, low), high)
 
 
+def by_kind(formula: Formula | None, without: Formula, given: Formula) -> Formula:
+    """One of two functions, by whether there is a `formula`. Numba would need both sides of an `if` to compile."""
+    return without if formula is None else given
+
+
 def anyone(condition: Lane) -> bool:
     return bool(np.count_nonzero(condition))
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 Node = tuple[Any, ...]  # an expression for interval arithmetic: (operation, *operands)
-MIDDLE = "_middle"  # the column that holds a point inside each piece
+MIDDLE = "_middle"  # a point inside a piece
+BRANCH = "_branch"  # which of its smooth formulas a piece has
 
 
 class Claim(NamedTuple):
@@ -16,19 +17,6 @@ class Claim(NamedTuple):
     text: str  # the fact, or the part of the function that needs it, in the user's names
     columns: tuple[str, ...]
     summed: bool = False  # whether it takes means of its array columns. If not, it must hold for each entry.
-
-
-class Branch(NamedTuple):
-    """A smooth formula. Its generated functions are named ``<name>_value``, ``<name>_slopes`` and so on."""
-
-    name: str
-    columns: tuple[str, ...]  # the arguments of its formulas
-    derived: tuple[str, ...]  # the columns that ``<name>_coefficients`` computes
-    conditional: bool  # whether ``<name>_applies`` chooses its rows
-    searched: bool  # whether the slope varies and has no inverse
-    fragile: bool  # whether an overflow in one factor of the slope could be hidden by another
-    claims: tuple[Claim, ...]
-    priced: bool = False  # whether its rows use capacity themselves: its formulas then take two weights first
 
 
 class Title(NamedTuple):
@@ -57,6 +45,16 @@ class Part(NamedTuple):
     columns: tuple[tuple[str, str], ...]
 
 
+class Piecing(NamedTuple):
+    """How a function is cut. ``<name>_kinks`` and ``<name>_piece`` take the `inputs`."""
+
+    inputs: tuple[str, ...]
+    local: tuple[str, ...]  # what ``<name>_piece`` computes from a point inside a piece. The formulas take it last.
+    tabled: bool  # whether each solve lists the pieces. If they are few, a pass works them out as it goes.
+    switches: int  # how many curved conditions, ``<name>_switch1`` and on, have roots to search for
+    needs: tuple[str, ...]  # the columns that decide the pieces
+
+
 class Curve(NamedTuple):
     """One shape of `eta`, `mu` or `phi`. Its generated formulas carry the title's sign."""
 
@@ -65,10 +63,18 @@ class Curve(NamedTuple):
     text: str
     columns: tuple[str, ...]
     degree: int | None  # as a polynomial, when that is 2 at most
-    branches: tuple[Branch, ...]
-    piecewise: bool  # whether ``<name>_kinks`` and ``<name>_whole`` exist
-    switches: int  # how many curved conditions, ``<name>_switch1`` and on, have roots to search for
+    derived: tuple[tuple[str, tuple[str, ...]], ...]  # what ``<name>_coefficient1`` and on compute, and from which
+    arguments: tuple[str, ...]  # the columns, of both kinds, that its formulas take
+    claims: tuple[tuple[Claim, ...], ...]  # for each smooth formula
+    searched: bool  # whether the slope varies and has no inverse
+    fragile: bool  # whether an overflow in one factor of the slope could be hidden by another
+    pieces: Piecing | None = None
     parts: tuple[Part, ...] = ()
+
+    @property
+    def priced(self) -> bool:
+        """Whether its rows use capacity themselves. Its formulas then take two weights first."""
+        return bool(self.parts)
 
     @property
     def stated(self) -> str:

@@ -30,3 +30,7 @@ NEAR = 1e-6
 ROUGH = 3e-3
 # The interface's promise for class bounds and the capacity, of the magnitudes summed in them.
 FEASIBLE = 1e-9
+
+
+# Of the values or slopes that meet at a kink: constants rounded to a dozen digits still join.
+JOINT = 1e-11

@@ -37,8 +37,8 @@ class Bench:
         return self.fee(y).sum() - self.cost(np.bincount(CODES, y)).sum()
 
     def certify(self, y, prices, price):
-        families = self.users.families
-        holdings = Holdings(families, [np.array(y, float)[family.cut.positions] for family in families], 2)
+        cohorts = self.users.cohorts
+        holdings = Holdings(cohorts, [np.array(y, float)[cohort.block.rows.positions] for cohort in cohorts], 2)
         with np.errstate(all="ignore"):
             return certify(
                 self.statement, lambda task, *rest: task(holdings, *rest), np.array(prices, float), price, 1e-9

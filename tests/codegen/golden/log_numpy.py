@@ -40,17 +40,17 @@ def eta_errors(y, g, w):
 
 # The slopes at the bounds.
 def eta_survey(*arguments):
-    return survey_rows(eta_slopes, None, *arguments)
+    return survey_rows(None, eta_slopes, None, *arguments)
 
 
 # Each class's demand at its price.
 def eta_reply(*arguments):
-    return reply_rows(by_guess, eta_slopes, eta_inverse, None, *arguments)
+    return reply_rows(by_guess, None, None, eta_value, eta_slopes, eta_inverse, None, *arguments)
 
 
 # The same for the rows that this leaves unsettled, by a bracketed search.
 def eta_search(*arguments):
-    return reply_rows(by_bracket, eta_slopes, None, None, *arguments)
+    return reply_rows(by_bracket, None, None, eta_value, eta_slopes, None, None, *arguments)
 
 
 # The same from the inverse alone, as a proposal.
@@ -60,12 +60,12 @@ def eta_estimate(*arguments):
 
 # The users' part of the objective and of the gap.
 def eta_audit(*arguments):
-    return audit_rows(eta_value, eta_slopes, eta_errors, None, *arguments)
+    return audit_rows(None, eta_value, eta_slopes, eta_errors, None, *arguments)
 
 
 # The function and its slopes at one point in each row.
 def eta_points(*arguments):
-    return evaluate_rows(eta_value, eta_slopes, eta_errors, *arguments)
+    return evaluate_rows(None, eta_value, eta_slopes, eta_errors, *arguments)
 
 
 # mu(x) = c*x**2/2
@@ -86,7 +86,7 @@ def mu_errors(x, c):
 
 # The function and its slopes at one point in each row.
 def mu_points(*arguments):
-    return evaluate_rows(mu_value, mu_slopes, mu_errors, *arguments)
+    return evaluate_rows(None, mu_value, mu_slopes, mu_errors, *arguments)
 
 
 # phi(x) = x
@@ -107,4 +107,4 @@ def phi_errors(x):
 
 # The function and its slopes at one point in each row.
 def phi_points(*arguments):
-    return evaluate_rows(phi_value, phi_slopes, phi_errors, *arguments)
+    return evaluate_rows(None, phi_value, phi_slopes, phi_errors, *arguments)

@@ -6,6 +6,7 @@ Each function runs on whole NumPy columns.
 import numpy as np
 
 from symalloc.certificate.users import audit_rows
+from symalloc.passes.kinks import around_kinks, enter_by_kinks, screen_joints
 from symalloc.passes.points import evaluate_rows
 from symalloc.passes.replies import reply_rows, survey_rows
 from symalloc.runtime.elementary import nan
@@ -22,50 +23,63 @@ def eta_kinks(g, w):
     return (g/(w - 1.0),)
 
 
-# Worked out once in each solve:
-# slope1 = Piecewise((w, _middle*w <= _middle + g), (1, _middle + g <= _middle*w))
-# intercept1 = Piecewise((0, _middle*w <= _middle + g), (g, _middle + g <= _middle*w))
-def eta_coefficients(_middle, g, w):
+# On the piece around a point: slope1, intercept1, _branch.
+def eta_piece(_middle, g, w):
     t1 = _middle*w
     t2 = _middle + g
-    return where(t1 <= t2, w, where(t2 <= t1, 1.0, nan)), where(t1 <= t2, 0.0, where(t2 <= t1, g, nan))
+    return where(t1 <= t2, w, where(t2 <= t1, 1.0, nan)), where(t1 <= t2, 0.0, where(t2 <= t1, g, nan)), 0.0
 
 
 # eta(y) = intercept1 + slope1*y
-def eta_value(y, intercept1, slope1):
+def eta_value(y, g, w, slope1, intercept1, _branch):
     return intercept1 + slope1*y
 
 
 # eta'(y) = slope1
 # eta''(y) = 0
-def eta_slopes(y, intercept1, slope1):
+def eta_slopes(y, g, w, slope1, intercept1, _branch):
     return slope1, 0.0
 
 
 # The errors of the value and the slope, in roundings; and what is zero where it is affine.
-def eta_errors(y, intercept1, slope1):
+def eta_errors(y, g, w, slope1, intercept1, _branch):
     t1 = slope1*y
     return abs(intercept1) + 1.5*abs(t1) + 0.5*abs(intercept1 + t1), abs(slope1), 0.0
 
 
+# The piece around an amount.
+def eta_around(y, rising, ends, row):
+    return around_kinks(eta_kinks, eta_piece, y, rising, ends, row)
+
+
+# Where a row stops at a price.
+def eta_enter(price, leaning, ends, row):
+    return enter_by_kinks(eta_kinks, eta_around, eta_slopes, price, leaning, ends, row)
+
+
+# Picks out the rows whose kinks need a closer look.
+def eta_joints(*arguments):
+    return screen_joints(eta_kinks, eta_piece, eta_around, eta_value, eta_slopes, False, *arguments)
+
+
 # The slopes at the bounds.
 def eta_survey(*arguments):
-    return survey_rows(eta_slopes, None, *arguments)
+    return survey_rows(eta_around, eta_slopes, None, *arguments)
 
 
 # Each class's demand at its price.
 def eta_reply(*arguments):
-    return reply_rows(None, eta_slopes, None, None, *arguments)
+    return reply_rows(None, eta_around, eta_enter, eta_value, eta_slopes, None, None, *arguments)
 
 
 # The users' part of the objective and of the gap.
 def eta_audit(*arguments):
-    return audit_rows(eta_value, eta_slopes, eta_errors, None, *arguments)
+    return audit_rows(eta_around, eta_value, eta_slopes, eta_errors, None, *arguments)
 
 
 # The function and its slopes at one point in each row.
 def eta_points(*arguments):
-    return evaluate_rows(eta_value, eta_slopes, eta_errors, *arguments)
+    return evaluate_rows(eta_around, eta_value, eta_slopes, eta_errors, *arguments)
 
 
 # mu(x) = c*x**2/2
@@ -86,7 +100,7 @@ def mu_errors(x, c):
 
 # The function and its slopes at one point in each row.
 def mu_points(*arguments):
-    return evaluate_rows(mu_value, mu_slopes, mu_errors, *arguments)
+    return evaluate_rows(None, mu_value, mu_slopes, mu_errors, *arguments)
 
 
 # phi(x) = x
@@ -107,4 +121,4 @@ def phi_errors(x):
 
 # The function and its slopes at one point in each row.
 def phi_points(*arguments):
-    return evaluate_rows(phi_value, phi_slopes, phi_errors, *arguments)
+    return evaluate_rows(None, phi_value, phi_slopes, phi_errors, *arguments)
