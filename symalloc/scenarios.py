@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
-from symalloc.data.replacing import Changes
+from symalloc.data.replacing import Changes, Pending
 from symalloc.data.tables import shown, suggestion
 from symalloc.engine.core import Engine, Result
 from symalloc.errors import InputError, SymallocError
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     """A solve's result, as it travels back from a worker: without the model."""
 
     result: Result
-    data: Dataset
+    data: Dataset | Pending
     tol: float
     method: str
     backend: str

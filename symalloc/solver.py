@@ -51,7 +51,7 @@ class Solver:
 
     def __init__(self, model: Model, problem: Problem, backend: str) -> None:
         self._model, self._problem, self._choice = model, problem, backend
-        self._numpy_seconds, self._verified = 0.0, False
+        self._numpy_seconds, self._verified, self._resolving = 0.0, False, False
         self._start("numba" if backend == "numba" else "numpy")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -112,16 +112,26 @@ class Solver:
         """
         return self._solution(self._run(Changes(users, classes, parameters, capacity), tol, start))
 
+    @cached_property
+    def _plan(self) -> Any:
+        from symalloc.backends.plans import plan_for
+
+        return plan_for(self._engine, self._problem._data)
+
     def _run(self, changes: Changes, tol: float = 1e-9, start: Solution | None = None) -> Outcome:
         began, tol, data, frame = time.perf_counter(), read_tol(tol), self._problem._data, self._problem._frame
+        plan = self._plan if self._resolving and self._engine.backend.name == "numba" else None
+        if plan is not None and (found := plan.solve_changed(changes, tol, _start_from(start, data))) is not None:
+            result = with_exact_objective(self._model, found[1], found[0])
+            return Outcome(result, found[1], tol, self.method, "numba", time.perf_counter() - began)
         if changes.users is not None and type(changes.users) is not dict and is_dask_frame(changes.users):
             frame, changes = changes.users, changes._replace(users=None)
         elif frame is not None and changes.users is not None and not _all_scalars(changes.users):
             frame = None
         if frame is None:
             data, method = replaced(data, changes), self.method
-            engine = self._engine_for(data.size, len(data.labels))
-            result = engine.solve(data, Request(tol, _start_from(start, data), not self._verified))
+            engine, request = self._engine_for(data.size, len(data.labels)), self._request(tol, start, data)
+            result = (plan and plan.solve(data, tol, request.start)) or engine.solve(data, request)
             self._numpy_seconds += time.perf_counter() - began
         else:
             from symalloc.backends.partitions import Job, solve_on_partitions, template_for
@@ -131,14 +141,17 @@ class Solver:
             engine = self._engine_for(ROWS_IN_A_PARTITION * frame.npartitions, len(data.labels))
             engine = Engine(engine.program, SOLVERS[method], engine.backend, engine.checker)
             job = Job(engine.program, self._model.code.source(engine.backend.name), engine.backend.name, data)
-            request = Request(tol, _start_from(start, data), not self._verified)
-            result = solve_on_partitions(engine, job, frame, changes.users, request)
+            result = solve_on_partitions(engine, job, frame, changes.users, self._request(tol, start, data))
         return Outcome(self._verify(result, data), data, tol, method, engine.backend.name, time.perf_counter() - began)
+
+    def _request(self, tol: float, start: Solution | None, data: Dataset) -> Request:
+        return Request(tol, _start_from(start, data), not self._verified)
 
     def _verify(self, result: Result, data: Dataset) -> Result:
         if result.witnesses:
             check_witnesses(self._model, result.witnesses)
             self._verified, result = True, result._replace(witnesses=[])
+        self._resolving = self._verified
         return with_exact_objective(self._model, data, result)
 
     def _solution(self, outcome: Outcome) -> Solution:

@@ -9,6 +9,7 @@ import numpy as np
 
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
+from symalloc.data.replacing import Pending, built
 from symalloc.data.rows import amount, function_values
 from symalloc.engine.core import Result
 from symalloc.engine.witnesses import Witness, plain_cell
@@ -77,12 +78,12 @@ def check_witnesses(model: Model, witnesses: list[Witness]) -> None:
             )
 
 
-def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
+def with_exact_objective(model: Model, given: Dataset | Pending, result: Result) -> Result:
     """Where the objective cancels in float64, and the problem is small, evaluate it in mpmath instead."""
     found = result.certificate
     if found.value_error <= 0.1 * found.allowance or type(result.y) is not np.ndarray:
         return result
-    if data.size > MOST_EXACT_ROWS:
+    if (data := built(given)).size > MOST_EXACT_ROWS:
         return result
     with arithmetic(USUAL_DIGITS + int(max(-math.log10(found.value_error), 0))) as mp:
         x, terms = [mp.zero] * len(found.x), []

@@ -14,23 +14,48 @@ import symalloc.backends.loops  # noqa: F401  (it registers the loop over vector
 from symalloc.backends.cache import KernelCache
 from symalloc.backends.cache_folder import MODULE_PREFIX
 from symalloc.backends.primitives import OPTIONS
-from symalloc.backends.sorting import bucket_sort
+from symalloc.backends.records import register_record
+from symalloc.backends.sorting import bucket_sort, class_starts
 from symalloc.backends.vector_math import FROM_SCIPY, link_scipy
 from symalloc.passes.backend import Backend
 from symalloc.runtime.lanes import Array, Formula
+from symalloc.runtime.state import State
 from symalloc.runtime.threads import ROWS_FOR_A_THREAD, even_edges, in_threads
 
 # These have meanings of their own in Numba.
-_PRIMITIVES = ("symalloc.runtime.lanes", "symalloc.runtime.elementary", "symalloc.runtime.vectors")
+_PRIMITIVES = (
+    "symalloc.runtime.lanes",
+    "symalloc.runtime.elementary",
+    "symalloc.runtime.vectors",
+    "symalloc.runtime.scratch",
+    "symalloc.backends.primitives",
+)
+_REGISTERED: set[object] = set()
 _KERNEL_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-@functools.cache
 def formula(function: Formula) -> Formula:
-    """Let kernels inline a function, and the library's functions that it calls. From Python it still runs on NumPy."""
-    overload(function, jit_options=OPTIONS, strict=False)(lambda *arguments: function)
-    _register_callees(function)
+    """Let kernels call a function, and the library's functions that it calls. From Python it still runs on NumPy."""
+    if function not in _REGISTERED:
+        _REGISTERED.add(function)
+        overload(function, jit_options=_options_for(function), strict=False)(lambda *arguments: function)
+        _register_callees(function)
     return function
+
+
+def _options_for(function: Formula) -> Any:
+    """What works on one row is inlined, so that loops vectorise."""
+    annotations = str(function.__annotations__)
+    inlined = "Lane" in annotations or function.__module__.startswith((MODULE_PREFIX, "symalloc.passes"))
+    return OPTIONS | {"forceinline": inlined}
+
+
+def compile_class(kind: type) -> None:
+    """The same for the methods of a State or a NamedTuple."""
+    if kind not in _REGISTERED:
+        _REGISTERED.add(kind)
+        for method in register_record(kind, OPTIONS | {"forceinline": False}):
+            _register_callees(method)
 
 
 def _register_callees(function: Formula) -> None:
@@ -38,12 +63,12 @@ def _register_callees(function: Formula) -> None:
         if name in FROM_SCIPY:
             link_scipy()
         callee = function.__globals__.get(name)
-        if (
-            inspect.isfunction(callee)
-            and callee.__module__.startswith("symalloc.")
-            and callee.__module__ not in _PRIMITIVES
-        ):
-            formula(callee)
+        module = getattr(callee, "__module__", None) or ""
+        if module.startswith("symalloc.") and module not in _PRIMITIVES:
+            if inspect.isfunction(callee):
+                formula(callee)
+            elif inspect.isclass(callee) and issubclass(callee, State | tuple):
+                compile_class(callee)
 
 
 def kernel(function: Formula) -> Formula:
@@ -70,8 +95,7 @@ class MachineBackend(Backend):
         return lambda kernel, *arguments: any(in_threads(kernel, edges, (cuts, *arguments)))
 
     def order_in_classes(self, keys: Array, owners: Array, classes: int) -> tuple[Array, Array]:
-        order, cuts = np.zeros(len(keys), np.int64), np.zeros(classes + 1, np.int64)
-        np.cumsum(np.bincount(owners, minlength=classes), out=cuts[1:])
+        order, cuts = np.empty(len(keys), np.int64), self.kernel(class_starts)(owners, classes)
         edges = [0, *cuts.searchsorted(even_edges(len(keys))[1:-1]).tolist(), classes]
         if all(in_threads(self.kernel(bucket_sort), edges, (cuts, keys, owners, order))):
             return order, cuts

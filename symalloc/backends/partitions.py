@@ -23,10 +23,10 @@ from symalloc.data.labels import as_labels, distinct
 from symalloc.data.replacing import Changes, headers_in_use, replaced
 from symalloc.data.tables import Table, missing_cells
 from symalloc.engine.core import Engine, Request, Result
-from symalloc.errors import SymallocError
+from symalloc.errors import InputError, SymallocError
 from symalloc.methods.catalogue import SOLVERS
 from symalloc.passes.cohorts import fold
-from symalloc.passes.users import Finding, LocalUsers
+from symalloc.passes.users import Finding, Lines, LocalUsers
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
 
@@ -182,6 +182,9 @@ class RemoteUsers:
 
     def blend(self, shares: Array, extras: Array) -> None:
         self.calls += (("blend", (shares.copy(), extras.copy())),)
+
+    def lines(self, chosen: list[Array] | None) -> Lines:
+        raise InputError("The users of a Dask DataFrame cannot be put in order. Use method='BS'.")
 
     def inspect(self, function: Callable[..., Finding], *arguments: object) -> Finding:
         return self._ask("inspect", function, *arguments)

@@ -8,18 +8,22 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing import Signature
-from numba.extending import lower_builtin, type_callable
+from numba.extending import lower_builtin, overload, type_callable
 
+from symalloc.backends.pipeline import CalleeCompiler
 from symalloc.runtime import lanes
 from symalloc.runtime.lanes import Formula
+from symalloc.runtime.scratch import scratch
 
-OPTIONS: Any = {"error_model": "numpy", "forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+UNWRAPPED: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+OPTIONS: Any = UNWRAPPED | {"forceinline": True, "pipeline_class": CalleeCompiler}
 DOUBLE = ir.DoubleType()
 Emit = Callable[..., ir.Value]
 Values = Sequence[ir.Value]
@@ -177,3 +181,12 @@ define(
     lambda formula, without, given: without if isinstance(formula, types.NoneType) else given,
     lambda context, builder, signature, values: context.get_dummy_value(),
 )
+
+
+def as_it_is(function: Formula) -> Formula:
+    """Numba cannot compile a function that returns one."""
+    return function
+
+
+define(as_it_is, 1, lambda function: function, lambda context, builder, signature, values: values[0])
+overload(scratch, jit_options=OPTIONS)(lambda count: lambda count: np.empty(count))

@@ -4,10 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, clip
 from symalloc.runtime.tolerances import SOFTEST
 
-MOST_CROWDING = 12  # comparisons for each row, beyond which a general sort is faster
+MOST_CROWDING = 20_000  # rows in one bucket, beyond which NumPy's sort is far faster
+
+
+def class_starts(owners: Array, classes: int) -> Array:
+    cuts = np.zeros(classes + 1, np.int64)
+    for owner in owners:
+        cuts[owner + 1] += 1
+    for k in range(classes):
+        cuts[k + 1] += cuts[k]
+    return cuts
 
 
 def bucket_sort(first: int, last: int, cuts: Array, keys: Array, owners: Array, order: Array) -> bool:
@@ -27,20 +36,23 @@ def bucket_sort(first: int, last: int, cuts: Array, keys: Array, owners: Array, 
     for k in range(count):
         owner = owners[rows[k]]
         place = (keys[rows[k]] - least[owner - first]) * scale[owner - first]
-        if not 0.0 <= place < cuts[owner + 1] - cuts[owner]:
-            return False
-        buckets[k] = cuts[owner] - start + int(place)
+        buckets[k] = cuts[owner] - start + int(clip(place, 0.0, cuts[owner + 1] - cuts[owner] - 1))
         ends[buckets[k] + 1] += 1
     for bucket in range(count):
         ends[bucket + 1] += ends[bucket]
-    filled, moves, own_order = ends.copy(), MOST_CROWDING * count, order[start:]
+    filled, own_order = ends.copy(), order[start:]
     for k in range(count):
-        bucket, key = buckets[k], keys[rows[k]]
-        slot = filled[bucket]
-        filled[bucket] += 1
-        while slot > ends[bucket] and keys[own_order[slot - 1]] > key:
-            own_order[slot], slot, moves = own_order[slot - 1], slot - 1, moves - 1
-        own_order[slot] = rows[k]
-        if moves < 0:
+        own_order[filled[buckets[k]]] = rows[k]
+        filled[buckets[k]] += 1
+    for bucket in range(count):
+        gap = ends[bucket + 1] - ends[bucket]
+        if gap > MOST_CROWDING:
             return False
+        while gap > 1:  # Shell's sort
+            gap = gap * 4 // 9 | 1
+            for k in range(ends[bucket] + gap, ends[bucket + 1]):
+                row, slot = own_order[k], k
+                while slot >= ends[bucket] + gap and keys[own_order[slot - gap]] > keys[row]:
+                    own_order[slot], slot = own_order[slot - gap], slot - gap
+                own_order[slot] = row
     return True

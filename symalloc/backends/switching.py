@@ -9,6 +9,9 @@ from __future__ import annotations
 import sys
 
 from symalloc.backends.cache_folder import is_cached, module_name
+from symalloc.data.dataset import Dataset
+from symalloc.data.schema import ROLES
+from symalloc.methods.sampling import FEWEST_USERS
 from symalloc.runtime.program import Program
 
 IMPORT_SECONDS = 0.7  # Numba itself
@@ -33,3 +36,18 @@ def wait_seconds(program: Program, source: str) -> float:
         return wait
     branches = sum(len(curve.claims) for curves in program[1:] for curve in curves)
     return wait + BRANCH_SECONDS * branches + LIBRARY_SECONDS * (not is_cached("symalloc"))
+
+
+def suits_one_call(program: Program, data: Dataset) -> bool:
+    """Whether each role has one shape, with plain columns and few pieces, and each of not too many classes one run."""
+    curves, groups = (*program.eta, *program.mu, *program.phi), data.layout.groups["eta"]
+    return (
+        program.method in ("SDM", "SQ", "BS")
+        and len(curves) == len(ROLES)
+        and not (program.net or data.narrowed or any(curve.pieces and curve.pieces.tabled for curve in curves))
+        and not any(needs.vectors for usage in data.usages.values() for needs in usage.needs)
+        and data.blank_users is data.blank_classes is None
+        and 0 < data.count < FEWEST_USERS
+        and groups[0].runs is not None
+        and groups[0].runs.direct
+    )

@@ -120,7 +120,7 @@ def undetermined(
 
     onward = [down, up] + _slack_by_steps(measure, x, (classes.floor, classes.ceiling), -terms.prices, step)[:, owner]
     steepness, bent = (
-        classes.phi.at(x, True)["right"][owner] + classes.priced,
+        classes.phi.measured_at(x)["right"][owner] + classes.priced,
         curved | (measure(x)["curved"] != 0.0)[owner],
     )
     alone = bent & (onward > 0.0).any(axis=0) & (spare | (steepness == 0.0))

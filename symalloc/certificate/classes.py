@@ -83,7 +83,7 @@ def audit_classes(
 
 def net_of_costs(classes: Classes, price: float, x: Array) -> Array:
     """The measured POINT of -(mu + price*phi), which is concave."""
-    mu, phi, net = classes.mu.at(x, True), classes.phi.at(x, True), np.empty(len(x), POINT)
+    mu, phi, net = classes.mu.measured_at(x), classes.phi.measured_at(x), np.empty(len(x), POINT)
     for field in ("value", "left", "right"):
         net[field] = -(mu[field] + charged(price, phi[field]))
     for field in ("bend", "value_error", "slope_error", "shortfall", "curved"):

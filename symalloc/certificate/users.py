@@ -21,6 +21,7 @@ from symalloc.runtime.lanes import (
     by_kind,
     clip,
     lanes,
+    larger,
     put,
     records,
     rows_of,
@@ -29,6 +30,7 @@ from symalloc.runtime.lanes import (
     smaller,
     spread,
     take,
+    tally_most,
     where,
 )
 from symalloc.runtime.special import charged
@@ -153,10 +155,16 @@ def audit_rows(
     return any_deferred
 
 
+def typical_amount(y: Array) -> float:
+    sample, largest = y[:: 1 + len(y) // 256], 0.0
+    for j in lanes(0, len(sample)):
+        largest = tally_most(largest, larger(abs(sample[j]), 0.0))
+    return largest
+
+
 def held_rows(holdings: Holdings, price: float) -> Iterator[tuple[Cohort, Held]]:
     for cohort, y in zip(holdings.cohorts, holdings.amounts, strict=True):
-        typical = float(np.fmax.reduce(np.abs(y[:: 1 + len(y) // 256]), initial=0.0))
-        yield cohort, Held(cohort.block.ends, cohort.block.columns_at(price), y, typical)
+        yield cohort, Held(cohort.block.ends, cohort.block.columns_at(price), y, typical_amount(y))
 
 
 def _audit_by_probing(cohort: Cohort, held: Held, chosen: Array, terms: Terms) -> Array:

@@ -7,14 +7,13 @@ every class, could still gain at those prices, plus the worth of the capacity le
 from __future__ import annotations
 
 import math
-import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from symalloc.certificate.accuracy import find_noisy, find_suspects, screen, undetermined
-from symalloc.certificate.classes import add_up, audit_classes, probe_classes
+from symalloc.certificate.classes import Parts, Totals, add_up, audit_classes, probe_classes
 from symalloc.certificate.users import Terms, audit_users
 from symalloc.passes.costs import Classes
 from symalloc.runtime.lanes import Array
@@ -48,9 +47,9 @@ class Certificate(NamedTuple):
     value_error: float  # and the rounding in `objective`
     scale: float  # the magnitude summed in the objective
     allowance: float  # what `tol`, and rounding in well-conditioned formulas, permit
-    loose_rows: list[Hashable]  # whose amounts are not determined
-    noisy_rows: list[Hashable]  # whose values round the most, where that matters
     largest: float  # amount
+    loose_rows: Sequence[Hashable]  # whose amounts are not determined
+    noisy_rows: Sequence[Hashable]  # whose values round the most, where that matters
 
     @property
     def gap(self) -> float:
@@ -74,23 +73,76 @@ def _or_infinite(value: float) -> float:
     return value if value == value else math.inf
 
 
+class Review(NamedTuple):
+    """The users' audit, joined with the classes' own by their tangents."""
+
+    audit: Array
+    x: Array
+    costs: tuple[Array, Array]
+    totals: Totals
+    theirs: Parts  # the users' parts of the gap
+    by_tangents: float  # the classes' part
+    slacks: Array
+    step: float  # the change in an amount that should be determined
+
+    def usual(self, price: float) -> float:
+        """What well-conditioned formulas round by."""
+        return 2.0 * FIT * (self.totals.turnover + abs(price) * self.totals.use_size)
+
+    def tangents_serve(self, terms: Terms) -> bool:
+        return self.by_tangents <= terms.negligible * self.totals.scale + self.usual(terms.price)
+
+
+def terms_of(prices: Array, price: float, tol: float) -> Terms:
+    return Terms(prices, price, NEGLIGIBLE * tol, min(INACCURATE * tol, 0.5))
+
+
 def certify(
     statement: Statement, inspect: Inspect, prices: Array, price: float, tol: float, amounts_matter: bool = True
 ) -> Certificate:
     """Judge the allocation that `inspect` reaches, at a price for each class and one for the capacity."""
-    classes, capacity, kernel = statement.classes, statement.capacity, statement.classes.mu.backend.kernel
-    terms = Terms(prices, price, NEGLIGIBLE * tol, min(INACCURATE * tol, 0.5))
-    audit = inspect(audit_users, terms)
-    x, slacks = audit["x"].copy(), np.empty(len(prices))
-    costs, bounds = (classes.mu.at(x, True), classes.phi.at(x, True)), (classes.floor, classes.ceiling)
-    totals = kernel(add_up)(audit, prices, *costs, *bounds)
-    step = terms.accuracy * (totals.largest or 1.0)
-    theirs, by_tangents = kernel(audit_classes)(audit, terms, costs, bounds, step, slacks)
-    usual = 2.0 * FIT * (totals.turnover + abs(price) * totals.use_size)  # what well-conditioned formulas round by
-    negligible = by_tangents <= terms.negligible * totals.scale + usual
-    own = (0.0, 0.0, by_tangents) if negligible else probe_classes(classes, audit, terms)
-    loss, blur, rounding = map(operator.add, theirs, own)
+    classes, terms = statement.classes, terms_of(prices, price, tol)
+    review = _review(classes, inspect(audit_users, terms), terms)
+    own = (
+        (0.0, 0.0, review.by_tangents) if review.tangents_serve(terms) else probe_classes(classes, review.audit, terms)
+    )
+    certificate = _summed_up(statement, review, own, price, tol)
+    if certificate.converged and not certificate.sharp:
+        share = certificate.allowance / statement.users if statement.users else 0.0
+        certificate = certificate._replace(noisy_rows=inspect(find_noisy, terms, share))
+    partners, spare = np.empty(len(prices)), price == 0.0 and not statement.equal
+    if amounts_matter and certificate.converged and _has_suspects(statement, review, price, partners):
+        suspects = inspect(find_suspects, terms, review.step, partners)
+        return certificate._replace(loose_rows=undetermined(suspects, classes, review.x, terms, review.step, spare))
+    return certificate
 
+
+def certify_by_tangents(statement: Statement, audit: Array, terms: Terms, tol: float) -> tuple[Certificate, bool]:
+    """The part of `certify` that Numba compiles. Also returns whether it passes with no need of the rest."""
+    review = _review(statement.classes, audit, terms)
+    found = _summed_up(statement, review, (0.0, 0.0, review.by_tangents), terms.price, tol)
+    passed = review.tangents_serve(terms) and found.converged and found.sharp
+    return found, passed and not _has_suspects(statement, review, terms.price, np.empty(len(audit)))
+
+
+def _review(classes: Classes, audit: Array, terms: Terms) -> Review:
+    x, slacks, backend = audit["x"].copy(), np.empty(len(audit)), classes.mu.backend
+    costs, bounds = (classes.mu.measured_at(x), classes.phi.measured_at(x)), (classes.floor, classes.ceiling)
+    totals = backend.kernel(add_up)(audit, terms.prices, costs[0], costs[1], bounds[0], bounds[1])
+    step = terms.accuracy * (totals.largest or 1.0)
+    theirs, by_tangents = backend.kernel(audit_classes)(audit, terms, costs, bounds, step, slacks)
+    return Review(audit, x, costs, totals, theirs, by_tangents, slacks, step)
+
+
+def _has_suspects(statement: Statement, review: Review, price: float, partners: Array) -> bool:
+    classes, spare = statement.classes, price == 0.0 and not statement.equal
+    screening = classes.mu.backend.kernel(screen)
+    return screening(review.audit, review.slacks, review.costs, bool(spare), 1.0 * classes.priced, partners) > 0.0
+
+
+def _summed_up(statement: Statement, review: Review, own: Parts, price: float, tol: float) -> Certificate:
+    totals, capacity, theirs = review.totals, statement.capacity, review.theirs
+    loss, blur, rounding = theirs[0] + own[0], theirs[1] + own[1], theirs[2] + own[2]
     unused, hidden = (price * (capacity - totals.used), abs(price) * totals.use_error) if price else (0.0, 0.0)
     explained = min(max(unused, 0.0), hidden)
     valid = (price >= 0.0 or statement.equal) and abs(price) < math.inf and abs(totals.objective) < math.inf
@@ -100,9 +152,8 @@ def certify(
     violation = max(totals.breach, 0.0 if over <= 0.0 or capacity == math.inf else _or_infinite(over / magnitude))
     if not totals.use_error <= FEASIBLE * magnitude and not over + totals.use_error <= 0.0:
         hidden = math.inf if price == 0.0 else hidden  # it is unknown even whether the allocation fits
-    allowance = tol * totals.scale + usual
-    certificate = Certificate(
-        x,
+    return Certificate(
+        review.x,
         totals.objective,
         totals.used,
         totals.use_size,
@@ -112,21 +163,8 @@ def certify(
         _or_infinite(rounding),
         _or_infinite(totals.value_error + EPS * totals.scale),
         totals.scale,
-        allowance,
-        [],
-        [],
+        tol * totals.scale + review.usual(price),
         totals.largest,
+        (),
+        (),
     )
-    if certificate.converged and not certificate.sharp:
-        certificate = certificate._replace(
-            noisy_rows=inspect(find_noisy, terms, allowance / statement.users if statement.users else 0.0)
-        )
-    spare, partners = price == 0.0 and not statement.equal, np.empty(len(prices))
-    if (
-        amounts_matter
-        and certificate.converged
-        and kernel(screen)(audit, slacks, costs, spare, 1.0 * classes.priced, partners)
-    ):
-        suspects = inspect(find_suspects, terms, step, partners)
-        return certificate._replace(loose_rows=undetermined(suspects, classes, x, terms, step, spare))
-    return certificate

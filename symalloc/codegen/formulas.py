@@ -54,8 +54,6 @@ def _is_fragile(slope: sp.Expr, variable: sp.Symbol) -> bool:
 
 def _by_branch(forms: Sequence[sp.Expr]) -> sp.Expr:
     """One formula from that of each branch. It is NaN where no branch applies."""
-    if len(forms) == 1:
-        return forms[0]
     return selection([(form, sp.Eq(_BRANCH, k, evaluate=False)) for k, form in enumerate(forms) if form is not sp.nan])
 
 
@@ -100,7 +98,9 @@ class ShapeWriter:
         kinks = [frozen(kink, {}) for kink in derivation.kinks] or [sp.nan]
         tabled = bool(derivation.switches or derivation.shape.vectors) or len(kinks) > MOST_UNLISTED
         tabled = tabled or any(formula.has(sp.Heaviside) for formula in (*local.values(), *kinks))
-        running = [_by_branch(forms) for forms in zip(*map(self._running_forms, branches), strict=True)]
+        everywhere = len(branches) == 1 and not branches[0].conditions
+        by_form = zip(*map(self._running_forms, branches), strict=True)
+        running = [forms[0] if everywhere else _by_branch(forms) for forms in by_form]
         cutting = [*(renamed(formula, dict(coefficients)) for formula in local.values()), *kinks] * derivation.piecewise
         forms, moving = running + cutting * (not tabled), {y, MIDDLE, derivation.price, *derivation.weights, *local}
         hoisted = _hoist(forms, moving, self.taken)

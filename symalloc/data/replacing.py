@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,21 @@ class Changes(NamedTuple):
     classes: object = None
     parameters: object = None
     capacity: object = None
+
+
+class Pending(NamedTuple):
+    """A re-solve's dataset, to be built if something asks for it. The changes hold private copies."""
+
+    original: Dataset
+    changes: Sequence[object]
+
+    @property
+    def form(self) -> Form:
+        return self.original.form
+
+
+def built(data: Dataset | Pending) -> Dataset:
+    return replaced(data.original, Changes(*data.changes)) if isinstance(data, Pending) else data
 
 
 def dataset_of(form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> Dataset:

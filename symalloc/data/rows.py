@@ -47,7 +47,7 @@ def amount(value: float) -> str:
     return f"{value:.10g}" if abs(value) < HUGE else ("inf" if value > 0 else "-inf")
 
 
-def _index(source: Source, group: Group) -> Array | None:
+def rows_read(source: Source, group: Group) -> Array | None:
     """The rows of a column that a group reads."""
     return group.codes if group.codes is not None and source.table == "classes" else group.rows
 
@@ -62,7 +62,7 @@ def _in_any_entry(values: Any, test: Callable[[Any], Any]) -> Any:
 
 def _refuse(data: Dataset, source: Source, group: Group, mask: Array | np.bool_, fault: str) -> None:
     if np.any(mask):
-        index, position = _index(source, group), None
+        index, position = rows_read(source, group), None
         if np.ndim(mask):
             position = int(np.argmax(mask) if index is None else index[mask].min())
         named = source.table == "users" and data.row_names is not None and position is not None
@@ -70,7 +70,7 @@ def _refuse(data: Dataset, source: Source, group: Group, mask: Array | np.bool_,
 
 
 def _picked(data: Dataset, source: Source, whole: Column, group: Group, exact: bool) -> Column:
-    column = whole.kept_at(index := _index(source, group))
+    column = whole.kept_at(index := rows_read(source, group))
     if column.gaps:
         _refuse(data, source, group, _in_any_entry(column.values, np.isnan), _MISSING)
     if column.gaps or (exact and index is not None):

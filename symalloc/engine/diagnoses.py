@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from symalloc.runtime.tolerances import HUGE
 MOST_LISTED = 10_000
 
 
-def listed(rows: list[Hashable]) -> str:
+def listed(rows: Sequence[Hashable]) -> str:
     return ", ".join(map(repr, rows[:8])) + ", ..." * (len(rows) > 8)
 
 

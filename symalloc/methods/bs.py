@@ -7,15 +7,27 @@ If a bracket closes on a step in the demand, the class's marginal cost decides w
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from symalloc.methods.capacity import MOST_ESTIMATES, MOST_PRICES, CapacitySearch, newton_price
-from symalloc.methods.market import OUTCOME, Bounds, Cutoffs, Hurry, Instance, Reply, Start, reply_of, supplied
+from symalloc.methods.capacity import MOST_ESTIMATES, MOST_PRICES, newton_price, search_capacity
+from symalloc.methods.market import (
+    OUTCOME,
+    Bounds,
+    Costs,
+    Cutoffs,
+    Hurry,
+    Instance,
+    Reply,
+    Start,
+    costs_at,
+    reply_of,
+    supplied,
+)
 from symalloc.methods.price_brackets import (
     END,
     PROBE,
+    Brackets,
+    count_ties,
     extrapolate,
     first_prices,
     first_totals,
@@ -23,15 +35,18 @@ from symalloc.methods.price_brackets import (
     place_probes,
     record_steps,
     reopen_brackets,
+    span_steps,
 )
 from symalloc.methods.recovery import WIDENINGS, Settlement, settle
 from symalloc.methods.sampling import sampled
 from symalloc.passes.points import POINT
+from symalloc.passes.replies import DEMAND
 from symalloc.passes.users import LocalUsers
-from symalloc.runtime.bracket import MOST_STEPS, is_closed, relative_move
-from symalloc.runtime.elementary import inf, nan
-from symalloc.runtime.lanes import Array, clip
-from symalloc.runtime.tolerances import BALANCE, ROUGH
+from symalloc.runtime.bracket import MOST_STEPS, relative_move
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.state import State
+from symalloc.runtime.tolerances import BALANCE, FIT, ROUGH
 
 CLOSE_ENOUGH = 1e-7  # after a Newton step this small, the next probe meets BALANCE
 # A search on each class at each capacity price and for its cutoffs, the start, the recovery, and a few single passes.
@@ -42,25 +57,43 @@ def solve_bs(instance: Instance, start: Start) -> Settlement:
     sample = sampled(instance)
     if sample is not None:
         start = newton_start(instance, _on_sample(sample, start) if start.prices is None else start)
-    market = BracketedSearch(instance, start)
-    return settle(instance, market, CapacitySearch(instance, market).run(start.price))
+    return by_brackets(instance, start.price, guessed_prices(instance, start))
+
+
+def by_brackets(instance: Instance, price: float, guess: Array) -> Settlement:
+    market = bracketed_search(instance, guess, BALANCE)
+    return settle(instance, market, search_capacity(instance, market, price, 0.0), FIT)
+
+
+def guessed_prices(instance: Instance, start: Start) -> Array:
+    return marginal_guess(instance, start.price) if start.prices is None else np.ascontiguousarray(start.prices)
+
+
+def marginal_guess(instance: Instance, price: float) -> Array:
+    totals = np.empty(len(instance.classes.floor))
+    instance.backend.kernel(first_totals)(instance.classes.floor, instance.classes.ceiling, totals)
+    mu, phi = costs_at(instance, totals)
+    return mu["right"] + price * phi["right"]
 
 
 def _on_sample(sample: Instance, start: Start) -> Start:
-    ends = CapacitySearch(sample, BracketedSearch(sample, start, ROUGH, _quickest(sample)), ROUGH).run(start.price)
+    market = bracketed_search(_by_closed_forms(sample) or sample, guessed_prices(sample, start), ROUGH)
+    ends = search_capacity(sample, market, start.price, ROUGH)
     return Start(ends.price, ends.under.outcome["price"])
 
 
-def _quickest(instance: Instance) -> Callable[[Array], Array] | None:
+def _by_closed_forms(instance: Instance) -> Instance | None:
     users = instance.users
-    return users.estimate if isinstance(users, LocalUsers) and not users.has_steps else None
+    return (
+        instance._replace(users=users.estimating()) if isinstance(users, LocalUsers) and not users.has_steps else None
+    )
 
 
 def newton_start(instance: Instance, start: Start) -> Start:
     """Newton's method on all the prices at once, on the users' closed forms, for as long as it converges."""
-    if _quickest(instance) is None:
+    if (quick := _by_closed_forms(instance)) is None:
         return start
-    market, before = BracketedSearch(instance, start, BALANCE, _quickest(instance)), inf
+    market, before = bracketed_search(quick, guessed_prices(instance, start), BALANCE), inf
     for _ in range(MOST_ESTIMATES):
         probed, price = market.prices.copy(), newton_price(market.estimate(start.price), instance.capacity)
         price = start.price if price != price else price if instance.equal else max(price, 0.0)
@@ -73,73 +106,77 @@ def newton_start(instance: Instance, start: Start) -> Start:
     return start
 
 
-class BracketedSearch:
+def bracketed_search(instance: Instance, guess: Array, accuracy: float) -> BracketedSearch:
+    count, bounds = len(guess), (instance.classes.floor, instance.classes.ceiling)
+    state, prices = (np.empty(count, PROBE), np.empty(count, END), np.empty(count, END)), np.empty(count)
+    instance.backend.kernel(first_prices)(instance.users.survey, guess, state, prices)
+    unknown = np.empty(0, POINT)
+    market = BracketedSearch(instance, accuracy, bounds, state, prices, np.empty(0, DEMAND), (unknown, unknown))
+    market.probe(bounds)
+    return market
+
+
+class BracketedSearch(State):
     """The brackets outlive a capacity price, as the demand does not depend on it."""
 
-    def __init__(
-        self,
-        instance: Instance,
-        start: Start,
-        accuracy: float = BALANCE,
-        demand: Callable[[Array], Array] | None = None,
-    ) -> None:
-        self.ask = demand or instance.users.demand
-        self.instance, self.accuracy, self.kernel = instance, accuracy, instance.backend.kernel
-        (mu, phi, floor, ceiling), count = instance.classes, len(instance.classes.floor)
-        self.bounds, self.prices, self.points = (floor, ceiling), np.empty(count), np.empty(count)
-        self.state = np.zeros(count, PROBE), np.full(count, nan, END), np.full(count, nan, END)
-        self.kernel(first_totals)(floor, ceiling, self.points)
-        guess = start.prices
-        if guess is None:
-            guess = mu.at(self.points)["right"] + start.price * phi.at(self.points)["right"]
-        self.kernel(first_prices)(instance.users.survey, np.ascontiguousarray(guess), self.prices)
-        self.probe(self.bounds)
+    instance: Instance
+    accuracy: float
+    bounds: Bounds
+    state: Brackets
+    prices: Array  # of the next probe
+    demand: Array  # at the last one
+    costs: Costs
 
     def probe(self, bounds: Bounds) -> None:
-        self.demand = self.ask(self.prices)
-        self.kernel(place_probes)(self.state[0], self.prices, self.demand, bounds, self.accuracy, self.points)
-        self.costs = self.instance.classes.mu.at(self.points), self.instance.classes.phi.at(self.points)
+        self.demand = self.instance.users.demand(self.prices, True, 0.0)
+        self.costs = costs_at(self.instance, self._place(self.prices, bounds))
+
+    def _place(self, prices: Array, bounds: Bounds) -> Array:
+        points = np.empty(len(prices))
+        self.instance.backend.kernel(place_probes)(self.state[0], prices, self.demand, bounds, self.accuracy, points)
+        return points
 
     def _narrow(self, bounds: Bounds, price: float, step: int, outcome: Array) -> tuple[float, float, float]:
+        backend, goal = self.instance.backend, (price, self.accuracy, step)
         if step == 0:
-            self.kernel(reopen_brackets)(self.state, self.instance.users.survey, bounds, price)
-        goal = price, self.accuracy, step
-        return self.kernel(narrow_brackets)(self.state, self.demand, self.costs, bounds, goal, outcome, self.prices)
+            backend.kernel(reopen_brackets)(self.state, self.instance.users.survey, bounds, price)
+        return backend.kernel(narrow_brackets)(self.state, self.demand, self.costs, bounds, goal, outcome, self.prices)
 
     def estimate(self, price: float) -> Reply:
         """By the tangents at the last probe."""
         outcome = np.empty(len(self.prices), OUTCOME)
-        self.kernel(extrapolate)(self.prices, self.demand, self.costs, self.bounds, price, outcome)
+        self.instance.backend.kernel(extrapolate)(self.prices, self.demand, self.costs, self.bounds, price, outcome)
         return reply_of(outcome, price, self.instance.backend)
 
     def reply(self, price: float, hurry: Hurry | None) -> Reply:
-        outcome = np.empty(len(self.prices), OUTCOME)
+        outcome, stepped = np.empty(len(self.prices), OUTCOME), 0.0
         for step in range(MOST_STEPS + 1):
             _, undecided, stepped = self._narrow(self.bounds, price, step, outcome)
             if not undecided:
                 break
-            if hurry and step and hurry(estimate := reply_of(outcome, price, self.instance.backend)):
-                return estimate
+            if hurry is not None and step > 0:
+                estimate = reply_of(outcome, price, self.instance.backend)
+                if hurry.is_enough(estimate):
+                    return estimate
             self.probe(self.bounds)
         if stepped:
             self._stop_on_steps(price, outcome)
         return reply_of(outcome, price, self.instance.backend)
 
     def _stop_on_steps(self, price: float, outcome: Array) -> None:
-        (_, cheap, dear), (mu, phi, floor, ceiling) = self.state, self.instance.classes
-        closed, x = is_closed(cheap["price"], dear["price"]), outcome["x"].copy()
-        low, high = (np.where(closed, clip(end["x"], floor, ceiling), x) for end in (dear, cheap))
-        x = supplied(self.instance, outcome["price"].copy(), price, (np.minimum(low, high), high), x)
-        self.kernel(record_steps)(self.state, self.demand, x, (mu.at(x), phi.at(x)), self.bounds, price, outcome)
+        instance, steps = self.instance, (np.empty(len(outcome)), np.empty(len(outcome)))
+        instance.backend.kernel(span_steps)(self.state, outcome, self.bounds, steps)
+        x = supplied(instance, outcome["price"].copy(), price, steps, outcome["x"].copy())
+        costs = costs_at(instance, x)
+        instance.backend.kernel(record_steps)(self.state, self.demand, x, costs, self.bounds, price, outcome)
 
     def cutoffs(self, x: Array, price: float) -> Cutoffs:
-        outcome = np.empty(len(x), OUTCOME)
-        self.kernel(place_probes)(
-            self.state[0], self.state[0]["price"].copy(), self.demand, (x, x), self.accuracy, self.points
-        )
-        self.costs = (np.zeros(len(x), POINT),) * 2  # they have no say in a total that is fixed
+        outcome, free = np.empty(len(x), OUTCOME), np.zeros(len(x), POINT)
+        self._place(self.state[0]["price"].copy(), (x, x))
+        self.costs = free, free  # they have no say in a total that is fixed
         for step in range(MOST_STEPS + 1):
             if not self._narrow((x, x), price, step, outcome)[0]:
                 break
             self.probe((x, x))
-        return Cutoffs(self.state[1]["price"].copy(), self.state[2]["price"].copy(), outcome["price"].copy())
+        taken = self.instance.backend.kernel(count_ties)(self.state, self.demand) == 0.0
+        return Cutoffs(self.state[1]["price"].copy(), self.state[2]["price"].copy(), outcome["price"].copy(), taken)

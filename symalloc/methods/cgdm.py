@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.errors import InputError
-from symalloc.methods.bs import BracketedSearch
-from symalloc.methods.capacity import CapacitySearch
+from symalloc.methods.bs import bracketed_search
+from symalloc.methods.capacity import search_capacity
 from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
 from symalloc.methods.recovery import Answer, conclude_roughly
 from symalloc.passes.costs import Function, marginal_cost
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import EPS, HUGE, STEEP
+from symalloc.runtime.tolerances import BALANCE, EPS, HUGE, STEEP
 
 ARMIJO = 0.3  # the share of the linear gain that a step must achieve
 MOST_DESCENTS = 20_000  # in one solve, for up to a thousand users; fewer in proportion for more
@@ -25,7 +25,7 @@ def solve_cgdm(instance: Instance, start: Start, tol: float, from_boundary: bool
     market, best = ConditionalGradient(instance, from_boundary), None
     market.accuracy = min(max(OVERSTATEMENT * tol, 1 / OVERSTATEMENT), 0.1)
     while True:
-        ends = CapacitySearch(instance, market, 0.1 * market.accuracy).run(start.price)
+        ends = search_capacity(instance, market, start.price, 0.1 * market.accuracy)
         answer = conclude_roughly(instance, market, ends, tol)
         if answer.certificate.converged:
             return answer
@@ -116,4 +116,4 @@ class ConditionalGradient:
         return plain_reply(self.instance, price, x, self.costs)
 
     def cutoffs(self, x: Array, price: float) -> Cutoffs:
-        return BracketedSearch(self.instance, Start(price, self.costs)).cutoffs(x, price)
+        return bracketed_search(self.instance, self.costs, BALANCE).cutoffs(x, price)

@@ -9,16 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.errors import InputError
-from symalloc.methods.bs import BracketedSearch
-from symalloc.methods.capacity import CapacitySearch
+from symalloc.methods.bs import bracketed_search
+from symalloc.methods.capacity import search_capacity
 from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
 from symalloc.methods.ordering import Schedule, order_users
 from symalloc.methods.recovery import Answer, conclude_roughly
-from symalloc.methods.sdm import Staircase
+from symalloc.methods.sdm import staircase
 from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import FIRST_STRIDE, HALVINGS, LONGEST_STRIDE, is_closed, split
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import EPS, HUGE, ROUGH, STEEP
+from symalloc.runtime.tolerances import BALANCE, EPS, HUGE, ROUGH, STEEP
 
 REFINEMENT = 100.0  # a gap above tol makes every search this much finer
 
@@ -31,8 +31,8 @@ def solve_dml(instance: Instance, start: Start, tol: float, adaptive: bool, by_o
     market = NestedSearch(instance, min(tol, 0.1), adaptive, order_users(instance) if by_ordering else None)
     while True:
         market.adaptive = adaptive
-        ends = CapacitySearch(instance, market, market.accuracy).run(start.price)
-        if adaptive and ends.over is not ends.under:  # they were solved only as far as their side needed
+        ends = search_capacity(instance, market, start.price, market.accuracy)
+        if adaptive and not ends.is_point:  # they were solved only as far as their side needed
             market.adaptive = False
             ends = ends._replace(over=market.reply(ends.over.price, None), under=market.reply(ends.under.price, None))
         answer = conclude_roughly(instance, market, ends, tol)
@@ -64,7 +64,7 @@ class _Halving:
 class NestedSearch:
     def __init__(self, instance: Instance, accuracy: float, adaptive: bool, stairs: Schedule | None) -> None:
         self.instance, self.accuracy, self.adaptive, survey = instance, accuracy, adaptive, instance.users.survey
-        self.staircase = None if stairs is None else Staircase(instance, stairs)
+        self.staircase = None if stairs is None else staircase(instance, stairs)
         idle = survey["highest"] < survey["lowest"]
         self.range = np.where(idle, 0.0, survey["lowest"]), np.where(idle, 0.0, survey["highest"])
         self.theta = self.range[0]
@@ -105,4 +105,4 @@ class NestedSearch:
         return bool(8.0 * doubt < (excess if price == 0.0 and not self.instance.equal else abs(excess)))
 
     def cutoffs(self, x: Array, price: float) -> Cutoffs:
-        return (self.staircase or BracketedSearch(self.instance, Start(price, self.theta))).cutoffs(x, price)
+        return (self.staircase or bracketed_search(self.instance, self.theta, BALANCE)).cutoffs(x, price)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +72,7 @@ def _turning_point(instance: Instance, side: float, last: bool) -> Array:
         least = (points["bend"] > 0) & (left <= 0) & (right >= 0)
         return np.where(least | ~(rises | falls), x, np.clip(step, floor, ceiling))
 
-    return search_totals(instance, aim, floor, ceiling, np.zeros(len(floor)))
+    return search_totals(instance, operator.call, aim, (floor, ceiling), np.zeros(len(floor)))
 
 
 def extreme_use(instance: Instance, side: float, span: Cells) -> Limit:
@@ -105,15 +105,11 @@ def totals_that_fit(instance: Instance, span: Cells) -> tuple[Array, Array]:
         spare = max(side * (instance.capacity - limit.use), 0.0) + FEASIBLE * limit.magnitude
         most = side * phi.at(limit.floor)["value"] + spare
 
-        def outward(x: Array, direction: float, side: float = side, most: Array = most) -> Array:
+        def outward(direction: float, x: Array, side: float = side, most: Array = most) -> Array:
             return np.where(side * phi.at(x)["value"] <= most, direction, -direction) * np.inf
 
-        low = search_totals(
-            instance, functools.partial(outward, direction=-1.0), instance.classes.floor, limit.floor, limit.floor
-        )
-        high = search_totals(
-            instance, functools.partial(outward, direction=1.0), limit.ceiling, instance.classes.ceiling, limit.ceiling
-        )
+        low = search_totals(instance, outward, -1.0, (instance.classes.floor, limit.floor), limit.floor)
+        high = search_totals(instance, outward, 1.0, (limit.ceiling, instance.classes.ceiling), limit.ceiling)
         floor, ceiling = np.maximum(floor, low), np.minimum(ceiling, high)
     return floor, ceiling
 

@@ -5,7 +5,6 @@ At a capacity price the classes are independent. A method is a way to solve them
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,10 +12,11 @@ import numpy as np
 from symalloc.passes.backend import Backend
 from symalloc.passes.costs import Classes, marginal_cost
 from symalloc.passes.users import Users
-from symalloc.runtime.bracket import narrow, search
+from symalloc.runtime.bracket import narrow, open_brackets, search_with
 from symalloc.runtime.elementary import inf, nan, sqrt
 from symalloc.runtime.lanes import (
     Array,
+    Formula,
     Lane,
     clip,
     lanes,
@@ -77,11 +77,13 @@ class Reply(NamedTuple):
     doubt: float  # how far `used` may be off; zero once every class is settled
     up: tuple[float, float]  # the two edges of the nearest jump in the use above this price, and of that below
     down: tuple[float, float]
-    worth: float = nan  # the objective, but for a constant, where jumps cannot be foreseen
-    grain: float = 0.0  # a change in this price that some class's own price is too large to feel
+    worth: float  # the objective, but for a constant, where jumps cannot be foreseen; else NaN
+    grain: float  # a change in this price that some class's own price is too large to feel
 
 
-Hurry = Callable[[Reply], bool]  # whether an estimate is enough to propose the next capacity price
+class Hurry(Protocol):
+    def is_enough(self, estimate: Reply) -> bool:
+        """Whether an estimate is enough to propose the next capacity price."""
 
 
 class Cutoffs(NamedTuple):
@@ -90,6 +92,7 @@ class Cutoffs(NamedTuple):
     cheap: Array
     dear: Array
     prices: Array
+    taken: bool  # whether the users' last replies add up to the totals, with no ties to share
 
 
 class Responder(Protocol):
@@ -192,7 +195,8 @@ def add_outcomes(
 
 
 def reply_of(outcome: Array, price: float, backend: Backend) -> Reply:
-    return Reply(price, outcome, *backend.kernel(add_outcomes)(outcome, price))
+    used, slope, magnitude, doubt, up, down = backend.kernel(add_outcomes)(outcome, price)
+    return Reply(price, outcome, used, slope, magnitude, doubt, up, down, nan, 0.0)
 
 
 def plain_reply(instance: Instance, price: float, x: Array, prices: Array) -> Reply:
@@ -241,16 +245,26 @@ def aim_supply(prices: Array, at: Array, costs: Costs, price: float, bounds: Bou
         put(aims, i, toward(supply(prices[i], line), prices[i], line))
 
 
-def search_totals(instance: Instance, aim: Callable[[Array], Array], low: Array, high: Array, start: Array) -> Array:
-    return search(aim, low, high, start, instance.backend.kernel(narrow))
+def search_totals(instance: Instance, aim: Formula, subject: object, bounds: Bounds, start: Array) -> Array:
+    """A `search` by `aim(subject, at)`."""
+    backend = instance.backend
+    return search_with(backend.kernel(open_brackets), backend.kernel(narrow), aim, subject, bounds, start)
+
+
+def costs_at(instance: Instance, x: Array) -> Costs:
+    return instance.classes.mu.at(x), instance.classes.phi.at(x)
+
+
+def nearest_zero(instance: Instance) -> Array:
+    return np.minimum(np.maximum(instance.classes.floor, 0.0), instance.classes.ceiling)
+
+
+def _toward_supply(question: tuple[Instance, Array, float, Bounds], at: Array) -> Array:
+    (instance, prices, price, bounds), aims = question, np.empty(len(at))
+    instance.backend.kernel(aim_supply)(prices, at, costs_at(instance, at), price, bounds, aims)
+    return aims
 
 
 def supplied(instance: Instance, prices: Array, price: float, bounds: Bounds, start: Array) -> Array:
     """Within `bounds`, the least totals at which the marginal costs reach `prices`."""
-
-    def aim(at: Array) -> Array:
-        aims, costs = np.empty(len(at)), (instance.classes.mu.at(at), instance.classes.phi.at(at))
-        instance.backend.kernel(aim_supply)(prices, at, costs, price, bounds, aims)
-        return aims
-
-    return search_totals(instance, aim, *bounds, start)
+    return search_totals(instance, _toward_supply, (instance, prices, price, bounds), bounds, start)

@@ -9,7 +9,7 @@ import numpy as np
 from symalloc.methods.market import Instance, Line
 from symalloc.passes.backend import Backend
 from symalloc.passes.cohorts import by_class
-from symalloc.passes.users import LocalUsers
+from symalloc.passes.users import Lines, LocalUsers
 from symalloc.runtime.bracket import ulp
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import (
@@ -17,6 +17,7 @@ from symalloc.runtime.lanes import (
     Columns,
     Lane,
     anyone,
+    clip,
     lanes,
     larger,
     put,
@@ -24,6 +25,7 @@ from symalloc.runtime.lanes import (
     rows_of,
     run_scan,
     run_sum,
+    smaller,
     spread,
     take,
     where,
@@ -32,7 +34,7 @@ from symalloc.runtime.scratch import scratch
 
 # The bounds of the users whose prices lie above a window, and of those below it.
 OUTSIDE = records("above_lower", "above_upper", "below_lower", "below_upper")
-Lines = tuple[Array, Array, Array]
+Listing = tuple[Array, Array, Array]
 
 
 class Schedule(NamedTuple):
@@ -42,21 +44,6 @@ class Schedule(NamedTuple):
     prices: Array
     totals: Array
     reached: Array
-
-
-def _scan(cuts: Array, values: Array, sums: Array) -> None:
-    for run in lanes(0, len(cuts) - 1):
-        total = 0.0
-        for j in rows_of(cuts, run):
-            total = run_scan(total, take((values,), j)[0], cuts)
-            put(sums, j, total)
-
-
-def running_sums(values: Array, cuts: Array, backend: Backend) -> Array:
-    """They restart with each class, which must have an entry."""
-    sums = np.empty(len(values))
-    backend.kernel(_scan)(cuts, values, sums)
-    return sums
 
 
 def wants_more(price: Lane, x: Lane, line: Line) -> Lane:
@@ -75,46 +62,91 @@ def crossing_entry(schedule: Schedule, i: Lane, line: Line) -> Lane:
     return low
 
 
-def order_users(instance: Instance, window: tuple[Array, Array] | None = None) -> Schedule:
-    """One step for each user. Those outside a `window` of prices are lumped into one step at each of its ends."""
-    users, backend = instance.users, instance.backend
-    assert isinstance(users, LocalUsers)
-    users.passes += 1
-    highs, lows = window or (inf, -inf)
-    lowest, highest = users.survey["lowest"], users.survey["highest"]
-    highs = np.minimum(highs, np.where(highest < lowest, 0.0, highest))
-    lows = np.minimum(np.maximum(lows, lowest), highs)
-    outside, steps = [], []
+def order_users(instance: Instance) -> Schedule:
+    """One step for each user."""
+    count = len(instance.classes.floor)
+    window = np.full(count, inf), np.full(count, -inf)
+    instance.backend.kernel(_narrow_window)(instance.users.survey, window)
+    return _stairs(instance.users.lines(None), window, np.zeros(count, OUTSIDE), instance.backend)
+
+
+def order_window(users: LocalUsers, window: tuple[Array, Array]) -> Schedule:
+    """The same, but those outside a `window` of prices are lumped into one step at each of its ends."""
+    users.backend.kernel(_narrow_window)(users.survey, window)
+    outside, chosen = [], []
     for part in users.parts:
         cohort, ends, inside = part.cohort, part.block.ends, np.empty(part.block.count, bool)
         outside.append(np.empty(len(cohort.runs.owners), OUTSIDE))
-        own = cohort.own(highs), cohort.own(lows)
-        cohort.run(backend.kernel(_sift), outside[-1], own, (part.tops, ends.lower, ends.upper), inside)
-        chosen = np.flatnonzero(inside)
-        steps.append(
-            tuple(
-                column.take(chosen) if column.strides[0] else column[: len(chosen)]
-                for column in (cohort.codes, part.tops, *part.block.bounds())
-            )
-        )
-    rest, everyone = by_class(users.cohorts, outside, OUTSIDE, users.classes), np.arange(users.classes)
-    steps.append((everyone, highs + ulp(highs), rest["above_lower"], rest["above_upper"]))
-    steps.append((everyone, lows - ulp(lows), rest["below_lower"], rest["below_upper"]))
-    owners, prices, lower, upper = map(np.concatenate, zip(*steps, strict=True))
-    order, cuts = backend.order_in_classes(-prices, owners, users.classes)
-    stairs = Schedule(cuts, prices.take(order), np.empty(len(order)), running_sums(upper.take(order), cuts, backend))
-    totals, reached = stairs.totals, stairs.reached
-    starts = np.zeros(users.classes)
-    if lower.any():  # waiting users count from below, so that no wide bound is added and taken away again
-        waiting = np.append(running_sums(lower.take(order[::-1]), cuts[-1] - cuts[::-1], backend)[::-1], 0.0)
-        starts, waiting[cuts] = waiting[cuts[:-1]], 0.0
-        reached += waiting[1:]
-    totals[1:], totals[cuts[:-1]] = reached[:-1], starts
-    if users.weights is not None:
-        weights = np.repeat(users.weights, np.diff(cuts))
-        totals *= weights
-        reached *= weights
+        own = cohort.own(window[0]), cohort.own(window[1])
+        cohort.run(users.backend.kernel(_sift), outside[-1], own, (part.tops, ends.lower, ends.upper), inside)
+        chosen.append(np.flatnonzero(inside))
+    return _stairs(users.lines(chosen), window, by_class(users.cohorts, outside, OUTSIDE, users.classes), users.backend)
+
+
+def _narrow_window(survey: Array, window: tuple[Array, Array]) -> None:
+    for i in lanes(0, len(survey)):
+        lowest, highest = survey[i]["lowest"], survey[i]["highest"]
+        put(window[0], i, smaller(window[0][i], where(highest < lowest, 0.0, highest)))
+        put(window[1], i, smaller(larger(window[1][i], lowest), window[0][i]))
+
+
+def _list_steps(lines: Lines, window: tuple[Array, Array], rest: Array, table: Listing) -> None:
+    """Each step's -price and bounds: first the users', then the two lumps of each class."""
+    count, classes = len(lines.owners), len(rest)
+    for j in lanes(0, count):
+        owner = lines.owners[j]
+        _put_line(table, 0, j, -clip(lines.tops[j], window[1][owner], window[0][owner]), lines.lower[j], lines.upper[j])
+    for i in lanes(0, classes):
+        high, low, own = window[0][i], window[1][i], rest[i]
+        _put_line(table, count, i, -high - ulp(high), own["above_lower"], own["above_upper"])
+        _put_line(table, count + classes, i, ulp(low) - low, own["below_lower"], own["below_upper"])
+
+
+def _put_line(table: Listing, offset: int, j: Lane, first: Lane, second: Lane, third: Lane) -> None:
+    put(table[0][offset:], j, first)
+    put(table[1][offset:], j, second)
+    put(table[2][offset:], j, third)
+
+
+def _stairs(lines: Lines, window: tuple[Array, Array], rest: Array, backend: Backend) -> Schedule:
+    everyone = np.arange(len(rest))
+    owners = np.concatenate((lines.owners, everyone, everyone))
+    table = np.empty(len(owners)), np.empty(len(owners)), np.empty(len(owners))
+    backend.kernel(_list_steps)(lines, window, rest, table)
+    order, cuts = backend.order_in_classes(table[0], owners, len(rest))
+    stairs = Schedule(cuts, np.empty(len(order)), np.empty(len(order)), np.empty(len(order)))
+    waiting = np.zeros(len(order) + 1)
+    backend.kernel(_count_up)(cuts[-1] - cuts[::-1], order[::-1], table[1], waiting[::-1][1:])
+    backend.kernel(_step_down)(order, table, waiting, stairs)
     return stairs
+
+
+def _count_up(cuts: Array, order: Array, lower: Array, waiting: Array) -> None:
+    """Users who wait count from below, so that no wide bound is added and taken away again."""
+    for run in lanes(0, len(cuts) - 1):
+        total = 0.0
+        for j in rows_of(cuts, run):
+            total = run_scan(total, lower[order[j]], cuts)
+            put(waiting, j, total)
+
+
+def _step_down(order: Array, table: Listing, waiting: Array, stairs: Schedule) -> None:
+    """`waiting` has the lower bounds of each step and of all the later ones in its class."""
+    cuts, classes = stairs.cuts, len(stairs.cuts) - 1
+    for run in lanes(0, classes):
+        served = 0.0
+        for j in rows_of(cuts, run):
+            served = run_scan(served, table[2][order[j]], cuts)
+            put(stairs.prices, j, -table[0][order[j]])
+            put(stairs.totals, j, served)
+    for j in lanes(0, len(order)):
+        put(stairs.reached, j, stairs.totals[j] + waiting[1:][j])
+    for run in lanes(0, classes):
+        put(stairs.reached, cuts[1:][run] - 1, stairs.totals[cuts[1:][run] - 1])
+    for j in lanes(0, len(order) - 1):
+        put(stairs.totals[1:], j, stairs.reached[j])
+    for run in lanes(0, classes):
+        put(stairs.totals, cuts[run], waiting[cuts[run]])
 
 
 def _sift(
@@ -140,48 +172,33 @@ def _sift(
         out["below_lower"], out["below_upper"] = below_lower, below_upper
 
 
-def order_breakpoints(users: LocalUsers) -> tuple[Schedule, Array]:
+def order_breakpoints(instance: Instance) -> tuple[Schedule, Array]:
     """At each breakpoint the demand may jump. Also returns the rate at which it then grows as the price falls."""
-    users.passes += 1
-    backend, classes, filled = users.backend, users.classes, users.classes
-    owners = np.concatenate([np.arange(classes), *(part.cohort.codes for part in users.parts for _ in range(2))])
-    depths, jumps, changes = (scratch(len(owners)) for _ in range(3))
-    depths[:classes], jumps[:classes], changes[:classes] = -users.survey["highest"], 0.0, 0.0  # no class is without one
-    for part in users.parts:
-        count, (lower, upper) = part.block.count, part.block.ends[:2]
-        weights = 1.0 if users.weights is None else np.asarray(users.weights)[part.cohort.codes]
-        found = [
-            tuple(line[start : start + count] for line in (depths, jumps, changes))
-            for start in (filled, filled + count)
-        ]
-        backend.over_rows(backend.kernel(_breakpoints), count, (lower, upper, part.tops, part.bottoms, weights), *found)
-        filled += 2 * count
-    order, cuts = backend.order_in_classes(depths, owners, classes)
-    table, rates = Schedule(cuts, *(scratch(len(order)) for _ in range(3))), scratch(len(order))
-    earlier = np.append(0, order)
-    backend.over_runs(cuts)(
-        backend.kernel(_accumulate), users.survey["floor"].copy(), earlier, (depths, jumps, changes), table, rates
-    )
+    lines, survey, backend = instance.users.lines(None), instance.users.survey, instance.backend
+    owners = np.concatenate((lines.owners, lines.owners, np.arange(len(survey))))
+    found = scratch(len(owners)), scratch(len(owners)), scratch(len(owners))
+    backend.kernel(_list_breakpoints)(lines, survey, found)
+    order, cuts = backend.order_in_classes(found[0], owners, len(survey))
+    table, rates = Schedule(cuts, scratch(len(order)), scratch(len(order)), scratch(len(order))), scratch(len(order))
+    earlier = np.concatenate((order[:1], order))
+    backend.each_run(backend.kernel(_accumulate), cuts, survey["floor"].copy(), earlier, found, table, rates)
     return table, rates
 
 
-def _breakpoints(first: int, last: int, rows: Columns, leaving: Lines, arriving: Lines) -> None:
+def _list_breakpoints(lines: Lines, survey: Array, found: Listing) -> None:
     """For each user, where it leaves its lower bound and meets its upper: -price, the jump, and the change of rate."""
-    for j in lanes(first, last):
-        lower, upper, top, bottom, weight = take(rows, j)
-        room, step = weight * (upper - lower), top == bottom
-        rate = where(step, 0.0, room / (top - bottom))
-        for lines, price, jump, change in (
-            (leaving, top, where(step, room, 0.0), rate),
-            (arriving, bottom, 0.0, -rate),
-        ):
-            put(lines[0], j, -price)
-            put(lines[1], j, jump)
-            put(lines[2], j, change)
+    count = len(lines.owners)
+    for j in lanes(0, count):
+        room, top, bottom = lines.upper[j] - lines.lower[j], lines.tops[j], lines.bottoms[j]
+        rate = where(top == bottom, 0.0, room / (top - bottom))
+        _put_line(found, 0, j, -top, where(top == bottom, room, 0.0), rate)
+        _put_line(found, count, j, -bottom, 0.0, -rate)
+    for i in lanes(0, len(survey)):  # no class is without one
+        _put_line(found, 2 * count, i, -survey[i]["highest"], 0.0, 0.0)
 
 
 def _accumulate(
-    first: int, last: int, cuts: Array, floors: Array, earlier: Array, found: Lines, table: Schedule, rates: Array
+    first: int, last: int, cuts: Array, floors: Array, earlier: Array, found: Listing, table: Schedule, rates: Array
 ) -> None:
     """Sum along each class's breakpoints. `earlier` is their order, shifted by one."""
     for run in lanes(first, last):

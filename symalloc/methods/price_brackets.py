@@ -6,12 +6,12 @@ from symalloc.methods.market import Bounds, Costs, Line, cost_line, meet, record
 from symalloc.runtime.bracket import FIRST_STRIDE, PACE, UNHURRIED, is_closed, next_point, past_steps, split, ulp
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.lanes import Array, Lane, clip, lanes, larger, put, records, smaller, tally, where
-from symalloc.runtime.tolerances import HUGE, ROUNDING, SETTLED, TINY
+from symalloc.runtime.tolerances import HUGE, ROUNDING, SETTLED, TIE, TINY
 
 # An end: its price and total, the nearest step inward, and the slopes of mu and phi, to judge it at any capacity price.
 END = records("price", "x", "step", "mu", "phi")
 PROBE = records("price", "x", "wish", *PACE)  # the last point on the demand curve, and the total that was aimed at
-State = tuple[Array, Array, Array]  # a PROBE for each class, its cheap END and its dear END
+Brackets = tuple[Array, Array, Array]  # a PROBE for each class, its cheap END and its dear END
 
 
 def first_totals(floor: Array, ceiling: Array, totals: Array) -> None:
@@ -28,12 +28,14 @@ def _price_range(users: Lane) -> tuple[Lane, Lane]:
     return lowest - ulp(lowest), where(idle, 0.0, users["highest"] + ulp(users["highest"]))
 
 
-def first_prices(survey: Array, guess: Array, prices: Array) -> None:
+def first_prices(survey: Array, guess: Array, state: Brackets, prices: Array) -> None:
     for i in lanes(0, len(prices)):
         lowest, highest = _price_range(survey[i])
-        put(
-            prices, i, where(abs(guess[i]) < inf, clip(guess[i], lowest, highest), split(lowest, highest, FIRST_STRIDE))
-        )
+        own, middle = state[0][i], split(lowest, highest, FIRST_STRIDE)
+        put(prices, i, where(abs(guess[i]) < inf, clip(guess[i], lowest, highest), middle))
+        own["wish"] = 0.0
+        for end in (state[1][i], state[2][i]):
+            end["price"], end["x"], end["step"], end["mu"], end["phi"] = nan, nan, nan, nan, nan
 
 
 def _slack(price: Lane, demand: Lane, accuracy: float) -> Lane:
@@ -72,7 +74,7 @@ def _move(end: Lane, moved: Lane, price: Lane, x: Lane, step: Lane, mu: Lane, ph
     end["mu"], end["phi"] = where(moved, mu, end["mu"]), where(moved, phi, end["phi"])
 
 
-def reopen_brackets(state: State, survey: Array, bounds: Bounds, price: float) -> None:
+def reopen_brackets(state: Brackets, survey: Array, bounds: Bounds, price: float) -> None:
     """Keep the ends that still hold at a new capacity price. The others go back to just outside the price range."""
     for i in lanes(0, len(survey)):
         own, cheap, dear, users, floor, ceiling = (
@@ -107,7 +109,7 @@ def _propose(price: Lane, x: Lane, rate: Lane, cheap: Lane, dear: Lane, line: Li
 
 
 def narrow_brackets(
-    state: State,
+    state: Brackets,
     demand: Array,
     costs: Costs,
     bounds: Bounds,
@@ -179,8 +181,29 @@ def extrapolate(prices: Array, demand: Array, costs: Costs, bounds: Bounds, pric
         out["size"], out["doubt"] = wanted["size"], 0.0
 
 
+def count_ties(state: Brackets, demand: Array) -> float:
+    """How many classes have not met their totals at the last probe, or have a step within rounding of its price."""
+    count = 0.0
+    for i in lanes(0, len(demand)):
+        price, wanted = state[1][i]["price"], demand[i]
+        blur = TIE * (abs(price) + TINY)
+        clear = (price == state[2][i]["price"]) & (wanted["above"] > price + blur) & (wanted["below"] < price - blur)
+        count = tally(count, where(clear, 0.0, 1.0))
+    return count
+
+
+def span_steps(state: Brackets, outcome: Array, bounds: Bounds, steps: Bounds) -> None:
+    """The totals at the two ends of the step that each bracket has closed on."""
+    for i in lanes(0, len(outcome)):
+        cheap, dear, x, floor, ceiling = state[1][i], state[2][i], outcome[i]["x"], bounds[0][i], bounds[1][i]
+        closed = is_closed(cheap["price"], dear["price"])
+        high = where(closed, clip(cheap["x"], floor, ceiling), x)
+        put(steps[0], i, smaller(where(closed, clip(dear["x"], floor, ceiling), x), high))
+        put(steps[1], i, high)
+
+
 def record_steps(
-    state: State,
+    state: Brackets,
     demand: Array,
     totals: Array,
     costs: Costs,

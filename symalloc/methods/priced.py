@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from symalloc.methods.capacity import Bracket, CapacitySearch
+from symalloc.methods.capacity import Bracket, search_capacity
 from symalloc.methods.market import OUTCOME, Hurry, Instance, Reply, Start, reply_of
 from symalloc.methods.recovery import WIDENINGS, Answer, Settlement, first_share, fit_capacity, judged
 from symalloc.methods.sampling import sampled
 from symalloc.runtime.bracket import ulp
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import FIT, ROUGH, ROUNDING, SETTLED, SOFTEST, TIE
+from symalloc.runtime.tolerances import FIT, NEAR, ROUGH, ROUNDING, SETTLED, SOFTEST, TIE
 
 Exact = Callable[[Instance, Start], Settlement]
 
@@ -32,12 +32,12 @@ def _solve_priced(instance: Instance, start: Start, method: Exact) -> Settlement
     free = mu.affine and bool(((floor <= survey["floor"]) & (ceiling >= survey["ceiling"])).all())
     kind = FreeClasses if free else CoupledClasses
     if start.price == 0.0 and (sample := sampled(instance)) is not None:
-        ends = CapacitySearch(sample, kind(sample, method, start), ROUGH).run(0.0)
+        ends = search_capacity(sample, kind(sample, method, start), 0.0, ROUGH)
         start = Start(ends.price, ends.under.outcome["price"].copy())
     market = kind(instance, method, start)
-    ends = CapacitySearch(instance, market).run(start.price)
+    ends = search_capacity(instance, market, start.price, 0.0)
     last, price = ends.under, ends.price
-    if ends.over is not ends.under:
+    if not ends.is_point:
         # Users who are indifferent at a price of zero move only once their own prices can feel it.
         at_zero = abs(price) <= 2.0 * max(ends.over.grain, ends.under.grain)
         last = market.reply(0.0, None) if at_zero else min(ends[:2], key=lambda end: end.magnitude)
@@ -56,9 +56,8 @@ def _reply_of(instance: Instance, price: float, usage: Array, prices: Array) -> 
         1.0,
         usage["blur"],
     )
-    grain = TIE * float(
-        np.fmax.reduce(usage["turnover"] / usage["magnitude"], where=usage["magnitude"] > 0, initial=0.0)
-    )
+    sizes = usage["magnitude"] + NEAR * usage["magnitude"].sum()  # a class that uses next to nothing does not count
+    grain = TIE * float(np.fmax.reduce(usage["turnover"] / sizes, where=usage["magnitude"] > 0, initial=0.0))
     return reply_of(outcome, price, instance.backend)._replace(grain=max(grain, 1 / SOFTEST))
 
 
@@ -118,5 +117,5 @@ def _blend_ends(instance: Instance, market: FreeClasses | CoupledClasses, ends: 
         if under.used - FIT * under.magnitude <= instance.capacity <= over.used + FIT * over.magnitude:
             break
     share = first_share(ends._replace(under=under, over=over), instance.capacity)
-    extra = fit_capacity(instance, lambda extra: users.measure_use(share, extra))
+    extra = fit_capacity(instance, users.measure_use, share)
     users.blend(np.full(count, share), np.full(count, extra))

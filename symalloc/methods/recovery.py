@@ -5,20 +5,18 @@ At a jump, each end of a bracket either breaks a constraint or wastes it. A poin
 
 from __future__ import annotations
 
-import functools
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from symalloc.certificate.verdict import Certificate, Statement, certify
 from symalloc.methods.capacity import Bracket
-from symalloc.methods.market import Bounds, Costs, Cutoffs, Instance, Market, search_totals
+from symalloc.methods.market import Bounds, Costs, Cutoffs, Instance, Market, costs_at, search_totals
 from symalloc.passes.blending import blend_ends, share_of, use_of_blend
 from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import ulp
-from symalloc.runtime.lanes import Array, clip, lanes, larger, put, smaller, tally, where
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import Array, Formula, clip, lanes, larger, put, smaller, tally, where
 from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, ROUNDING, SETTLED, STEEP, TIE
 
 PLAY = 0.1  # how far off a class's total may be under the methods that promise only the gap
@@ -43,16 +41,13 @@ class Settlement(NamedTuple):
     iterations: int
 
 
-def settle(instance: Instance, market: Market, ends: Bracket, exact: bool = True) -> Settlement:
-    """An `exact` method promises the amounts, as well as the gap."""
-    x = ends.under.outcome["x"].copy() if ends.over is ends.under else _fit_totals(instance, ends)
-    cutoffs = market.cutoffs(x, ends.price)
+def settle(instance: Instance, market: Market, ends: Bracket, play: float) -> Settlement:
+    """`play` is how far off the method may have left a class's total, relatively."""
+    x = ends.under.outcome["x"].copy() if ends.is_point else _fit_totals(instance, ends)
+    cutoffs, bounds = market.cutoffs(x, ends.price), (instance.classes.floor, instance.classes.ceiling)
     _share_totals(instance, x, cutoffs)
-    prices, (mu, phi, floor, ceiling) = cutoffs.prices, instance.classes
-    instance.backend.kernel(_level_with_costs)(
-        prices, x, (mu.at(x), phi.at(x)), ends.price, (floor, ceiling), FIT if exact else PLAY
-    )
-    return Settlement(x, prices, ends.price, ends.iterations)
+    instance.backend.kernel(_level_with_costs)(cutoffs.prices, x, costs_at(instance, x), ends.price, bounds, play)
+    return Settlement(x, cutoffs.prices, ends.price, ends.iterations)
 
 
 def judged(instance: Instance, found: Settlement, tol: float, exact: bool = True) -> Answer:
@@ -63,7 +58,7 @@ def judged(instance: Instance, found: Settlement, tol: float, exact: bool = True
 
 def conclude_roughly(instance: Instance, market: Market, ends: Bracket, tol: float) -> Answer:
     """For a method that promises only the gap."""
-    return judged(instance, settle(instance, market, ends, exact=False), tol, exact=False)
+    return judged(instance, settle(instance, market, ends, PLAY), tol, exact=False)
 
 
 def first_share(ends: Bracket, capacity: float) -> float:
@@ -71,37 +66,32 @@ def first_share(ends: Bracket, capacity: float) -> float:
     return float(share_of(np.float64(capacity - ends.under.used), np.float64(ends.over.used - capacity)))
 
 
-def fit_capacity(instance: Instance, measure: Callable[[float], tuple[float, ...]]) -> float:
-    """The `extra` of a blend at which it just uses up the capacity. `measure` gives a BLEND of the use."""
+def _toward_capacity(question: tuple[Formula, object, float], at: Array) -> Array:
+    (measure, subject, capacity), extra = question, at[0]
+    used, size, onward, backward = measure(subject, extra)
+    excess = used - capacity
+    steepness = onward if excess < 0.0 else backward
+    aim = extra - excess / steepness if 0.0 < steepness < inf else inf if excess < 0.0 else -inf
+    return np.full(1, extra if abs(excess) <= ROUNDING * size < inf else aim)
 
-    @functools.cache
-    def aim(extra: float) -> float:
-        used, size, onward, backward = measure(extra)
-        excess = used - instance.capacity
-        if abs(excess) <= ROUNDING * size < math.inf:
-            return extra
-        steepness = onward if excess < 0.0 else backward
-        return extra - excess / steepness if 0.0 < steepness < math.inf else math.inf if excess < 0.0 else -math.inf
 
-    if aim(0.0) == 0.0:
-        return 0.0
-    return search_totals(
-        instance, lambda at: np.full(1, aim(at.item())), np.full(1, -1.0), np.ones(1), np.zeros(1)
-    ).item()
+def fit_capacity(instance: Instance, measure: Formula, subject: object) -> float:
+    """The `extra` of a blend at which it just uses up the capacity. `measure(subject, extra)` is a BLEND of the use."""
+    question, bounds = (measure, subject, instance.capacity), (np.full(1, -1.0), np.full(1, 1.0))
+    return search_totals(instance, _toward_capacity, question, bounds, np.full(1, 0.0))[0]
+
+
+def _use_of_totals(blend: tuple[Instance, Bounds, float, Array], extra: float) -> tuple[float, float, float, float]:
+    instance, totals, share, x = blend
+    instance.backend.kernel(blend_ends)(totals, share, extra, x)
+    return instance.backend.kernel(use_of_blend)(x, totals, instance.classes.phi.at(x))
 
 
 def _fit_totals(instance: Instance, ends: Bracket) -> Array:
-    totals, share = (
-        (ends.under.outcome["x"].copy(), ends.over.outcome["x"].copy()),
-        first_share(ends, instance.capacity),
-    )
-    x, kernel = np.empty(len(totals[0])), instance.backend.kernel
-
-    def measure(extra: float) -> tuple[float, ...]:
-        kernel(blend_ends)(totals, share, extra, x)
-        return kernel(use_of_blend)(x, totals, instance.classes.phi.at(x))
-
-    kernel(blend_ends)(totals, share, fit_capacity(instance, measure), x)
+    totals, x = (ends.under.outcome["x"].copy(), ends.over.outcome["x"].copy()), np.empty(len(ends.over.outcome))
+    share = first_share(ends, instance.capacity)
+    extra = fit_capacity(instance, _use_of_totals, (instance, totals, share, x))
+    instance.backend.kernel(blend_ends)(totals, share, extra, x)
     return x
 
 
@@ -124,26 +114,36 @@ def _plan_shares(x: Array, least: Array, most: Array, shares: Array, misses: Arr
     return missed, wide
 
 
+def _widen(cheap: Array, dear: Array, misses: Array, widening: float) -> None:
+    for i in lanes(0, len(misses)):
+        put(cheap, i, where(misses[i] > 0.0, cheap[i] - widening * ulp(cheap[i]), cheap[i]))
+        put(dear, i, where(misses[i] < 0.0, dear[i] + widening * ulp(dear[i]), dear[i]))
+
+
+def _plan_extras(x: Array, blend: Array, extras: Array) -> None:
+    for i in lanes(0, len(x)):
+        need = x[i] - blend[i]["x"]
+        extra = need / where(need > 0.0, blend[i]["onward"], blend[i]["backward"])
+        put(extras, i, where(abs(extra) < inf, extra, 0.0))
+
+
 def _share_totals(instance: Instance, x: Array, cutoffs: Cutoffs) -> None:
     """Leave with the users an allocation that adds up to `x`. Ties share in proportion to their room."""
-    users, (cheap, dear, _) = instance.users, cutoffs
-    if not users.has_steps and (cheap == dear).all():
-        return  # their last replies do
-    shares, misses, extras = np.zeros((3, len(x)))
+    users, backend, (cheap, dear, _, taken) = instance.users, instance.backend, cutoffs
+    if taken:
+        return
+    shares, misses, extras, wide = np.zeros(len(x)), np.zeros(len(x)), np.zeros(len(x)), 0.0
     for widening in WIDENINGS:
         # Where a slope is flat to rounding, a reply does not repeat exactly, and may move across the total.
-        cheap = np.where(misses > 0.0, cheap - widening * ulp(cheap), cheap)
-        dear = np.where(misses < 0.0, dear + widening * ulp(dear), dear)
+        backend.kernel(_widen)(cheap, dear, misses, widening)
         least = users.demand(dear, False, 1.0)
         users.keep()
         most = users.demand(cheap, False, -1.0)
-        missed, wide = instance.backend.kernel(_plan_shares)(x, least, most, shares, misses)
+        missed, wide = backend.kernel(_plan_shares)(x, least, most, shares, misses)
         if not missed:
             break
     if wide:
-        blend = users.measure_blend(shares)
-        need = x - blend["x"]
-        extras = np.nan_to_num(need / np.where(need > 0.0, blend["onward"], blend["backward"]), posinf=0.0, neginf=0.0)
+        backend.kernel(_plan_extras)(x, users.measure_blend(shares), extras)
     users.blend(shares, extras)
 
 

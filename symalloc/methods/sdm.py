@@ -5,11 +5,11 @@ Order the users by price once. Then at each capacity price, go down the stairs u
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from symalloc.methods.capacity import CapacitySearch
+from symalloc.methods.capacity import search_capacity
 from symalloc.methods.market import (
     OUTCOME,
     Bounds,
@@ -20,19 +20,22 @@ from symalloc.methods.market import (
     Reply,
     Start,
     cost_line,
+    costs_at,
+    nearest_zero,
     record,
     reply_of,
     search_totals,
     supply,
     toward,
 )
-from symalloc.methods.ordering import Schedule, crossing_entry, order_users
+from symalloc.methods.ordering import Schedule, crossing_entry, order_users, order_window
 from symalloc.methods.recovery import Settlement, settle
 from symalloc.methods.sampling import sampled, within_reach
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, clip, lanes, larger, put, where
-from symalloc.runtime.tolerances import HUGE, ROUGH
+from symalloc.runtime.state import State
+from symalloc.runtime.tolerances import FIT, HUGE, ROUGH
 
 WIDENING = 16  # the growth of a window that missed the crossing
 
@@ -40,17 +43,23 @@ WIDENING = 16  # the growth of a window that missed the crossing
 def solve_sdm(instance: Instance, start: Start) -> Settlement:
     """Of many users, only those in a window around a sample's prices are ordered (Floyd and Rivest)."""
     sketch, reach = _sketch(instance, start), 1
-    while True:
-        window = None if sketch is None else sketch.window(reach)
-        market = Staircase(instance, order_users(instance, window))
-        ends = CapacitySearch(instance, market).run(start.price if sketch is None else sketch.price)
-        if window is None or all(market.is_inside(reply) for reply in (ends.over, ends.under)):
-            return settle(instance, market, ends)
+    while sketch is not None and (window := sketch.window(reach)) is not None:
+        market = staircase(instance, order_window(cast(LocalUsers, instance.users), window))
+        ends = search_capacity(instance, market, sketch.price, 0.0)
+        if market.is_inside(ends.over) and market.is_inside(ends.under):
+            return settle(instance, market, ends, FIT)
         reach *= WIDENING
+    return by_stairs(instance, start.price)
+
+
+def by_stairs(instance: Instance, price: float) -> Settlement:
+    market = staircase(instance, order_users(instance))
+    return settle(instance, market, search_capacity(instance, market, price, 0.0), FIT)
 
 
 def cross(
     stairs: Schedule,
+    survey: Array,
     at: Array,
     costs: Costs,
     bounds: Bounds,
@@ -74,40 +83,52 @@ def cross(
         price = clip(where(x < line.at, line.left, line.right) + line.bend * (x - line.at), after, before)
         out = outcome[i]
         record(out, x, price, where(before == after, inf, 0.0), (before, after), line, costs[1][i])
-        out["size"], out["doubt"] = abs(x), 0.0
+        out["size"], out["doubt"] = larger(abs(x), survey[i]["span"]), 0.0
         put(aims, i, toward(x, price, line))
 
 
-class Staircase:
-    def __init__(self, instance: Instance, stairs: Schedule) -> None:
-        self.instance, self.stairs, (mu, phi, floor, ceiling) = instance, stairs, instance.classes
-        self.bounds, self.at = (floor, ceiling), clip(0.0, floor, ceiling)
-        self.costs, self.exact = (mu.at(self.at), phi.at(self.at)), mu.quadratic and phi.quadratic
+def staircase(instance: Instance, stairs: Schedule) -> Staircase:
+    at = nearest_zero(instance)
+    return Staircase(instance, stairs, at, costs_at(instance, at))
 
-    def _cross(self, at: Array, bounds: Bounds, price: float, outcome: Array) -> Array:
-        aims = np.empty(len(at))
-        self.instance.backend.kernel(cross)(self.stairs, at, self.costs, bounds, price, outcome, aims)
+
+def _toward_crossing(question: tuple[Staircase, Bounds, float, Array], at: Array) -> Array:
+    market, bounds, price, outcome = question
+    market.at, market.costs = at, costs_at(market.instance, at)
+    return market.crossed(bounds, price, outcome)
+
+
+def _stop_at(x: Array, phi: Array, outcome: Array) -> None:
+    for i in lanes(0, len(x)):
+        out = outcome[i]
+        out["x"], out["used"] = x[i], phi[i]["value"]
+
+
+class Staircase(State):
+    instance: Instance
+    stairs: Schedule
+    at: Array  # where the `costs` were last taken
+    costs: Costs
+
+    def crossed(self, bounds: Bounds, price: float, outcome: Array) -> Array:
+        aims, survey = np.empty(len(outcome)), self.instance.users.survey
+        self.instance.backend.kernel(cross)(self.stairs, survey, self.at, self.costs, bounds, price, outcome, aims)
         return aims
 
     def reply(self, price: float, hurry: Hurry | None) -> Reply:
-        outcome, classes = np.empty(len(self.at), OUTCOME), self.instance.classes
-
-        def aim(at: Array) -> Array:
-            self.at, self.costs = at, (classes.mu.at(at), classes.phi.at(at))
-            return self._cross(at, self.bounds, price, outcome)
-
-        aims = self._cross(self.at, self.bounds, price, outcome)
-        if not self.exact:  # the tangent is the whole marginal cost only where that is linear
-            x = search_totals(self.instance, aim, *self.bounds, np.where(np.isfinite(aims), aims, self.at))
-            outcome["x"], outcome["used"] = x, self.costs[1]["value"]
-        outcome["size"] = larger(outcome["size"], self.instance.users.survey["span"])
-        return reply_of(outcome, price, self.instance.backend)
+        instance, (mu, phi, floor, ceiling) = self.instance, self.instance.classes
+        outcome, bounds = np.empty(len(floor), OUTCOME), (floor, ceiling)
+        aims = self.crossed(bounds, price, outcome)
+        if not (mu.quadratic and phi.quadratic):  # the tangent is the whole marginal cost only where that is linear
+            start = np.where(np.isfinite(aims), aims, self.at)
+            x = search_totals(instance, _toward_crossing, (self, bounds, price, outcome), bounds, start)
+            instance.backend.kernel(_stop_at)(x, self.costs[1], outcome)
+        return reply_of(outcome, price, instance.backend)
 
     def cutoffs(self, x: Array, price: float) -> Cutoffs:
-        outcome, classes = np.empty(len(x), OUTCOME), self.instance.classes
-        self.at, self.costs = x, (classes.mu.at(x), classes.phi.at(x))
-        self._cross(x, (x, x), price, outcome)
-        return Cutoffs(*(outcome["price"].copy() for _ in range(3)))
+        outcome = np.empty(len(x), OUTCOME)
+        _toward_crossing((self, (x, x), price, outcome), x)
+        return Cutoffs(outcome["price"].copy(), outcome["price"].copy(), outcome["price"].copy(), False)
 
     def is_inside(self, reply: Reply) -> bool:
         """Whether every class stops clear of the lumped steps, as it then would among all its users."""
@@ -148,7 +169,7 @@ def _sketch(instance: Instance, start: Start) -> _Sketch | None:
         return None
     stairs, (price, prices) = order_users(sample), start
     if prices is None:
-        ends = CapacitySearch(sample, Staircase(sample, stairs), ROUGH).run(price)
+        ends = search_capacity(sample, staircase(sample, stairs), price, ROUGH)
         price, prices = ends.price, ends.under.outcome["price"].copy()
     error = instance.users.demand(prices, locate=False)["x"] - sample.users.demand(prices, locate=False)["x"]
     error = np.where(np.abs(error) < HUGE, error, 0.0)
@@ -156,6 +177,6 @@ def _sketch(instance: Instance, start: Start) -> _Sketch | None:
     if sample is None:
         return None
     stairs = stairs._replace(totals=stairs.totals + shift, reached=stairs.reached + shift)
-    ends = CapacitySearch(sample, Staircase(sample, stairs), ROUGH).run(price)
+    ends = search_capacity(sample, staircase(sample, stairs), price, ROUGH)
     above = stairs.prices > ends.under.outcome["price"].repeat(np.diff(stairs.cuts))
     return _Sketch(stairs, stairs.cuts[:-1] + np.add.reduceat(above, stairs.cuts[:-1], dtype=np.int64), ends.price)

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from symalloc.methods.bs import BracketedSearch, newton_start
-from symalloc.methods.capacity import CapacitySearch
+from symalloc.methods.bs import by_brackets, guessed_prices, marginal_guess, newton_start
+from symalloc.methods.capacity import search_capacity
 from symalloc.methods.market import (
     OUTCOME,
     Bounds,
@@ -20,30 +20,45 @@ from symalloc.methods.market import (
     Reply,
     Start,
     cost_line,
+    costs_at,
     meet,
+    nearest_zero,
     record,
     reply_of,
     supply,
 )
 from symalloc.methods.ordering import Schedule, crossing_entry, order_breakpoints, wants_more
-from symalloc.methods.recovery import Settlement, settle
+from symalloc.methods.recovery import Settlement
 from symalloc.methods.sampling import sampled
-from symalloc.passes.users import LocalUsers
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, clip, lanes, where
+from symalloc.runtime.state import State
 from symalloc.runtime.tolerances import HUGE, ROUGH
 
 
 def solve_sq(instance: Instance, start: Start) -> Settlement:
-    sample, iterations = sampled(instance), 0
-    if (sample is None or start.prices is None) and (instance.users.survey["floor"] > -HUGE).all():
-        ordered = sample or instance
-        ends = CapacitySearch(ordered, Segments(ordered), ROUGH if sample else 0.0).run(start.price)
-        start, iterations = Start(ends.price, ends.under.outcome["price"]), 0 if sample else ends.iterations
-    start = start if sample is None else newton_start(instance, start)
-    market = BracketedSearch(instance, start)
-    ends = CapacitySearch(instance, market).run(start.price)
-    return settle(instance, market, ends._replace(iterations=ends.iterations + iterations))
+    sample = sampled(instance)
+    if sample is None:
+        return by_segments(instance, start.price)
+    if start.prices is None:
+        start = Start(*_crossing(sample, start.price, ROUGH)[:2])
+    start = newton_start(instance, start)
+    return by_brackets(instance, start.price, guessed_prices(instance, start))
+
+
+def by_segments(instance: Instance, price: float) -> Settlement:
+    price, prices, iterations = _crossing(instance, price, 0.0)
+    x, prices, price, more = by_brackets(instance, price, prices)
+    return Settlement(x, prices, price, iterations + more)
+
+
+def _crossing(instance: Instance, price: float, accuracy: float) -> tuple[float, Array, int]:
+    """The capacity price, the classes' prices, and the iterations. Sums from an endless lower bound say nothing."""
+    if (instance.users.survey["floor"] <= -HUGE).any():
+        return price, marginal_guess(instance, price), 0
+    (table, rates), at = order_breakpoints(instance), nearest_zero(instance)
+    ends = search_capacity(instance, Segments(instance, table, rates, at, costs_at(instance, at)), price, accuracy)
+    return ends.price, ends.under.outcome["price"].copy(), ends.iterations
 
 
 def cross_segments(
@@ -86,15 +101,15 @@ def cross_segments(
         out["size"], out["doubt"] = abs(x), 0.0
 
 
-class Segments:
-    def __init__(self, instance: Instance) -> None:
-        assert isinstance(instance.users, LocalUsers)
-        (mu, phi, floor, ceiling), self.backend = instance.classes, instance.backend
-        at = clip(0.0, floor, ceiling)
-        self.arguments = (*order_breakpoints(instance.users), at, (mu.at(at), phi.at(at)), (floor, ceiling))
-        self.count = len(floor)
+class Segments(State):
+    instance: Instance
+    table: Schedule
+    rates: Array
+    at: Array
+    costs: Costs
 
     def reply(self, price: float, hurry: Hurry | None) -> Reply:
-        outcome = np.empty(self.count, OUTCOME)
-        self.backend.over_rows(self.backend.kernel(cross_segments), self.count, *self.arguments, price, outcome)
-        return reply_of(outcome, price, self.backend)
+        backend, classes, outcome = self.instance.backend, self.instance.classes, np.empty(len(self.at), OUTCOME)
+        bounds, kernel = (classes.floor, classes.ceiling), backend.kernel(cross_segments)
+        backend.over_rows(kernel, len(outcome), self.table, self.rates, self.at, self.costs, bounds, price, outcome)
+        return reply_of(outcome, price, backend)

@@ -14,6 +14,7 @@ from symalloc.errors import SymallocError
 
 Result = TypeVar("Result")
 MOST_BITS = 50_000
+MOST_PRIME_BITS = 1_000
 _LONG_LOOPS = ("multinomial_coefficients",)  # these call nothing, so their lines are counted
 
 
@@ -37,7 +38,7 @@ class Budget:
             nonlocal left
             left -= 1
             code = frame.f_code
-            if code.co_name == "_eval_power" and _is_vast_power(frame):
+            if code.co_name in ("_eval_power", "nextprime") and _is_vast(frame):
                 raise _Exhausted
             # An exception is lost in a generator that is closing, and would break an import.
             if left < 0 and not code.co_flags & inspect.CO_GENERATOR and _in_sympy(frame) and not _importing(frame):
@@ -57,9 +58,11 @@ class Budget:
             self.calls -= allowed - max(left, 0)
 
 
-def _is_vast_power(frame: FrameType) -> bool:
-    """An exact power or root of a number is one step, which can run for ever."""
+def _is_vast(frame: FrameType) -> bool:
+    """An exact power or root of a number is one step, which can run for ever. So is each test of a long prime."""
     base, exponent = (frame.f_locals.get(name) for name in frame.f_code.co_varnames[:2])
+    if isinstance(base, int):
+        return base.bit_length() > MOST_PRIME_BITS
     if not (isinstance(base, sp.Rational) and isinstance(exponent, sp.Rational)):
         return False
     return (max(abs(base.p), base.q).bit_length() - 1) * max(abs(exponent.p), exponent.q**2) > MOST_BITS

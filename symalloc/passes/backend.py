@@ -33,6 +33,9 @@ class Backend:
         stretches = [Stretch(cuts, first, last) for first, last in itertools.pairwise(edges)]
         return lambda kernel, *arguments: any([kernel(part.first, part.last, part, *arguments) for part in stretches])
 
+    def each_run(self, kernel: Formula, cuts: Array, *arguments: object) -> bool:
+        return self.over_runs(cuts)(kernel, *arguments)
+
     def over_rows(self, kernel: Formula, count: int, *arguments: object) -> bool:
         """The same for calls of `kernel(first, last, *arguments)` that cover `count` rows."""
         return bool(kernel(0, count, *arguments))

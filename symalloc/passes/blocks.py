@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -59,7 +59,7 @@ class Block:
         self.columns: Columns = (1.0, 1.0) * curve.priced + tuple([rows.values[name].values for name in names])
         if not listed and pieces is not None and pieces.tabled:
             self.columns += self.pieces.table()
-        if curve.fragile and self.overflows({name: rows.values[name][1:3] for name in names}):
+        if curve.fragile and self.overflows((rows.lower.low, rows.upper.high), [rows.values[n][1:3] for n in names]):
             self.mend()
 
     @cached_property
@@ -75,14 +75,13 @@ class Block:
         own = Rows(len(parents), measured(lower), measured(upper), values, positions, rows.names)
         return Block(self.curve, self.functions, own, listed=True)
 
-    def overflows(self, ranges: Mapping[str, tuple[float, float]]) -> bool:
+    def overflows(self, amounts: tuple[float, float], ranges: Sequence[tuple[float, float]]) -> bool:
         """Whether some part of the slope may overflow at a corner of these ranges of its arguments."""
         if self.around is not None and self.curve.pieces is not None and self.curve.pieces.tabled:
             return True
-        low, high = self.rows.lower.low, self.rows.upper.high
-        sides = [(low, high), *[(1.0,), (1.0,)] * self.curve.priced, *ranges.values()]
+        sides = [amounts, *[(1.0,), (1.0,)] * self.curve.priced, *ranges]
         corners = np.array(list(itertools.islice(itertools.product(*map(set, sides[::-1])), MOST_CORNERS))).T[::-1]
-        row = piece_at(self.around, corners[0], (low, high), tuple(corners[1:]))[2]
+        row = piece_at(self.around, corners[0], amounts, tuple(corners[1:]))[2]
         try:
             with np.errstate(all="ignore", over="raise"):
                 self.function("slopes")(corners[0], *row)

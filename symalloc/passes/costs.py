@@ -15,6 +15,7 @@ from symalloc.runtime.lanes import Array, Lane, larger, smaller
 class Function:
     def __init__(self, blocks: list[Block], count: int, backend: Backend) -> None:
         self.blocks, self.count, self.backend = blocks, count, backend
+        self.absent = not blocks and count > 0
         degrees = [block.curve.degree for block in blocks]
         self.quadratic, self.affine = None not in degrees, None not in degrees and 2 not in degrees
         self._only = blocks[0] if len(blocks) == 1 and blocks[0].rows.positions is None else None
@@ -29,11 +30,15 @@ class Function:
                 block.refuse_unreal(at)
         return points
 
-    def at(self, x: Array, measured: bool = False) -> Array:
+    def at(self, x: Array) -> Array:
         """A POINT for each row."""
-        return self.fill(np.empty(self.count, POINT), x, measured)
+        return self._points(x, False)
 
-    def fill(self, points: Array, x: Array, measured: bool) -> Array:
+    def measured_at(self, x: Array) -> Array:
+        return self._points(x, True)
+
+    def _points(self, x: Array, measured: bool) -> Array:
+        points = np.empty(self.count, POINT)
         if self._only is not None:
             return self._evaluate(self._only, x, measured, points)
         points[:] = 0.0
@@ -55,7 +60,7 @@ class Classes(NamedTuple):
     @property
     def priced(self) -> bool:
         """Whether the use is the users' own, so that `phi` here is nothing."""
-        return not self.phi.blocks and self.phi.count > 0
+        return self.phi.absent
 
 
 def marginal_cost(mu: Lane, phi: Lane, price: float) -> tuple[Lane, Lane, Lane, Lane]:

@@ -136,7 +136,10 @@ def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) 
             middle = np.where(lost, near + 0.25 * (middle - near), middle)
     found = functions[f"{curve.name}_piece"](middle, *take(inputs, parents))
     local = {name: values + np.zeros(len(low)) for name, values in zip(curve.pieces.local, found, strict=True)}
-    if (unclaimed := np.isnan(local[BRANCH])).any():
+    unclaimed, gaps = np.isnan(local[BRANCH]), np.isnan(list(local.values())).any(axis=0)
+    if gaps.any() and not curve.priced:  # affine pieces share one branch
+        unclaimed |= gaps & np.isnan(functions[f"{curve.name}_whole"](middle, *take(columns, parents)))
+    if unclaimed.any():
         k = int(unclaimed.argmax())
         row, point = rows.named(parents[k]), float(middle[k])
         message = (

@@ -96,7 +96,7 @@ def survey_rows(
             start, end = piece_at(around, left, ends, row)[2], piece_at(around, right, ends, row)[2]
             top, bottom, sound = _thresholds(slopes(left, *start)[0], slopes(right, *end)[0])
             steps = run_sum(steps, where(free & ((top == bottom) | (around is not None)), 1.0, 0.0), cuts)
-            if around is None:
+            if len(rows.tops):
                 put(rows.tops, j, top)
                 put(rows.bottoms, j, bottom)
             flaws = run_sum(flaws, where(sound, 0.0, 1.0), cuts)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import types
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -27,6 +28,16 @@ class Demand(NamedTuple):
 
     sums: Array
     usage: Array
+
+
+class Lines(NamedTuple):
+    """Users whose slopes are straight: their classes, their bounds, and their slopes at each."""
+
+    owners: Array
+    lower: Array
+    upper: Array
+    tops: Array
+    bottoms: Array
 
 
 class Users(Protocol):
@@ -66,6 +77,9 @@ class Users(Protocol):
         """The fields of one BLEND of the use, where users use capacity themselves."""
 
     def blend(self, shares: Array, extras: Array) -> None: ...
+
+    def lines(self, chosen: list[Array] | None) -> Lines:
+        """For the methods that order the users, which need them in this process."""
 
     def inspect(self, function: Callable[..., Finding], *arguments: object) -> Finding:
         """`function(holdings, *arguments)`. It returns records for each class, or a list."""
@@ -173,7 +187,7 @@ class LocalUsers:
         self.cohorts, self.count, self.classes, self.backend, self.weights = cohorts, count, classes, backend, weights
         self.members = sum([cohort.block.count for cohort in cohorts])
         self.has_pieces = any([cohort.block.around is not None for cohort in cohorts])
-        sizes = [cohort.block.count * (cohort.block.around is None) for cohort in cohorts]
+        sizes = [c.block.count * (c.block.around is None or c.block.curve.degree is not None) for c in cohorts]
         self.parts = [
             Repliers(c, scratch(size), scratch(size), charges) for c, size in zip(cohorts, sizes, strict=True)
         ]
@@ -212,10 +226,14 @@ class LocalUsers:
         self.passes += 1
         return self._total([part.reply(Question(prices, lean * ROUNDING, locate, False)) for part in self.parts])
 
-    def estimate(self, prices: Array) -> Array:
-        """`demand` by the closed forms alone. It is quicker, and leaves no allocation."""
-        self.passes += 1
-        return self._total([part.estimate(prices) for part in self.parts])
+    def estimating(self) -> Users:
+        """The users with a `demand` by their closed forms alone. It is quicker, and leaves no allocation."""
+
+        def demand(prices: Array, locate: bool, lean: float) -> Array:
+            self.passes += 1
+            return self._total([part.estimate(prices) for part in self.parts])
+
+        return cast(Users, types.SimpleNamespace(survey=self.survey, demand=demand))
 
     def _total(self, parts: list[Demand]) -> Array:
         sums = _joined(parts, self.classes).sums
@@ -273,6 +291,18 @@ class LocalUsers:
             own = part.cohort.own
             part.cohort.run(self.backend.kernel(blend_rows), own(shares), own(extras), part.kept, part.amounts)
             part.kept = np.empty(0)
+
+    def lines(self, chosen: list[Array] | None) -> Lines:
+        """All rows, or those `chosen` in each cohort. A row of a sample has the bounds of all that it stands for."""
+        self.passes += 1
+        found = [(part.cohort.codes, *part.block.bounds(), part.tops, part.bottoms) for part in self.parts]
+        if chosen is not None:
+            found = [tuple(column[rows] for column in own) for own, rows in zip(found, chosen, strict=True)]
+        lines = Lines(*map(np.concatenate, zip((np.arange(0), *np.empty((4, 0))), *found, strict=True)))
+        if self.weights is None:
+            return lines
+        weights = np.asarray(self.weights)[lines.owners]
+        return lines._replace(lower=weights * lines.lower, upper=weights * lines.upper)
 
     def holdings(self) -> Holdings:
         return Holdings(self.cohorts, [part.amounts for part in self.parts], self.classes)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
+from symalloc.data.replacing import Pending, built
 from symalloc.engine.core import Result
 from symalloc.results.describe import describe_solution
 from symalloc.results.frames import to_frames
@@ -37,8 +38,10 @@ class Solution:
     how far `objective` is from the best possible, provided that `certified` is true.
     """
 
-    def __init__(self, result: Result, data: Dataset, model: Model, method: str, backend: str, stats: Stats) -> None:
-        self._result, self._margins = result, Margins(result, data, model)
+    def __init__(
+        self, result: Result, data: Dataset | Pending, model: Model, method: str, backend: str, stats: Stats
+    ) -> None:
+        self._result, self._data, self._model = result, data, model
         certificate = result.certificate
         self.y: Any = result.y
         self.x: Array = certificate.x.copy()
@@ -48,7 +51,11 @@ class Solution:
         self.method, self.backend, self.stats = method, backend, stats
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solution, (self._result, self._margins.data, self._margins.model, self.method, self.backend, self.stats)
+        return Solution, (self._result, self._data, self._model, self.method, self.backend, self.stats)
+
+    @cached_property
+    def _margins(self) -> Margins:
+        return Margins(self._result, built(self._data), self._model)
 
     @cached_property
     def class_labels(self) -> list[Any]:

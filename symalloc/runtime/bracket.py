@@ -6,13 +6,14 @@ halves the count of floats in the bracket, whatever is proposed. So no search ta
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 
 import numpy as np
 
 from symalloc.runtime.elementary import inf, sqrt
 from symalloc.runtime.lanes import Array, Formula, Lane, clip, lanes, larger, put, records, smaller, tally, where
-from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, SMALLEST, TINY
+from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, SMALLEST
 
 PROPOSALS = 24
 ROUND = 6  # steps: enough for Newton's method to finish, once halving has brought it near
@@ -23,7 +24,7 @@ FIRST_STRIDE = 2.0
 LONGEST_STRIDE = 1e60  # its square is still a float
 UNHURRIED = 8.0  # above any relative move, so that a search's first two proposals never count as slow
 PACE = ("stride", "move", "before")  # what a search remembers beside its bracket
-BRACKET = records("low", "high", *PACE)
+BRACKET = records("low", "high", "point", *PACE)
 
 
 def ulp(value: Lane) -> Lane:
@@ -85,38 +86,50 @@ def past_steps(rising: Lane, tangent: Lane, chord: Lane, first: Lane, last: Lane
     return where(clear & (abs(tangent) < inf), tangent, where(first[0] > last[1], chord, stairs))
 
 
-def narrow(brackets: Array, points: Array, aims: Array, accuracy: float, step: int) -> float:
+def open_brackets(brackets: Array, bounds: tuple[Array, Array], start: Array, at: Array) -> None:
+    for i in lanes(0, len(at)):
+        own, low, high = brackets[i], bounds[0][i], bounds[1][i]
+        point = clip(start[i], low, high)
+        own["low"], own["high"], own["point"] = low - 4.0 * ulp(low), high + 4.0 * ulp(high), point
+        own["stride"], own["move"], own["before"] = FIRST_STRIDE, UNHURRIED, UNHURRIED
+        put(at, i, point)
+
+
+def narrow(brackets: Array, bounds: tuple[Array, Array], aims: Array, step: int, following: Array) -> float:
     """One step of `search`. Returns how many brackets are still open."""
     unsolved = 0.0
-    for i in lanes(0, len(points)):
-        own, point, aim = brackets[i], points[i], aims[i]
+    for i in lanes(0, len(aims)):
+        own, least, most, aim = brackets[i], bounds[0][i], bounds[1][i], aims[i]
+        at = clip(own["point"], least, most)
+        held = (aim == at) | ((at <= least) & ~(aim > at)) | ((at >= most) & (aim > at))
+        point, aim = where(held, at, own["point"]), where(held, at, where(abs(aim) < inf, clip(aim, least, most), aim))
         low, high = where(aim >= point, point, own["low"]), where(aim > point, own["high"], point)
-        done = is_closed(low, high) | (high - low <= accuracy * smaller(abs(low), abs(high)) + accuracy * TINY)
+        done = is_closed(low, high)
         trial, pace = next_point(low, high, point, aim, (own["stride"], own["move"], own["before"]), step)
         own["before"], own["move"], own["stride"] = pace[2], pace[1], pace[0]
-        own["low"], own["high"] = low, high
-        put(points, i, where(done, point, trial))
+        own["low"], own["high"], own["point"] = low, high, where(done, point, trial)
+        put(following, i, clip(own["point"], least, most))
         unsolved = tally(unsolved, where(done, 0.0, 1.0))
     return unsolved
 
 
-def search(
-    aim: Callable[[Array], Array], low: Array, high: Array, start: Array, step: Formula = narrow, accuracy: float = 0.0
+def search_with(
+    opening: Formula, narrowing: Formula, aim: Formula, subject: object, bounds: tuple[Array, Array], start: Array
 ) -> Array:
+    """`search` by `aim(subject, at)`, with `open_brackets` and `narrow` as a back end runs them."""
+    brackets, at = np.empty(len(start), BRACKET), np.empty(len(start))
+    opening(brackets, bounds, start, at)
+    for step in range(MOST_STEPS):
+        following = np.empty(len(start))
+        if not narrowing(brackets, bounds, aim(subject, at), step, following):
+            break
+        at = following
+    return at
+
+
+def search(aim: Callable[[Array], Array], low: Array, high: Array, start: Array) -> Array:
     """For each range, ends included, the point that `aim` leaves where it is, or next to which it turns round.
 
     `aim` proposes a point on the side where the answer lies; an infinity gives only the side.
-    `step` is `narrow`, as a back end runs it.
     """
-    brackets, points = np.empty(len(start), BRACKET), clip(start, low, high)
-    brackets["low"], brackets["high"] = low - 4.0 * ulp(low), high + 4.0 * ulp(high)
-    brackets["stride"], brackets["move"], brackets["before"] = FIRST_STRIDE, UNHURRIED, UNHURRIED
-    for count in range(MOST_STEPS):
-        at = clip(points, low, high)
-        aims = aim(at)
-        held = (aims == at) | ((at <= low) & ~(aims > at)) | ((at >= high) & (aims > at))
-        points = np.where(held, at, points)
-        aims = np.where(held, at, np.where(np.isinf(aims) | (aims != aims), aims, clip(aims, low, high)))
-        if not step(brackets, points, aims, accuracy, count):
-            break
-    return at
+    return search_with(open_brackets, narrow, operator.call, aim, (low, high), start)

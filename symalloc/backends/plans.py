@@ -1,0 +1,250 @@
+"""A plan for the small re-solves of one problem: where each column goes in one store, and what is proved for it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symalloc.backends.links import link
+from symalloc.backends.one_call import OF_CLASSES, OF_USERS, ONE_CALL, WIRES
+from symalloc.backends.switching import suits_one_call
+from symalloc.certificate.verdict import Certificate
+from symalloc.checks.prover import AMOUNT, LOWER, UPPER, Box, Proof, hull_of
+from symalloc.data.dataset import Dataset
+from symalloc.data.replacing import Changes, Pending
+from symalloc.data.rows import rows_read
+from symalloc.data.schema import ROLES, SIDES, Source
+from symalloc.engine.core import Engine, Result
+from symalloc.errors import SymallocError
+from symalloc.methods.market import Start
+from symalloc.passes.blocks import Block
+from symalloc.runtime.lanes import Array, Formula
+from symalloc.runtime.tolerances import FAR, LARGEST, SMALLEST
+
+_WHOLE_LINE = (-LARGEST, LARGEST)
+_SIGNS = {
+    "positive": (SMALLEST, LARGEST),
+    "negative": (-LARGEST, -SMALLEST),
+    "nonnegative": (0.0, LARGEST),
+    "nonpositive": (-LARGEST, 0.0),
+}
+_NUMBERS = (float, int, np.float64)
+_MARGINS = (1e6, 30.0, 1.5)  # factors around the data, within which a slope may be known not to overflow
+
+
+class Place(NamedTuple):
+    """A stretch of the store. `rows` are those of its column that it holds, if not all in their order."""
+
+    cells: slice
+    varies: bool
+    rows: Array | None = None
+
+
+class Derived(NamedTuple):
+    formula: Formula
+    needs: list[Place]
+    place: Place
+
+
+def plan_for(engine: Engine, data: Dataset) -> Plan | None:
+    """None unless the problem suits one call, is proved convex, and needs no trusted range row by row."""
+    if not suits_one_call(engine.program, data):
+        return None
+    assembly = engine.assembly(data)
+    try:
+        with np.errstate(all="ignore"):
+            assembly.instance(assembly.users())
+            blocks = {role: assembly.blocks[role][0] for role in ROLES}
+            if assembly.doubts or any(block.mended for block in blocks.values()):
+                return None
+            return Plan(engine, data, blocks)
+    except SymallocError:  # the problem's own data may be only a pattern
+        return None
+
+
+def _widened(ends: tuple[float, float], factor: float) -> tuple[float, float]:
+    low, high = ends
+    return max(min(low * factor, low / factor), -FAR), min(max(high * factor, high / factor), FAR)
+
+
+def _safe_ranges(block: Block) -> Box:
+    """Ranges around the data in which no factor of the slope overflows."""
+    hull = hull_of(block.rows, block.curve.arguments)
+    for factor in _MARGINS if block.curve.fragile else ():
+        amounts, *ranges = box = [_widened(ends, factor) for ends in hull.values()]
+        if not block.overflows(amounts, ranges):
+            return dict(zip(hull, box, strict=True))
+    return hull if block.curve.fragile else {}
+
+
+class Plan:
+    """It is never changed once built, so threads may share it."""
+
+    def __init__(self, engine: Engine, data: Dataset, blocks: dict[str, Block]) -> None:
+        self.data, self.size, self.group = data, 0, data.layout.groups["eta"][0]
+        self.contents: list[tuple[Place, Any]] = []
+        self.limits: list[tuple[float, ...]] = []
+        self.places: dict[Source, list[Place]] = defaultdict(list)  # where a column goes, first as it was given
+        self.derived: list[tuple[set[Source], Derived]] = []
+        self.fixed: set[Source] = set()  # what a proof or a trusted range rests on, row by row
+        of_classes = {name: self._reserve(np.full(len(data.labels), np.nan)) for name in OF_CLASSES}
+        of_users = {name: self._reserve(np.full(data.count, np.nan)) for name in OF_USERS}
+        self.x, self.prices, self.y = of_classes["x"].cells, of_classes["prices"].cells, of_users["y"].cells
+        for title, own, rows in (("classes", of_classes, None), ("users", of_users, self.group.rows)):
+            for side in SIDES:
+                self._fill_bound(data.reserved[title][side], own[side]._replace(rows=rows))
+        self.sheets: list[Array] = []
+        wires, bounds = {}, {"eta": (of_users["lower"], of_users["upper"])}
+        for role, block in blocks.items():
+            ends = bounds.get(role, (of_classes["floor"], of_classes["ceiling"]))
+            sheets = self._lay_out(role, block, ends, engine.checker.prover.known(block.curve.name, block.rows))
+            for name in WIRES:
+                if name.startswith(role) and name in block.functions:
+                    kind = name.removeprefix(f"{role}_").replace("search", "reply")
+                    wires[name] = *link(block.functions[name], kind, block.ends, block.columns), *sheets
+        self.template = np.empty(self.size)
+        for place, values in self.contents:
+            self.template[place.cells] = values
+        self.wiring, self.ranges = (
+            np.array([wires.get(name, (0,) * 4) for name in WIRES]),
+            np.array(self.limits).reshape(-1, 4),
+        )
+        self.traits = data.form.equal, *(blocks[role].curve.degree is not None for role in ("mu", "phi"))
+        self.run, self.cuts = ONE_CALL[engine.program.method], self.group.runs and self.group.runs.cuts
+        self.places = {source: places for source, places in self.places.items() if source not in self.fixed}
+
+    def _reserve(self, values: Any, rows: Array | None = None) -> Place:
+        place = Place(slice(self.size, self.size + np.size(values)), np.ndim(values) > 0, rows)
+        self.size = place.cells.stop
+        self.contents.append((place, values))
+        return place
+
+    def _limit(self, place: Place, ends: tuple[float, float]) -> None:
+        self.limits.append((place.cells.start, place.cells.stop, max(ends[0], -LARGEST), min(ends[1], LARGEST)))
+
+    def _place_of(self, source: Source, rows: Array | None) -> Place:
+        column, places = self.data.columns[source], self.places[source]
+        if not places:
+            places.append(self._reserve(column.values))
+        if rows is None or not column.varies:
+            return places[0]
+        places.append(self._reserve(column.values[rows], rows))
+        return places[-1]
+
+    def _fill_bound(self, source: Source, place: Place) -> None:
+        self._place_of(source, None)
+        self.places[source].append(place)
+        self.contents.append((place, self.data.columns[source].at(place.rows).values))
+
+    def _lay_out(self, role: str, block: Block, bounds: tuple[Place, Place], proof: Proof | None) -> list[int]:
+        """Returns the addresses of the places of its ends and of its columns."""
+        assert proof is not None
+        curve, sources, group = block.curve, self.data.sources[role], self.data.layout.groups[role][0]
+        own = {
+            name: self._place_of(sources[name], rows_read(sources[name], group))
+            if name in sources
+            else self._reserve(column.values)
+            for name, column in block.rows.values.items()
+        }
+        rests_on = {name: {sources[name]} if name in sources else set() for name in own}
+        for k, (name, needs) in enumerate(curve.derived, 1):
+            rests_on[name] = {source for need in needs for source in rests_on[need]}
+            self.derived.append(
+                (rests_on[name], Derived(block.function(f"coefficient{k}"), [own[n] for n in needs], own[name]))
+            )
+        titles = ("users",) if role == "eta" else ("users", "classes")
+        rests_on[LOWER] = rests_on[UPPER] = {self.data.reserved[title][side] for title in titles for side in SIDES}
+        self.fixed.update(*(rests_on[name] for name in proof.columns))
+        needs = self.data.usages[role].needs[0]
+        assumed = [*needs.assumed, *((AMOUNT, assumption) for assumption in needs.variable)]
+        self.fixed.update(*(rests_on[name] for name, assumption in assumed if assumption not in _SIGNS))
+        ranges = [*proof.box.items(), *_safe_ranges(block).items(), *((name, _WHOLE_LINE) for name in sources)]
+        for name, ends in (
+            *ranges,
+            *((name, _SIGNS[assumption]) for name, assumption in assumed if assumption in _SIGNS),
+        ):
+            for place in bounds if name == AMOUNT else [own[name]]:
+                self._limit(place, ends)
+        trusted = [
+            place if end is bound else self._reserve(end)
+            for place, bound, end in zip(bounds, block.ends, block.ends[2:], strict=False)
+        ]
+        if trusted != list(bounds):
+            self.fixed |= rests_on[LOWER]
+        for places in ([*bounds, *trusted], [own[name] for name in curve.arguments]):
+            self.sheets.append(np.array([block.count, *(place.cells.start for place in places)]))
+        return [sheet.ctypes.data for sheet in self.sheets[-2:]]
+
+    def solve_changed(self, changes: Changes, tol: float, start: Start) -> tuple[Result, Pending] | None:
+        """For changes that are plain numbers and arrays under their own names. Any others need `replaced` first."""
+        store, kept, capacity = self.template.copy(), list(changes), changes[3]
+        if capacity is None:
+            capacity = self.data.capacity
+        elif type(capacity) not in _NUMBERS or not abs(capacity) < LARGEST:
+            return None
+        for k, title in enumerate(("users", "classes", "parameters")):
+            if (table := changes[k]) is not None:
+                if type(table) is not dict:
+                    return None
+                kept[k] = copies = {}
+                for header, cells in table.items():
+                    copies[header] = own = self._enter(store, (title, header), cells)
+                    if own is None:
+                        return None
+        if self.derived:
+            self._derive(
+                store, {(title, h) for title, t in zip(Changes._fields, kept[:3], strict=False) for h in t or ()}
+            )
+        result = self._solved(store, float(capacity), tol, start)
+        return result and (result, Pending(self.data, kept))
+
+    def solve(self, data: Dataset, tol: float, start: Start) -> Result | None:
+        """For a re-solve's dataset."""
+        store, changed = (
+            self.template.copy(),
+            {s for s, column in data.columns.items() if column is not self.data.columns[s]},
+        )
+        if data.layout is not self.data.layout or any(
+            self._enter(store, s, data.columns[s].values) is None for s in changed
+        ):
+            return None
+        self._derive(store, changed)
+        return self._solved(store, data.capacity, tol, start)
+
+    def _enter(self, store: Array, source: Any, cells: Any) -> Any:
+        """Returns the private copy, or None if the plan does not cover these cells."""
+        places = self.places.get(source)
+        if places is None:
+            return None
+        own = store[places[0].cells]
+        if type(cells) is np.ndarray:
+            if cells.shape != own.shape or cells.dtype.kind not in "fi" or not places[0].varies:
+                return None
+        elif type(cells) not in _NUMBERS or not abs(cells) < LARGEST:
+            return None
+        own[:] = cells
+        for stretch, _, rows in places[1:]:
+            store[stretch] = own if rows is None or not places[0].varies else own[rows]
+        return own if type(cells) is np.ndarray else cells
+
+    def _derive(self, store: Array, changed: Iterable[Any]) -> None:
+        with np.errstate(all="ignore"):
+            for sources, (formula, needs, place) in self.derived:
+                if not sources.isdisjoint(changed):
+                    store[place.cells] = formula(*[store[own.cells] for own in needs])
+
+    def _solved(self, store: Array, capacity: float, tol: float, start: Start) -> Result | None:
+        if start.prices is not None:
+            store[self.prices] = start.prices
+        numbers = self.data.form.use_sign * capacity, tol, start.price
+        found = self.run(store, self.wiring, self.cuts, self.ranges, numbers, self.traits)
+        if found is None:
+            return None
+        (figures, price, iterations, passes), y = found, store[self.y]
+        if self.group.rows is not None:
+            y[self.group.rows] = y.copy()
+        certificate = Certificate(store[self.x], *figures, (), ())
+        return Result(y, store[self.prices], price, certificate, None, iterations, passes, None, [])
