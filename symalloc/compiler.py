@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from symalloc.analysis.derive import SHAPE_CALLS, Derivation, derive
@@ -23,9 +23,12 @@ from symalloc.model.shapes import Shape
 from symalloc.model.vocabulary import MOST_SHAPES
 from symalloc.problem import Problem
 from symalloc.results.solution import Solution
+from symalloc.runners import Runner
 from symalloc.solver import Solver
 
 BACKENDS = ("auto", "numpy", "numba")
+MOST_KEPT = 32  # models, so that compiling the same expressions again costs nothing
+_COMPILED: dict[Hashable, Runner] = {}  # the latest last. Each operation on it is atomic.
 MODEL_CALLS = 20_000_000  # of optional symbolic work, shared among all shapes
 
 
@@ -73,7 +76,30 @@ def compile(problem: Problem, *, method: str = "auto", backend: str = "auto") ->
         raise InputError(f"The first argument must be a symalloc.Problem, not a {type(problem).__name__}.")
     if not isinstance(backend, str) or backend not in BACKENDS:
         raise InputError(f"backend must be 'auto', 'numpy' or 'numba', not {shown(backend)}.")
-    method, data = check_method_name(method), problem._data
+    method = check_method_name(method)
+    key = _identity(problem, method)
+    runner = _COMPILED.pop(key, None) or Runner(_model_of(problem, method))
+    _COMPILED[key] = runner
+    for stale in list(_COMPILED)[:-MOST_KEPT]:
+        _COMPILED.pop(stale, None)
+    return Solver(runner, problem, backend)
+
+
+def _identity(problem: Problem, method: str) -> Hashable:
+    """All that a model depends on. Of the data, that is its signs, which choose among the branches of an inverse."""
+    data, shapes = problem._data, []
+    for role, own in problem._shapes.items():
+        for shape in own:
+            originals = None if shape.originals is None else tuple(shape.originals.items())
+            shapes.append((role, shape._replace(originals=None), originals))
+    columns = [*data.columns.values(), *data.narrowed.values()]
+    signs = tuple([(column.low > 0.0, column.low < 0.0, column.high > 0.0) for column in columns])
+    pairs = tuple(_pairs(data.usages["eta"], data.usages["phi"])) if data.form.priced else has_single_users(data)
+    return tuple(shapes), signs, pairs, method, data.form.equal, problem._frame is None
+
+
+def _model_of(problem: Problem, method: str) -> Model:
+    data = problem._data
     shapes = [(shape, index) for role in ROLES for index, shape in enumerate(problem._shapes[role])]
     calls = min(SHAPE_CALLS, MODEL_CALLS // len(shapes))
     derivations = tuple(derive(shape, _samples(shape, index, data), calls) for shape, index in shapes)
@@ -82,7 +108,7 @@ def compile(problem: Problem, *, method: str = "auto", backend: str = "auto") ->
         selection = on_partitions(selection)
     nets = tuple(_nets(derivations, data, selection.method))
     code = generate(derivations, nets, problem._spans, selection.method)
-    return Solver(Model(derivations, selection, code, nets, problem._shapes), problem, backend)
+    return Model(derivations, selection, code, nets, problem._shapes)
 
 
 def solve(problem: Problem, *, tol: float = 1e-9, **options: Any) -> Solution:

@@ -7,11 +7,10 @@ import pickle
 import time
 from collections import deque
 from collections.abc import Iterable, Mapping
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
-from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes, Pending
 from symalloc.data.tables import shown, suggestion
@@ -20,7 +19,8 @@ from symalloc.errors import InputError, SymallocError
 from symalloc.problem import Problem
 from symalloc.results.extras import progress
 from symalloc.results.solution import Solution
-from symalloc.runtime.threads import core_count
+from symalloc.runners import Runner
+from symalloc.runtime.threads import core_count, thread_count
 
 ARGUMENTS = ("users", "classes", "parameters", "capacity", "tol", "start")
 MOST_IN_CHUNK = 100
@@ -44,7 +44,8 @@ class Outcome(NamedTuple):
 class Solver(Protocol):
     """What this module needs of one."""
 
-    _model: Model
+    _runner: Runner
+    _plan: Any
     _problem: Problem
     _choice: str
     _engine: Engine
@@ -106,6 +107,24 @@ class _Run:
     def here(self, start: int, stop: int) -> None:
         self.record(start, [_attempt(self.solver, scenario) for scenario in self.scenarios[start:stop]])
 
+    def on_threads(self) -> None:
+        """For solves that spend their time in machine code, which needs no lock. This thread keeps the record."""
+        count, threads = len(self.scenarios), thread_count()
+        size = max(1, min(MOST_IN_CHUNK, count // (8 * threads)))
+
+        def solve(start: int) -> list[Outcome | Exception]:
+            return [_attempt(self.solver, scenario) for scenario in self.scenarios[start : start + size]]
+
+        self.here(0, 1)  # it may have to compile
+        pool, starts = ThreadPoolExecutor(threads, "symalloc-scenarios"), range(1, count, size)
+        try:
+            for start, outcomes in zip(starts, pool.map(solve, starts), strict=True):
+                if self.failure:
+                    break
+                self.record(start, outcomes)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
     def until_worth_a_pool(self) -> int:
         """Solve in this process while little work is left. Returns how many are done."""
         count, began = len(self.scenarios), 0.0
@@ -161,7 +180,7 @@ class _Settled:
     """Pickles as the solver on the back end that was chosen for the whole run."""
 
     def __init__(self, solver: Solver, backend: str) -> None:
-        self.recipe = type(solver), (solver._model, solver._problem, backend)
+        self.recipe = type(solver), (solver._runner, solver._problem, backend)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.recipe
@@ -179,6 +198,8 @@ def solve_scenarios(
     with run.bar:
         if executor is not None:
             run.on(executor, 0, MOST_IN_FLIGHT, helping=False)
+        elif solver._plan is not None and thread_count() > 1:
+            run.on_threads()
         elif (done := run.until_worth_a_pool()) < len(run.scenarios) and not run.failure:
             from loky import ProcessPoolExecutor  # unlike multiprocessing, it needs no __main__ guard
 

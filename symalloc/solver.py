@@ -8,15 +8,13 @@ import time
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from symalloc.analysis.selection import on_partitions
 from symalloc.analysis.terms import Term, term_of
-from symalloc.backends.loading import load
-from symalloc.backends.switching import LOAD_SECONDS, numpy_seconds, wait_seconds
-from symalloc.codegen.source import Model
+from symalloc.backends.switching import STEERING_SECONDS, numpy_seconds
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes, replaced
 from symalloc.engine.core import Engine, Request, Result
@@ -30,15 +28,21 @@ from symalloc.results.describe import describe_solver
 from symalloc.results.explain import explain
 from symalloc.results.solution import Solution, Stats
 from symalloc.results.sweep import Sweep, read_capacities, run_sweep
+from symalloc.runners import Runner
+from symalloc.runtime.scratch import reserve
 from symalloc.scenarios import Outcome, solve_scenarios
 from symalloc.verification import check_witnesses, with_exact_objective
 
+if TYPE_CHECKING:
+    from symalloc.backends.plans import Plan
+
+_COLD = Start()
 ROWS_IN_A_PARTITION = 10**6  # a guess, for the choice of back end
 
 
 def _start_from(start: Solution | None, data: Dataset) -> Start:
     if start is None:
-        return Start()
+        return _COLD
     if not isinstance(start, Solution):
         raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
     price, prices = data.form.objective_sign * data.form.use_sign * start.capacity_price, start._result.prices
@@ -49,32 +53,29 @@ def _start_from(start: Solution | None, data: Dataset) -> Start:
 class Solver:
     """Made by `symalloc.compile`. It may be shared among threads, forked and pickled."""
 
-    def __init__(self, model: Model, problem: Problem, backend: str) -> None:
-        self._model, self._problem, self._choice = model, problem, backend
-        self._numpy_seconds, self._verified, self._resolving = 0.0, False, False
-        self._start("numba" if backend == "numba" else "numpy")
+    def __init__(self, runner: Runner, problem: Problem, backend: str) -> None:
+        self._runner, self._model, self._problem, self._choice = runner, runner.model, problem, backend
+        self._engine = runner.engine("numba" if backend == "numba" else "numpy")
+        self._plan: Plan | None = None
+        self._may_plan = problem._frame is None and backend != "numpy"  # until that has been tried
+        self._has_solved = False
+        reserve(self, problem._data.count)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solver, (self._model, self._problem, self._choice)
-
-    def _start(self, backend: str) -> None:
-        code, earlier = self._model.code, getattr(self, "_engine", None)
-        self._engine: Engine = Engine(
-            code.program, SOLVERS[self.method], load(code.source(backend), backend), earlier and earlier.checker
-        )
+        return Solver, (self._runner, self._problem, self._choice)
 
     def _engine_for(self, users: float, classes: int, solves: int = 1) -> Engine:
         """Under "auto", switch to machine code once the work done and the work ahead repay the wait."""
-        if self._choice == "auto" and self._engine.backend.name == "numpy":
-            program = self._model.code.program
-            work = self._numpy_seconds + solves * numpy_seconds(program, users, classes)
-            if work > LOAD_SECONDS and work > wait_seconds(program, self._machine_source):
-                self._start("numba")
-        return self._engine
+        runner, auto = self._runner, self._choice == "auto"
+        if auto and self._engine.backend.name == "numpy":
+            if runner.repays_machine_code(solves * numpy_seconds(self._model.code.program, users, classes)):
+                self._engine = runner.engine("numba")
+        if self._may_plan and self._engine.backend.name == "numba" and (self._has_solved or solves > 1):
+            if not auto or runner.repays_one_call(solves * STEERING_SECONDS):
+                from symalloc.backends.plans import plan_for
 
-    @cached_property
-    def _machine_source(self) -> str:
-        return self._model.code.source("numba")
+                self._plan, self._may_plan = plan_for(self._engine, self._problem._data), False
+        return self._engine
 
     @property
     def method(self) -> str:
@@ -112,15 +113,9 @@ class Solver:
         """
         return self._solution(self._run(Changes(users, classes, parameters, capacity), tol, start))
 
-    @cached_property
-    def _plan(self) -> Any:
-        from symalloc.backends.plans import plan_for
-
-        return plan_for(self._engine, self._problem._data)
-
     def _run(self, changes: Changes, tol: float = 1e-9, start: Solution | None = None) -> Outcome:
         began, tol, data, frame = time.perf_counter(), read_tol(tol), self._problem._data, self._problem._frame
-        plan = self._plan if self._resolving and self._engine.backend.name == "numba" else None
+        plan = self._plan if self._runner.verified else None
         if plan is not None and (found := plan.solve_changed(changes, tol, _start_from(start, data))) is not None:
             result = with_exact_objective(self._model, found[1], found[0])
             return Outcome(result, found[1], tol, self.method, "numba", time.perf_counter() - began)
@@ -131,8 +126,9 @@ class Solver:
         if frame is None:
             data, method = replaced(data, changes), self.method
             engine, request = self._engine_for(data.size, len(data.labels)), self._request(tol, start, data)
+            plan = None if request.witnessed else self._plan
             result = (plan and plan.solve(data, tol, request.start)) or engine.solve(data, request)
-            self._numpy_seconds += time.perf_counter() - began
+            self._runner.seconds += (time.perf_counter() - began) * (self._choice == "auto")
         else:
             from symalloc.backends.partitions import Job, solve_on_partitions, template_for
 
@@ -145,13 +141,13 @@ class Solver:
         return Outcome(self._verify(result, data), data, tol, method, engine.backend.name, time.perf_counter() - began)
 
     def _request(self, tol: float, start: Solution | None, data: Dataset) -> Request:
-        return Request(tol, _start_from(start, data), not self._verified)
+        return Request(tol, _start_from(start, data), not self._runner.verified)
 
     def _verify(self, result: Result, data: Dataset) -> Result:
         if result.witnesses:
             check_witnesses(self._model, result.witnesses)
-            self._verified, result = True, result._replace(witnesses=[])
-        self._resolving = self._verified
+            self._runner.verified, result = True, result._replace(witnesses=[])
+        self._has_solved = True
         return with_exact_objective(self._model, data, result)
 
     def _solution(self, outcome: Outcome) -> Solution:

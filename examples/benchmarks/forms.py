@@ -21,8 +21,8 @@ def medians(jobs, rounds):
     return [statistics.median(own[1:]) for own in seconds]
 
 
-def resolving(case):
-    solver = symalloc.compile(symalloc.Problem(**case), backend="numba")
+def resolving(case, backend="numba"):
+    solver = symalloc.compile(symalloc.Problem(**case), backend=backend)
     if not solver.solve().certified:
         raise AssertionError("the answer is not certified")
 

@@ -17,9 +17,12 @@ from forms import draws, negated, own_use
 from paper_families import NAMES, family
 from peers import peers_of
 from scaling import on_cluster, scenarios
-from startup import first_answer
+from shapes import FEES, of_shape, water_filling
+from startup import first_answer, waits
 from timing import Ours, in_turns, numbers_of
 from tqdm import tqdm
+
+from symalloc.runtime import scratch
 
 CURVES = {}  # for the plot: each solver's seconds on family Q, by size
 
@@ -86,6 +89,7 @@ def growth(name):
     if name == "Q":
         CURVES.setdefault("symalloc, Numba", {}).update(seconds)
     solver, columns = large.solver, numbers_of(large.case)
+    scratch.release()
     tracemalloc.start()
     solver.solve(users=columns)
     peak = tracemalloc.get_traced_memory()[1] / sum(values.nbytes for values in columns.values())
@@ -105,6 +109,11 @@ def startup(name):
 
 MILLION = 10**6
 SECTIONS = {
+    "hand": (
+        "Water-filling, beside a hand-written solver",
+        [(water_filling, n, "numba") for n in (5, 50, 500, 5_000)]
+        + [(water_filling, 50, w) for w in ("numpy", "anew")],
+    ),
     "small": ("510 users, 25 classes", [(beside_peers, name, 510) for name in NAMES]),
     "middle": ("10,000 users", [(beside_peers, "Q", 10_000)]),
     "large": ("100,000 users", [(beside_peers, name, 100_000) for name in NAMES]),
@@ -121,6 +130,10 @@ SECTIONS = {
             (in_units, "E, with `start`", lambda: family("E", MILLION), True),
             (in_units, "No closed-form inverse", lambda: no_inverse(family("LG", MILLION))),
         ],
+    ),
+    "shapes": (
+        "Other shapes, 1,000,000 users; the last has 100,000",
+        [(of_shape, name, MILLION // 10 if "no formula" in name else MILLION) for name in FEES],
     ),
     "signs": (
         "Time as a share of the plain form's",
@@ -142,24 +155,25 @@ SECTIONS = {
     ),
     "growth": ("From 1 to 10 million users", [(growth, name) for name in NAMES]),
     "startup": ("First answer in a new process", [(startup, name) for name in NAMES]),
+    "waits": ("Compiling, in a new process", [(waits,)]),
     "cluster": (
         "Users in Parquet, on a local cluster",
         [(on_cluster, name, users) for name in ("Q", "LG", "L") for users in (10 * MILLION, 50 * MILLION)],
     ),
-    "scenarios": ("10,000 scenarios", [(scenarios, users) for users in (510, 10_000)]),
+    "scenarios": ("5,000 scenarios", [(scenarios, users) for users in (510, 10_000)]),
 }
 
 
 def plot(path):
     from matplotlib.figure import Figure
 
-    figure = Figure((6.5, 4), layout="constrained")
+    figure = Figure((8, 4), layout="constrained")
     axes = figure.subplots()
     for label, times in CURVES.items():
         points = sorted((users, seconds) for users, seconds in times.items() if not isinstance(seconds, str))
         axes.loglog(*zip(*points, strict=True), "o-", label=label + " (fails beyond)" * (len(points) < len(times)))
     axes.set(xlabel="users", ylabel="seconds for one solve", title="Family Q, 25 classes")
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside right center")
     figure.savefig(path, dpi=110)
 
 
@@ -174,7 +188,7 @@ def main():
         for title, jobs in map(SECTIONS.get, options.only):
             rows = []
             for job, *arguments in jobs:
-                rows.append(job(*arguments))
+                rows += found if type(found := job(*arguments)) is list else [found]
                 bar.update()
             lines = [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]
             bar.write(f"\n### {title}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))

@@ -108,9 +108,9 @@ def on_cluster(name, users):
 def scenarios(users):
     case = family("E", users)
     solver = symalloc.compile(symalloc.Problem(**case), backend="numba")
-    factors = np.random.default_rng(0).uniform(0.95, 1.05, (10_000, 2))
+    factors = np.random.default_rng(0).uniform(0.95, 1.05, (5_000, 2))
     many = [{"capacity": a * case["capacity"], "classes": {"m0": b * case["classes"]["m0"]}} for a, b in factors]
-    solver.solve(**many[0])
+    solver.solve_many(many[:2])  # it compiles
     ways = {"Plain loop": timed(lambda: [solver.solve(**scenario) for scenario in many])}
     expected = [solution.objective for solution in ways["Plain loop"][0]]
     ways["`solve_many`"] = timed(lambda: solver.solve_many(many))

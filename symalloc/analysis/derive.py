@@ -11,11 +11,12 @@ import sympy as sp
 from symalloc.analysis.algebra import factored, is_tangled, weighted_terms
 from symalloc.analysis.calculus import as_polynomial, derivative
 from symalloc.analysis.claims import Claims
+from symalloc.analysis.crossings import find_kinks
 from symalloc.analysis.curvature import Curvature
 from symalloc.analysis.inverses import closed_inverse, quadratic_root, wright_omega
 from symalloc.analysis.nodes import Mean, outermost
 from symalloc.analysis.numeric import Points, evaluate, generic_points
-from symalloc.analysis.pieces import MIDDLE, Lowering, Option, find_kinks, frozen
+from symalloc.analysis.pieces import MIDDLE, Lowering, Option, frozen
 from symalloc.analysis.series import near_removable_point, patched
 from symalloc.analysis.stable import stable, with_vanishing_terms
 from symalloc.analysis.tails import with_whole_tails

@@ -42,7 +42,7 @@ def textbook(expression: sp.Expr) -> sp.Expr:
     return expression.replace(quadratic_root, lambda a, b, c, side: (-b + side * sp.sqrt(b**2 - 4 * a * c)) / (2 * a))
 
 
-_UNDO = {
+UNDO = {
     sp.exp: lambda v: [sp.log(v)],
     sp.log: lambda v: [sp.exp(v)],
     sp.sinh: lambda v: [sp.asinh(v)],
@@ -90,7 +90,7 @@ def _peeled(left: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[tuple[sp.Expr, 
             return [(base, sp.sign(value, evaluate=False) * sp.Abs(value, evaluate=False) ** (1 / exponent))]
         root = sp.Pow(value, 1 / exponent, evaluate=bool(exponent.is_Rational and exponent.p == 1))
         return [(base, root), (base, -root)] if exponent.is_Integer and exponent > 1 else [(base, root)]
-    return [(left.args[0], value) for value in _UNDO[left.func](right)] if left.func in _UNDO else []
+    return [(left.args[0], value) for value in UNDO[left.func](right)] if left.func in UNDO else []
 
 
 def _joined(left: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[tuple[sp.Expr, sp.Expr]]:

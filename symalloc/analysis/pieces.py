@@ -175,22 +175,3 @@ class Lowering:
 
 def _agree(first: tuple[sp.Basic, ...], second: tuple[sp.Basic, ...]) -> bool:
     return not any(a.lhs == b.lhs and a.rhs != b.rhs for a in first for b in second)
-
-
-def find_kinks(expression: sp.Expr, variable: sp.Symbol, role: str) -> tuple[list[sp.Expr], list[sp.Expr]]:
-    """Formulas for every point that may be a kink, and the curved conditions whose roots need a search."""
-    levels = sorted(expression.atoms(Level), key=sp.default_sort_key)
-    kinks: dict[sp.Expr, None] = {kink: None for level in levels for kink in level.args[1:]}
-    curved: dict[sp.Expr, None] = {}
-    apart = Lowering(variable, set(), role, merge=False)
-    for node in sorted(expression.atoms(*vocabulary.SWITCHES), key=sp.default_sort_key):
-        if not node.has(variable):
-            continue
-        if len(kinks) + len(node.args) ** 2 // 2 * isinstance(node, sp.Min | sp.Max) > vocabulary.MOST_KINKS:
-            raise InputError(f"{role} is past the limit of {vocabulary.MOST_KINKS} possible kinks.")
-        for switch in switch_functions(node):
-            lines = [affine_parts(option.expression, variable) for option in apart.options(switch)]
-            kinks.update(dict.fromkeys(-line[1] / line[0] for line in lines if line and line[0] != 0))
-            if None in lines:
-                curved[switch] = None
-    return list(kinks), list(curved)

@@ -7,8 +7,9 @@ from collections import defaultdict
 import sympy as sp
 
 from symalloc.analysis.algebra import affine_parts
+from symalloc.analysis.crossings import find_kinks
 from symalloc.analysis.nodes import AT, WHOLE_ROW, Each, Level, Mean, Stepped, length_of, outermost, segment_of
-from symalloc.analysis.pieces import MIDDLE, Lowering, all_of, decided_at_middle, find_kinks, frozen, selection
+from symalloc.analysis.pieces import MIDDLE, Lowering, all_of, decided_at_middle, frozen, selection
 from symalloc.data.schema import SIDES
 from symalloc.errors import InputError
 from symalloc.model import aggregates, vocabulary

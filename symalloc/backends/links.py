@@ -47,6 +47,7 @@ _REPLY = (_table_of(DEMAND), _table_of(USAGE)), (_FLOATS, _FLOAT, _BOOL, _BOOL)
 SIGNATURES = {
     "survey": (*_RUNS, _table_of(SURVEY), _ROWS),
     "reply": (*_RUNS, _tuple_of(None, *_REPLY[0]), _tuple_of(Question, *_REPLY[1]), _ROWS, _FLOATS),
+    "estimate": (*_RUNS, _table_of(DEMAND), _FLOATS, _ROWS),
     "audit": (
         *_RUNS,
         _table_of(AUDIT),
@@ -76,7 +77,7 @@ def _caller(name: str) -> Any:
     return intrinsic(lambda context, link, arguments: (_BOOL(link, arguments), emit))
 
 
-call_survey, call_reply, call_audit, call_points, call_joints = map(_caller, SIGNATURES)
+call_survey, call_reply, call_estimate, call_audit, call_points, call_joints = map(_caller, SIGNATURES)
 
 
 def _unfolded_type(kind: types.Type, sheets: Iterator[types.Type]) -> types.Type:
@@ -119,7 +120,8 @@ def _address(function: Any, *kinds: types.Type) -> tuple[int, types.Type]:
 def _relay(given: types.Type, actual: types.Type, result: types.Type) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> ir.Value:
         arguments = _unfolded(context, builder, values[1], given, actual)
-        return context.is_true(builder, result, _call(context, builder, values[0], result, (actual,), (arguments,)))
+        found = _call(context, builder, values[0], result, (actual,), (arguments,))
+        return cgutils.false_bit if result == types.none else context.is_true(builder, result, found)
 
     forward = intrinsic(lambda context, address, arguments: (_BOOL(address, arguments), emit))
     return numba.njit(**UNWRAPPED)(lambda address, arguments: forward(address, arguments))

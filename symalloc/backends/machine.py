@@ -18,7 +18,7 @@ from symalloc.backends.records import register_record
 from symalloc.backends.sorting import bucket_sort, class_starts
 from symalloc.backends.vector_math import FROM_SCIPY, link_scipy
 from symalloc.passes.backend import Backend
-from symalloc.runtime.lanes import Array, Formula
+from symalloc.runtime.lanes import Array, Formula, Lane
 from symalloc.runtime.state import State
 from symalloc.runtime.threads import ROWS_FOR_A_THREAD, even_edges, in_threads
 
@@ -101,7 +101,7 @@ class MachineBackend(Backend):
             return order, cuts
         return super().order_in_classes(keys, owners, classes)
 
-    def over_rows(self, kernel: Formula, count: int, *arguments: object) -> bool:
+    def over_rows(self, kernel: Formula, count: int, *arguments: object) -> Lane:
         if count < 2 * ROWS_FOR_A_THREAD:
             return kernel(0, count, *arguments)
-        return any(in_threads(kernel, even_edges(count), arguments))
+        return np.sum([counts or 0.0 for counts in in_threads(kernel, even_edges(count), arguments)], axis=0)

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from symalloc.backends.links import Sheet, call_audit, call_joints, call_points, call_reply, call_survey
+from symalloc.backends.links import Sheet, call_audit, call_estimate, call_joints, call_points, call_reply, call_survey
 from symalloc.backends.machine import kernel
 from symalloc.backends.primitives import as_it_is
 from symalloc.backends.sorting import bucket_sort, class_starts
 from symalloc.certificate.users import AUDIT, Held, typical_amount
 from symalloc.certificate.verdict import Statement, certify_by_tangents, terms_of
 from symalloc.engine.class_ranges import narrow_bounds
-from symalloc.methods.bs import by_brackets, marginal_guess
+from symalloc.methods.bs import by_estimates, marginal_guess
 from symalloc.methods.limits import has_slack
 from symalloc.methods.market import Instance
 from symalloc.methods.recovery import Settlement
@@ -29,29 +29,35 @@ from symalloc.passes.points import POINT
 from symalloc.passes.replies import DEMAND, SURVEY, Question
 from symalloc.passes.usage import USAGE, Operands
 from symalloc.passes.users import Lines
-from symalloc.runtime.lanes import Array, Formula, larger, rows_of, smaller
+from symalloc.runtime.lanes import Array, Formula, Lane, lanes, larger, put, rows_of, smaller, take, tally, where
 from symalloc.runtime.state import State
 from symalloc.runtime.tolerances import FAR, HUGE, ROUNDING
 
 # The rows of `wiring`. Each has a link, and the addresses of the places of a block's ends and of its columns.
-WIRES = "eta_survey eta_reply eta_search eta_audit mu_points phi_points eta_joints mu_joints phi_joints".split()
-_SURVEY, _REPLY, _SEARCH, _AUDIT, _MU, _PHI, _JOINTS = range(7)
-# The store starts with these for each class, and then with these for each user.
+WIRES = [f"eta_{kind}" for kind in ("survey", "reply", "search", "estimate", "audit")]
+WIRES += ["mu_points", "phi_points", "eta_joints", "mu_joints", "phi_joints"]
+_SURVEY, _REPLY, _SEARCH, _ESTIMATE, _AUDIT, _MU, _PHI, _JOINTS, _TRAITS = *range(8), len(WIRES)
+# A last row says whether the sense is "==", and whether mu and phi are quadratic.
+# The store starts with these for each class and each user. It ends in the capacity, tol and the first price.
 OF_CLASSES, OF_USERS = ("x", "prices", "floor", "ceiling", "lower", "upper"), ("y", "lower", "upper")
 Wire = tuple[tuple[int, int], Sheet, Sheet]
 
 
+def _link(wiring: Array, row: int) -> tuple[int, int]:
+    return wiring[row, 0], wiring[row, 1]
+
+
 def _wire(wiring: Array, row: int, store: Array) -> Wire:
     address = np.int64(store.ctypes.data)
-    return (wiring[row, 0], wiring[row, 1]), Sheet(address, wiring[row, 2]), Sheet(address, wiring[row, 3])
+    return _link(wiring, row), Sheet(address, wiring[row, 2]), Sheet(address, wiring[row, 3])
 
 
 class Machine(State):
     irregular: bool
     kernel: Formula
 
-    def over_rows(self, function: Formula, count: int, *arguments: object) -> None:
-        function(0, count, *arguments)
+    def over_rows(self, function: Formula, count: int, *arguments: object) -> Lane:
+        return function(0, count, *arguments)
 
     def each_run(self, function: Formula, cuts: Array, *arguments: object) -> None:
         function(0, len(cuts) - 1, cuts, *arguments)
@@ -84,41 +90,57 @@ class LinkedFunction(State):
 class LinkedUsers(State):
     """Users of one shape, with one run for each class."""
 
-    wires: tuple[Wire, Wire]  # to reply, and to search
+    wiring: Array
     cuts: Array
     bounds: tuple[Array, Array]
-    rows: Any
+    rows: Operands
     survey: Array
     amounts: Array
     kept: Array
     has_steps: bool
-    passes: int
+    passes: Array  # one count, which `estimating` shares
+    rough: bool
+
+    @property
+    def members(self) -> int:
+        return len(self.amounts)
+
+    @property
+    def has_estimates(self) -> bool:
+        return self.wiring[_ESTIMATE, 0] != 0 and not self.has_steps
+
+    def estimating(self) -> LinkedUsers:
+        y = self.amounts
+        return LinkedUsers(self.wiring, self.cuts, self.bounds, self.rows, self.survey, y, y, False, self.passes, True)
 
     def demand(self, prices: Array, locate: bool, lean: float) -> Array:
-        sums, question = (
-            np.empty(len(prices), DEMAND),
-            Question(prices, lean * ROUNDING, locate and self.has_steps, False),
-        )
-        arguments = 0, len(prices), self.cuts, (sums, np.empty(0, USAGE)), question, self.rows, self.amounts
-        if call_reply(self.wires[0][0], arguments):
-            call_reply(self.wires[1][0], arguments)  # the settled rows need one step from where they are
-        self.passes += 1
+        wiring, count, sums = self.wiring, len(prices), np.empty(len(prices), DEMAND)
+        self.passes[0] += 1
+        if self.rough:
+            call_estimate(_link(wiring, _ESTIMATE), (0, count, self.cuts, sums, prices, self.rows))
+            return sums
+        question = Question(prices, lean * ROUNDING, locate and self.has_steps, False)
+        arguments = 0, count, self.cuts, (sums, np.empty(0, USAGE)), question, self.rows, self.amounts
+        if call_reply(_link(wiring, _REPLY), arguments):
+            call_reply(_link(wiring, _SEARCH), arguments)  # the settled rows need one step from where they are
         return sums
 
     def keep(self) -> None:
         self.kept = self.amounts.copy()
 
     def measure_blend(self, shares: Array) -> Array:
-        sums, self.passes = np.empty(len(shares), BLEND), self.passes + 1
+        sums = np.empty(len(shares), BLEND)
+        self.passes[0] += 1
         measure_blend(0, len(shares), self.cuts, sums, shares, (self.kept, self.amounts))
         return sums
 
     def blend(self, shares: Array, extras: Array) -> None:
-        self.passes += 1
+        self.passes[0] += 1
         blend_rows(0, len(shares), self.cuts, shares, extras, self.kept, self.amounts)
 
     def lines(self, chosen: None) -> Lines:
-        owners, self.passes = np.empty(len(self.amounts), np.int64), self.passes + 1
+        owners = np.empty(self.members, np.int64)
+        self.passes[0] += 1
         for run in range(len(self.survey)):
             for j in rows_of(self.cuts, run):
                 owners[j] = run
@@ -127,20 +149,23 @@ class LinkedUsers(State):
 
 def _are_within(store: Array, limits: Array) -> bool:
     """Each row of `limits` has a stretch of the store, and the range in which all is proved for it."""
-    strays = 0
+    strays = 0.0
     for k in range(len(limits)):
         values, low, high = store[int(limits[k, 0]) : int(limits[k, 1])], limits[k, 2], limits[k, 3]
-        for j in range(len(values)):
-            strays += not (values[j] >= low) & (values[j] <= high)
+        for j in lanes(0, len(values)):
+            (value,) = take((values,), j)
+            strays = tally(strays, where((value >= low) & (value <= high), 0.0, 1.0))
     return strays == 0
 
 
 def _are_bounds(lower: Array, upper: Array) -> bool:
     """It also puts FAR in place of infinity."""
-    crossed = 0
-    for j in range(len(lower)):
-        crossed += not (lower[j] <= upper[j]) & (lower[j] < FAR) & (upper[j] > -FAR)
-        lower[j], upper[j] = larger(lower[j], -FAR), smaller(upper[j], FAR)
+    crossed = 0.0
+    for j in lanes(0, len(lower)):
+        low, high = take((lower, upper), j)
+        crossed = tally(crossed, where((low <= high) & (low < FAR) & (high > -FAR), 0.0, 1.0))
+        put(lower, j, larger(low, -FAR))
+        put(upper, j, smaller(high, FAR))
     return crossed == 0
 
 
@@ -149,9 +174,9 @@ def _are_joined(wire: Wire, count: int, sign: float) -> bool:
     return link[0] == 0 or not call_joints(link, (0, count, ends, columns, sign, np.empty(count, np.bool_)))
 
 
-def _assembled(store: Array, wiring: Array, cuts: Array, limits: Array, capacity: float, traits: Any) -> Any:
+def _assembled(store: Array, wiring: Array, cuts: Array, limits: Array, capacity: float) -> Any:
     """The Instance, whose back end is `irregular` if a check fails."""
-    (equal, mu_quadratic, phi_quadratic), m, n = traits, len(cuts) - 1, cuts[-1]
+    m, n = len(cuts) - 1, cuts[-1]
     floor, ceiling, own = store[2 * m : 3 * m], store[3 * m : 4 * m], (store[4 * m : 5 * m], store[5 * m : 6 * m])
     y, bounds = store[6 * m : 6 * m + n], (store[6 * m + n : 6 * m + 2 * n], store[6 * m + 2 * n : 6 * m + 3 * n])
     link, ends, columns = _wire(wiring, _SURVEY, store)
@@ -164,11 +189,11 @@ def _assembled(store: Array, wiring: Array, cuts: Array, limits: Array, capacity
     steps = 0.0
     for i in range(m):
         steps += survey[i]["steps"]
-    wires, backend = (_wire(wiring, _REPLY, store), _wire(wiring, _SEARCH, store)), Machine(not sound, as_it_is)
-    users = LinkedUsers(wires, cuts, bounds, rows, survey, y, y, steps > 0.0, 1)
-    mu = LinkedFunction(backend, _wire(wiring, _MU, store), mu_quadratic, False)
-    phi = LinkedFunction(backend, _wire(wiring, _PHI, store), phi_quadratic, False)
-    return Instance(users, Classes(mu, phi, floor, ceiling), capacity, equal, backend)
+    backend = Machine(not sound, as_it_is)
+    users = LinkedUsers(wiring, cuts, bounds, rows, survey, y, y, steps > 0.0, np.full(1, 1), False)
+    mu = LinkedFunction(backend, _wire(wiring, _MU, store), wiring[_TRAITS, 1] != 0, False)
+    phi = LinkedFunction(backend, _wire(wiring, _PHI, store), wiring[_TRAITS, 2] != 0, False)
+    return Instance(users, Classes(mu, phi, floor, ceiling), capacity, wiring[_TRAITS, 0] != 0, backend)
 
 
 def _certified(instance: Any, found: Settlement, wire: Wire, store: Array, tol: float) -> Any:
@@ -182,13 +207,13 @@ def _certified(instance: Any, found: Settlement, wire: Wire, store: Array, tol: 
         return None
     for i in range(count):
         store[i], store[count + i] = certificate.x[i], found.prices[i]
-    return certificate[1:-2], found.price, found.iterations, users.passes + 1
+    return certificate[1:-2], found.price, found.iterations, users.passes[0] + 1
 
 
-def _solve(method: Formula, store: Array, wiring: Array, cuts: Array, limits: Array, numbers: Any, traits: Any) -> Any:
+def _solve(method: Formula, store: Array, wiring: Array, cuts: Array, limits: Array) -> Any:
     """The certificate's figures, the capacity price, the iterations and the passes; or None."""
-    capacity, tol, price = numbers
-    instance = _assembled(store, wiring, cuts, limits, capacity, traits)
+    capacity, tol, price = store[-3], store[-2], store[-1]
+    instance = _assembled(store, wiring, cuts, limits, capacity)
     if instance.backend.irregular or not has_slack(instance):
         return None
     found = method(instance, price, store[len(cuts) - 1 : 2 * len(cuts) - 2])
@@ -205,19 +230,19 @@ def _sq(instance: Instance, price: float, prices: Array) -> Settlement:
 
 def _bs(instance: Instance, price: float, prices: Array) -> Settlement:
     """`prices` are those of a start, or NaN."""
-    return by_brackets(instance, price, prices if prices[0] == prices[0] else marginal_guess(instance, price))
+    return by_estimates(instance, price, prices if prices[0] == prices[0] else marginal_guess(instance, price))
 
 
-def solve_by_sdm(*arguments: Any) -> Any:
-    return _solve(_sdm, *arguments)
+def solve_by_sdm(store: Array, wiring: Array, cuts: Array, limits: Array) -> Any:
+    return _solve(_sdm, store, wiring, cuts, limits)
 
 
-def solve_by_sq(*arguments: Any) -> Any:
-    return _solve(_sq, *arguments)
+def solve_by_sq(store: Array, wiring: Array, cuts: Array, limits: Array) -> Any:
+    return _solve(_sq, store, wiring, cuts, limits)
 
 
-def solve_by_bs(*arguments: Any) -> Any:
-    return _solve(_bs, *arguments)
+def solve_by_bs(store: Array, wiring: Array, cuts: Array, limits: Array) -> Any:
+    return _solve(_bs, store, wiring, cuts, limits)
 
 
 ONE_CALL = {"SDM": kernel(solve_by_sdm), "SQ": kernel(solve_by_sq), "BS": kernel(solve_by_bs)}

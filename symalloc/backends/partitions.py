@@ -116,7 +116,7 @@ class RemoteUsers:
     """The passes of `Users`, each run on every partition."""
 
     def __init__(self, frame: dask.dataframe.DataFrame, job: Job, doubts: list[str]) -> None:
-        self.frame, self.passes = frame, 0
+        self.frame, self.passes, self.has_estimates = frame, 0, False
         self.calls: tuple[Call, ...] = ()  # what decides the allocation
         self.aside: tuple[Call, ...] = ()  # what decides the one that is set aside
         self.charged: tuple[Call, ...] = ()
@@ -148,6 +148,9 @@ class RemoteUsers:
         sums = self._ask("demand", prices, locate, lean)
         self.calls += (("demand", (prices.copy(), False, lean)),)
         return sums
+
+    def estimating(self) -> RemoteUsers:
+        return self
 
     def charge(self, price: float, weight: float = 1.0) -> Array:
         self.calls, self.charged = (), (("charge", (price, weight)),)

@@ -31,6 +31,7 @@ _SIGNS = {
     "nonnegative": (0.0, LARGEST),
     "nonpositive": (-LARGEST, 0.0),
 }
+_TABLES = tuple(enumerate(("users", "classes", "parameters")))
 _NUMBERS = (float, int, np.float64)
 _MARGINS = (1e6, 30.0, 1.5)  # factors around the data, within which a slope may be known not to overflow
 
@@ -86,7 +87,7 @@ class Plan:
     def __init__(self, engine: Engine, data: Dataset, blocks: dict[str, Block]) -> None:
         self.data, self.size, self.group = data, 0, data.layout.groups["eta"][0]
         self.contents: list[tuple[Place, Any]] = []
-        self.limits: list[tuple[float, ...]] = []
+        self.limits: dict[tuple[int, int], tuple[float, float]] = {}
         self.places: dict[Source, list[Place]] = defaultdict(list)  # where a column goes, first as it was given
         self.derived: list[tuple[set[Source], Derived]] = []
         self.fixed: set[Source] = set()  # what a proof or a trusted range rests on, row by row
@@ -95,7 +96,9 @@ class Plan:
         self.x, self.prices, self.y = of_classes["x"].cells, of_classes["prices"].cells, of_users["y"].cells
         for title, own, rows in (("classes", of_classes, None), ("users", of_users, self.group.rows)):
             for side in SIDES:
-                self._fill_bound(data.reserved[title][side], own[side]._replace(rows=rows))
+                source = data.reserved[title][side]
+                own[side] = own[side]._replace(varies=data.columns[source].varies, rows=rows)
+                self._fill_bound(source, own[side])
         self.sheets: list[Array] = []
         wires, bounds = {}, {"eta": (of_users["lower"], of_users["upper"])}
         for role, block in blocks.items():
@@ -105,14 +108,15 @@ class Plan:
                 if name.startswith(role) and name in block.functions:
                     kind = name.removeprefix(f"{role}_").replace("search", "reply")
                     wires[name] = *link(block.functions[name], kind, block.ends, block.columns), *sheets
-        self.template = np.empty(self.size)
+        self.template = np.zeros(self.size + 3)
         for place, values in self.contents:
             self.template[place.cells] = values
-        self.wiring, self.ranges = (
-            np.array([wires.get(name, (0,) * 4) for name in WIRES]),
-            np.array(self.limits).reshape(-1, 4),
+        traits = data.form.equal, *(blocks[role].curve.degree is not None for role in ("mu", "phi")), 0
+        self.wiring = np.array([*(wires.get(name, (0,) * 4) for name in WIRES), traits])
+        self.ranges, self.sign = (
+            np.array([key + ends for key, ends in self.limits.items()]).reshape(-1, 4),
+            data.form.use_sign,
         )
-        self.traits = data.form.equal, *(blocks[role].curve.degree is not None for role in ("mu", "phi"))
         self.run, self.cuts = ONE_CALL[engine.program.method], self.group.runs and self.group.runs.cuts
         self.places = {source: places for source, places in self.places.items() if source not in self.fixed}
 
@@ -123,7 +127,9 @@ class Plan:
         return place
 
     def _limit(self, place: Place, ends: tuple[float, float]) -> None:
-        self.limits.append((place.cells.start, place.cells.stop, max(ends[0], -LARGEST), min(ends[1], LARGEST)))
+        stretch = place.cells.start, place.cells.stop if place.varies else place.cells.start + 1
+        low, high = self.limits.get(stretch, _WHOLE_LINE)
+        self.limits[stretch] = max(low, ends[0]), min(high, ends[1])
 
     def _place_of(self, source: Source, rows: Array | None) -> Place:
         column, places = self.data.columns[source], self.places[source]
@@ -180,12 +186,13 @@ class Plan:
 
     def solve_changed(self, changes: Changes, tol: float, start: Start) -> tuple[Result, Pending] | None:
         """For changes that are plain numbers and arrays under their own names. Any others need `replaced` first."""
-        store, kept, capacity = self.template.copy(), list(changes), changes[3]
+        store, capacity = self.template.copy(), changes[3]
+        kept: list[Any] = list(changes)
         if capacity is None:
             capacity = self.data.capacity
         elif type(capacity) not in _NUMBERS or not abs(capacity) < LARGEST:
             return None
-        for k, title in enumerate(("users", "classes", "parameters")):
+        for k, title in _TABLES:
             if (table := changes[k]) is not None:
                 if type(table) is not dict:
                     return None
@@ -195,9 +202,7 @@ class Plan:
                     if own is None:
                         return None
         if self.derived:
-            self._derive(
-                store, {(title, h) for title, t in zip(Changes._fields, kept[:3], strict=False) for h in t or ()}
-            )
+            self._derive(store, {(title, h) for k, title in _TABLES for h in kept[k] or ()})
         result = self._solved(store, float(capacity), tol, start)
         return result and (result, Pending(self.data, kept))
 
@@ -219,16 +224,18 @@ class Plan:
         places = self.places.get(source)
         if places is None:
             return None
-        own = store[places[0].cells]
         if type(cells) is np.ndarray:
+            own = store[places[0].cells]
             if cells.shape != own.shape or cells.dtype.kind not in "fi" or not places[0].varies:
                 return None
-        elif type(cells) not in _NUMBERS or not abs(cells) < LARGEST:
+            for stretch, _, rows in places:
+                store[stretch] = cells if rows is None else cells[rows]
+            return own
+        if type(cells) not in _NUMBERS or not abs(cells) < LARGEST:
             return None
-        own[:] = cells
-        for stretch, _, rows in places[1:]:
-            store[stretch] = own if rows is None or not places[0].varies else own[rows]
-        return own if type(cells) is np.ndarray else cells
+        for place in places:
+            store[place.cells] = cells
+        return cells
 
     def _derive(self, store: Array, changed: Iterable[Any]) -> None:
         with np.errstate(all="ignore"):
@@ -239,8 +246,8 @@ class Plan:
     def _solved(self, store: Array, capacity: float, tol: float, start: Start) -> Result | None:
         if start.prices is not None:
             store[self.prices] = start.prices
-        numbers = self.data.form.use_sign * capacity, tol, start.price
-        found = self.run(store, self.wiring, self.cuts, self.ranges, numbers, self.traits)
+        store[-3], store[-2], store[-1] = self.sign * capacity, tol, start.price
+        found = self.run(store, self.wiring, self.cuts, self.ranges)
         if found is None:
             return None
         (figures, price, iterations, passes), y = found, store[self.y]

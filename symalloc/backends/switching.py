@@ -16,10 +16,13 @@ from symalloc.runtime.program import Program
 
 IMPORT_SECONDS = 0.7  # Numba itself
 LOAD_SECONDS = 0.1  # cached kernels
-LIBRARY_SECONDS = 3.0  # the searches, once on each machine
-BRANCH_SECONDS = 0.5  # each smooth formula
+LIBRARY_SECONDS = 4.0  # the searches' kernels, once on each machine
+ONE_CALL_SECONDS = 18.0  # a method as one call, once on each machine
+BRANCH_SECONDS = 0.7  # each smooth formula
+LINK_SECONDS = 1.0  # a model's passes to that call
 SOLVE_SECONDS = 0.004  # on NumPy, whatever the size
-ROW_SECONDS = 1.5e-7  # on NumPy, for each user with a closed-form inverse
+STEERING_SECONDS = 0.0005  # on machine code, unless the solve is one call
+ROW_SECONDS = 2.5e-7  # on NumPy, for each user with a closed-form inverse
 SEARCH_FACTOR = 10  # for a user without one
 CLASS_SECONDS = 4e-6
 
@@ -36,6 +39,11 @@ def wait_seconds(program: Program, source: str) -> float:
         return wait
     branches = sum(len(curve.claims) for curves in program[1:] for curve in curves)
     return wait + BRANCH_SECONDS * branches + LIBRARY_SECONDS * (not is_cached("symalloc"))
+
+
+def one_call_wait(program: Program) -> float:
+    compiled = is_cached(f"symalloc.backends.one_call.solve_by_{program.method.lower()}")
+    return LINK_SECONDS + ONE_CALL_SECONDS * (not compiled)
 
 
 def suits_one_call(program: Program, data: Dataset) -> bool:

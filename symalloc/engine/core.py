@@ -36,14 +36,6 @@ class Request(NamedTuple):
     witnessed: bool = False  # whether to sample the formulas at the answer, for a check against the expressions
 
 
-class Figures(NamedTuple):
-    """In the user's own terms."""
-
-    objective: float
-    capacity_used: float
-    capacity_price: float
-
-
 class Result(NamedTuple):
     """In the engine's form: a fee is maximised, and a use is limited from above."""
 
@@ -57,9 +49,10 @@ class Result(NamedTuple):
     survey: Array | None
     witnesses: list[Witness]
 
-    def figures(self, form: Form) -> Figures:
+    def figures(self, form: Form) -> tuple[float, float, float]:
+        """The objective, the capacity used and its price, in the user's own terms."""
         fee, use, found = form.objective_sign, form.use_sign, self.certificate
-        return Figures(fee * found.objective + 0.0, use * found.used + 0.0, fee * use * float(self.price) + 0.0)
+        return fee * found.objective + 0.0, use * found.used + 0.0, fee * use * float(self.price) + 0.0
 
 
 class Engine:

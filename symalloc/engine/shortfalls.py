@@ -45,7 +45,7 @@ def warn_of_doubts(result: Result, tol: float) -> None:
             "The gap still holds.",
             AccuracyWarning,
         )
-    if found.converged and not found.sharp:
+    if not found.sharp and found.converged:
         where = f" in the rows {listed(found.noisy_rows)}" if found.noisy_rows else ""
         warn(
             f"float64 cannot determine the objective to tol={tol:g}: large terms cancel in the functions{where}. "

@@ -27,8 +27,8 @@ def solve_standalone(
     data = dataset_of(form, open_tables(*tables), capacity)
     result = engine.solve(data, Request(read_tol(tol)))
     found = result.certificate
-    figures = result.figures(data.form)
-    solution = Solution(result.y, found.x, figures.objective, figures.capacity_price, found.gap, result.doubt is None)
+    objective, _, price = result.figures(data.form)
+    solution = Solution(result.y, found.x, objective, price, found.gap, result.doubt is None)
     warn_of_doubts(result, tol)
     if not found.converged and (solution.certified or not found.feasible):
         raise unconverged(result, engine.program.method, tol, solution)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symalloc.methods.capacity import MOST_ESTIMATES, MOST_PRICES, newton_price, search_capacity
+from symalloc.methods.capacity import MOST_ESTIMATES, MOST_PRICES, Bracket, newton_price, search_capacity
 from symalloc.methods.market import (
     OUTCOME,
     Bounds,
@@ -41,7 +41,6 @@ from symalloc.methods.recovery import WIDENINGS, Settlement, settle
 from symalloc.methods.sampling import sampled
 from symalloc.passes.points import POINT
 from symalloc.passes.replies import DEMAND
-from symalloc.passes.users import LocalUsers
 from symalloc.runtime.bracket import MOST_STEPS, relative_move
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array
@@ -49,20 +48,34 @@ from symalloc.runtime.state import State
 from symalloc.runtime.tolerances import BALANCE, FIT, ROUGH
 
 CLOSE_ENOUGH = 1e-7  # after a Newton step this small, the next probe meets BALANCE
-# A search on each class at each capacity price and for its cutoffs, the start, the recovery, and a few single passes.
-MOST_PASSES = (MOST_PRICES + 1) * (MOST_STEPS + 1) + MOST_ESTIMATES + 2 * len(WIDENINGS) + 10
+WORTH_ESTIMATING = 200  # users in a class
+# Two searches on each class at each capacity price and for its cutoffs; the start, the recovery and single passes.
+MOST_PASSES = 2 * (MOST_PRICES + 1) * (MOST_STEPS + 1) + MOST_ESTIMATES + 2 * len(WIDENINGS) + 10
 
 
 def solve_bs(instance: Instance, start: Start) -> Settlement:
     sample = sampled(instance)
-    if sample is not None:
-        start = newton_start(instance, _on_sample(sample, start) if start.prices is None else start)
-    return by_brackets(instance, start.price, guessed_prices(instance, start))
+    if sample is None:
+        return by_estimates(instance, start.price, guessed_prices(instance, start))
+    start = newton_start(instance, _on_sample(sample, start) if start.prices is None else start)
+    return by_brackets(instance, start.price, guessed_prices(instance, start), 0)
 
 
-def by_brackets(instance: Instance, price: float, guess: Array) -> Settlement:
+def by_estimates(instance: Instance, price: float, guess: Array) -> Settlement:
+    """Where passes are most of the work, a search on the closed forms alone proposes the prices."""
+    users, classes, capacity, equal, backend = instance
+    if not (users.has_estimates and users.members >= WORTH_ESTIMATING * len(guess)):
+        return by_brackets(instance, price, guess, 0)
+    quick = Instance(users.estimating(), classes, capacity, equal, backend)
+    ends = search_capacity(quick, bracketed_search(quick, guess, BALANCE), price, 0.0)
+    return by_brackets(instance, ends.price, ends.under.outcome["price"].copy(), ends.iterations)
+
+
+def by_brackets(instance: Instance, price: float, guess: Array, iterations: int) -> Settlement:
+    """`iterations` are those that led to this start."""
     market = bracketed_search(instance, guess, BALANCE)
-    return settle(instance, market, search_capacity(instance, market, price, 0.0), FIT)
+    over, under, price, more = search_capacity(instance, market, price, 0.0)
+    return settle(instance, market, Bracket(over, under, price, iterations + more), FIT)
 
 
 def guessed_prices(instance: Instance, start: Start) -> Array:
@@ -84,9 +97,7 @@ def _on_sample(sample: Instance, start: Start) -> Start:
 
 def _by_closed_forms(instance: Instance) -> Instance | None:
     users = instance.users
-    return (
-        instance._replace(users=users.estimating()) if isinstance(users, LocalUsers) and not users.has_steps else None
-    )
+    return None if users.has_steps else instance._replace(users=users.estimating())
 
 
 def newton_start(instance: Instance, start: Start) -> Start:
@@ -132,15 +143,17 @@ class BracketedSearch(State):
         self.costs = costs_at(self.instance, self._place(self.prices, bounds))
 
     def _place(self, prices: Array, bounds: Bounds) -> Array:
-        points = np.empty(len(prices))
-        self.instance.backend.kernel(place_probes)(self.state[0], prices, self.demand, bounds, self.accuracy, points)
+        points, backend = np.empty(len(prices)), self.instance.backend
+        arguments = self.state[0], prices, self.demand, bounds, self.accuracy, points
+        backend.over_rows(backend.kernel(place_probes), len(prices), *arguments)
         return points
 
     def _narrow(self, bounds: Bounds, price: float, step: int, outcome: Array) -> tuple[float, float, float]:
-        backend, goal = self.instance.backend, (price, self.accuracy, step)
+        backend, count, survey = self.instance.backend, len(outcome), self.instance.users.survey
         if step == 0:
-            backend.kernel(reopen_brackets)(self.state, self.instance.users.survey, bounds, price)
-        return backend.kernel(narrow_brackets)(self.state, self.demand, self.costs, bounds, goal, outcome, self.prices)
+            backend.over_rows(backend.kernel(reopen_brackets), count, self.state, survey, bounds, price)
+        arguments = self.state, self.demand, self.costs, bounds, (price, self.accuracy, step), outcome, self.prices
+        return backend.over_rows(backend.kernel(narrow_brackets), count, *arguments)
 
     def estimate(self, price: float) -> Reply:
         """By the tangents at the last probe."""

@@ -42,7 +42,7 @@ def _untried(price: float) -> Reply:
 def search_capacity(instance: Instance, market: Responder, price: float, accuracy: float) -> Bracket:
     """With an `accuracy`, it stops once the bracket, or Newton's step, is that small."""
     least = -STEEP if instance.equal else -ulp(0.0)  # so that zero is inside
-    ends = CapacitySearch(instance, accuracy, _untried(least), _untried(STEEP), inf, 0)
+    ends = CapacitySearch(instance, accuracy, _untried(least), _untried(STEEP), (nan, nan), inf, 0)
     price = price if least < price < STEEP and instance.capacity < inf else 0.0
     pace = FIRST_STRIDE, UNHURRIED, UNHURRIED
     for count in range(1, MOST_PRICES + 1):
@@ -59,7 +59,7 @@ def search_capacity(instance: Instance, market: Responder, price: float, accurac
             return Bracket(reply if over.doubt else over, reply if under.doubt else under, final, count)
         proposal, step = ends.proposal(reply, rising), count - ends.estimates - 1
         price, pace = instance.backend.kernel(next_point)(over.price, under.price, price, proposal, pace, step)
-        price = float(price)
+        price, ends.earlier = float(price), (reply.price, reply.used)
     raise AssertionError("a bracket closes within MOST_STEPS")
 
 
@@ -70,6 +70,7 @@ class CapacitySearch(State):
     accuracy: float
     over: Reply
     under: Reply
+    earlier: tuple[float, float]  # the price and the use of the last reply that narrowed the bracket
     nearest: float  # the miss of the last estimate
     estimates: int
 
@@ -120,8 +121,17 @@ class CapacitySearch(State):
         return min(max(0.5 * near + 0.5 * far, low), high) if at_jump else high if high > 0.0 else low
 
     def tangent(self, reply: Reply) -> float:
-        trial = newton_price(reply, self.instance.capacity)
+        trial = self._bent(reply, newton_price(reply, self.instance.capacity))
         return 0.0 if trial < 0.0 and not self.instance.equal and self.over.doubt else trial
+
+    def _bent(self, reply: Reply, trial: float) -> float:
+        """Newton's step along the hyperbola through the earlier reply, where that bends gently."""
+        run, rise = self.earlier[0] - reply.price, self.earlier[1] - reply.used
+        if not (trial == trial and run * rise < 0.0 and abs(run) < 2.0 * abs(reply.price) and reply.doubt == 0.0):
+            return trial
+        step = (self.instance.capacity - reply.used) / reply.slope
+        bend = (reply.slope / rise - 1.0 / run) * step
+        return reply.price + step / (1.0 - bend) if abs(bend) < 0.5 and abs(step) < abs(run) else trial
 
     def proposal(self, reply: Reply, rising: bool) -> float:
         over, under, tangent, backend = self.over, self.under, self.tangent(reply), self.instance.backend

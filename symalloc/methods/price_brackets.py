@@ -44,9 +44,11 @@ def _slack(price: Lane, demand: Lane, accuracy: float) -> Lane:
     return ROUNDING * size + smaller(larger(accuracy, SETTLED) * abs(price) * demand["rate"], accuracy * size)
 
 
-def place_probes(probes: Array, prices: Array, demand: Array, bounds: Bounds, accuracy: float, points: Array) -> None:
+def place_probes(
+    first: int, last: int, probes: Array, prices: Array, demand: Array, bounds: Bounds, accuracy: float, points: Array
+) -> None:
     """Note each class's new point on its demand curve. One that all but reaches a kink or a bound is put there."""
-    for i in lanes(0, len(probes)):
+    for i in lanes(first, last):
         own, x, slack = probes[i], demand[i]["x"], _slack(prices[i], demand[i], accuracy)
         for mark in (own["wish"], bounds[0][i], bounds[1][i]):
             x = where(abs(demand[i]["x"] - mark) <= slack, mark, x)
@@ -74,9 +76,9 @@ def _move(end: Lane, moved: Lane, price: Lane, x: Lane, step: Lane, mu: Lane, ph
     end["mu"], end["phi"] = where(moved, mu, end["mu"]), where(moved, phi, end["phi"])
 
 
-def reopen_brackets(state: Brackets, survey: Array, bounds: Bounds, price: float) -> None:
+def reopen_brackets(first: int, last: int, state: Brackets, survey: Array, bounds: Bounds, price: float) -> None:
     """Keep the ends that still hold at a new capacity price. The others go back to just outside the price range."""
-    for i in lanes(0, len(survey)):
+    for i in lanes(first, last):
         own, cheap, dear, users, floor, ceiling = (
             state[0][i],
             state[1][i],
@@ -109,6 +111,8 @@ def _propose(price: Lane, x: Lane, rate: Lane, cheap: Lane, dear: Lane, line: Li
 
 
 def narrow_brackets(
+    first: int,
+    last: int,
     state: Brackets,
     demand: Array,
     costs: Costs,
@@ -123,7 +127,7 @@ def narrow_brackets(
     """
     capacity_price, accuracy, step = goal
     unsolved, undecided, stepped = 0.0, 0.0, 0.0
-    for i in lanes(0, len(demand)):
+    for i in lanes(first, last):
         own, cheap, dear, wanted, mu, phi = state[0][i], state[1][i], state[2][i], demand[i], costs[0][i], costs[1][i]
         price, x, floor, ceiling = own["price"], own["x"], bounds[0][i], bounds[1][i]
         line = cost_line(clip(x, floor, ceiling), mu, phi, capacity_price, floor, ceiling)

@@ -43,13 +43,12 @@ def solve_sq(instance: Instance, start: Start) -> Settlement:
     if start.prices is None:
         start = Start(*_crossing(sample, start.price, ROUGH)[:2])
     start = newton_start(instance, start)
-    return by_brackets(instance, start.price, guessed_prices(instance, start))
+    return by_brackets(instance, start.price, guessed_prices(instance, start), 0)
 
 
 def by_segments(instance: Instance, price: float) -> Settlement:
     price, prices, iterations = _crossing(instance, price, 0.0)
-    x, prices, price, more = by_brackets(instance, price, prices)
-    return Settlement(x, prices, price, iterations + more)
+    return by_brackets(instance, price, prices, iterations)
 
 
 def _crossing(instance: Instance, price: float, accuracy: float) -> tuple[float, Array, int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -153,6 +154,11 @@ def with_variable(expression: sp.Expr, name: str) -> Written:
 
 def read_function(given: Any, where: str, endless: bool) -> tuple[sp.Expr, sp.Symbol | None]:
     """The expression, and its variable if it names one. `where` names it in messages, such as ``eta[3]``."""
+    return (_read if isinstance(given, str | sp.Basic | int | float) else _read.__wrapped__)(given, where, endless)
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _read(given: Any, where: str, endless: bool) -> tuple[sp.Expr, sp.Symbol | None]:
     variable = None
     if isinstance(given, sp.Lambda):
         if len(given.variables) != 1:
@@ -211,6 +217,7 @@ def simple_exponent(number: sp.Expr) -> sp.Expr:
     )
 
 
+@functools.lru_cache(maxsize=4096)
 def normal_form(node: sp.Basic, variable: str | None, where: str) -> sp.Basic:
     """Without a `variable` it is a bound, which may be infinite."""
     if isinstance(node, BooleanAtom) or (variable is None and node in (sp.oo, -sp.oo)):

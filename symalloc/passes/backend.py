@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from symalloc.runtime.lanes import Array, Formula, Stretch, grouped
+from symalloc.runtime.lanes import Array, Formula, Lane, Stretch, grouped
 
 STRETCH = 16_000  # rows in one NumPy operation: its temporaries stay in cache, and on the allocator's free lists
 
@@ -36,9 +36,9 @@ class Backend:
     def each_run(self, kernel: Formula, cuts: Array, *arguments: object) -> bool:
         return self.over_runs(cuts)(kernel, *arguments)
 
-    def over_rows(self, kernel: Formula, count: int, *arguments: object) -> bool:
-        """The same for calls of `kernel(first, last, *arguments)` that cover `count` rows."""
-        return bool(kernel(0, count, *arguments))
+    def over_rows(self, kernel: Formula, count: int, *arguments: object) -> Lane:
+        """Covers `count` rows by calls of `kernel(first, last, *arguments)`, and adds up the counts that they give."""
+        return kernel(0, count, *arguments)
 
     def order_in_classes(self, keys: Array, owners: Array, classes: int) -> tuple[Array, Array]:
         """The order by class and then by key, and where each class starts in it."""

@@ -17,6 +17,7 @@ from symalloc.runtime.tolerances import HUGE, TIE
 from symalloc.runtime.vectors import by_entry, packed
 
 MOST_CROSSINGS = 4  # of one curved condition in one row; any more fail the proof of its sign
+SAMPLED_AT_ONCE = 4_096  # rows
 DEEP_DIP = 0.1  # of a condition's terms: between samples, a dip this near to zero may reach it
 _SCALES = np.concatenate([np.logspace(-12, -3, 10), np.logspace(-2.75, 4, 28), np.logspace(4.5, 15, 15)])
 
@@ -77,6 +78,17 @@ def _root(switch: Formula, row: Columns, low: Array, high: Array, side: Array) -
 
 
 def _crossings(switch: Formula, columns: Columns, lower: Array, upper: Array) -> list[Array]:
+    """Each row's first root, then each one's second, and so on. Its lower bound stands in where it has no more."""
+    roots: list[Array] = []
+    for start in range(0, len(lower), SAMPLED_AT_ONCE):
+        rows = slice(start, start + SAMPLED_AT_ONCE)
+        for k, found in enumerate(_roots_in(switch, take(columns, rows), lower[rows], upper[rows])):
+            roots += [lower.copy()] if k == len(roots) else []
+            roots[k][rows] = found
+    return roots
+
+
+def _roots_in(switch: Formula, columns: Columns, lower: Array, upper: Array) -> list[Array]:
     points, values, sizes = _with_near_misses(switch, columns, sample_points(lower, upper))
     values = np.where(np.abs(values) < TIE * sizes, 0.0, values)  # else pieces that only touch would seem to cross
     known = np.where(np.abs(values) > 0, np.arange(points.shape[1]), 0)  # zero and NaN take the sign before them

@@ -47,10 +47,14 @@ class Users(Protocol):
     members: int
     has_steps: bool
     has_pieces: bool
+    has_estimates: bool  # whether `estimating` is quicker
     passes: int
 
     def demand(self, prices: Array, locate: bool = True, lean: float = 0.0) -> Array:
         """The replies to a price for each class, as one DEMAND for each. See `Question` for the rest."""
+
+    def estimating(self) -> Users:
+        """The users with a `demand` by their closed forms alone, which leaves no allocation."""
 
     def charge(self, price: float, weight: float = 1.0) -> Array:
         """From now on users pay this capacity price for their own use. Returns the new `survey`."""
@@ -204,6 +208,7 @@ class LocalUsers:
         self.survey = by_class(self.cohorts, [part.survey() for part in self.parts], SURVEY, self.classes)
         self._weigh(self.survey, "floor", "ceiling", "span", "floor_use", "ceiling_use", "floor_size", "ceiling_size")
         self.has_steps = any([part.has_steps for part in self.parts])
+        self.has_estimates = not self.has_steps and all([part.has_estimate for part in self.parts])
         return self.survey
 
     def _weigh(self, sums: Array, *fields: str) -> None:
@@ -227,8 +232,6 @@ class LocalUsers:
         return self._total([part.reply(Question(prices, lean * ROUNDING, locate, False)) for part in self.parts])
 
     def estimating(self) -> Users:
-        """The users with a `demand` by their closed forms alone. It is quicker, and leaves no allocation."""
-
         def demand(prices: Array, locate: bool, lean: float) -> Array:
             self.passes += 1
             return self._total([part.estimate(prices) for part in self.parts])

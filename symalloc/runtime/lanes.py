@@ -31,32 +31,43 @@ class Vectors(NamedTuple):
 Columns = tuple[Cells | Vectors, ...]
 
 
+_FLOATS, _TRUTHS = (np.float64, float), (np.bool_, bool)
+
+
 def records(*fields: str) -> np.dtype[Any]:
     """The type of a table whose rows have these float64 fields."""
     return np.dtype([(field, np.float64) for field in fields], align=True)
 
 
 def lanes(first: int, last: int) -> Sequence[Lane]:
-    return (slice(first, last),)
+    """One lane is an index, so that its values are NumPy's scalars, which are several times as fast."""
+    return (first if last - first == 1 else slice(first, last),)
 
 
 def where(condition: Lane, yes: Lane, no: Lane) -> Lane:
+    if type(condition) in _TRUTHS and type(yes) in _FLOATS and type(no) in _FLOATS:
+        chosen = yes if condition else no
+        return chosen if type(chosen) is np.float64 else np.float64(chosen)  # Python's own would raise at 1/0
     return np.where(condition, yes, no)
 
 
 def smaller(value: Lane, bound: Lane) -> Lane:
     """The minimum, which is `bound` when `value` is NaN."""
+    if type(value) is np.float64 and type(bound) in _FLOATS:
+        return value if value <= bound or bound != bound else np.float64(bound)
     return np.fmin(value, bound)
 
 
 def larger(value: Lane, bound: Lane) -> Lane:
     """The maximum, which is `bound` when `value` is NaN."""
+    if type(value) is np.float64 and type(bound) in _FLOATS:
+        return value if value >= bound or bound != bound else np.float64(bound)
     return np.fmax(value, bound)
 
 
 def clip(value: Lane, low: Lane, high: Lane) -> Lane:
     """`value` within its bounds; `low` when it is NaN."""
-    return np.fmin(np.fmax(value, low), high)
+    return smaller(larger(value, low), high)
 
 
 def by_kind(formula: Formula | None, without: Formula, given: Formula) -> Formula:
@@ -65,7 +76,7 @@ def by_kind(formula: Formula | None, without: Formula, given: Formula) -> Formul
 
 
 def anyone(condition: Lane) -> bool:
-    return bool(np.count_nonzero(condition))
+    return bool(condition if type(condition) is np.bool_ else np.count_nonzero(condition))
 
 
 def take(columns: Columns, row: Lane) -> Lane:
@@ -85,15 +96,19 @@ def put(column: Array, row: Lane, value: Lane) -> None:
 
 def tally(total: float, value: Lane) -> float:
     """A sum over all lanes."""
-    return total + float(np.add.reduce(value, axis=None))
+    return total + float(value if type(value) is np.float64 else np.add.reduce(value, axis=None))
 
 
 def tally_least(least: float, value: Lane) -> float:
-    return min(least, float(np.minimum.reduce(value, axis=None, initial=np.inf)))
+    return min(
+        least, float(value if type(value) is np.float64 else np.minimum.reduce(value, axis=None, initial=np.inf))
+    )
 
 
 def tally_most(most: float, value: Lane) -> float:
-    return max(most, float(np.maximum.reduce(value, axis=None, initial=-np.inf)))
+    return max(
+        most, float(value if type(value) is np.float64 else np.maximum.reduce(value, axis=None, initial=-np.inf))
+    )
 
 
 # A run is a stretch of rows in one class. Run k covers rows cuts[k] to cuts[k + 1], never none.
@@ -117,15 +132,18 @@ def rows_of(cuts: Array | Stretch, run: Lane) -> Sequence[Lane]:
 
 def spread(values: Array, cuts: Array | Stretch, run: Lane) -> Lane:
     """The value of each run, for each of its rows."""
-    values = values[run]
-    return values[0] if len(values) == 1 else values.repeat(_stretch(cuts).lengths)
+    return values[run].repeat(_stretch(cuts).lengths) if type(run) is slice else values[run]
 
 
 def _by_run(operation: np.ufunc, value: Lane, cuts: Array | Stretch) -> Array:
     cuts = _stretch(cuts)
     if type(value) is np.ndarray and value.ndim:
-        return operation.reduceat(value, cuts.starts)
-    return value * cuts.lengths if operation is np.add else value
+        reduced = operation.reduceat(value, cuts.starts)
+    elif operation is np.add:
+        reduced = value * cuts.lengths
+    else:
+        return value
+    return reduced[0] if len(reduced) == 1 else reduced
 
 
 def run_sum(total: Lane, value: Lane, cuts: Array | Stretch) -> Lane:

@@ -37,7 +37,7 @@ def test_source_is_the_code_that_runs(network, backend):
 def test_auto_switches_to_machine_code_once_that_repays_the_wait(network, monkeypatch):
     solver = compiled("auto", **network)
     first = solver.solve()
-    monkeypatch.setattr(solver, "_numpy_seconds", 60.0)
+    monkeypatch.setattr(solver._runner, "seconds", 60.0)
     later = solver.solve()
     assert (first.backend, later.backend) == ("numpy", "numba")
     assert solver.source == compiled("numba", **network).source

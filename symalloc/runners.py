@@ -1,0 +1,48 @@
+"""What the solvers of one model share: its engines, its proofs, and the time that it has cost so far."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from symalloc.backends.loading import load
+from symalloc.backends.switching import LOAD_SECONDS, one_call_wait, wait_seconds
+from symalloc.codegen.source import Model
+from symalloc.engine.assembly import Checker
+from symalloc.engine.core import Engine
+from symalloc.methods.catalogue import SOLVERS
+
+
+class Runner:
+    def __init__(self, model: Model) -> None:
+        self.model, self.checker = model, Checker()
+        self.verified = False  # whether an answer has been checked against the expressions as written
+        self.seconds = 0.0  # spent under "auto"
+        self._engines: dict[str, Engine] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Runner, (self.model,)
+
+    def engine(self, backend: str) -> Engine:
+        if backend not in self._engines:
+            code = self.model.code
+            loaded = load(code.source(backend), backend)
+            self._engines[backend] = Engine(code.program, SOLVERS[code.program.method], loaded, self.checker)
+        return self._engines[backend]
+
+    @cached_property
+    def _machine_source(self) -> str:
+        return self.model.code.source("numba")
+
+    @cached_property
+    def _one_call_wait(self) -> float:
+        return one_call_wait(self.model.code.program)
+
+    def repays_machine_code(self, ahead: float) -> bool:
+        """Whether the time spent, and the seconds of work ahead, have paid for the wait."""
+        work = self.seconds + ahead
+        return work > LOAD_SECONDS and (
+            "numba" in self._engines or work > wait_seconds(self.model.code.program, self._machine_source)
+        )
+
+    def repays_one_call(self, ahead: float) -> bool:
+        return self.seconds + ahead > self._one_call_wait
