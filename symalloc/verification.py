@@ -102,5 +102,6 @@ def with_exact_objective(model: Model, given: Dataset | Pending, result: Result)
                     if value is None:
                         return result
                     terms.append(sign * value)
-        objective = float(mp.fsum(terms))
+        objective, left = mp.fsum(terms), found.value_error / EPS * mp.eps
+        objective = 0.0 if abs(objective) <= left else float(objective)  # it cancels in every digit that was kept
     return result._replace(certificate=found._replace(objective=objective, value_error=EPS * abs(objective)))

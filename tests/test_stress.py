@@ -18,6 +18,7 @@ import symalloc
 
 OTHER_TERMS = 1_000  # the first seed of a model that is stated in them
 QUICK_SEEDS, THOROUGH_SEEDS = [*range(25), *range(OTHER_TERMS, OTHER_TERMS + 20)], range(1_500)
+QUICK_SEEDS += [417, 553, 1048, 1335, 1471]  # a bound on a kink, values that cancel, high powers and long constants
 PROBLEMS_IN_MODEL = 5
 STALL = 1_500  # passes
 

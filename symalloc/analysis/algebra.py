@@ -12,9 +12,11 @@ import sympy as sp
 from symalloc.analysis.nodes import Mean
 from symalloc.model.budget import Budget
 from symalloc.model.expressions import exact
+from symalloc.model.vocabulary import digits_of
 
 MOST_TERMS = 600  # in the expanded numerator
 MOST_DEGREE = 40
+MOST_EXPANDED_DIGITS = 1_000  # one step of a common divisor of longer coefficients can take minutes
 MOST_FUNCTIONS = 6
 FACTOR_CALLS = 350_000
 
@@ -107,7 +109,8 @@ def _bulk(node: sp.Expr) -> tuple[float, float, float]:
 
 def is_small(rational: sp.Expr) -> bool:
     top, bottom, degree = _bulk(rational)
-    return max(top, bottom) <= MOST_TERMS and degree <= MOST_DEGREE
+    digits = max(map(digits_of, rational.atoms(sp.Rational)), default=0.0)
+    return max(top, bottom) <= MOST_TERMS and degree <= MOST_DEGREE and digits * degree <= MOST_EXPANDED_DIGITS
 
 
 def joined_powers(expression: sp.Expr) -> sp.Expr:

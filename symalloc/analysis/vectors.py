@@ -8,6 +8,7 @@ import sympy as sp
 
 from symalloc.analysis.algebra import affine_parts
 from symalloc.analysis.crossings import find_kinks
+from symalloc.analysis.magnitudes import HIGH_POWER
 from symalloc.analysis.nodes import AT, WHOLE_ROW, Each, Level, Mean, Stepped, length_of, outermost, segment_of
 from symalloc.analysis.pieces import MIDDLE, Lowering, all_of, decided_at_middle, frozen, selection
 from symalloc.data.schema import SIDES
@@ -73,9 +74,10 @@ class VectorLowering:
         rest = sp.Mul(*filter(self._varies, sp.Mul.make_args(term)))
         if rest == 1:
             return term
-        if not rest.has(self.y):
-            return weight * Level(Mean(frozen(rest, {}), length))
         fixed, moving = weight.as_independent(self.y, as_Add=False)
+        steep = moving.is_Pow and moving.exp.is_Number and abs(moving.exp) >= HIGH_POWER  # apart, both may overflow
+        if not rest.has(self.y) and not (steep and not moving.has(Mean, Level, *_UNSMOOTH)):
+            return weight * Level(Mean(frozen(rest, {}), length))
         if not self._is_kinked(rest) and not moving.has(Mean, Level):  # the proof needs all that bends in one term
             weight, rest = fixed, rest * moving
         if any(inner.has(self.y) for inner in rest.atoms(Mean, Stepped)):

@@ -123,7 +123,7 @@ def _relay(given: types.Type, actual: types.Type, result: types.Type) -> Any:
         found = _call(context, builder, values[0], result, (actual,), (arguments,))
         return cgutils.false_bit if result == types.none else context.is_true(builder, result, found)
 
-    forward = intrinsic(lambda context, address, arguments: (_BOOL(address, arguments), emit))
+    forward: Any = intrinsic(lambda context, address, arguments: (_BOOL(address, arguments), emit))
     return numba.njit(**UNWRAPPED)(lambda address, arguments: forward(address, arguments))
 
 

@@ -40,7 +40,7 @@ _SURVEY, _REPLY, _SEARCH, _ESTIMATE, _AUDIT, _MU, _PHI, _JOINTS, _TRAITS = *rang
 # A last row says whether the sense is "==", and whether mu and phi are quadratic.
 # The store starts with these for each class and each user. It ends in the capacity, tol and the first price.
 OF_CLASSES, OF_USERS = ("x", "prices", "floor", "ceiling", "lower", "upper"), ("y", "lower", "upper")
-Wire = tuple[tuple[int, int], Sheet, Sheet]
+Wire = tuple[tuple[int, int], Lane, Lane]  # a link, and the Sheets that stand for a block's ends and columns
 
 
 def _link(wiring: Array, row: int) -> tuple[int, int]:
@@ -48,7 +48,7 @@ def _link(wiring: Array, row: int) -> tuple[int, int]:
 
 
 def _wire(wiring: Array, row: int, store: Array) -> Wire:
-    address = np.int64(store.ctypes.data)
+    address: Lane = np.int64(store.ctypes.data)
     return _link(wiring, row), Sheet(address, wiring[row, 2]), Sheet(address, wiring[row, 3])
 
 
@@ -193,7 +193,7 @@ def _assembled(store: Array, wiring: Array, cuts: Array, limits: Array, capacity
     users = LinkedUsers(wiring, cuts, bounds, rows, survey, y, y, steps > 0.0, np.full(1, 1), False)
     mu = LinkedFunction(backend, _wire(wiring, _MU, store), wiring[_TRAITS, 1] != 0, False)
     phi = LinkedFunction(backend, _wire(wiring, _PHI, store), wiring[_TRAITS, 2] != 0, False)
-    return Instance(users, Classes(mu, phi, floor, ceiling), capacity, wiring[_TRAITS, 0] != 0, backend)
+    return Instance(users, Classes(mu, phi, floor, ceiling), capacity, wiring[_TRAITS, 0] != 0, backend)  # type: ignore[arg-type]
 
 
 def _certified(instance: Any, found: Settlement, wire: Wire, store: Array, tol: float) -> Any:

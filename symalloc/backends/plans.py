@@ -164,8 +164,8 @@ class Plan:
         titles = ("users",) if role == "eta" else ("users", "classes")
         rests_on[LOWER] = rests_on[UPPER] = {self.data.reserved[title][side] for title in titles for side in SIDES}
         self.fixed.update(*(rests_on[name] for name in proof.columns))
-        needs = self.data.usages[role].needs[0]
-        assumed = [*needs.assumed, *((AMOUNT, assumption) for assumption in needs.variable)]
+        stated = self.data.usages[role].needs[0]
+        assumed = [*stated.assumed, *((AMOUNT, assumption) for assumption in stated.variable)]
         self.fixed.update(*(rests_on[name] for name, assumption in assumed if assumption not in _SIGNS))
         ranges = [*proof.box.items(), *_safe_ranges(block).items(), *((name, _WHOLE_LINE) for name in sources)]
         for name, ends in (
@@ -186,8 +186,8 @@ class Plan:
 
     def solve_changed(self, changes: Changes, tol: float, start: Start) -> tuple[Result, Pending] | None:
         """For changes that are plain numbers and arrays under their own names. Any others need `replaced` first."""
-        store, capacity = self.template.copy(), changes[3]
         kept: list[Any] = list(changes)
+        store, capacity = self.template.copy(), kept[3]
         if capacity is None:
             capacity = self.data.capacity
         elif type(capacity) not in _NUMBERS or not abs(capacity) < LARGEST:
@@ -253,5 +253,5 @@ class Plan:
         (figures, price, iterations, passes), y = found, store[self.y]
         if self.group.rows is not None:
             y[self.group.rows] = y.copy()
-        certificate = Certificate(store[self.x], *figures, (), ())
+        certificate = Certificate._make((store[self.x], *figures, (), ()))
         return Result(y, store[self.prices], price, certificate, None, iterations, passes, None, [])

@@ -30,11 +30,11 @@ def register_record(kind: type, options: dict[str, Any]) -> list[Formula]:
     if issubclass(kind, State):
         owner = structref.register(type(kind.__name__, (_StateType,), {}))
         structref.define_constructor(kind, owner, kind.field_names)
-    methods = []
+    methods: list[Formula] = []
     for name, member in vars(kind).items():
         function = member.fget if isinstance(member, property) else member
         if inspect.isfunction(function) and function.__module__ == kind.__module__ and not name.startswith("__"):
-            attach = overload_attribute if isinstance(member, property) else overload_method
+            attach: Any = overload_attribute if isinstance(member, property) else overload_method
             attach(owner, name, jit_options=options, strict=False)(_chooser(kind, function))
             methods.append(function)
     return methods

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symalloc.passes.kinks import CLEAR
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, Cells, Lane, smaller, where
 from symalloc.runtime.tolerances import FAR, ROUNDING, SETTLED, STEEP, TIE, TINY
@@ -91,7 +92,7 @@ def probed_gains(
     )
     loss, blur, rounding = np.add(down, up)
     # A trusted range that starts a few floats from the amount costs no more than rounding does.
-    slight = here["shortfall"] <= TIE * np.abs(smaller(np.abs(here["left"]), FAR) * y)
+    slight = here["shortfall"] <= 2.0 * CLEAR * np.abs(smaller(np.abs(here["left"]), FAR) * y)
     loss, rounding = (loss, rounding) + np.where([~slight, slight], here["shortfall"], 0.0)
     known = (loss >= 0.0) & (blur >= 0.0) & (rounding >= 0.0) & (rounding < inf)
     return Gains(np.where(known, loss, inf), np.where(known, blur, 0.0), np.where(known, rounding, 0.0))

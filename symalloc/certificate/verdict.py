@@ -163,7 +163,7 @@ def _summed_up(statement: Statement, review: Review, own: Parts, price: float, t
         _or_infinite(rounding),
         _or_infinite(totals.value_error + EPS * totals.scale),
         totals.scale,
-        tol * totals.scale + review.usual(price),
+        tol * totals.scale + review.usual(price) + TINY,
         totals.largest,
         (),
         (),

@@ -137,7 +137,8 @@ class Block:
             return False
         some, found = self.subset(np.arange(0, self.count, 1 + self.count // MENDED_FIRST)), []
         for bound, own, end in zip(self.ends[:2], some.bounds(), some._trusted_range(), strict=True):
-            shared = np.ndim(bound) == 0 and (end == end[0]).all() and abs(end[0] - bound) <= EPS * abs(bound) + EPS**4
+            near = np.abs(end[0] - bound) <= EPS * np.abs(bound) + EPS**4
+            shared = np.ndim(bound) == 0 and (end == end[0]).all() and near
             found.append(bound if (end == own).all() else float(end[0]) if shared else None)
         if found[0] is None or found[1] is None or (found[0] is self.ends.lower and found[1] is self.ends.upper):
             return False

@@ -298,7 +298,7 @@ class LocalUsers:
     def lines(self, chosen: list[Array] | None) -> Lines:
         """All rows, or those `chosen` in each cohort. A row of a sample has the bounds of all that it stands for."""
         self.passes += 1
-        found = [(part.cohort.codes, *part.block.bounds(), part.tops, part.bottoms) for part in self.parts]
+        found: list[tuple[Array, ...]] = [(p.cohort.codes, *p.block.bounds(), p.tops, p.bottoms) for p in self.parts]
         if chosen is not None:
             found = [tuple(column[rows] for column in own) for own, rows in zip(found, chosen, strict=True)]
         lines = Lines(*map(np.concatenate, zip((np.arange(0), *np.empty((4, 0))), *found, strict=True)))

@@ -115,7 +115,7 @@ def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None
         )
     for k, formulas in enumerate(derivation.branches):
         if formulas.claims or term.curvature != "affine":
-            yield from _branch(derivation, formulas, curve, block and rows_of_branch(block, k))
+            yield from _branch(derivation, formulas, curve, None if block is None else rows_of_branch(block, k))
     if derivation.shape.role == "eta" and not priced:
         yield from _inversion(derivation, term.inverse)
 
