@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -54,9 +56,25 @@ class ConvergenceError(SymallocError):
         self.solution = solution
 
 
+class MissingExtra(SymallocError, ImportError):
+    """A dependency cannot be imported."""
+
+
 class ConvexityWarning(UserWarning):
     """Curvature was neither proved nor refuted, so the answer is not certified."""
 
 
 class AccuracyWarning(UserWarning):
     """float64 cannot determine `y`, or the objective, to `tol`. The gap still holds."""
+
+
+class DataWarning(UserWarning):
+    """The data is valid, but probably not what was meant."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """The warning points at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == __name__.split(".")[0]:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

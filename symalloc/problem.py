@@ -110,7 +110,7 @@ class Problem:
         if not isinstance(by, Hashable):
             raise InputError(f"by names one column, and cannot be a {type(by).__name__}.")
         tables = open_tables(users if self._frame is None else users._meta, classes, parameters)
-        reader, shapes, usages, bounds = Reader(tables, self._frame is not None), {}, {}, []
+        reader, shapes, usages, bounds = Reader(tables, by, self._frame is not None), {}, {}, []
         for title, given in zip(titles, (eta if cost is None else cost, mu, phi), strict=True):
             shapes[title.role], usages[title.role] = reader.read(given, title)
         for side, given in zip(SIDES, (lower, upper), strict=True):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from symalloc.backends.loading import load
+from symalloc.backends.loading import has_machine_code, load
 from symalloc.backends.switching import LOAD_SECONDS, one_call_wait, wait_seconds
 from symalloc.codegen.source import Model
 from symalloc.engine.assembly import Checker
@@ -41,7 +41,8 @@ class Runner:
         """Whether the time spent, and the seconds of work ahead, have paid for the wait."""
         work = self.seconds + ahead
         return work > LOAD_SECONDS and (
-            "numba" in self._engines or work > wait_seconds(self.model.code.program, self._machine_source)
+            "numba" in self._engines
+            or (work > wait_seconds(self.model.code.program, self._machine_source) and has_machine_code())
         )
 
     def repays_one_call(self, ahead: float) -> bool:

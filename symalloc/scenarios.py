@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import pickle
+import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Iterable, Mapping
@@ -20,7 +23,7 @@ from symalloc.problem import Problem
 from symalloc.results.extras import progress
 from symalloc.results.solution import Solution
 from symalloc.runners import Runner
-from symalloc.runtime.threads import core_count, thread_count
+from symalloc.runtime.threads import core_count, submitted, thread_count
 
 ARGUMENTS = ("users", "classes", "parameters", "capacity", "tol", "start")
 MOST_IN_CHUNK = 100
@@ -83,12 +86,23 @@ def solve_chunk(payload: bytes, scenarios: list[Any]) -> bytes:
     return pickle.dumps([_attempt(solver, scenario) for scenario in scenarios], pickle.HIGHEST_PROTOCOL)
 
 
+def _may_start_workers() -> bool:
+    """A daemon may have no children, and starting one flushes both standard streams."""
+    import multiprocessing
+
+    streams = [
+        stream for stream in (sys.stdout, sys.stderr) if stream is not None and not getattr(stream, "closed", False)
+    ]
+    free = threading.main_thread().is_alive() and not multiprocessing.current_process().daemon
+    return free and len(streams) == 2 and core_count() > 1
+
+
 class _Run:
     def __init__(self, solver: Solver, scenarios: list[Any], return_exceptions: bool) -> None:
         self.solver, self.scenarios, self.return_exceptions = solver, scenarios, return_exceptions
         self.results: list[Any] = [None] * len(scenarios)
         self.failure: tuple[int, Exception] | None = None
-        self.bar = progress(None, len(scenarios), "scenario")
+        self.bar = progress(len(scenarios), "scenario")
 
     def record(self, start: int, outcomes: list[Any]) -> None:
         for k, outcome in enumerate(outcomes, start):
@@ -118,25 +132,25 @@ class _Run:
         self.here(0, 1)  # it may have to compile
         pool, starts = ThreadPoolExecutor(threads, "symalloc-scenarios"), range(1, count, size)
         try:
-            for start, outcomes in zip(starts, pool.map(solve, starts), strict=True):
+            for start, chunk in [(start, submitted(pool, solve, start)) for start in starts]:
                 if self.failure:
                     break
-                self.record(start, outcomes)
+                self.record(start, chunk.result())
         finally:
             pool.shutdown(cancel_futures=True)
 
     def until_worth_a_pool(self) -> int:
         """Solve in this process while little work is left. Returns how many are done."""
         count, began = len(self.scenarios), 0.0
-        alone = (
-            core_count() == 1
-            or self.solver._problem._data.count >= THREADED_USERS
-            or self.solver._problem._frame is not None
-        )
+        alone = self.solver._problem._data.count >= THREADED_USERS or self.solver._problem._frame is not None
         for done in range(count):
             spent = time.perf_counter() - began
             if self.failure or (
-                not alone and done > 2 and spent > 0.1 and spent / (done - 1) * (count - done) > WORTH_A_POOL
+                not alone
+                and done > 2
+                and spent > 0.1
+                and spent / (done - 1) * (count - done) > WORTH_A_POOL
+                and _may_start_workers()
             ):
                 return done
             self.here(done, done + 1)
@@ -161,7 +175,8 @@ class _Run:
             while running or (waiting and not self.failure):
                 while waiting and not self.failure and len(running) < in_flight:
                     start = waiting.popleft()
-                    running[executor.submit(solve_chunk, payload, self.scenarios[start : start + size])] = start
+                    submit = functools.partial(submitted, executor) if helping else executor.submit
+                    running[submit(solve_chunk, payload, self.scenarios[start : start + size])] = start
                 busy = helping and bool(waiting) and not self.failure
                 if busy:
                     self.here(start := waiting.popleft(), start + size)

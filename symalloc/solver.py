@@ -14,6 +14,7 @@ import numpy as np
 
 from symalloc.analysis.selection import on_partitions
 from symalloc.analysis.terms import Term, term_of
+from symalloc.backends.loading import has_machine_code
 from symalloc.backends.switching import STEERING_SECONDS, numpy_seconds
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes, replaced
@@ -55,7 +56,7 @@ class Solver:
 
     def __init__(self, runner: Runner, problem: Problem, backend: str) -> None:
         self._runner, self._model, self._problem, self._choice = runner, runner.model, problem, backend
-        self._engine = runner.engine("numba" if backend == "numba" else "numpy")
+        self._engine = runner.engine("numba" if backend == "numba" and has_machine_code(required=True) else "numpy")
         self._plan: Plan | None = None
         self._may_plan = problem._frame is None and backend != "numpy"  # until that has been tried
         self._has_solved = False

@@ -12,7 +12,6 @@ from symalloc.analysis.inverses import UNDO, quadratic_root
 from symalloc.analysis.nodes import Level
 from symalloc.analysis.pieces import Lowering, switch_functions
 from symalloc.analysis.stable import stable
-from symalloc.errors import InputError
 from symalloc.model import vocabulary
 from symalloc.model.budget import Budget
 
@@ -30,7 +29,7 @@ def find_kinks(expression: sp.Expr, variable: sp.Symbol, role: str) -> tuple[lis
         if not node.has(variable):
             continue
         if len(kinks) + len(node.args) ** 2 // 2 * isinstance(node, sp.Min | sp.Max) > vocabulary.MOST_KINKS:
-            raise InputError(f"{role} is past the limit of {vocabulary.MOST_KINKS} possible kinks.")
+            raise vocabulary.too_many_kinks(role)
         for switch in switch_functions(node):
             for option in apart.options(switch):
                 if (line := affine_parts(option.expression, variable)) is not None:

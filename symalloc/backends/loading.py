@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+import importlib
 import linecache
 import sys
 import types
 
 from symalloc.backends.cache_folder import module_name
+from symalloc.errors import MissingExtra
 from symalloc.passes.backend import Backend
 from symalloc.runtime.lanes import Lane
 
@@ -36,6 +39,22 @@ class Generated:
 
     def __repr__(self) -> str:
         return self.name
+
+
+@functools.cache
+def _numba_fault() -> Exception | None:
+    try:
+        importlib.import_module("symalloc.backends.machine")
+    except Exception as error:  # a broken install fails in many ways
+        return error
+    return None
+
+
+def has_machine_code(required: bool = False) -> bool:
+    """False under NUMBA_DISABLE_JIT, where NumPy runs the same code; and if Numba is broken and not `required`."""
+    if (fault := _numba_fault()) is not None and required:
+        raise MissingExtra(f"Numba cannot be imported ({fault}). Install it again, or use backend='numpy'.") from fault
+    return fault is None and not sys.modules["numba.core.config"].DISABLE_JIT
 
 
 def load(source: str, backend: str) -> Backend:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import dask
@@ -18,10 +18,11 @@ import pandas
 from dask.delayed import Delayed
 
 from symalloc.backends.loading import load
+from symalloc.data.cells import cells_of, missing_cells
 from symalloc.data.dataset import Dataset
-from symalloc.data.labels import as_labels, distinct
+from symalloc.data.labels import distinct, warn_of_look_alikes
 from symalloc.data.replacing import Changes, headers_in_use, replaced
-from symalloc.data.tables import Table, missing_cells
+from symalloc.data.tables import Table
 from symalloc.engine.core import Engine, Request, Result
 from symalloc.errors import InputError, SymallocError
 from symalloc.methods.catalogue import SOLVERS
@@ -85,8 +86,8 @@ def _prepare(job: Job, frame: pandas.DataFrame) -> Partition:
     return Partition(job, data)
 
 
-def _survey(partition: Partition) -> tuple[Array, list[str], int]:
-    return partition.users.survey, partition.doubts[:1], partition.users.members
+def _survey(partition: Partition) -> tuple[Array, list[str], int, int]:
+    return partition.users.survey, partition.doubts[:1], partition.users.members, partition.data.count
 
 
 def _replay(calls: tuple[Call, ...], partition: Partition) -> object:
@@ -96,6 +97,11 @@ def _replay(calls: tuple[Call, ...], partition: Partition) -> object:
 
 def _amounts(calls: tuple[Call, ...], partition: Partition) -> pandas.Series:
     return pandas.Series(_replay((*calls, ("amounts", ())), partition), partition.data.index, name="y", copy=False)
+
+
+def _amounts_of(job: Job, calls: tuple[Call, ...], frame: pandas.DataFrame) -> pandas.Series:
+    with np.errstate(all="ignore"):
+        return _amounts(calls, _prepare(job, frame))
 
 
 def _combine(*answers: Any) -> object:
@@ -116,13 +122,15 @@ class RemoteUsers:
     """The passes of `Users`, each run on every partition."""
 
     def __init__(self, frame: dask.dataframe.DataFrame, job: Job, doubts: list[str]) -> None:
-        self.frame, self.passes, self.has_estimates = frame, 0, False
+        self.frame, self.job, self.passes, self.has_estimates = frame, job, 0, False
         self.calls: tuple[Call, ...] = ()  # what decides the allocation
         self.aside: tuple[Call, ...] = ()  # what decides the one that is set aside
         self.charged: tuple[Call, ...] = ()
         shared = dask.delayed(functools.partial(_prepare, job), traverse=False, pure=False)
-        self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(shared, part) for part in frame.to_delayed()))
-        self.survey, found, self.members = self._round(_survey, "survey")
+        self.read = frame.optimize()  # which may join partitions
+        parts = self.read.to_delayed(optimize_graph=False)
+        self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(shared, part) for part in parts))
+        self.survey, found, self.members, self.rows = self._round(_survey, "survey")
         self.has_steps = bool(self.survey["steps"].any())
         self.has_pieces = any(curve.pieces is not None for curve in job.program.net)
         doubts += found[:1]
@@ -193,26 +201,38 @@ class RemoteUsers:
         return self._ask("inspect", function, *arguments)
 
     def amounts(self) -> dask.dataframe.Series:
-        parts = self._tasks(functools.partial(_amounts, self.calls), "y")
+        """Dask matches rows by a sorted index. Without one, it matches only what derives from the same table."""
         meta = pandas.Series([], self.frame._meta.index, float, name="y")
-        divisions = self.frame.divisions if self.frame.known_divisions else None
-        return dask.dataframe.from_delayed(parts, meta=meta, divisions=divisions, verify_meta=False).persist()
+        if not self.read.known_divisions:
+            return self.frame.map_partitions(functools.partial(_amounts_of, self.job, self.calls), meta=meta)
+        parts = self._tasks(functools.partial(_amounts, self.calls), "y")
+        return dask.dataframe.from_delayed(parts, meta=meta, divisions=self.read.divisions, verify_meta=False).persist()
 
 
-def _labels_in(frame: dask.dataframe.DataFrame, header: object) -> Array:
+def _distinct_in(by: Hashable, frame: pandas.DataFrame) -> list[Any]:
+    return list(distinct(Table(frame, "users").labels(by), f"Column {by!r} of users")[0])
+
+
+def _labels_in(frame: dask.dataframe.DataFrame, by: Hashable) -> Array:
     """The users' distinct labels, ordered as they would be in one table."""
-    found = dask.compute(
-        *(_delayed(pandas.Series.drop_duplicates, "labels")(part) for part in frame[header].to_delayed())
-    )
-    cells = as_labels([label for part in found for label in part.tolist()])
-    labels = distinct(cells, f"Column {header!r} of users")[0]
-    return labels[~missing_cells(labels)]
+    header, place = Table(frame._meta, "users").find(by), f"Column {by!r} of users"
+    parts = frame[[] if header is None else [header]].to_delayed()
+    found = dask.compute(*(_delayed(functools.partial(_distinct_in, by), "labels")(part) for part in parts))
+    labels = distinct(
+        cells_of(
+            [label.item() if isinstance(label, np.number | np.bool_) else label for part in found for label in part],
+            place,
+        ),
+        place,
+    )[0]
+    warn_of_look_alikes(labels := labels[~missing_cells(labels)], place)
+    return labels
 
 
 def template_for(frame: dask.dataframe.DataFrame, data: Dataset, changes: Changes) -> Dataset:
     """All the data but the users' rows. `changes.users` may hold only scalars."""
-    labelling = Table(frame._meta, "users").find(data.form.by)
-    labels = None if data.has_class_rows or labelling is None else _labels_in(frame, labelling)
+    labelled = Table(frame._meta, "users").labels(data.form.by) is not None
+    labels = _labels_in(frame, data.form.by) if labelled and not data.has_class_rows else None
     return replaced(data.without_users(labels), changes)
 
 
@@ -221,4 +241,12 @@ def solve_on_partitions(
 ) -> Result:
     overridden = {Table(frame._meta, "users").find(name) for name in scalars or ()}
     used = [header for header in headers_in_use(job.template, frame._meta) if header not in overridden]
-    return engine.solve(job.template, request, lambda doubts: RemoteUsers(frame[used], job, doubts))
+
+    def users(doubts: list[str]) -> RemoteUsers:
+        found = RemoteUsers(frame[used], job, doubts)
+        if found.members < found.rows and len(used) + len(overridden) < len(frame.columns):
+            # Only the other columns can tell a blank row from one with gaps, which is an error.
+            return RemoteUsers(frame.drop(columns=list(overridden - {None})), job, [])
+        return found
+
+    return engine.solve(job.template, request, users)

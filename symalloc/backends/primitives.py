@@ -5,6 +5,7 @@ Only the sums and extrema over rows may be reordered. Formulas keep strict IEEE 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from symalloc.backends.pipeline import CalleeCompiler
 from symalloc.runtime import lanes
 from symalloc.runtime.lanes import Formula
 from symalloc.runtime.scratch import scratch
+from symalloc.runtime.tolerances import LARGEST
 
 UNWRAPPED: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 OPTIONS: Any = UNWRAPPED | {"forceinline": True, "pipeline_class": CalleeCompiler}
@@ -66,14 +68,13 @@ def summed(builder: ir.IRBuilder, total: ir.Value, value: ir.Value) -> ir.Value:
     return builder.fadd(total, value, flags=("reassoc", "nsz"))
 
 
-def _least(builder: ir.IRBuilder, least: ir.Value, value: ir.Value) -> ir.Value:
-    return llvm_call(builder, "llvm.minnum.f64", least, value, flags=("nnan", "nsz"))  # callers clip NaN away first
+def _extremum(name: str, worst: float, builder: ir.IRBuilder, so_far: ir.Value, value: ir.Value) -> ir.Value:
+    """It vectorises only on a promise of no NaN. So NaN is made the `worst` value first, and the promise is true."""
+    value = builder.select(builder.fcmp_unordered("uno", value, value), DOUBLE(worst), value)
+    return llvm_call(builder, f"llvm.{name}.f64", so_far, value, flags=("nnan", "nsz"))
 
 
-def _most(builder: ir.IRBuilder, most: ir.Value, value: ir.Value) -> ir.Value:
-    return llvm_call(builder, "llvm.maxnum.f64", most, value, flags=("nnan", "nsz"))
-
-
+_least, _most = functools.partial(_extremum, "minnum", -LARGEST), functools.partial(_extremum, "maxnum", LARGEST)
 define_scalar(lanes.smaller, 2, _smaller)
 define_scalar(lanes.larger, 2, _larger)
 define_scalar(lanes.clip, 3, lambda builder, value, low, high: _smaller(builder, _larger(builder, value, low), high))

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symalloc.data.tables import Shared, holds_vectors, is_missing, is_vector, shown
+from symalloc.data.cells import Shared, holds_vectors, is_missing, is_vector
+from symalloc.data.tables import shown
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array, Vectors, take
 from symalloc.runtime.scratch import scratch
@@ -92,7 +93,11 @@ def to_number(cell: Any, place: str, row: Hashable = None) -> float:
         if _NUMBER.fullmatch(text):
             return float(text)
         comma = _NUMBER.fullmatch(text.replace(".", "").replace(",", ""))
-        hint = " Use a decimal point and no thousands separator." if comma else ""
+        hint = (
+            " It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
+            if comma
+            else ""
+        )
         raise bad_cell(place, row, f"{shown(cell)} is not a number.{hint}")
     try:
         if isinstance(cell, bytes | complex | np.complexfloating | np.datetime64 | np.timedelta64):

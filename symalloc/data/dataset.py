@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from symalloc.data.cells import Shared, is_vector
 from symalloc.data.columns import Column, constant, measured, to_column, to_number
-from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, classify, positions
+from symalloc.data.labels import as_labels, check_class_labels, classify, positions
 from symalloc.data.layout import Layout
 from symalloc.data.schema import SIDES, Form, Source, Usage, bind
-from symalloc.data.tables import Shared, Table, is_vector, loosely, shown, suggestion
+from symalloc.data.tables import Table, shown, suggestion
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.tolerances import FAR
@@ -74,7 +75,7 @@ class Dataset:
         self.index = tables["users"].index
         self.blank_users = tables["users"].blank_rows()
         self._read_classes(tables["classes"])
-        self.label_users(self.labels_in(tables["users"]))
+        self.label_users(tables["users"].labels(form.by))
         self.layout = Layout(self)
         if not deferred or self.has_class_rows:
             self._refuse_stray_labels()
@@ -95,7 +96,10 @@ class Dataset:
             for sides in (True, False)
         )
         self.bounds = {*self.columns, *(of_sides - of_functions)}  # these may hold infinities
-        for source in [*self.columns, *(source for sources in self.sources.values() for source in sources.values())]:
+        used = [*self.columns, *(source for sources in self.sources.values() for source in sources.values())]
+        for title, reserved in self.reserved.items():
+            tables[title].use({source.header for source in (*used, reserved["class"]) if source.table == title})
+        for source in used:
             if source.header in tables[source.table].headers:
                 self.columns[source] = self.read(source, tables[source.table][source.header])._replace(memory={})
 
@@ -119,17 +123,8 @@ class Dataset:
         """The users' functions that were given row by row."""
         return [usage for usage in self.usages.values() if usage.by == "row" and usage.title.table == "users"]
 
-    def labels_in(self, users: Table) -> Any:
-        header = self.reserved["users"]["class"].header
-        if header in users.headers:
-            return users[header]
-        named = users.index is not None and loosely(users.index.name) == loosely(self.form.by)
-        return np.asarray(users.index) if named else None
-
     def _read_classes(self, classes: Table) -> None:
-        header = self.reserved["classes"]["class"].header
-        self.blank_classes = classes.blank_rows()
-        labels = classes[header] if header in classes.headers else classes.index_labels()
+        self.blank_classes, labels = classes.blank_rows(), classes.class_labels(self.form.by)
         if labels is None and classes.length is not None:
             labels = np.arange(classes.length)
         elif labels is not None:
@@ -156,8 +151,9 @@ class Dataset:
 
     def _refuse_stray_labels(self) -> None:
         for usage in self.usages.values():
-            for label, found in zip(usage.labels, positions(as_labels(list(usage.labels)), self.labels), strict=True):
-                if found == NO_CLASS:
+            taken = set(positions(self.labels, as_labels(list(usage.labels))).tolist()) if usage.labels else set()
+            for place, label in enumerate(usage.labels):
+                if place not in taken:
                     hint = suggestion(label, self.labels[:1000].tolist())
                     raise InputError(
                         f"{usage.title.name} has an expression for {shown(label)}, which is not a class.{hint}"

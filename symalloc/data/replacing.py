@@ -48,11 +48,8 @@ def dataset_of(form: Form, tables: dict[str, Table], capacity: object, deferred:
     for side, header in zip(SIDES, form.bounds, strict=True):
         if type(header) is not tuple and header != side and users.find(header) is None:
             raise InputError(f"{side}={header!r} is not a column of users.{suggestion(header, users.headers)}")
-    if (
-        form.by != "class"
-        and users.find(form.by) is None
-        and loosely(getattr(users.index, "name", None)) != loosely(form.by)
-    ):
+    if form.by != "class" and users.labels(form.by) is None:
+        users.refuse_title(form.by)
         raise InputError(f"by={form.by!r} is not a column of users.{suggestion(form.by, users.headers)}")
     if classes.find(form.by) is None and classes.find("class") and classes.index_labels() is None:
         raise InputError(f"by={form.by!r} names the label column of classes too. Rename its column 'class'.")
@@ -116,6 +113,10 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
             found[matches[0]] = header
         elif not table.is_frame:
             raise InputError(f"The problem's {title} have no {header!r} to replace.{suggestion(header, known)}")
+    for name in [name for name in known if name not in found and isinstance(name, str)]:
+        table.refuse_misread(name)
+        if not found:
+            table.refuse_title(name)
     if title == "users":
         _refuse_unused_bounds(data, table)
     labelling = data.reserved[title]["class"] if title in data.reserved else None
@@ -125,7 +126,9 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
 
 def _replace_users(data: Dataset, table: Table) -> None:
     namesakes, labelling = _namesakes(data, table), data.reserved["users"]["class"]
-    cells = table[namesakes[labelling]] if labelling in namesakes else data.labels_in(table)
+    table.use(namesakes.values())
+    named = labelling not in namesakes and table.index is not None
+    cells = table.labels(data.form.by) if named else table[namesakes[labelling]] if labelling in namesakes else None
     resized = table.length not in (None, data.count)
     if resized or table.index is not None:
         kept = _kept_columns(data, {*namesakes, *([] if cells is None else [labelling])})
@@ -181,8 +184,9 @@ def _resize(data: Dataset, table: Table, absent: list[Any]) -> None:
 
 def _replace_classes(data: Dataset, table: Table) -> None:
     namesakes, count = _namesakes(data, table), len(data.labels)
-    header = namesakes.pop(data.reserved["classes"]["class"], None)
-    labels, rows = table.index_labels() if header is None else table[header], None
+    table.use(namesakes.values())
+    namesakes.pop(data.reserved["classes"]["class"], None)
+    labels, rows = table.class_labels(data.form.by), None
     if labels is not None:
         labels = labels if type(labels) is np.ndarray else as_labels([labels] * (table.length or 1))
         blank = table.blank_rows()
@@ -192,6 +196,9 @@ def _replace_classes(data: Dataset, table: Table) -> None:
         if unknown.any():
             row = int(unknown.argmax())
             raise InputError(f"Column {data.form.by!r} of classes, row {row}: {shown(labels[row])} is not a class.")
+        if np.bincount(rows[rows != NO_CLASS], minlength=1).max() > 1:
+            twice = data.labels[np.bincount(rows[rows != NO_CLASS]).argmax()]
+            raise InputError(f"Column {data.form.by!r} of classes spells the label {shown(twice)} in two ways.")
     elif table.length not in (None, count):
         raise InputError(f"The new classes table has {table.length} rows, not {count}, and no {data.form.by!r} column.")
     for source, header in namesakes.items():

@@ -107,6 +107,9 @@ def bind(title: Title, name: str, tables: dict[str, Table]) -> Source:
     if matches:
         listed = " and ".join(f"{match.header!r} of {match.table}" for match in matches)
         raise InputError(f"The symbol {name!r} in {role} matches {listed}. Rename one to exactly {name!r}.")
+    for table in searched:
+        table.refuse_misread(name)
+        table.refuse_title(name)
     headers = [header for table in searched for header in table.headers]
     hint = suggestion(name, [*headers, title.variable])
     if not of_users and tables["users"].loose_matches(name):

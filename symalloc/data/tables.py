@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import re
+import unicodedata
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from symalloc.data.cells import cells_of, missing_cells
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array
+
+_SEPARATORS = {";": "';'", "\t": "tabs", "|": "'|'", ",": "commas"}
+_MISREAD_MARKS = ("\xef\xbb\xbf", "\xff\xfe")  # the byte-order marks of UTF-8 and UTF-16, read as Latin-1
+TITLE_ROWS = 10
 
 
 def loosely(header: object) -> str:
     """A header without its letter case, surrounding spaces or byte-order mark."""
-    return str(header).replace("\ufeff", "").strip().casefold()
+    text = str(header)
+    text = text[1:].strip('"') if text.startswith("\ufeff") else text  # the mark hides the quotes from a CSV reader
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "")).strip().casefold()
 
 
 def suggestion(name: object, known: Iterable[object], likeness: float = 0.5) -> str:
@@ -28,59 +37,6 @@ def shown(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def is_missing(value: Any) -> bool:
-    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
-        return True
-    if isinstance(value, str):
-        return not value.strip()
-    return isinstance(value, float | np.floating) and bool(value != value)
-
-
-def is_vector(cell: object) -> bool:
-    return not isinstance(cell, str | bytes | Mapping | set | frozenset) and np.iterable(cell)
-
-
-class Shared:
-    """One vector for all rows."""
-
-    def __init__(self, cells: Any) -> None:
-        self.cells = cells
-
-
-def holds_vectors(cells: Any) -> bool:
-    if type(cells) is not np.ndarray:
-        return isinstance(cells, Shared)
-    return cells.ndim == 2 or (cells.dtype == object and is_vector(next((c for c in cells if not is_missing(c)), 0)))
-
-
-def missing_cells(cells: Array) -> Array:
-    if cells.ndim == 2:
-        return np.logical_and.reduce(missing_cells(cells.ravel()).reshape(cells.shape), axis=1)
-    if cells.dtype.kind in "fOUT":
-        return np.isnan(cells) if cells.dtype.kind == "f" else np.frompyfunc(is_missing, 1, 1)(cells).astype(bool)
-    return np.zeros(len(cells), bool)
-
-
-def _cells(column: Any, header: object, title: str) -> Any:
-    """A scalar as it is, and anything else as an array with one cell or one vector in each row."""
-    if type(column) is not np.ndarray:
-        if isinstance(column, Mapping | set | frozenset):
-            raise InputError(f"Column {header!r} of {title} is a {type(column).__name__}; give a list, in row order.")
-        if isinstance(column, str | bytes) or not hasattr(column, "__iter__"):
-            return column
-        if isinstance(column, np.ma.MaskedArray):
-            column = np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
-        elif hasattr(column, "__array__"):
-            column = np.asarray(column)
-        else:
-            items = list(column)
-            plain = set(map(type, items)) in ({float}, {int})
-            column = np.array(items) if plain else np.fromiter(items, object, len(items))
-    if column.ndim > 2:
-        raise InputError(f"Column {header!r} of {title} has shape {column.shape}; a row holds a value or a vector.")
-    return column if column.ndim else column.item()
-
-
 def _by_column(records: Sequence[Any], title: str) -> dict[Any, list[Any]]:
     rows = [record._asdict() if hasattr(record, "_asdict") else record for record in records]
     for k, row in enumerate(rows):
@@ -91,8 +47,15 @@ def _by_column(records: Sequence[Any], title: str) -> dict[Any, list[Any]]:
     return {header: [row.get(header) for row in rows] for header in {header: None for row in rows for header in row}}
 
 
+def _size(column: Any) -> int | None:
+    try:
+        return None if isinstance(column, str | bytes | Mapping | set | frozenset) else len(column)
+    except TypeError:
+        return None
+
+
 class Table:
-    """The caller's table. `length` is None when every column is a scalar."""
+    """The caller's table. A column is read only when it is asked for. `length` is None when every one is a scalar."""
 
     def __init__(self, source: Any, title: str) -> None:
         self.title = title
@@ -104,34 +67,34 @@ class Table:
         if isinstance(source, list | tuple):
             self._source = _by_column(source, title)
             self.headers, self.length = list(self._source), len(source)
-            return
-        if self.is_frame:
+        elif self.is_frame:
             self._open_frame(source)
-            return
-        self.headers = list(source)
-        first = None
-        for header, column in source.items():
-            self._read[header] = cells = _cells(column, header, title)
-            if type(cells) is not np.ndarray:
+        else:
+            self.headers = list(source)
+            self.length = next((size for column in source.values() if (size := _size(column)) is not None), None)
+            self.index = next((column.index for column in source.values() if hasattr(column, "iloc")), None)
+
+    def use(self, headers: Collection[Any]) -> None:
+        """Read the columns in use. In a mapping they set the length, and any Series among them the index."""
+        first, index = None, None
+        for header in [header for header in self.headers if header in headers]:
+            if type(cells := self[header]) is not np.ndarray or self.is_frame:
                 continue
-            if hasattr(column, "iloc"):
-                self._note_index(column.index, header)
-            if self.length is None:
+            if first is None:
                 first, self.length = header, len(cells)
             elif len(cells) != self.length:
                 raise InputError(
-                    f"Column {header!r} of {title} has {len(cells)} rows, but {first!r} has {self.length}."
+                    f"Column {header!r} of {self.title} has {len(cells)} rows, but {first!r} has {self.length}."
                 )
-
-    def _note_index(self, index: Any, header: Hashable) -> None:
-        """A mapping of pandas Series has their index, as a data frame of them would."""
-        if self.index is None:
-            self.index = index
-        elif not index.equals(self.index) and len(index) == len(self.index) and index.isin(self.index).all():
-            raise InputError(
-                f"Column {header!r} of {self.title} has the same index as an earlier one, in another order. "
-                "Put them in one DataFrame to match rows by label, or use .to_numpy() to match them by position."
-            )
+            if hasattr(column := self._source[header], "iloc"):
+                self.index = index = column.index if index is None else index
+                if not index.equals(column.index) and column.index.isin(index).all():
+                    raise InputError(
+                        f"Column {header!r} of {self.title} has the same index as an earlier one, in another order. "
+                        "Put them in one DataFrame to match rows by label, or use .to_numpy() to match by position."
+                    )
+        if self.index is not None and len(self.index) != self.length:
+            self.index = None
 
     def _open_frame(self, frame: Any) -> None:
         names = getattr(frame, "column_names", None) if not hasattr(frame, "iloc") else None
@@ -150,7 +113,7 @@ class Table:
         if header not in self._read:
             if self.headers.count(header) > 1:
                 raise InputError(f"{self.title} has more than one column {header!r}.")
-            self._read[header] = _cells(self._source[header], header, self.title)
+            self._read[header] = cells_of(self._source[header], f"Column {header!r} of {self.title}")
         return self._read[header]
 
     def loose_matches(self, name: Hashable) -> list[Any]:
@@ -163,25 +126,80 @@ class Table:
         matches = self.loose_matches(name)
         if len(matches) > 1:
             raise InputError(f"Columns {matches} of {self.title} all match {name!r}. Rename all but one.")
+        if not matches:
+            self.refuse_misread(name)
         return matches[0] if matches else None
+
+    def refuse_misread(self, name: Hashable) -> None:
+        """Say how the table was misread, if a header hides this name."""
+        for header in [header for header in self.headers if isinstance(header, str)]:
+            for mark in _MISREAD_MARKS:
+                if header.startswith(mark) and loosely(header[len(mark) :].strip('"')) == loosely(name):
+                    encoding = "utf-8-sig" if len(mark) == 3 else "utf-16"
+                    raise InputError(
+                        f"Column {header!r} of {self.title} starts with a byte-order mark. "
+                        f"Read the file with encoding={encoding!r}."
+                    )
+            for sign, called in _SEPARATORS.items() if len(self.headers) == 1 else ():
+                if sign in header and loosely(name) in [loosely(part.strip('"')) for part in header.split(sign)]:
+                    raise InputError(
+                        f"{self.title} has the one column {shown(header)}, so its file is separated by {called}. "
+                        f"Read it with the separator sep={sign!r}."
+                    )
+
+    def refuse_title(self, name: Hashable) -> None:
+        """For a name that is needed and absent: say so if it stands in one of the first rows."""
+        columns = [] if self.index is None else [self.index[:TITLE_ROWS].to_flat_index()]
+        for cells in [*columns, *self._others(self.headers)] if self.is_frame else ():
+            for row, cell in enumerate(cells[:TITLE_ROWS]):
+                texts = [part for part in (cell if type(cell) is tuple else [cell]) if isinstance(part, str)]
+                if any(loosely(name) in map(loosely, re.split("[;\t,]", text)) for text in texts):
+                    raise InputError(
+                        f"{self.title} has no column {name!r}, but that name is in its row {row}. If the file has a "
+                        "title above its header, skip that when you read it, as with skiprows= in pandas."
+                    )
+
+    def _others(self, headers: Iterable[Any]) -> Iterator[Array]:
+        """Those of these columns that can be read, and have a cell in each row."""
+        for header in headers:
+            try:
+                cells = self[header]
+            except Exception:  # one that is not used may hold anything
+                continue
+            if type(cells) is np.ndarray and len(cells) == self.length:
+                yield cells
+
+    def labels(self, name: Hashable) -> Any:
+        """The cells of the column, or of the level of the index, that has this name; or None."""
+        if (header := self.find(name)) is not None:
+            return self[header]
+        levels = [] if self.index is None else [loosely(level) for level in self.index.names]
+        if loosely(name) not in levels:
+            return None
+        return cells_of(self.index.get_level_values(levels.index(loosely(name))), f"The index of {self.title}")
+
+    def class_labels(self, name: Hashable) -> Any:
+        """For a table of classes, any index serves."""
+        return self.index_labels() if (labels := self.labels(name)) is None else labels
 
     def index_labels(self) -> Array | None:
         """The pandas index, unless it only counts the rows."""
         index = self.index
         if index is None or (type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)):
             return None
-        return np.asarray(index.to_flat_index())
+        return cells_of(index.to_flat_index(), f"The index of {self.title}")
 
     def blank_rows(self) -> Array | None:
-        """A mask of the rows with no value at all, or None if there are none."""
+        """A mask of the rows with no value at all, or None if there are none.
+
+        The columns that are not used count only where all those in use are empty, to tell a gap from a blank row.
+        """
         blank = None
-        for header in dict.fromkeys(self.headers):
-            cells = self[header] if self.headers.count(header) == 1 else None
-            if type(cells) is np.ndarray and cells.dtype.kind not in "mM":
-                if blank is None:
-                    blank = missing_cells(cells)
-                else:
-                    blank[blank] = missing_cells(cells[blank])
-                if not blank.any():
-                    return None
+        for cells in self._others(dict.fromkeys([*self._read, *self.headers])):
+            if blank is None:
+                blank = missing_cells(cells)
+            else:
+                blank[blank] = missing_cells(cells[blank])
+            if not blank.any():
+                return None
         return blank

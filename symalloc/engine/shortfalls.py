@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import warnings
 
 from symalloc.data.columns import to_number
 from symalloc.data.tables import shown
 from symalloc.engine.core import Result
 from symalloc.engine.diagnoses import listed
-from symalloc.errors import AccuracyWarning, ConvergenceError, ConvexityWarning, InputError
+from symalloc.errors import AccuracyWarning, ConvergenceError, ConvexityWarning, InputError, warn
 from symalloc.runtime.tolerances import SOFTEST
 
 
@@ -19,14 +17,6 @@ def read_tol(tol: object) -> float:
     if not 0.0 < value < 1.0:
         raise InputError(f"tol must be a number between 0 and 1, not {shown(tol)}.")
     return value
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """The warning points at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == __name__.split(".")[0]:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def warn_of_doubts(result: Result, tol: float) -> None:

@@ -71,7 +71,7 @@ def _is_vast(frame: FrameType) -> bool:
 def _in_sympy(frame: FrameType) -> bool:
     """Polynomial arithmetic runs in functions that SymPy writes as strings."""
     caller = frame.f_back if frame.f_code.co_filename == "<string>" else frame
-    return caller is not None and "sympy" in caller.f_code.co_filename
+    return caller is not None and caller.f_globals.get("__name__", "").partition(".")[0] == "sympy"
 
 
 def _importing(frame: FrameType | None) -> bool:

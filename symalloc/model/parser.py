@@ -179,6 +179,8 @@ class _Parser:
             arguments = [u for u in arguments if u != (sp.oo if function is sp.Min else -sp.oo)] or arguments[:1]
             # SymPy would compare every pair, slowly.
             return function(*arguments, evaluate=False) if len(arguments) > 1 else arguments[0]
+        if function is sp.Abs and len(arguments) == 1 and not arguments[0].is_number:
+            return sp.Abs(arguments[0], evaluate=False)  # and try every rule on signs
         if ("gamma" in name or name == "factorial") and arguments[0].is_Rational and abs(arguments[0]) > 170:
             arguments[0] = sp.Float(arguments[0], 30)  # loggamma would work out the factorial
         return self.build(function, *arguments)

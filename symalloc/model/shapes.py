@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from symalloc.data.cells import holds_vectors
+from symalloc.data.labels import matched_series
 from symalloc.data.schema import SIDES, Needs, Usage, bind
-from symalloc.data.tables import Table, holds_vectors
+from symalloc.data.tables import Table
 from symalloc.errors import InputError
 from symalloc.model import vocabulary
 from symalloc.model.aggregates import AGGREGATES, NOT_ON_DASK, demands
@@ -142,8 +144,8 @@ def _lifted(key: Any, members: list[list[sp.Expr]], variable: sp.Symbol, where: 
 class Reader:
     """Reads the functions of a problem with these tables."""
 
-    def __init__(self, tables: dict[str, Table], on_dask: bool) -> None:
-        self.tables, self.on_dask = tables, on_dask
+    def __init__(self, tables: dict[str, Table], by: Hashable, on_dask: bool) -> None:
+        self.tables, self.by, self.on_dask = tables, by, on_dask
         self.endless = not any(table.loose_matches("oo") for table in tables.values())
 
     def _shape(self, title: Title, written: Written, lifted: tuple[str, ...], where: str) -> tuple[Shape, Needs]:
@@ -209,6 +211,9 @@ class Reader:
             if known not in functions:
                 functions[known] = read_function(items[entry], place(entry), self.endless)
         title, shapes, needed = self._titled(title, list(functions.values())), list[Shape](), []
+        if hasattr(given, "iloc"):
+            labels, order = matched_series(given.index, self.tables, title.table, self.by)
+            keys = [keys[k] for k in order]
         lifted: list[Any] = []
         owners = np.empty(len(items), np.int64)
         for (key, variable), members in _by_outline(keys, functions, title).items():

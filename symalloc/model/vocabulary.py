@@ -123,6 +123,13 @@ def check_constant(number: sp.Expr, role: str, split: bool = False) -> None:
         raise InputError(f"{role} contains a constant that is infinite, undefined or past the limit of 1e308.")
 
 
+def too_many_kinks(role: str) -> InputError:
+    return InputError(
+        f"{role} is past the limit of {MOST_KINKS} possible kinks; a Min or Max counts each pair of its terms. "
+        "For a curve through many points, use interp."
+    )
+
+
 def check_size(expression: sp.Basic, role: str) -> None:
     """Stops at the first limit passed, so a vast expression is refused at once."""
     pending, nodes = [(expression, 1)], 0
@@ -135,4 +142,7 @@ def check_size(expression: sp.Basic, role: str) -> None:
             raise InputError(f"{role} is nested past the limit of {MOST_DEPTH} levels.")
         if node.is_Pow and node.exp.is_Number and node.exp.is_finite and abs(node.exp) > MOST_EXPONENT:
             raise InputError(f"{role} has an exponent past the limit of {MOST_EXPONENT}.")
+        if isinstance(node, sp.Min | sp.Max) and len(node.args) ** 2 // 2 > MOST_KINKS:
+            if {"x", "y"} & {symbol.name for symbol in node.free_symbols}:
+                raise too_many_kinks(role)
         pending += [(argument, depth + 1) for argument in node.args]

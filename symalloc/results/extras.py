@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
-from collections.abc import Iterable
+import sys
+import threading
 from typing import Any
 
-from symalloc.errors import SymallocError
+from symalloc.errors import MissingExtra
 
 PROGRESS_DELAY = 2.0  # seconds before a progress bar appears
-
-
-class MissingExtra(SymallocError, ImportError):
-    """An optional dependency is not installed."""
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
@@ -25,7 +23,21 @@ def require(module: str, extra: str, purpose: str) -> Any:
         ) from error
 
 
-def progress(items: Iterable[Any] | None, total: int, unit: str) -> Any:
+@functools.cache
+def _bar_class() -> Any:
     from tqdm import tqdm
 
-    return tqdm(items, total=total, unit=unit, delay=PROGRESS_DELAY, leave=False)
+    # Its usual lock is one of multiprocessing, which would fix the start method. Its monitor is a lasting thread.
+    return type("Bar", (tqdm,), {"_lock": threading.RLock(), "monitor_interval": 0})
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    try:
+        return type(sys.stderr).__module__.startswith(("ipykernel", "marimo")) or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # there is none, or it is closed
+        return False
+
+
+def progress(total: float | None, unit: str) -> Any:
+    return _bar_class()(total=total, unit=unit, delay=PROGRESS_DELAY, leave=False, disable=not _is_watched())

@@ -53,14 +53,15 @@ def run_sweep(solve: Callable[..., Solution], values: Array, classes: int, goal:
     objective, price = np.full((2, len(values)), np.nan)
     last: Solution | None = None
     totals = {}
-    for k, capacity in enumerate(progress(values.tolist(), len(values), "capacity")):
-        try:
-            last = solve(capacity=capacity, start=last)
-        except InfeasibleError as error:
-            if error.capacity_range is None:
-                raise  # the bounds conflict, whatever the capacity
-            continue
-        objective[k], price[k], totals[k] = last.objective, last.capacity_price, last.x
+    with progress(len(values), "capacity") as bar:
+        for k, capacity in enumerate(values.tolist()):
+            try:
+                last = solve(capacity=capacity, start=last)
+                objective[k], price[k], totals[k] = last.objective, last.capacity_price, last.x
+            except InfeasibleError as error:
+                if error.capacity_range is None:
+                    raise  # the bounds conflict, whatever the capacity
+            bar.update()
     x = np.full((len(values), classes if last is None else len(last.x)), np.nan)
     for k, total in totals.items():
         x[k] = total
