@@ -10,7 +10,7 @@ from symalloc.analysis.derive import SHAPE_CALLS, Derivation, derive
 from symalloc.analysis.net import net_of
 from symalloc.analysis.numeric import Points
 from symalloc.analysis.samples import sample_rows
-from symalloc.analysis.selection import check_method_name, on_partitions, select_method
+from symalloc.analysis.selection import check_method_name, on_partitions, select_method, why_branching
 from symalloc.codegen.generate import generate
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
@@ -69,7 +69,8 @@ def _nets(derivations: Sequence[Derivation], data: Dataset, method: str) -> Iter
 def compile(problem: Problem, *, method: str = "auto", backend: str = "auto") -> Solver:
     """Derive, select and generate, once, a solver for `problem` and for any new data of its form.
 
-    `method` is "auto", "SDM", "SQ", "BS", "DML", "DMLA", "DMLS", "DMLAS", "CGDM0" or "CGDMB".
+    `method` is "auto", "SDM", "SQ", "BS", "BB", "DML", "DMLA", "DMLS", "DMLAS", "CGDM0" or "CGDMB".
+    "BB" also solves functions that are not convex.
     `backend` is "numpy", "numba" (machine code) or "auto", which compiles once that repays the wait.
     """
     if not isinstance(problem, Problem):
@@ -95,28 +96,31 @@ def _identity(problem: Problem, method: str) -> Hashable:
     columns = [*data.columns.values(), *data.narrowed.values()]
     signs = tuple([(column.low > 0.0, column.low < 0.0, column.high > 0.0) for column in columns])
     pairs = tuple(_pairs(data.usages["eta"], data.usages["phi"])) if data.form.priced else has_single_users(data)
-    return tuple(shapes), signs, pairs, method, data.form.equal, problem._frame is None
+    return tuple(shapes), signs, pairs, method, data.form.equal, data.form.integer, problem._frame is None
 
 
 def _model_of(problem: Problem, method: str) -> Model:
     data = problem._data
     shapes = [(shape, index) for role in ROLES for index, shape in enumerate(problem._shapes[role])]
     calls = min(SHAPE_CALLS, MODEL_CALLS // len(shapes))
-    derivations = tuple(derive(shape, _samples(shape, index, data), calls) for shape, index in shapes)
-    selection = select_method(method, derivations, data.form.equal)
+    branching = method == "BB" or why_branching(data.form, problem._shapes["phi"]) is not None
+    if method == "BB":
+        shapes = [(s._replace(title=s.title._replace(any_shape=s.title.table == "users")), k) for s, k in shapes]
+    derivations = tuple(derive(shape, _samples(shape, index, data), calls, not branching) for shape, index in shapes)
+    selection = select_method(method, derivations, data.form)
     if problem._frame is not None:
         selection = on_partitions(selection)
-    nets = tuple(_nets(derivations, data, selection.method))
-    code = generate(derivations, nets, problem._spans, selection.method)
+    nets = () if branching or data.form.integer else tuple(_nets(derivations, data, selection.method))
+    code = generate(derivations, nets, problem._spans, selection.method, bool(data.form.integer) and not branching)
     return Model(derivations, selection, code, nets, problem._shapes)
 
 
-def solve(problem: Problem, *, tol: float = 1e-9, **options: Any) -> Solution:
+def solve(problem: Problem, *, tol: float = 1e-9, time_limit: float | None = None, **options: Any) -> Solution:
     """Compile `problem` with these options, and solve it to a relative duality gap of `tol`."""
     unknown = sorted(options.keys() - {"method", "backend"})
     if unknown:
         raise InputError(
-            f"solve takes the options method, backend and tol, not {unknown[0]!r}. "
+            f"solve takes the options method, backend, tol and time_limit, not {unknown[0]!r}. "
             "To change data, use compile(problem).solve(...)."
         )
-    return compile(problem, **options).solve(tol=tol)
+    return compile(problem, **options).solve(tol=tol, time_limit=time_limit)

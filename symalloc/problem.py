@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from symalloc.analysis.vectors import span_formulas
@@ -87,7 +88,8 @@ class Problem:
     user's own in ``y``. Each is a SymPy expression, a string or a number; a mapping from class label to one; or a
     sequence with one for each row. Their other symbols name columns of `users` and `classes`, or keys of
     `parameters`. `lower` and `upper` are numbers or expressions in those, and default to the columns of these
-    names. `by` names the column of class labels. The data is copied.
+    names. `by` names the column of class labels. `integer` is True for whole amounts, or names a true-or-false
+    column that says whose are. The data is copied.
     """
 
     def __init__(
@@ -105,12 +107,16 @@ class Problem:
         lower: Any = None,
         upper: Any = None,
         by: Hashable = "class",
+        integer: bool | str = False,
     ) -> None:
         titles, self._frame = _titles(eta, cost, sense), users if is_dask_frame(users) else None
         if not isinstance(by, Hashable):
             raise InputError(f"by names one column, and cannot be a {type(by).__name__}.")
+        if not isinstance(integer, bool | np.bool_ | str):
+            raise InputError(f"integer must be True, False or the name of a column of users, not {shown(integer)}.")
+        integer = integer if isinstance(integer, str) else bool(integer)
         tables = open_tables(users if self._frame is None else users._meta, classes, parameters)
-        reader, shapes, usages, bounds = Reader(tables, by, self._frame is not None), {}, {}, []
+        reader, shapes, usages, bounds = Reader(tables, by, self._frame is not None, integer is True), {}, {}, []
         for title, given in zip(titles, (eta if cost is None else cost, mu, phi), strict=True):
             shapes[title.role], usages[title.role] = reader.read(given, title)
         for side, given in zip(SIDES, (lower, upper), strict=True):
@@ -120,9 +126,8 @@ class Problem:
                 shapes[side], usages[side] = formula[:1], formula[1]
         self._shapes = shapes
         self._spans: list[Definition] = []
-        form = Form(
-            {role: self._with_spans(shapes[role], usages[role]) for role in usages}, sense, by, (bounds[0], bounds[1])
-        )
+        usages = {role: self._with_spans(shapes[role], usages[role]) for role in usages}
+        form = Form(usages, sense, by, (bounds[0], bounds[1]), integer)
         self._data = dataset_of(form, tables, capacity, deferred=self._frame is not None)
         if self._frame is not None:
             refuse_on_partitions(self._data)
@@ -156,6 +161,8 @@ class Problem:
         report, form = Report(f"Problem: {self._size()}"), self._data.form
         goal = "maximise sum(eta) - sum(mu)" if form.objective_sign > 0 else "minimise sum(cost) + sum(mu)"
         report.sentence(f"{goal}, subject to sum(phi) {form.sense} {cell(self._data.capacity)}")
+        if form.integer:
+            report.sentence("y is whole" + ("" if form.integer is True else f" where {form.integer!r} is true"))
         self._add_formulas(report)
         return report
 

@@ -9,6 +9,7 @@ from symalloc.backends.switching import LOAD_SECONDS, one_call_wait, wait_second
 from symalloc.codegen.source import Model
 from symalloc.engine.assembly import Checker
 from symalloc.engine.core import Engine
+from symalloc.engine.tree import TreeEngine
 from symalloc.methods.catalogue import SOLVERS
 
 
@@ -26,7 +27,8 @@ class Runner:
         if backend not in self._engines:
             code = self.model.code
             loaded = load(code.source(backend), backend)
-            self._engines[backend] = Engine(code.program, SOLVERS[code.program.method], loaded, self.checker)
+            kind, method = (TreeEngine, "BS") if code.program.method == "BB" else (Engine, code.program.method)
+            self._engines[backend] = kind(code.program, SOLVERS[method], loaded, self.checker)
         return self._engines[backend]
 
     @cached_property

@@ -25,7 +25,7 @@ from symalloc.results.solution import Solution
 from symalloc.runners import Runner
 from symalloc.runtime.threads import core_count, submitted, thread_count
 
-ARGUMENTS = ("users", "classes", "parameters", "capacity", "tol", "start")
+ARGUMENTS = ("users", "classes", "parameters", "capacity", "tol", "start", "time_limit")
 MOST_IN_CHUNK = 100
 ROWS_IN_CHUNK = 2_000_000
 MOST_IN_FLIGHT = 256
@@ -55,7 +55,9 @@ class Solver(Protocol):
 
     def _engine_for(self, users: float, classes: int, solves: int = 1) -> Engine: ...
 
-    def _run(self, changes: Changes, tol: float = ..., start: Solution | None = None) -> Outcome: ...
+    def _run(
+        self, changes: Changes, tol: float = ..., start: Solution | None = None, time_limit: float | None = None
+    ) -> Outcome: ...
 
     def _solution(self, outcome: Outcome) -> Solution: ...
 
@@ -69,7 +71,7 @@ def _attempt(solver: Solver, scenario: object) -> Outcome | Exception:
                 raise InputError(
                     f"A scenario's keys are {', '.join(ARGUMENTS)}, not {shown(key)}.{suggestion(key, ARGUMENTS)}"
                 )
-        options = {key: scenario[key] for key in ("tol", "start") if key in scenario}
+        options = {key: scenario[key] for key in ARGUMENTS[len(Changes._fields) :] if key in scenario}
         return solver._run(Changes(*map(scenario.get, Changes._fields)), **options)
     except Exception as error:  # whatever it is, it belongs to this scenario alone
         return error

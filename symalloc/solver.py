@@ -19,7 +19,7 @@ from symalloc.backends.switching import STEERING_SECONDS, numpy_seconds
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes, replaced
 from symalloc.engine.core import Engine, Request, Result
-from symalloc.engine.shortfalls import read_tol, unconverged, warn_of_doubts
+from symalloc.engine.shortfalls import read_deadline, read_tol, unconverged, warn_of_doubts
 from symalloc.errors import InputError
 from symalloc.export import exported_source
 from symalloc.methods.catalogue import SOLVERS
@@ -27,6 +27,7 @@ from symalloc.methods.market import Start
 from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
 from symalloc.results.describe import describe_solver
 from symalloc.results.explain import explain
+from symalloc.results.extras import closing_gap
 from symalloc.results.solution import Solution, Stats
 from symalloc.results.sweep import Sweep, read_capacities, run_sweep
 from symalloc.runners import Runner
@@ -106,17 +107,20 @@ class Solver:
         capacity: float | None = None,
         tol: float = 1e-9,
         start: Solution | None = None,
+        time_limit: float | None = None,
     ) -> Solution:
         """Solve, with these columns or values replaced for this call only.
 
         `tol` bounds the duality gap, relative to the objective's terms. `start` is an earlier
-        solution whose prices the search starts from.
+        solution whose prices the search starts from. `time_limit` is in seconds: by default 60 under BB, else none.
         """
-        return self._solution(self._run(Changes(users, classes, parameters, capacity), tol, start))
+        return self._solution(self._run(Changes(users, classes, parameters, capacity), tol, start, time_limit))
 
-    def _run(self, changes: Changes, tol: float = 1e-9, start: Solution | None = None) -> Outcome:
+    def _run(
+        self, changes: Changes, tol: float = 1e-9, start: Solution | None = None, time_limit: float | None = None
+    ) -> Outcome:
         began, tol, data, frame = time.perf_counter(), read_tol(tol), self._problem._data, self._problem._frame
-        plan = self._plan if self._runner.verified else None
+        plan, deadline = self._plan if self._runner.verified else None, read_deadline(time_limit, self.method)
         if plan is not None and (found := plan.solve_changed(changes, tol, _start_from(start, data))) is not None:
             result = with_exact_objective(self._model, found[1], found[0])
             return Outcome(result, found[1], tol, self.method, "numba", time.perf_counter() - began)
@@ -126,9 +130,12 @@ class Solver:
             frame = None
         if frame is None:
             data, method = replaced(data, changes), self.method
-            engine, request = self._engine_for(data.size, len(data.labels)), self._request(tol, start, data)
+            engine, request = self._engine_for(data.size, len(data.labels)), self._request(tol, start, data, deadline)
             plan = None if request.witnessed else self._plan
-            result = (plan and plan.solve(data, tol, request.start)) or engine.solve(data, request)
+            with closing_gap(method == "BB") as watch:
+                result = (plan and plan.solve(data, tol, request.start)) or engine.solve(
+                    data, request._replace(watch=watch)
+                )
             self._runner.seconds += (time.perf_counter() - began) * (self._choice == "auto")
         else:
             from symalloc.backends.partitions import Job, solve_on_partitions, template_for
@@ -138,11 +145,11 @@ class Solver:
             engine = self._engine_for(ROWS_IN_A_PARTITION * frame.npartitions, len(data.labels))
             engine = Engine(engine.program, SOLVERS[method], engine.backend, engine.checker)
             job = Job(engine.program, self._model.code.source(engine.backend.name), engine.backend.name, data)
-            result = solve_on_partitions(engine, job, frame, changes.users, self._request(tol, start, data))
+            result = solve_on_partitions(engine, job, frame, changes.users, self._request(tol, start, data, deadline))
         return Outcome(self._verify(result, data), data, tol, method, engine.backend.name, time.perf_counter() - began)
 
-    def _request(self, tol: float, start: Solution | None, data: Dataset) -> Request:
-        return Request(tol, _start_from(start, data), not self._runner.verified)
+    def _request(self, tol: float, start: Solution | None, data: Dataset, deadline: float) -> Request:
+        return Request(tol, _start_from(start, data), not self._runner.verified, deadline)
 
     def _verify(self, result: Result, data: Dataset) -> Result:
         if result.witnesses:
@@ -154,6 +161,8 @@ class Solver:
     def _solution(self, outcome: Outcome) -> Solution:
         result = outcome.result
         stats = Stats(iterations=result.iterations, passes=result.passes, seconds=outcome.seconds)
+        if result.tree is not None:
+            stats["nodes"] = result.tree.nodes
         solution = Solution(result, outcome.data, self._model, outcome.method, outcome.backend, stats)
         warn_of_doubts(result, outcome.tol)
         if not result.certificate.converged:
@@ -183,6 +192,8 @@ class Solver:
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write one Python module that solves new data with only NumPy and SciPy."""
+        if self.method == "BB":
+            raise InputError("export() cannot write BB. It writes convex problems, with integer=True if phi is x.")
         source = exported_source(self._model.code, self._problem._data)
         with open(path, "w", encoding="utf-8") as file:
             file.write(source)

@@ -149,6 +149,11 @@ class Claims:
             kind, node, text, tuple(sorted(_columns(node, set(), set()))), expression.has(Mean)
         )
 
+    def enclosure(self, kind: str, expression: sp.Expr) -> Claim:
+        """It claims nothing: its node is only to be evaluated."""
+        node = self.plain(expression)
+        return Claim(kind, node, "", tuple(sorted(_columns(node, set(), set()))), expression.has(Mean))
+
     def never_zero(self, kind: str, expression: sp.Expr, text: str, waiver: Node | None = None) -> None:
         product = factored(expression, self.variable, self.budget)
         bases = [part.base if part.is_Pow else part for part in sp.Mul.make_args(product) if not _cannot_vanish(part)]

@@ -9,36 +9,53 @@ import sympy as sp
 
 from symalloc.analysis.algebra import affine_parts
 from symalloc.analysis.inverses import UNDO, quadratic_root
-from symalloc.analysis.nodes import Level
+from symalloc.analysis.nodes import Level, every
 from symalloc.analysis.pieces import Lowering, switch_functions
 from symalloc.analysis.stable import stable
+from symalloc.errors import InputError
 from symalloc.model import vocabulary
 from symalloc.model.budget import Budget
+from symalloc.runtime.program import Title
 
 CROSSING_CALLS = 100_000
 _PERIODIC = (sp.sin, sp.cos, sp.tan)
 
 
-def find_kinks(expression: sp.Expr, variable: sp.Symbol, role: str) -> tuple[list[sp.Expr], list[sp.Expr]]:
+def find_kinks(expression: sp.Expr, variable: sp.Symbol, title: Title) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """Formulas for every point that may be a kink, and the curved conditions whose roots need a search."""
     levels = sorted(expression.atoms(Level), key=sp.default_sort_key)
     kinks: dict[sp.Expr, None] = {kink: None for level in levels for kink in level.args[1:]}
     curved: dict[sp.Expr, None] = {}
-    apart = Lowering(variable, set(), role, merge=False)
+    apart = Lowering(variable, set(), title, merge=False)
+    for node in sorted(expression.atoms(*vocabulary.STAIRS), key=sp.default_sort_key):
+        if node.has(variable):
+            kinks[_stairs(node, variable, title)] = None
     for node in sorted(expression.atoms(*vocabulary.SWITCHES), key=sp.default_sort_key):
         if not node.has(variable):
             continue
         if len(kinks) + len(node.args) ** 2 // 2 * isinstance(node, sp.Min | sp.Max) > vocabulary.MOST_KINKS:
-            raise vocabulary.too_many_kinks(role)
+            raise vocabulary.too_many_kinks(title.name)
         for switch in switch_functions(node):
             for option in apart.options(switch):
                 if (line := affine_parts(option.expression, variable)) is not None:
                     kinks.update({} if line[0] == 0 else {-line[1] / line[0]: None})
-                elif (points := crossings(option.expression, variable)) is not None:
+                elif (points := crossings(option.expression, variable)) is not None and (
+                    title.any_shape or not any(point.has(every) for point in points)  # which needs finite bounds
+                ):
                     kinks.update(dict.fromkeys(map(stable, points)))
                 else:
                     curved[switch] = None
     return list(kinks), list(curved)
+
+
+def _stairs(node: sp.Expr, variable: sp.Symbol, title: Title) -> sp.Expr:
+    line, name = affine_parts(node.args[0], variable), node.func.__name__
+    if not title.any_shape or line is None:
+        raise InputError(
+            f"{title.name} has {variable} inside {name}, which jumps. "
+            f"A user's function may, under method='BB', where the argument of {name} is affine in y."
+        )
+    return every(-line[1] / line[0], 1 / line[0])
 
 
 def crossings(switch: sp.Expr, y: sp.Symbol) -> list[sp.Expr] | None:
@@ -67,9 +84,20 @@ def _where(left: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[sp.Expr] | None:
         return _where(left.exp, sp.log(right) / sp.log(left.base), y)
     if left.is_Pow and not left.exp.has(y):
         return _of_power(left.base, left.exp, right, y)
-    if left.func in UNDO and left.func not in _PERIODIC:
+    if left.func in _PERIODIC:
+        return _of_wave(left, right, y)
+    if left.func in UNDO:
         return _all([(left.args[0], value) for value in UNDO[left.func](right)], y)
     return None
+
+
+def _of_wave(wave: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[sp.Expr] | None:
+    if (line := affine_parts(wave.args[0], y)) is None or (right.is_number and abs(right) > 1):
+        return None
+    angles, period = UNDO[wave.func](right)[:2], 2 * sp.pi
+    if wave.func is sp.tan or right == 0:
+        angles, period = [angles[0], *[sp.pi / 2] * (wave.func is sp.tan)], sp.pi
+    return [every((angle - line[1]) / line[0], period / line[0]) for angle in angles]
 
 
 def _of_power(base: sp.Expr, exponent: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[sp.Expr] | None:

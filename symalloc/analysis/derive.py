@@ -28,7 +28,7 @@ from symalloc.model.gammas import with_gammas_related
 from symalloc.model.shapes import Shape
 from symalloc.model.text import as_text
 from symalloc.runtime.lanes import Vectors, take
-from symalloc.runtime.program import Claim, Part, Title
+from symalloc.runtime.program import Claim, Part, Terrain, Title
 
 SHAPE_CALLS = 2_500_000  # for the optional work on one shape: factoring, inverses, series
 DERIVATIVE_CALLS = 5_000_000
@@ -49,6 +49,7 @@ class Formulas(NamedTuple):
     rate: sp.Expr | None  # the inverse's derivative in the price
     claims: tuple[Claim, ...]
     usage: tuple[sp.Expr, ...] = ()  # where the user pays for its own use: that use, and its slope
+    terrain: Terrain | None = None
 
 
 class Derivation(NamedTuple):
@@ -77,21 +78,21 @@ class Derivation(NamedTuple):
         return None if self.kinks or self.switches or len(degrees) < len(self.branches) else max(degrees)
 
 
-def derive(shape: Shape, points: Points, calls: int = SHAPE_CALLS) -> Derivation:
+def derive(shape: Shape, points: Points, calls: int = SHAPE_CALLS, inverted: bool = True) -> Derivation:
     """`points` are sample rows of the problem, with a value of the variable inside each one's bounds."""
     y, budget = shape.variable, Budget(calls)
     taken = {*shape.columns, y.name, MIDDLE.name}
     price = real(next(name for k in range(len(taken) + 1) if (name := "price" + "_" * k) not in taken))
     lowering, whole = (
-        Lowering(y, taken | {price.name}, shape.title.name),
+        Lowering(y, taken | {price.name}, shape.title),
         VectorLowering(shape).lowered(shape.expression),
     )
     options = lowering.options(whole)
-    kinks, switches = find_kinks(whole, y, shape.title.name)
+    kinks, switches = find_kinks(whole, y, shape.title)
     guards = [(as_text(switch), guard) for switch in switches for guard in _guard(switch, lowering)]
     branches = []
     for option in options:
-        own = points_of(option.conditions, y, lowering.coefficients, points)
+        own = points_of(option.conditions, y, lowering.coefficients, points) if inverted else []
         branches.append(_branch(option, shape.title, y, price, own, guards, _shown(shape), budget))
     return Derivation(
         shape, whole, price, tuple(branches), lowering.coefficients, tuple(kinks), tuple(switches), points
@@ -173,6 +174,11 @@ def _branch(
     claims = Claims(y, budget, shown)
     claims.domain(original)
     second = Curvature(claims, -1 if title.curvature == "concave" else 1).claim(expression)
+    terrain = None
+    if title.any_shape:
+        proofs = [claims.found.pop(key) for key in list(claims.found) if key[0] == "curvature"]
+        enclosures = claims.enclosure("value", expression), claims.enclosure("bend", second)
+        terrain = Terrain(*enclosures, next(iter(proofs), None))
     for text, guard in guards:
         if set(guard.conditions) <= set(option.conditions):
             claims.add("switch", guard.expression, text)
@@ -181,7 +187,7 @@ def _branch(
     bend = derivative(slope, y, stable=True)
     bend = bend if degree is not None else _shorter(bend, y, budget)
     inverse = rate = None
-    if title.role == "eta" and degree != 1 and slope.has(y):
+    if title.role == "eta" and degree != 1 and slope.has(y) and samples:
         inverse = invert(expression, slope, bend, y, price, samples, budget)
     if inverse is not None:
         rate = rate_of(inverse, price, stable(bend))
@@ -200,6 +206,7 @@ def _branch(
         inverse,
         rate,
         tuple(claims.found.values()),
+        terrain=terrain,
     )
 
 

@@ -38,6 +38,10 @@ class Level(_Node):
     """Level(formula, *kinks): a formula that is constant between its kinks, so that each piece holds it as a column."""
 
 
+class every(_Node):
+    """every(start, period): kinks that repeat."""
+
+
 class length_of(_Node):
     pass
 

@@ -17,6 +17,7 @@ from symalloc.errors import InputError
 from symalloc.model import vocabulary
 from symalloc.model.expressions import real, rebuilt, substitute
 from symalloc.runtime import program
+from symalloc.runtime.program import Title
 
 MIDDLE = real(program.MIDDLE)
 
@@ -101,8 +102,8 @@ def switch_functions(node: sp.Expr) -> list[sp.Expr]:
 class Lowering:
     """`coefficients` are the new columns, with their formulas. Without `merge`, affine branches stay apart."""
 
-    def __init__(self, variable: sp.Symbol, taken: set[str], role: str, merge: bool = True) -> None:
-        self.variable, self.taken, self.role, self.merge = variable, set(taken), role, merge
+    def __init__(self, variable: sp.Symbol, taken: set[str], title: Title, merge: bool = True) -> None:
+        self.variable, self.taken, self.title, self.merge = variable, set(taken), title, merge
         self.coefficients: dict[sp.Symbol, sp.Expr] = {}
         self._known: dict[sp.Expr, list[Option]] = {}
 
@@ -123,14 +124,17 @@ class Lowering:
         return self._known[node]
 
     def _too_many(self) -> InputError:
-        return InputError(f"{self.role} is past the limit of {vocabulary.MOST_BRANCHES} combinations of curved pieces.")
+        limit = f"{vocabulary.MOST_BRANCHES} combinations of curved pieces"
+        return InputError(f"{self.title.name} is past the limit of {limit}.")
 
     def _options(self, node: sp.Expr) -> list[Option]:
-        if not node.has(*vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY, Level):
+        if node in (sp.oo, -sp.oo):  # as a column, it takes no part in the algebra
+            return [Option((), self.column("k", node) if self.merge else sp.Dummy(real=True))]
+        if not node.has(*vocabulary.SWITCHES, *vocabulary.STAIRS, Level):
             return [Option((), node)]
         if isinstance(node, Level):
             return [Option((), self.column("k", frozen(node.args[0], {self.variable: MIDDLE})) if self.merge else node)]
-        if not isinstance(node, (*vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY)):
+        if not isinstance(node, (*vocabulary.SWITCHES, *vocabulary.STAIRS)):
             found = [((), ())]
             for part in node.args:
                 found = [
@@ -144,9 +148,13 @@ class Lowering:
             return [Option(tuple(dict.fromkeys(conditions)), node.func(*parts)) for conditions, parts in found]
         if not node.has(self.variable):
             return [Option((), self.column("k", frozen(node, {})) if self.merge else node)]
-        choices = [
-            (self.options(value), frozen(condition, {self.variable: MIDDLE})) for value, condition in _choices(node)
-        ]
+        at_middle = {self.variable: MIDDLE}
+        if isinstance(node, vocabulary.STAIRS):
+            return [Option((), self.column("k", frozen(node, at_middle)) if self.merge else sp.floor(MIDDLE))]
+        if isinstance(node, sp.Abs) and self.merge and self.title.any_shape:  # one branch serves for both signs
+            side = self.column("side", sp.sign(frozen(node.args[0], at_middle), evaluate=False))
+            return [Option(option.conditions, side * option.expression) for option in self.options(node.args[0])]
+        choices = [(self.options(value), frozen(condition, at_middle)) for value, condition in _choices(node)]
         lines = [
             affine_parts(found[0].expression, self.variable) if len(found) == 1 and not found[0].conditions else None
             for found, _ in choices

@@ -10,11 +10,13 @@ import sympy as sp
 
 from symalloc.analysis.derive import Derivation
 from symalloc.analysis.numeric import evaluate, generic_points
+from symalloc.data.schema import Form
 from symalloc.data.tables import shown, suggestion
 from symalloc.errors import InputError
+from symalloc.model.shapes import Shape
 from symalloc.runtime.tolerances import SETTLED, TINY
 
-METHODS = ("SDM", "SQ", "BS", "DML", "DMLA", "DMLS", "DMLAS", "CGDM0", "CGDMB")
+METHODS = ("SDM", "SQ", "BS", "BB", "DML", "DMLA", "DMLS", "DMLAS", "CGDM0", "CGDMB")
 _LADDER = {
     "SDM": "every {fee} is affine, so users can be served in order of their fixed prices",
     "SQ": "every function is a polynomial of degree 2 at most, so demand is piecewise linear and is crossed exactly",
@@ -65,9 +67,10 @@ def on_partitions(selection: Selection) -> Selection:
         )
         return Selection("BS", reason, tuple(other for other in selection.passed_over if other[0] != "BS"))
     if selection.method not in ("BS", "DML", "DMLA"):
-        raise InputError(
-            f"The method {selection.method} orders all users, so it cannot run on a Dask DataFrame. Use method='BS'."
-        )
+        why, remedy = "orders all users", "Use method='BS'."
+        if selection.method == "BB":
+            why, remedy = "branches on single users", "Use users.compute(), or integer=True with the default phi."
+        raise InputError(f"The method {selection.method} {why}, so it cannot run on a Dask DataFrame. {remedy}")
     return selection
 
 
@@ -85,13 +88,29 @@ def _sense_that_works(derivation: Derivation) -> str:
     return "It looks convex, so use sense='<='." if convex > concave else "It looks concave, so use sense='>='."
 
 
-def select_method(method: str, derivations: Sequence[Derivation], equal: bool) -> Selection:
+def why_branching(form: Form, uses: Sequence[Shape]) -> str | None:
+    """Whole amounts need none where all are whole, and the capacity is their plain sum."""
+    if isinstance(form.integer, str):
+        return "only some of the amounts may be whole"
+    if form.integer and (form.priced or any(shape.expression != shape.variable for shape in uses)):
+        return "the amounts are whole, and phi is not their plain sum x"
+    return None
+
+
+def select_method(method: str, derivations: Sequence[Derivation], form: Form) -> Selection:
     for derivation in derivations:
-        if equal and derivation.shape.role == "phi" and derivation.degree not in (0, 1):
+        if form.equal and derivation.shape.role == "phi" and derivation.degree not in (0, 1):
             raise InputError(
                 f"sense='==' needs an affine phi, and {_named(derivation)} is not: "
                 f"the problem would not be convex. {_sense_that_works(derivation)}"
             )
+    branching = why_branching(form, [own.shape for own in derivations if own.shape.role == "phi"])
+    if method == "BB":
+        return Selection("BB", "it was asked for by name, so the users' functions may have any shape", ())
+    if branching and method != "AUTO":
+        raise InputError(f"The method {method} cannot apply: {branching}. Use method='BB', or leave it to 'auto'.")
+    if branching:
+        return Selection("BB", f"{branching}, so no one price decides them", ())
     obstacles = {name: obstacle(name, derivations) for name in _LADDER}
     best = next(name for name, why in obstacles.items() if why is None)
     if method == "AUTO":
@@ -99,7 +118,7 @@ def select_method(method: str, derivations: Sequence[Derivation], equal: bool) -
             (name, why or f"{best} is exact and does less work") for name, why in obstacles.items() if name != best
         )
         return Selection(best, _LADDER[best].format(fee=derivations[0].shape.title.name), others)
-    why = obstacle(method, derivations)
+    why = "it needs continuous amounts" if form.integer and method not in _LADDER else obstacle(method, derivations)
     if why is not None:
         raise InputError(f"The method {method} cannot apply: {why}. Use method={best!r}, or leave it to 'auto'.")
     return Selection(method, f"it was asked for by name ('auto' would choose {best})", ())

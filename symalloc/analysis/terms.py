@@ -60,7 +60,7 @@ def _as_means(node: sp.Expr) -> sp.Expr:
 def _piecewise_inverse(derivation: Derivation, budget: Budget) -> sp.Expr | None:
     """The branch whose own inverse falls on it, and otherwise the best kink."""
     shape, price = derivation.shape, derivation.price
-    y, apart = shape.variable, Lowering(shape.variable, set(), shape.title.name, merge=False)
+    y, apart = shape.variable, Lowering(shape.variable, set(), shape.title, merge=False)
     try:
         options = apart.options(shape.expression)
     except InputError:
@@ -118,7 +118,7 @@ def _undoes_root(slope: sp.Expr, y: sp.Symbol) -> bool:
 
 def _inverse(derivation: Derivation) -> sp.Expr | None:
     branches, y = derivation.branches, derivation.shape.variable
-    if derivation.shape.role != "eta" or derivation.degree in (0, 1):
+    if derivation.shape.role != "eta" or derivation.degree in (0, 1) or derivation.shape.title.any_shape:
         return None
     if any(branch.inverse is None and branch.slope.has(y) for branch in branches):
         return None
@@ -145,6 +145,6 @@ def term_of(derivation: Derivation) -> Term:
     else:
         slope = textbook(derivation.branches[0].first)
     inverse = _inverse(derivation)
-    curvature = "affine" if derivation.degree in (0, 1) else shape.title.curvature
+    curvature = "affine" if derivation.degree in (0, 1) else "any" if shape.title.any_shape else shape.title.curvature
     shown = [None if form is None else substitute(with_decimals(form), theirs) for form in (slope, inverse)]
     return Term(shape.title.name, written.expression, curvature, shown[0], shown[1], price)

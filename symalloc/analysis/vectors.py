@@ -18,7 +18,7 @@ from symalloc.model.aggregates import entry_of
 from symalloc.model.expressions import real, rebuilt, renamed, substitute
 from symalloc.model.shapes import Shape
 
-_UNSMOOTH = (*vocabulary.SWITCHES, *vocabulary.ON_COLUMNS_ONLY)
+_UNSMOOTH = (*vocabulary.SWITCHES, *vocabulary.STAIRS)
 
 
 class VectorLowering:
@@ -92,14 +92,14 @@ class VectorLowering:
         return weight * Mean(substitute(rest, columns), length)
 
     def _is_kinked(self, term: sp.Expr) -> bool:
-        return any(switch.has(self.y) and self._varies(switch) for switch in term.atoms(*vocabulary.SWITCHES))
+        return any(switch.has(self.y) and self._varies(switch) for switch in term.atoms(*_UNSMOOTH))
 
     def _in_steps(self, term: sp.Expr) -> sp.Expr:
         """Each entry has its own kinks. Between them the mean is a few functions of the amount, each with a weight."""
-        name = self.shape.title.name
-        kinks, curved = find_kinks(term, self.y, name)
+        title = self.shape.title._replace(any_shape=False)
+        kinks, curved = find_kinks(term, self.y, title)
         weights = defaultdict(list)
-        for conditions, formula in Lowering(self.y, set(), name, merge=False).options(term):
+        for conditions, formula in Lowering(self.y, set(), title, merge=False).options(term):
             applies = renamed(all_of(*conditions), {MIDDLE: AT})
             for part in sp.Add.make_args(sp.expand(formula, power_base=False, power_exp=False, log=False)):
                 fixed, moving = part.as_independent(self.y, as_Add=False)

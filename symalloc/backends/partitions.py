@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import copy
 import functools
+import itertools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -27,7 +29,8 @@ from symalloc.engine.core import Engine, Request, Result
 from symalloc.errors import InputError, SymallocError
 from symalloc.methods.catalogue import SOLVERS
 from symalloc.passes.cohorts import fold
-from symalloc.passes.users import Finding, Lines, LocalUsers
+from symalloc.passes.users import Finding, Lines, LocalUsers, count_pass
+from symalloc.passes.whole import Ties
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
 
@@ -68,11 +71,11 @@ class Partition:
         return 8 * self.data.count * (4 + sum(source.table == "users" for source in self.data.columns))
 
 
-def _guarded(task: Callable[..., object], first: object) -> object:
+def _guarded(task: Callable[..., object], first: object, *others: object) -> object:
     """Errors travel as values, so the client raises the first in row order and no worker logs a failure."""
     try:
         with np.errstate(all="ignore"):
-            return first if isinstance(first, SymallocError) else task(first)
+            return first if isinstance(first, SymallocError) else task(first, *others)
     except SymallocError as error:
         return error
 
@@ -86,22 +89,29 @@ def _prepare(job: Job, frame: pandas.DataFrame) -> Partition:
     return Partition(job, data)
 
 
-def _survey(partition: Partition) -> tuple[Array, list[str], int, int]:
-    return partition.users.survey, partition.doubts[:1], partition.users.members, partition.data.count
+def _survey(partition: Partition, first_row: int) -> tuple[Array, list[str], int, list[int]]:
+    return partition.users.survey, partition.doubts[:1], partition.users.members, [partition.data.count]
 
 
-def _replay(calls: tuple[Call, ...], partition: Partition) -> object:
+def _replay(calls: tuple[Call, ...], partition: Partition, first_row: int) -> object:
     users: LocalUsers = partition.users.detached()
+    users.first_row = first_row
     return [getattr(users, name)(*arguments) for name, arguments in calls][-1]
 
 
-def _amounts(calls: tuple[Call, ...], partition: Partition) -> pandas.Series:
-    return pandas.Series(_replay((*calls, ("amounts", ())), partition), partition.data.index, name="y", copy=False)
+def _amounts(calls: tuple[Call, ...], partition: Partition, first_row: int) -> pandas.Series:
+    y = _replay((*calls, ("amounts", ())), partition, first_row)
+    return pandas.Series(y, partition.data.index, name="y", copy=False)
 
 
-def _amounts_of(job: Job, calls: tuple[Call, ...], frame: pandas.DataFrame) -> pandas.Series:
+def _amounts_of(job: Job, calls: tuple[Call, ...], frame: pandas.DataFrame, counted: Any = ()) -> pandas.Series:
+    """`counted` numbers the rows from 1, where a call needs that."""
     with np.errstate(all="ignore"):
-        return _amounts(calls, _prepare(job, frame))
+        return _amounts(calls, _prepare(job, frame), int(counted.iloc[0]) - 1 if len(counted) else 0)
+
+
+def _ones(frame: pandas.DataFrame) -> pandas.Series:
+    return pandas.Series(1, frame.index)
 
 
 def _combine(*answers: Any) -> object:
@@ -130,16 +140,19 @@ class RemoteUsers:
         self.read = frame.optimize()  # which may join partitions
         parts = self.read.to_delayed(optimize_graph=False)
         self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(shared, part) for part in parts))
-        self.survey, found, self.members, self.rows = self._round(_survey, "survey")
+        self.whole, self.deadline, self.first_rows = job.program.whole, math.inf, [0] * len(parts)
+        self.survey, found, self.members, counts = self._round(_survey, "survey")
+        *self.first_rows, self.rows = itertools.accumulate(counts, initial=0)
         self.has_steps = bool(self.survey["steps"].any())
         self.has_pieces = any(curve.pieces is not None for curve in job.program.net)
         doubts += found[:1]
 
-    def _tasks(self, task: Callable[[Partition], object], name: str) -> list[Delayed]:
-        return [_delayed(functools.partial(_guarded, task), name)(partition) for partition in self.partitions]
+    def _tasks(self, task: Callable[[Partition, int], object], name: str) -> list[Delayed]:
+        pairs = zip(self.partitions, self.first_rows, strict=True)
+        return [_delayed(functools.partial(_guarded, task), name)(*pair) for pair in pairs]
 
-    def _round(self, task: Callable[[Partition], object], name: str) -> Any:
-        self.passes += 1
+    def _round(self, task: Callable[[Partition, int], object], name: str) -> Any:
+        count_pass(self)
         answers = self._tasks(task, name)
         while len(answers) > 1:
             answers = [_delayed(_combine, "combine")(*answers[k : k + FAN_IN]) for k in range(0, len(answers), FAN_IN)]
@@ -194,6 +207,12 @@ class RemoteUsers:
     def blend(self, shares: Array, extras: Array) -> None:
         self.calls += (("blend", (shares.copy(), extras.copy())),)
 
+    def ties(self, prices: Array) -> list[Ties]:
+        return self._ask("ties", prices)
+
+    def grant(self, rows: Array, amounts: Array) -> None:
+        self.calls += (("grant", (rows, amounts)),)
+
     def lines(self, chosen: list[Array] | None) -> Lines:
         raise InputError("The users of a Dask DataFrame cannot be put in order. Use method='BS'.")
 
@@ -204,7 +223,8 @@ class RemoteUsers:
         """Dask matches rows by a sorted index. Without one, it matches only what derives from the same table."""
         meta = pandas.Series([], self.frame._meta.index, float, name="y")
         if not self.read.known_divisions:
-            return self.frame.map_partitions(functools.partial(_amounts_of, self.job, self.calls), meta=meta)
+            counted = [self.frame.map_partitions(_ones).cumsum() for name, _ in self.calls if name == "grant"]
+            return self.frame.map_partitions(functools.partial(_amounts_of, self.job, self.calls), *counted, meta=meta)
         parts = self._tasks(functools.partial(_amounts, self.calls), "y")
         return dask.dataframe.from_delayed(parts, meta=meta, divisions=self.read.divisions, verify_meta=False).persist()
 

@@ -37,7 +37,7 @@ def wait_seconds(program: Program, source: str) -> float:
     wait = LOAD_SECONDS + IMPORT_SECONDS * ("symalloc.backends.machine" not in sys.modules)
     if module_name(source) in sys.modules or is_cached(module_name(source)):
         return wait
-    branches = sum(len(curve.claims) for curves in program[1:] for curve in curves)
+    branches = sum(len(curve.claims) for curve in (*program.eta, *program.mu, *program.phi, *program.net))
     return wait + BRANCH_SECONDS * branches + LIBRARY_SECONDS * (not is_cached("symalloc"))
 
 

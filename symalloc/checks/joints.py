@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from symalloc.checks.refusals import other_method
 from symalloc.data.rows import Rows, amount
 from symalloc.errors import ConvexityError
 from symalloc.passes.backend import Backend
@@ -47,6 +48,7 @@ def _check_listed(rows: Rows, listing: Block, pieces: Pieces) -> None:
             message = (
                 f"{curve.stated} is not {title.curvature} in row {row!r}: at {title.variable} = {amount(at[k])} "
                 f"{fault} from {before} to {after}. Keep the bounds to one side of that point, or mend the pieces."
+                + other_method(title)
             )
             raise ConvexityError(message, title.name, row, float(at[k]))
 
@@ -59,10 +61,12 @@ def _check_listed(rows: Rows, listing: Block, pieces: Pieces) -> None:
         (width * steep.max(axis=0) <= reach) & _is_dwarfed(width, pieces)
     )
     jump = inner & (np.abs(values[1, :-1] - values[0, 1:]) > slack[1, :-1] + slack[0, 1:])
+    jump |= inner & (np.isinf(values[1, :-1]) != np.isinf(values[0, 1:]))
     refuse(jump, pieces.lower[1:], "its value jumps", (values[1, :-1], values[0, 1:]), parents[1:])
     beside = slack + np.stack([np.append(0.0, inner * slack[1, :-1]), np.append(inner * slack[0, 1:], 0.0)])
     for side in (0, 1):
         stray = (np.abs(ends[side]) < HUGE) & (np.abs(whole[side] - values[side]) > 2 * beside[side])
+        stray |= np.isinf(values).all(axis=0) & np.isfinite(whole[side])
         refuse(stray, ends[side], "its value jumps", (whole[side], values[side]), parents)
 
     # Rounding can leave a sliver where three pieces meet, with the slope of any of them.

@@ -13,7 +13,7 @@ from symalloc.data.rows import amount
 from symalloc.errors import ConvexityError, DomainError, SymallocError
 from symalloc.passes.pieces import sample_points
 from symalloc.runtime.lanes import Vectors
-from symalloc.runtime.program import Claim, Curve
+from symalloc.runtime.program import Claim, Curve, Title
 
 _WRONG_THROUGHOUT = {
     ("eta", 1): "Check the signs: eta is a gain to maximise. For a cost to minimise, use cost= in its place.",
@@ -22,6 +22,10 @@ _WRONG_THROUGHOUT = {
     ("phi", 1): "A concave phi can be a total to reach, with sense='>=', but not one to stay within.",
     ("phi", -1): "A convex phi can be a total to stay within, with sense='<=', but not one to reach.",
 }
+
+
+def other_method(title: Title) -> str:
+    return ' method="BB" solves such a function as it is.' * (title.table == "users")
 
 
 def _rounded(value: float, inward: str) -> str:
@@ -83,4 +87,6 @@ def refusal(
         if valid
         else _WRONG_THROUGHOUT[title.role, title.sign]
     )
-    return ConvexityError(f"{function} is not {claim.text} {place}. {remedy}", title.name, name, point)
+    return ConvexityError(
+        f"{function} is not {claim.text} {place}. {remedy}{other_method(title)}", title.name, name, point
+    )

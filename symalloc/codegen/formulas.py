@@ -9,7 +9,7 @@ import sympy as sp
 from symalloc.analysis.derive import Derivation, Formulas
 from symalloc.analysis.inverses import textbook
 from symalloc.analysis.magnitudes import balanced, unrepresentable
-from symalloc.analysis.nodes import Mean
+from symalloc.analysis.nodes import Mean, every
 from symalloc.analysis.pieces import MIDDLE, all_of, frozen, selection
 from symalloc.analysis.rounding import Rounding, curved_part, size
 from symalloc.analysis.stable import charged, stable
@@ -67,10 +67,11 @@ def _negated(form: sp.Expr) -> sp.Expr:
 
 
 class ShapeWriter:
-    """With `replies`, it also binds the passes in which users reply to prices."""
+    """Beside its "points", the `passes` may be users' "replies", those in whole "units", or the "bounds" of BB."""
 
-    def __init__(self, derivation: Derivation, name: str, replies: bool) -> None:
-        self.derivation, self.name, self.replies, self.y = derivation, name, replies, derivation.shape.variable.name
+    def __init__(self, derivation: Derivation, name: str, passes: str) -> None:
+        self.derivation, self.name, self.passes, self.y = derivation, name, passes, derivation.shape.variable.name
+        self.replies = passes in ("replies", "units")
         self.columns, self.title = derivation.shape.columns, derivation.shape.title
         self.weights = [weight.name for weight in derivation.weights]
         self.taken = {*self.columns, *self.weights, self.y, derivation.price.name, MIDDLE.name, BRANCH}
@@ -97,7 +98,8 @@ class ShapeWriter:
             )
         kinks = [frozen(kink, {}) for kink in derivation.kinks] or [sp.nan]
         tabled = bool(derivation.switches or derivation.shape.vectors) or len(kinks) > MOST_UNLISTED
-        tabled = tabled or any(formula.has(sp.Heaviside) for formula in (*local.values(), *kinks))
+        tabled = tabled or any(formula.has(sp.Heaviside, every) for formula in (*local.values(), *kinks))
+        tabled = tabled or self.passes == "bounds" or derivation.whole.has(sp.oo, -sp.oo)
         everywhere = len(branches) == 1 and not branches[0].conditions
         by_form = zip(*map(self._running_forms, branches), strict=True)
         running = [forms[0] if everywhere else _by_branch(forms) for forms in by_form]
@@ -106,7 +108,9 @@ class ShapeWriter:
         hoisted = _hoist(forms, moving, self.taken)
         running, cutting = forms[: len(running)], forms[len(running) :] or cutting
         arguments = tuple(sorted({s.name for form in forms for s in form.free_symbols - moving}))
-        claimed = {*arguments, *(column for own in branches for claim in own.claims for column in claim.columns)}
+        terrain = tuple(own.terrain for own in branches if own.terrain is not None)
+        facts = [claim for group in (*terrain, *(own.claims for own in branches)) for claim in group if claim]
+        claimed = {*arguments, *(column for claim in facts for column in claim.columns)}
         derived = {s: f for s, f in {**coefficients, **hoisted}.items() if s.name in claimed and s not in local}
         needs = self._define_coefficients(derived)
         pieces = None
@@ -132,6 +136,7 @@ class ShapeWriter:
             fragile,
             pieces,
             derivation.parts,
+            terrain,
         )
         closed = bool(curved) and all(own.inverse is not None for own in curved)
         self._define_formulas([*self.weights, *arguments, *(pieces.local if pieces else ())], running, closed)
@@ -147,13 +152,16 @@ class ShapeWriter:
             # Fixed Newton steps let a loop over rows vectorise. Where a loop over entries does, they are wasted.
             search = "by_bracket" if any(own.slope.has(Mean) for own in curved) else "by_newton"
             interior = "on_line" if all(own.degree == 2 for own in curved) else "by_guess" if closed else search
-            self.definitions += user_passes(curve, interior if curved else "None", closed)
+            self.definitions += user_passes(curve, interior if curved else "None", closed, self.passes == "units")
         formulas = [
             f"{name}_around" if curve.pieces else "None",
             *(f"{name}_{part}" for part in ("value", "slopes", "errors")),
         ]
         comment = "The function and its slopes at one point in each row."
         self.definitions.append(binding(f"{name}_points", comment, "evaluate_rows", *formulas))
+        if self.passes == "bounds":
+            comment = "The same on given pieces, from which BB bounds it."
+            self.definitions.append(binding(f"{name}_on_pieces", comment, "evaluate_rows", "None", *formulas[1:]))
 
     def _running_forms(self, formulas: Formulas) -> list[sp.Expr]:
         """The value, two derivatives, three errors, any usage, and the inverse with its derivative."""

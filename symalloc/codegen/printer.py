@@ -41,6 +41,9 @@ LIBRARY = {
     **dict.fromkeys(("on_line", "by_guess", "by_newton", "by_bracket"), "symalloc.passes.interior"),
     "evaluate_rows": "symalloc.passes.points",
     "audit_rows": "symalloc.certificate.users",
+    "audit_units": "symalloc.certificate.units",
+    "round_rows": "symalloc.passes.units",
+    "every": "symalloc.passes.pieces",
 }
 _TAKEN = {*LIBRARY, "abs", "formula", "kernel", "np", "__debug__"}
 

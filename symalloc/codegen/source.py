@@ -75,7 +75,7 @@ def lookups(name: str, pieces: Piecing, arguments: int, jumps: bool) -> list[Def
     return texts + [screen] * (not pieces.tabled)
 
 
-def user_passes(curve: Curve, interior: str, closed: bool) -> list[Definition]:
+def user_passes(curve: Curve, interior: str, closed: bool, whole: bool) -> list[Definition]:
     """`interior` is the rule that finds an amount between a user's bounds."""
     name = curve.name
     value, slopes, errors = (f"{name}_{kind}" for kind in ("value", "slopes", "errors"))
@@ -99,18 +99,14 @@ def user_passes(curve: Curve, interior: str, closed: bool) -> list[Definition]:
     if curve.priced:
         passes.append(("use", "What an allocation uses.", "usage_rows", around, value, slopes, usage))
         passes.append(("blend", "What a blend of two uses.", "use_rows", around, usage))
-    passes.append(
-        (
-            "audit",
-            "The users' part of the objective and of the gap.",
-            "audit_rows",
-            around,
-            value,
-            slopes,
-            errors,
-            usage,
-        )
+    if whole:
+        passes.append(("units", "The replies in whole units.", "round_rows", around, value, slopes, errors))
+    audit = (
+        ("audit_units", around, value, slopes, errors)
+        if whole
+        else ("audit_rows", around, value, slopes, errors, usage)
     )
+    passes.append(("audit", "The users' part of the objective and of the gap.", *audit))
     return [binding(f"{name}_{kind}", *rest) for kind, *rest in passes]
 
 

@@ -1,4 +1,7 @@
-"""Bounds that follow other columns: the formulas given as `lower` and `upper`, and the outer points of `interp`."""
+"""Bounds that follow other columns: the formulas given as `lower` and `upper`, and the outer points of `interp`.
+
+Those of whole amounts are then rounded inward.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from symalloc.data.columns import measured
-from symalloc.data.dataset import Dataset
+from symalloc.data.columns import bad_cell, first_row, measured
+from symalloc.data.dataset import Dataset, place_of
 from symalloc.data.layout import Group
-from symalloc.data.rows import Rows, function_values
+from symalloc.data.rows import Rows, amount, function_values
 from symalloc.data.schema import SIDES
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array, take
@@ -55,4 +58,23 @@ def follow_columns(data: Dataset) -> Dataset:
         lower, upper = found[title]
         lower[rows], upper[rows] = np.maximum(lower[rows], least), np.minimum(upper[rows], most)
     data.narrowed = {(title, side): measured(ends[k]) for title, ends in found.items() for k, side in enumerate(SIDES)}
+    if data.form.integer:
+        _round_inward(data)
     return data
+
+
+def _round_inward(data: Dataset) -> None:
+    lower, upper = (data.bound("users", side).values for side in SIDES)
+    least, most = np.ceil(lower) + 0.0, np.floor(upper)
+    if data.whole is not None:
+        missing = np.isnan(data.columns[data.whole].values) & (True if data.blank_users is None else ~data.blank_users)
+        if np.any(missing):
+            raise bad_cell(place_of(data.whole), first_row(missing, data.row_names), "the value is missing.")
+        least, most = np.where(data.is_whole, least, lower), np.where(data.is_whole, most, upper)
+    data.narrowed |= {("users", "lower"): measured(least), ("users", "upper"): measured(most)}
+    if data.bound("users", "lower").high > data.bound("users", "upper").low:
+        if (empty := np.broadcast_to((least > most) & (lower <= upper), data.count)).any():
+            low, high = (amount(np.broadcast_to(end, data.count)[empty][0]) for end in (lower, upper))
+            raise bad_cell(
+                "The bounds of users", first_row(empty, data.row_names), f"no whole number lies from {low} to {high}."
+            )

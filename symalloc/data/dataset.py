@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from symalloc.data.cells import Shared, is_vector
-from symalloc.data.columns import Column, constant, measured, to_column, to_number
+from symalloc.data.columns import Column, constant, measured, to_column, to_number, to_truths
 from symalloc.data.labels import as_labels, check_class_labels, classify, positions
 from symalloc.data.layout import Layout
 from symalloc.data.schema import SIDES, Form, Source, Usage, bind
@@ -70,6 +70,7 @@ class Dataset:
             for title, sides in (("users", form.bounds), ("classes", SIDES))
         }
         self.narrowed: dict[tuple[str, str], Column] = {}  # bounds that take the place of the reserved columns
+        self.whole = Source("users", tables["users"].find(form.integer)) if isinstance(form.integer, str) else None
         self._read_columns(tables)
         self._count_users(tables["users"])
         self.index = tables["users"].index
@@ -97,6 +98,7 @@ class Dataset:
         )
         self.bounds = {*self.columns, *(of_sides - of_functions)}  # these may hold infinities
         used = [*self.columns, *(source for sources in self.sources.values() for source in sources.values())]
+        used += [] if self.whole is None else [self.whole]
         for title, reserved in self.reserved.items():
             tables[title].use({source.header for source in (*used, reserved["class"]) if source.table == title})
         for source in used:
@@ -105,6 +107,8 @@ class Dataset:
 
     def read(self, source: Source, cells: Any) -> Column:
         names = self.row_names if source.table == "users" else None
+        if source == self.whole:
+            return to_truths(cells, place_of(source), names)
         column = to_column(cells, place_of(source), source in self.bounds, names)
         if type(column.values) is Vectors and source in self.reserved.get(source.table, {}).values():
             raise InputError(f"{place_of(source)} is a bound, so it needs one number in each row.")
@@ -163,6 +167,13 @@ class Dataset:
     def size(self) -> int:
         """The count of users, or of the entries in the largest array column."""
         return max([self.count, *(len(c.values.entries) for c in self.columns.values() if type(c.values) is Vectors)])
+
+    @property
+    def is_whole(self) -> Array:
+        """For each user, whether its amount is."""
+        return np.broadcast_to(
+            self.columns[self.whole].values == 1 if self.whole else bool(self.form.integer), self.count
+        )
 
     def bound(self, title: str, name: str) -> Column:
         return self.narrowed.get((title, name)) or self.columns[self.reserved[title][name]]

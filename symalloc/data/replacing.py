@@ -51,6 +51,8 @@ def dataset_of(form: Form, tables: dict[str, Table], capacity: object, deferred:
     if form.by != "class" and users.labels(form.by) is None:
         users.refuse_title(form.by)
         raise InputError(f"by={form.by!r} is not a column of users.{suggestion(form.by, users.headers)}")
+    if isinstance(form.integer, str) and users.find(form.integer) is None:
+        raise InputError(f"integer={form.integer!r} is not a column of users.{suggestion(form.integer, users.headers)}")
     if classes.find(form.by) is None and classes.find("class") and classes.index_labels() is None:
         raise InputError(f"by={form.by!r} names the label column of classes too. Rename its column 'class'.")
     data = Dataset(form, tables, capacity, deferred)

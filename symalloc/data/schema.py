@@ -64,6 +64,7 @@ class Form(NamedTuple):
     sense: str
     by: Hashable = "class"
     bounds: tuple[Hashable, Hashable] = SIDES  # the users': a header, or a tuple that holds one number
+    integer: Hashable = False  # True, or the header of the column that says which users take whole amounts
 
     @property
     def equal(self) -> bool:

@@ -13,7 +13,7 @@ from symalloc.data.columns import Column
 from symalloc.data.dataset import Dataset
 from symalloc.data.layout import Group, runs_from
 from symalloc.data.rows import Rows, bounds_of, check_variable, function_values, user_rows
-from symalloc.engine.class_ranges import class_ranges
+from symalloc.engine.class_ranges import class_ranges, rounded_down
 from symalloc.errors import ConvexityError, DomainError
 from symalloc.methods.limits import has_slack
 from symalloc.methods.market import Instance
@@ -22,6 +22,7 @@ from symalloc.passes.blocks import Block
 from symalloc.passes.cohorts import Cohort
 from symalloc.passes.costs import Classes, Function
 from symalloc.passes.users import LocalUsers, Users
+from symalloc.passes.whole import InUnits, WholeUsers
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
 
@@ -45,7 +46,8 @@ class Checker:
                 doubts.append(self.prover.check(block))
             except (ConvexityError, DomainError) as error:
                 refusals.append(error)
-            if block.around is not None and not any(isinstance(error, DomainError) for error in refusals):
+            joined = block.around is not None and not block.curve.title.any_shape
+            if joined and not any(isinstance(error, DomainError) for error in refusals):
                 try:
                     check_joints(block, backend)
                 except ConvexityError as error:
@@ -74,7 +76,7 @@ class Assembly:
         self.phi_is_proved = self.phi_is_proved and not (doubts and role == "phi")
         return self.blocks[role]
 
-    def _of_users(self, role: str) -> list[Block]:
+    def of_users(self, role: str) -> list[Block]:
         return self._checked(role, lambda group: user_rows(self.data, group, role))
 
     def _of_classes(self, role: str, floor: Column, ceiling: Column) -> list[Block]:
@@ -94,21 +96,44 @@ class Assembly:
         return Block(curve, self.backend.functions, rows._replace(values=values))
 
     def users(self) -> LocalUsers:
-        classes, groups, blocks = len(self.data.labels), self.data.layout.groups["eta"], self._of_users("eta")
+        classes, groups, blocks = len(self.data.labels), self.data.layout.groups["eta"], self.of_users("eta")
         if self.data.form.priced:
-            self._of_users("phi")
+            self.of_users("phi")
             blocks = [self._net(k, block.rows) for k, block in enumerate(blocks)]
         cohorts = []
         for group, block in zip(groups, blocks, strict=True):
             assert group.codes is not None and group.runs is not None
             cohorts.append(Cohort(block, group.codes, group.runs, classes, self.backend))
-        return LocalUsers(cohorts, self.data.count, classes, self.backend)
+        return (WholeUsers if self.program.whole else LocalUsers)(cohorts, self.data.count, classes, self.backend)
+
+    def user_bounds(self) -> Array:
+        """Two lines, in the caller's order. A blank row has no room."""
+        bounds = np.zeros((2, self.data.count))
+        for group in self.data.layout.groups["eta"]:
+            for line, column in zip(bounds, bounds_of(self.data, "users", group), strict=True):
+                line[slice(None) if group.rows is None else group.rows] = column.values
+        return bounds
+
+    def outline(self, survey: Array | None = None) -> LocalUsers:
+        """A stand-in for the users that has only their survey: the one given, or else the sums of their bounds."""
+        users = LocalUsers([], 0, len(self.data.labels), self.backend)
+        if survey is None:
+            (lower, upper), codes, survey = self.user_bounds(), np.maximum(self.data.codes, 0), users.survey
+            for field, values in (("floor", lower), ("ceiling", upper), ("span", np.abs(np.clip(0.0, lower, upper)))):
+                survey[field] = np.bincount(codes, values, len(survey))
+        users.survey = survey
+        return users
 
     def _instance(self, users: Users, mu: list[Block], phi: list[Block], floor: Array, ceiling: Array) -> Instance:
         """Here a total to reach becomes one to stay within."""
         form, count = self.data.form, len(floor)
         classes = Classes(Function(mu, count, self.backend), Function(phi, count, self.backend), floor, ceiling)
-        return Instance(users, classes, form.use_sign * self.data.capacity, form.equal, self.backend)
+        capacity = form.use_sign * self.data.capacity
+        if self.program.whole:
+            classes = classes if classes.mu.affine else classes._replace(mu=InUnits(classes.mu, floor, ceiling))
+            rounded = float(rounded_down(capacity))
+            capacity = capacity if form.equal and rounded != -rounded_down(-capacity) else rounded
+        return Instance(users, classes, capacity, form.equal, self.backend)
 
     def instance(self, users: Users) -> Instance:
         floor, ceiling = class_ranges(self.data, users.survey, self.backend)
@@ -124,7 +149,7 @@ class Assembly:
         data = self.data
         if data.form.priced or not self.program.net or not has_single_users(data):
             return None
-        rows, (lower, upper) = self._of_users("eta")[0].rows, bounds_of(data, "classes", data.layout.groups["mu"][0])
+        rows, (lower, upper) = self.of_users("eta")[0].rows, bounds_of(data, "classes", data.layout.groups["mu"][0])
         floor = rows.lower if lower.high <= rows.lower.low else _combined(np.maximum, rows.lower, lower)
         ceiling = rows.upper if upper.low >= rows.upper.high else _combined(np.minimum, rows.upper, upper)
         if floor.high > ceiling.low and np.any(floor.values > ceiling.values):

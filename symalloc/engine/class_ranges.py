@@ -12,13 +12,28 @@ from symalloc.errors import InfeasibleError
 from symalloc.passes.backend import Backend
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, Cells, clip, lanes, larger, put, take, tally, tally_least, tally_most, where
-from symalloc.runtime.tolerances import FAR, FEASIBLE
+from symalloc.runtime.tolerances import BALANCE, FAR, FEASIBLE
+
+
+def rounded_down(limit: Cells) -> Array:
+    """A limit on a whole sum. One that rounding left just short of a whole number, as 0.29*100 is, counts as that."""
+    return np.where(np.rint(limit) - limit <= BALANCE * np.abs(limit), np.rint(limit), np.floor(limit)) + 0.0
 
 
 def class_bounds(data: Dataset) -> tuple[Cells, Cells]:
     for group in data.layout.groups["mu"]:
         bounds_of(data, "classes", group)
     lower, upper = data.bound("classes", "lower").values, data.bound("classes", "upper").values
+    if data.form.integer:
+        whole = data.form.integer is True or np.bincount(data.codes.clip(0), ~data.is_whole, len(data.labels)) == 0
+        lower, upper = (
+            np.where(whole, 0.0 - rounded_down(-lower), lower)[()],
+            np.where(whole, rounded_down(upper), upper)[()],
+        )
+        if np.any(lower > upper):
+            row = int(np.argmax(lower > upper))
+            message = f"Class {shown(data.labels[row])} (row {row}) has no whole number within its bounds. Widen them."
+            raise InfeasibleError(message, None, row)
     if data.blank_classes is None:
         return lower, upper
     return np.where(data.blank_classes, -FAR, lower), np.where(data.blank_classes, FAR, upper)

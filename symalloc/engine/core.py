@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from symalloc.certificate.verdict import Certificate
 from symalloc.data.dataset import Dataset
+from symalloc.data.rows import amount
 from symalloc.data.schema import Form
 from symalloc.engine.assembly import Assembly, Checker
 from symalloc.engine.diagnoses import refuse_endless
@@ -34,6 +35,16 @@ class Request(NamedTuple):
     tol: float
     start: Start = Start()
     witnessed: bool = False  # whether to sample the formulas at the answer, for a check against the expressions
+    deadline: float = math.inf  # by `time.monotonic`
+    watch: Callable[[int, float], None] | None = None  # told of BB's nodes and relative gap as it goes
+
+
+class TreeFacts(NamedTuple):
+    """What only BB has to say."""
+
+    nodes: int
+    moves: Array  # dy/d(capacity)
+    late: bool  # whether the time ran out
 
 
 class Result(NamedTuple):
@@ -48,6 +59,8 @@ class Result(NamedTuple):
     passes: int
     survey: Array | None
     witnesses: list[Witness]
+    tied: Sequence[Hashable] = ()
+    tree: TreeFacts | None = None
 
     def figures(self, form: Form) -> tuple[float, float, float]:
         """The objective, the capacity used and its price, in the user's own terms."""
@@ -74,24 +87,30 @@ class Engine:
                 assembly = self.assembly(narrower)
                 instance = assembly.instance(assembly.users())
             users, survey, limit = instance.users, instance.users.survey, limit_reached(instance, data.form)
+            if self.program.whole and instance.equal and instance.capacity % 1.0:
+                message = f"The capacity is {amount(data.capacity)}, but whole amounts have a whole sum."
+                raise InfeasibleError(f"{message} Round it, or use sense='<='.", capacity_range(instance, data.form))
             if limit is None:
                 answer = self._answer(instance, request, data.form)
             elif remote is not None and limit.prices is not None:  # partitions have no bounds to narrow
                 answer = self._answer(instance._replace(capacity=limit.use), request, data.form)
             else:
-                users, answer = self._at_limit(assembly, instance, limit, request.tol)
+                users, answer = self._at_limit(assembly, instance, limit, request)
             passes, witnesses = users.passes, []
             if request.witnessed:
                 witnesses = users.inspect(user_witnesses) + class_witnesses(instance.classes, answer.certificate.x)
             doubt = next(iter(assembly.doubts), None)
-            return Result(users.amounts(), *answer[:3], doubt, answer.iterations, passes, survey, witnesses)
+            return Result(
+                users.amounts(), *answer[:3], doubt, answer.iterations, passes, survey, witnesses, answer.tied
+            )
 
     def _answer(self, instance: Instance, request: Request, form: Form, merged: bool = False) -> Answer:
+        instance.users.deadline = request.deadline
         answer = self.method(instance, request.start, request.tol)
         refuse_endless(instance, answer, form, merged)
         return answer
 
-    def _at_limit(self, assembly: Assembly, instance: Instance, limit: Limit, tol: float) -> tuple[Users, Answer]:
+    def _at_limit(self, assembly: Assembly, instance: Instance, limit: Limit, request: Request) -> tuple[Users, Answer]:
         """Every allocation within the narrowed bounds fits, and no other does, so the capacity drops out."""
         data = assembly.data
         narrowed = instance._replace(classes=instance.classes._replace(floor=limit.floor, ceiling=limit.ceiling))
@@ -99,7 +118,7 @@ class Engine:
             within = self.assembly(confined(data, instance, limit))
             narrowed = within.instance(within.users())
         try:
-            answer = self._answer(without_capacity(narrowed), Request(tol), data.form)
+            answer = self._answer(without_capacity(narrowed), request._replace(start=Start()), data.form)
         except InfeasibleError as error:
             error.capacity_range = capacity_range(instance, data.form)
             raise

@@ -44,16 +44,19 @@ def _at_poles(holdings: Holdings) -> list[tuple[int, int]]:
     return found
 
 
+def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
+    return UnboundedError(
+        f"No finite allocation is best: the users in rows {listed(rows)} keep gaining as their amounts grow, "
+        "and neither the capacity nor a cost stops them. Bound them, or their class.",
+        rows,
+    )
+
+
 def refuse_endless(instance: Instance, answer: Answer, form: Form, merged: bool = False) -> None:
     """Where the instance has `merged` each class with its one user, the users are in the order of the classes."""
     certificate, users = answer.certificate, instance.users
     if certificate.largest >= HUGE:
-        rows = users.inspect(_runaways)
-        raise UnboundedError(
-            f"No finite allocation is best: the users in rows {listed(rows)} keep gaining as their amounts grow, "
-            "and neither the capacity nor a cost stops them. Bound them, or their class.",
-            rows,
-        )
+        raise unbounded(users.inspect(_runaways))
     if not math.isfinite(certificate.objective):
         costs = instance.classes.mu.at(np.clip(certificate.x, instance.classes.floor, instance.classes.ceiling))[
             "value"

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+import time
 
 from symalloc.data.columns import to_number
 from symalloc.data.tables import shown
 from symalloc.engine.core import Result
 from symalloc.engine.diagnoses import listed
-from symalloc.errors import AccuracyWarning, ConvergenceError, ConvexityWarning, InputError, warn
+from symalloc.errors import AccuracyWarning, ConvergenceError, ConvexityWarning, DataWarning, InputError, warn
 from symalloc.runtime.tolerances import SOFTEST
+
+TREE_SECONDS = 60.0  # the time limit of BB, unless one is given
 
 
 def read_tol(tol: object) -> float:
@@ -19,10 +22,20 @@ def read_tol(tol: object) -> float:
     return value
 
 
+def read_deadline(time_limit: object, method: str) -> float:
+    if time_limit is None:
+        return time.monotonic() + TREE_SECONDS if method == "BB" else math.inf
+    if isinstance(time_limit, bool) or not (seconds := to_number(time_limit, "time_limit")) > 0.0:
+        raise InputError(f"time_limit must be a positive number of seconds, or None, not {shown(time_limit)}.")
+    return time.monotonic() + seconds
+
+
 def warn_of_doubts(result: Result, tol: float) -> None:
     found = result.certificate
     if result.doubt is not None:
         warn(f"{result.doubt} The answer is not certified: it may be only a local optimum.", ConvexityWarning)
+    if result.tied:
+        warn(f"The users in rows {listed(result.tied)} are tied for the last units. They go in row order.", DataWarning)
     if found.loose_rows:
         prices = [abs(result.price), *([] if result.prices is None else abs(result.prices))]
         cause = (
@@ -51,6 +64,8 @@ def unconverged(result: Result, method: str, tol: float, solution: object) -> Co
             f"{method} found no feasible allocation: its best misses a constraint by {found.violation:.1e}, relatively."
         )
     remedy = "rewrite terms that cancel or overflow" if method in ("SDM", "SQ", "BS") else "use method='auto'"
+    if result.tree is not None:
+        remedy = "raise time_limit" if result.tree.late else "rewrite terms that cancel or overflow"
     reached = found.gap / found.scale if found.scale else math.inf
     return ConvergenceError(
         f"{method} reached a relative gap of {reached:.1e}, not tol={tol:g}. "

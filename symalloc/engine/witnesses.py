@@ -45,7 +45,7 @@ def plain_cell(cell: Lane) -> float | list[float]:
     return cell.entries[cell.starts : cell.stops].tolist() if type(cell) is Vectors else float(cell)
 
 
-def _of_block(block: Block, amounts: Array) -> list[Witness]:
+def witnesses_of(block: Block, amounts: Array) -> list[Witness]:
     """The rows with the least amount, with the most, and furthest inside their bounds."""
     rows, found = np.arange(0, block.count, 1 + block.count // MOST_ROWS), []
     lower, upper = (bound[rows] for bound in block.bounds())
@@ -70,9 +70,9 @@ def _of_block(block: Block, amounts: Array) -> list[Witness]:
 
 def user_witnesses(holdings: Holdings) -> list[Witness]:
     pairs = zip(holdings.cohorts, holdings.amounts, strict=True)
-    return [witness for cohort, amounts in pairs for witness in _of_block(cohort.block, amounts)]
+    return [witness for cohort, amounts in pairs for witness in witnesses_of(cohort.block, amounts)]
 
 
 def class_witnesses(classes: Classes, x: Array) -> list[Witness]:
     blocks = (*classes.mu.blocks, *classes.phi.blocks)
-    return [w for b in blocks for w in _of_block(b, x if b.rows.positions is None else x[b.rows.positions])]
+    return [w for b in blocks for w in witnesses_of(b, x if b.rows.positions is None else x[b.rows.positions])]

@@ -10,7 +10,7 @@ from symalloc.methods.capacity import search_capacity
 from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
 from symalloc.methods.recovery import Answer, conclude_roughly
 from symalloc.passes.costs import Function, marginal_cost
-from symalloc.passes.users import LocalUsers
+from symalloc.passes.users import LocalUsers, count_pass
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import BALANCE, EPS, HUGE, STEEP
 
@@ -80,7 +80,7 @@ class ConditionalGradient:
 
     def _evaluate(self, y: Array, price: float) -> tuple[Array, Array, Array, Array]:
         """Each class's Lagrangian and its magnitude, its marginal cost, and the users' slopes."""
-        self.instance.users.passes += 1
+        count_pass(self.instance.users)
         x = self._sums(y)
         eta, mu, phi = self.eta.at(y), self.mu.at(x), self.phi.at(x)
         cost = mu["value"] + (price * phi["value"] if price else 0.0)

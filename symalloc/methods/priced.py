@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from symalloc.methods.capacity import Bracket, search_capacity
+from symalloc.methods.last_units import grant_last_units
 from symalloc.methods.market import OUTCOME, Hurry, Instance, Reply, Start, reply_of
 from symalloc.methods.recovery import WIDENINGS, Answer, Settlement, first_share, fit_capacity, judged
 from symalloc.methods.sampling import sampled
@@ -20,7 +21,8 @@ Exact = Callable[[Instance, Start], Settlement]
 
 def solve_exactly(instance: Instance, start: Start, tol: float, method: Exact) -> Answer:
     found = _solve_priced(instance, start, method) if instance.classes.priced else method(instance, start)
-    return judged(instance, found, tol)
+    tied = grant_last_units(instance, found) if instance.users.whole else []
+    return judged(instance, found, tol)._replace(tied=tied)
 
 
 def without_capacity(instance: Instance) -> Instance:

@@ -5,6 +5,7 @@ At a jump, each end of a bracket either breaks a constraint or wastes it. A poin
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ class Answer(NamedTuple):
     price: float
     certificate: Certificate
     iterations: int
+    tied: Sequence[Hashable] = ()  # the rows that are tied for the last whole units
 
 
 class Settlement(NamedTuple):

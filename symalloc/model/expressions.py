@@ -8,6 +8,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import sympy as sp
+from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.logic.boolalg import BooleanAtom
 
 from symalloc.data.schema import CHECKED_ASSUMPTIONS
@@ -193,10 +194,12 @@ def assumptions_of(symbol: sp.Symbol) -> tuple[str, ...]:
     return tuple(name for name in CHECKED_ASSUMPTIONS if symbol.assumptions0.get(name))
 
 
-def variable_assumptions(symbol: sp.Symbol, where: str) -> tuple[str, ...]:
+def variable_assumptions(symbol: sp.Symbol, where: str, whole: bool) -> tuple[str, ...]:
     assumed = assumptions_of(symbol)
-    if "integer" in assumed:
-        raise InputError(f"The variable {symbol} of {where} is assumed integer, but amounts are continuous.")
+    if "integer" in assumed and not whole:
+        raise InputError(f"The variable {symbol} of {where} is assumed integer. For whole amounts, pass integer=True.")
+    if "even" in assumed or "odd" in assumed:
+        raise InputError(f"The variable {symbol} of {where} is assumed even or odd. Count in pairs instead.")
     return tuple(name for name in assumed if name in ("nonnegative", "nonpositive"))
 
 
@@ -231,12 +234,14 @@ def normal_form(node: sp.Basic, variable: str | None, where: str) -> sp.Basic:
         vocabulary.check_constant(node.exp, where)
         return sp.Pow(normal_form(node.base, variable, where), simple_exponent(node.exp))
     if isinstance(node, sp.Piecewise) and variable is not None:
-        node = _without_endless_conditions(node, where)
+        node = _without_endless_conditions(node)
+    if isinstance(node, ExprCondPair) and node.expr in (sp.oo, -sp.oo):  # it forbids those amounts
+        return ExprCondPair(node.expr, normal_form(node.cond, variable, where))
     allowed = (
         *vocabulary.STRUCTURE,
         *vocabulary.SMOOTH,
         *vocabulary.SWITCHES,
-        *vocabulary.ON_COLUMNS_ONLY,
+        *vocabulary.STAIRS,
         *AGGREGATES,
     )
     if node.func not in vocabulary.REWRITES and not isinstance(node, allowed):
@@ -246,8 +251,6 @@ def normal_form(node: sp.Basic, variable: str | None, where: str) -> sp.Basic:
         raise vocabulary.unsupported(node.func.__name__, where)
     arguments = [normal_form(argument, variable, where) for argument in node.args]
     if variable is not None and arguments[0].has(real(variable)):
-        if isinstance(node, vocabulary.ON_COLUMNS_ONLY):
-            raise vocabulary.unsupported(f"{node.func.__name__}({variable})", where, " It jumps.")
         if isinstance(node, sp.lowergamma | sp.uppergamma):
             raise InputError(f"{where} has {variable} in the shape of {node.func.__name__}, which is not supported.")
     if isinstance(node, sp.LambertW) and arguments[1:] not in ([], [-1]):
@@ -260,9 +263,7 @@ def normal_form(node: sp.Basic, variable: str | None, where: str) -> sp.Basic:
     return result
 
 
-def _without_endless_conditions(node: sp.Piecewise, where: str) -> sp.Expr:
-    if any(value.has(sp.oo, -sp.oo, sp.nan) for value, _ in node.args):
-        raise InputError(f"{where} has a piece that is infinite. Rule that range out with bounds instead.")
+def _without_endless_conditions(node: sp.Piecewise) -> sp.Expr:
     endless = {
         c: c.func(*(a if a.is_infinite else sp.S.Zero for a in c.args))
         for c in node.atoms(sp.Rel)

@@ -70,7 +70,8 @@ _SLOT = "#"
 def _outline(node: sp.Basic, scaled: bool = True, inner: bool = False) -> tuple[Any, list[sp.Expr]]:
     """A key that is the same for expressions that differ only in numbers, and those numbers in order."""
     if isinstance(node, sp.Expr) and node.is_number:
-        return (node, []) if is_extreme(node) else (_SLOT, [node])  # as a float, it might round to zero
+        # As a float, an extreme one might round to zero.
+        return (node, []) if is_extreme(node) or node.is_infinite else (_SLOT, [node])
     if inner and (found := root_form(node)) is not None:
         parts = [_outline(found[1]), _outline(found[0])]
         return (sp.Mul, parts[0][0], parts[1][0]), parts[0][1] + parts[1][1]
@@ -144,8 +145,8 @@ def _lifted(key: Any, members: list[list[sp.Expr]], variable: sp.Symbol, where: 
 class Reader:
     """Reads the functions of a problem with these tables."""
 
-    def __init__(self, tables: dict[str, Table], by: Hashable, on_dask: bool) -> None:
-        self.tables, self.by, self.on_dask = tables, by, on_dask
+    def __init__(self, tables: dict[str, Table], by: Hashable, on_dask: bool, whole: bool) -> None:
+        self.tables, self.by, self.on_dask, self.whole = tables, by, on_dask, whole
         self.endless = not any(table.loose_matches("oo") for table in tables.values())
 
     def _shape(self, title: Title, written: Written, lifted: tuple[str, ...], where: str) -> tuple[Shape, Needs]:
@@ -166,7 +167,7 @@ class Reader:
             names,
             lifted,
             tuple((s.name, name) for s in symbols if s.name != variable for name in assumptions_of(s)),
-            tuple(name for s in symbols if s.name == variable for name in variable_assumptions(s, where)),
+            tuple(name for s in symbols if s.name == variable for name in variable_assumptions(s, where, self.whole)),
             vectors,
             *demands(expression, vectors, where),
         )

@@ -30,7 +30,7 @@ SMOOTH = (
     sp.asinh, sp.acosh, sp.atanh, sp.erf, sp.erfc, sp.loggamma, sp.LambertW,
 )  # fmt: skip
 SWITCHES = (sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign, sp.Heaviside)
-ON_COLUMNS_ONLY = (sp.floor, sp.ceiling)
+STAIRS = (sp.floor, sp.ceiling)
 STRUCTURE = (sp.Add, sp.Mul, sp.Pow, ExprCondPair, Relational, sp.And, sp.Or, sp.Not, sp.ITE)
 
 REWRITES: dict[Any, Callable[..., Any]] = {
@@ -62,7 +62,7 @@ REWRITES: dict[Any, Callable[..., Any]] = {
 }
 
 BY_NAME: dict[str, Callable[..., Any]] = {
-    **{f.__name__: f for f in (*SMOOTH, *SWITCHES, *ON_COLUMNS_ONLY)},
+    **{f.__name__: f for f in (*SMOOTH, *SWITCHES, *STAIRS)},
     **{f.__name__: rewrite for f, rewrite in REWRITES.items()},
     **{"arc" + f.__name__[1:]: f for f in (sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh)},
     **{f.__name__: f for f in (sp.And, sp.Or, sp.Not)},

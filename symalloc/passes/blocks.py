@@ -59,7 +59,11 @@ class Block:
         self.columns: Columns = (1.0, 1.0) * curve.priced + tuple([rows.values[name].values for name in names])
         if not listed and pieces is not None and pieces.tabled:
             self.columns += self.pieces.table()
-        if curve.fragile and self.overflows((rows.lower.low, rows.upper.high), [rows.values[n][1:3] for n in names]):
+        if (
+            curve.fragile
+            and not curve.title.any_shape
+            and self.overflows((rows.lower.low, rows.upper.high), [rows.values[n][1:3] for n in names])
+        ):
             self.mend()
 
     @cached_property
@@ -122,8 +126,10 @@ class Block:
         return value, slope, EPS * error
 
     def _trusted_range(self) -> tuple[Lane, Lane]:
+        title = self.curve.title
         with np.errstate(all="ignore"):
-            return Mender(self._probe, 1.0 if self.curve.title.role == "eta" else -1.0, *self.bounds()).trusted_range()
+            sign = 0.0 if title.any_shape else 1.0 if title.role == "eta" else -1.0
+            return Mender(self._probe, sign, *self.bounds()).trusted_range()
 
     def mend(self) -> None:
         """Find the range on which the formulas can be trusted. It is the bounds until something shows otherwise."""

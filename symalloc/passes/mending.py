@@ -23,7 +23,7 @@ _HALVINGS = 24  # they find where an overflow sets in to five digits, at any mag
 
 
 class Mender:
-    """`sign` is 1 for a concave function and -1 for a convex one."""
+    """`sign` is 1 for a concave function, -1 for a convex one, and 0 for one of any shape."""
 
     def __init__(self, probe: Probe, sign: float, lower: Array, upper: Array) -> None:
         self.probe, self.sign, self.lower, self.upper = probe, sign, lower, upper

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.data.rows import Rows, amount
-from symalloc.errors import DomainError
+from symalloc.errors import DomainError, InputError
 from symalloc.passes.kinks import interior
 from symalloc.runtime.bracket import search
 from symalloc.runtime.lanes import Array, Columns, Formula, Lane, Vectors, take
@@ -16,8 +16,11 @@ from symalloc.runtime.program import BRANCH, Curve
 from symalloc.runtime.tolerances import HUGE, TIE
 from symalloc.runtime.vectors import by_entry, packed
 
-MOST_CROSSINGS = 4  # of one curved condition in one row; any more fail the proof of its sign
-SAMPLED_AT_ONCE = 4_096  # rows
+MOST_REPEATS = 10_000  # of a kink, in one row
+# How many even samples look for the roots of one curved condition in one row, and how many roots are kept.
+# Any more fail the proof of its sign. The second pair is for a function of any shape.
+SEARCHES = ((17, 4), (1025, 256))
+SAMPLED_AT_ONCE = 70_000  # even samples
 DEEP_DIP = 0.1  # of a condition's terms: between samples, a dip this near to zero may reach it
 _SCALES = np.concatenate([np.logspace(-12, -3, 10), np.logspace(-2.75, 4, 28), np.logspace(4.5, 15, 15)])
 
@@ -39,11 +42,32 @@ class Pieces(NamedTuple):
         return tuple(packed(line, lengths) for line in lines)
 
 
-def sample_points(lower: Array, upper: Array) -> Array:
+class every(NamedTuple):
+    """Kinks that repeat."""
+
+    start: Lane
+    period: Lane
+
+
+def _within_bounds(kinks: every, curve: Curve, rows: Rows) -> Vectors:
+    period = np.abs(kinks.period)
+    first, last = ((bound.full(rows.count) - kinks.start) / period for bound in (rows.lower, rows.upper))
+    counts = np.nan_to_num(np.floor(last) - np.ceil(first) + 1.0)
+    if (counts > MOST_REPEATS).any():
+        raise InputError(
+            f"{curve.stated} has over {MOST_REPEATS:,} kinks in row {rows.named(rows.first(counts > MOST_REPEATS))!r}. "
+            "Narrow its bounds."
+        )
+    places = packed(np.arange(counts.sum()), counts.astype(np.int64))
+    (place, offset, start, period), _ = by_entry([places, np.ceil(first) - places.starts, kinks.start, period])
+    return places._replace(entries=start + (place + offset) * period)
+
+
+def sample_points(lower: Array, upper: Array, evenly: int = 17) -> Array:
     """For each row, ascending points that cover its range at every scale."""
     lower, upper = lower[:, None], upper[:, None]
     anchor = np.clip(0.0, lower, upper)
-    even = lower + (upper - lower) * np.linspace(0, 1, 17)
+    even = lower + (upper - lower) * np.linspace(0, 1, evenly)
     points = np.concatenate([np.where(np.abs(even) < HUGE, even, anchor), anchor - _SCALES, anchor + _SCALES], axis=1)
     return np.sort(np.clip(points, lower, upper), axis=1)
 
@@ -77,25 +101,25 @@ def _root(switch: Formula, row: Columns, low: Array, high: Array, side: Array) -
     return search(lambda at: np.where(switch(at, *row)[0] * side > 0, np.inf, -np.inf), low, high, high)
 
 
-def _crossings(switch: Formula, columns: Columns, lower: Array, upper: Array) -> list[Array]:
+def _crossings(switch: Formula, columns: Columns, lower: Array, upper: Array, effort: tuple[int, int]) -> list[Array]:
     """Each row's first root, then each one's second, and so on. Its lower bound stands in where it has no more."""
     roots: list[Array] = []
-    for start in range(0, len(lower), SAMPLED_AT_ONCE):
-        rows = slice(start, start + SAMPLED_AT_ONCE)
-        for k, found in enumerate(_roots_in(switch, take(columns, rows), lower[rows], upper[rows])):
+    for start in range(0, len(lower), size := SAMPLED_AT_ONCE // effort[0]):
+        rows = slice(start, start + size)
+        for k, found in enumerate(_roots_in(switch, take(columns, rows), lower[rows], upper[rows], effort)):
             roots += [lower.copy()] if k == len(roots) else []
             roots[k][rows] = found
     return roots
 
 
-def _roots_in(switch: Formula, columns: Columns, lower: Array, upper: Array) -> list[Array]:
-    points, values, sizes = _with_near_misses(switch, columns, sample_points(lower, upper))
+def _roots_in(switch: Formula, columns: Columns, lower: Array, upper: Array, effort: tuple[int, int]) -> list[Array]:
+    points, values, sizes = _with_near_misses(switch, columns, sample_points(lower, upper, effort[0]))
     values = np.where(np.abs(values) < TIE * sizes, 0.0, values)  # else pieces that only touch would seem to cross
     known = np.where(np.abs(values) > 0, np.arange(points.shape[1]), 0)  # zero and NaN take the sign before them
     held = np.maximum.accumulate(known, axis=1)
     signs = np.sign(np.take_along_axis(values, held, axis=1))
     changes, roots = signs[:, 1:] * signs[:, :-1] < 0, []
-    for _ in range(MOST_CROSSINGS):
+    for _ in range(effort[1]):
         rows = np.flatnonzero(changes.any(axis=1))
         if len(rows) == 0:
             break
@@ -132,10 +156,12 @@ def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) 
         (1.0, 1.0) * curve.priced + tuple(rows.values[name].values for name in curve.pieces.inputs), slice(None)
     )
     switches = [functions[f"{curve.name}_switch{k + 1}"] for k in range(curve.pieces.switches)]
-    kinks = list(functions[f"{curve.name}_kinks"](*inputs))
-    owners, joints = _joints(
-        kinks + [root for own in switches for root in _crossings(own, columns, lower, upper)], lower, upper
-    )
+    kinks = [
+        _within_bounds(k, curve, rows) if type(k) is every else k for k in functions[f"{curve.name}_kinks"](*inputs)
+    ]
+    effort = SEARCHES[curve.title.any_shape]
+    kinks += [root for own in switches for root in _crossings(own, columns, lower, upper, effort)]
+    owners, joints = _joints(kinks, lower, upper)
     kept = (owners[1:] == owners[:-1]) & (joints[1:] > joints[:-1])
     kept[owners.searchsorted(np.flatnonzero(lower == upper))] = True
     parents, low, high = owners[:-1][kept], joints[:-1][kept], joints[1:][kept]

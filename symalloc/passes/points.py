@@ -96,6 +96,20 @@ def _kinked_point(
     return worth, left, right, smaller(bend, other), before[0], after[1], measures  # a step must not fall short
 
 
+def point_at(
+    around: Formula | None,
+    value: Formula,
+    slopes: Formula,
+    errors: Formula,
+    y: Lane,
+    ends: Lane,
+    row: Lane,
+    measured: bool,
+) -> Lane:
+    """The fields of a POINT, with the last four in a tuple."""
+    return by_kind(around, _smooth_point, _kinked_point)(around, value, slopes, errors, y, ends, row, measured)
+
+
 def evaluate_rows(
     around: Formula | None,
     value: Formula,
@@ -113,7 +127,7 @@ def evaluate_rows(
     flaws = 0.0
     for j in lanes(first, last):
         (y,), ends, row = take((at,), j), take(bounds, j), take(columns, j)
-        found = by_kind(around, _smooth_point, _kinked_point)(around, value, slopes, errors, y, ends, row, measured)
+        found = point_at(around, value, slopes, errors, y, ends, row, measured)
         worth, left, right, bend, below, above, measures = found
         flaws = tally(flaws, where((worth != worth) | (left != left) | (right != right) | (y != y), 1.0, 0.0))
         out = points[j]

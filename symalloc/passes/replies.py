@@ -189,7 +189,7 @@ def reply_rows(
                 above, below = _nearest_steps(cuts, run, price, rows)
         out = sums[0][run]
         out["x"], out["rate"], out["size"] = total, rate, size
-        out["above"], out["below"] = _endless_if_none(above), -_endless_if_none(-below)
+        out["above"], out["below"] = endless_if_none(above), -endless_if_none(-below)
         if usage is not None:
             if question.charged:
                 sum_usage(around, slopes, usage, cuts, run, sums[1][run], price, rows, amounts)
@@ -251,7 +251,7 @@ def _at_a_bound(price: Lane, lean: float, lower: Lane, upper: Lane, top: Lane, b
     return where(price < top, upper, least)
 
 
-def _endless_if_none(least: Lane) -> Lane:
+def endless_if_none(least: Lane) -> Lane:
     return where(least < LARGEST, least, inf)
 
 
@@ -277,4 +277,4 @@ def _locate_jumps(usage: Formula, cuts: Array, run: Lane, out: Lane, price: Lane
         rise = run_least(rise, where(upward, distance, LARGEST), cuts)
         fall = run_least(fall, where(upward, LARGEST, distance), cuts)
         blur = run_most(blur, where(distance < LARGEST, larger(abs(price / steepness), 0.0), 0.0), cuts)
-    out["rise"], out["fall"], out["blur"] = _endless_if_none(rise), _endless_if_none(fall), blur
+    out["rise"], out["fall"], out["blur"] = endless_if_none(rise), endless_if_none(fall), blur

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import copy
+import math
+import time
 import types
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
+from symalloc.errors import ConvergenceError
 from symalloc.passes.backend import Backend
 from symalloc.passes.blending import BLEND, blend_rows, measure_blend
 from symalloc.passes.cohorts import Cohort, Holdings, by_class, fold
@@ -48,6 +51,8 @@ class Users(Protocol):
     has_steps: bool
     has_pieces: bool
     has_estimates: bool  # whether `estimating` is quicker
+    whole: bool  # whether they count in whole units, and have the methods of `WholeUsers`
+    deadline: float  # by `time.monotonic`
     passes: int
 
     def demand(self, prices: Array, locate: bool = True, lean: float = 0.0) -> Array:
@@ -90,6 +95,12 @@ class Users(Protocol):
 
     def amounts(self) -> Any:
         """The allocation in the caller's order."""
+
+
+def count_pass(users: Users) -> None:
+    users.passes += 1
+    if time.monotonic() > users.deadline:
+        raise ConvergenceError("The time ran out before there was an allocation that fits. Raise time_limit.")
 
 
 class Repliers:
@@ -179,6 +190,9 @@ def _joined(parts: list[Demand], classes: int) -> Demand:
 class LocalUsers:
     """Users in this process. In a sample, each row of a class stands for `weights` users."""
 
+    replier, whole, deadline = Repliers, False, math.inf
+    first_row = 0  # of a partition, in the whole table
+
     def __init__(
         self,
         cohorts: list[Cohort],
@@ -193,13 +207,14 @@ class LocalUsers:
         self.has_pieces = any([cohort.block.around is not None for cohort in cohorts])
         sizes = [c.block.count * (c.block.around is None or c.block.curve.degree is not None) for c in cohorts]
         self.parts = [
-            Repliers(c, scratch(size), scratch(size), charges) for c, size in zip(cohorts, sizes, strict=True)
+            self.replier(c, scratch(size), scratch(size), charges) for c, size in zip(cohorts, sizes, strict=True)
         ]
         self.passes = 0
         self.charge(*charges)
 
     def _set_charges(self, price: float, weight: float) -> None:
-        self.passes, self.charges = self.passes + 1, (price, weight)
+        count_pass(self)
+        self.charges = price, weight
         for part in self.parts:
             part.charge(self.charges)
 
@@ -228,7 +243,7 @@ class LocalUsers:
         return twin
 
     def demand(self, prices: Array, locate: bool = True, lean: float = 0.0) -> Array:
-        self.passes += 1
+        count_pass(self)
         return self._total([part.reply(Question(prices, lean * ROUNDING, locate, False)) for part in self.parts])
 
     def estimating(self) -> Users:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
 import sys
 import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from symalloc.errors import MissingExtra
@@ -41,3 +43,18 @@ def _is_watched() -> bool:
 
 def progress(total: float | None, unit: str) -> Any:
     return _bar_class()(total=total, unit=unit, delay=PROGRESS_DELAY, leave=False, disable=not _is_watched())
+
+
+@contextlib.contextmanager
+def closing_gap(wanted: bool) -> Iterator[Callable[[int, float], None] | None]:
+    """A bar for BB, which takes its nodes so far and its relative gap."""
+    if not (wanted and _is_watched()):
+        yield None
+        return
+    with progress(None, " nodes") as bar:
+
+        def watch(nodes: int, gap: float) -> None:
+            bar.set_postfix_str(f"gap {max(gap, 0.0):.1e}" if gap == gap else "no allocation yet", refresh=False)
+            bar.update(nodes - bar.n)
+
+        yield watch

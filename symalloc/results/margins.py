@@ -20,7 +20,6 @@ from symalloc.methods.catalogue import SOLVERS
 from symalloc.methods.market import Instance
 from symalloc.passes.blocks import Block
 from symalloc.passes.costs import Function, marginal_cost
-from symalloc.passes.users import LocalUsers
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import FAR, HUGE
@@ -53,8 +52,7 @@ def rebuilt_instance(
     """On NumPy. A `survey` stands in for the users."""
     backend, checker = load(model.code.source("numpy"), "numpy"), Checker(recorder or Recorder(), lenient=True)
     assembly = Engine(model.code.program, SOLVERS["BS"], backend, checker).assembly(data)
-    users = assembly.users() if survey is None else LocalUsers([], 0, len(survey), backend)
-    users.survey = users.survey if survey is None else survey
+    users = assembly.users() if survey is None else assembly.outline(survey)
     with np.errstate(all="ignore"):
         return assembly.instance(users)
 

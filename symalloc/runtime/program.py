@@ -26,6 +26,7 @@ class Title(NamedTuple):
     name: str  # "cost" for a negated "eta"
     variable: str
     sign: int = 1
+    any_shape: bool = False  # whether it may bend either way, and jump, as under BB
 
     @property
     def table(self) -> str:
@@ -55,6 +56,14 @@ class Piecing(NamedTuple):
     needs: tuple[str, ...]  # the columns that decide the pieces
 
 
+class Terrain(NamedTuple):
+    """A smooth formula for interval arithmetic, without the title's sign."""
+
+    value: Claim
+    bend: Claim  # the second derivative
+    curvature: Claim | None  # what would show that it bends as in a convex problem. None if there is no need.
+
+
 class Curve(NamedTuple):
     """One shape of `eta`, `mu` or `phi`. Its generated formulas carry the title's sign."""
 
@@ -70,6 +79,7 @@ class Curve(NamedTuple):
     fragile: bool  # whether an overflow in one factor of the slope could be hidden by another
     pieces: Piecing | None = None
     parts: tuple[Part, ...] = ()
+    terrain: tuple[Terrain, ...] = ()  # of each smooth formula, where it may have any shape
 
     @property
     def priced(self) -> bool:
@@ -87,3 +97,4 @@ class Program(NamedTuple):
     mu: tuple[Curve, ...]
     phi: tuple[Curve, ...]
     net: tuple[Curve, ...] = ()  # a user's fee less the price of its own use; and less mu, if it is alone in its class
+    whole: bool = False  # whether the users' passes count in whole units

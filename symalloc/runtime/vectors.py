@@ -38,7 +38,7 @@ def entry_of(vector: Lane, place: Lane) -> Lane:
     return np.where((index >= starts) & (index < stops), found, np.nan)
 
 
-def _rank(value: Lane, ascending: Vectors, inclusive: bool) -> Array:
+def rank_in(value: Lane, ascending: Vectors, inclusive: bool) -> Array:
     """By halving, the index of each row's first entry that is above its value; or at it, unless `inclusive`."""
     value, low, high = np.broadcast_arrays(value, ascending.starts, ascending.stops)
     while (live := low < high).any():
@@ -52,7 +52,7 @@ def _rank(value: Lane, ascending: Vectors, inclusive: bool) -> Array:
 def segment_of(at: Lane, points: Lane) -> Lane:
     """The place of the point that starts the segment around `at`. The outer segments have no end."""
     points = as_vectors(points)
-    return 1.0 * np.maximum(np.minimum(_rank(at, points, True), points.stops - 1) - 1 - points.starts, 0)
+    return 1.0 * np.maximum(np.minimum(rank_in(at, points, True), points.stops - 1) - 1 - points.starts, 0)
 
 
 def _in_one_line(arguments: Sequence[Lane]) -> tuple[list[Lane], tuple[int, ...]]:
@@ -136,7 +136,7 @@ def stepped_mean(terms: Formula, kinks: Formula, at: Lane, arguments: Sequence[L
         [first, np.append(first[1:], len(at))[: len(first)], *take(tuple(arguments), first)]
     )
     points = Vectors(at[order], low, high)
-    marks = [low, high, *(_rank(kink, points, side) for kink in kinks(*row) for side in (False, True))]
+    marks = [low, high, *(rank_in(kink, points, side) for kink in kinks(*row) for side in (False, True))]
     sums = np.zeros(len(at))
     for start, stop in itertools.pairwise(np.sort(marks, axis=0)):
         values = terms(points.entries.take((start + stop - 1) >> 1, mode="clip"), *row)[0] + np.zeros(len(start))

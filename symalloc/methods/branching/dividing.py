@@ -1,0 +1,148 @@
+"""Ways to divide: an arc into finer ones, and a node into two."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.certificate.arcs import AMOUNT_AT, AMOUNTS, HIGH, LEVEL, LOW, OWNER, ROW, TALLIES, TALLY
+from symalloc.certificate.landscape import Landscape
+from symalloc.data.columns import Column
+from symalloc.methods.branching.relaxation import LEAST, MOST
+from symalloc.runtime.lanes import Array, Vectors, take
+from symalloc.runtime.tolerances import HUGE
+
+MOST_PARTS = 12  # of an arc, at one time
+_RAY = 2.0 ** np.array([0, 2, 4, 7, 10, 15, 22, 35, 60, 110, 200])  # steps along an endless arc
+REACH = 3  # levels on each side of the two that a tally is made for
+FEWEST_ALIKE = 6  # kinds of user, for a tally to be worth its passes
+NEARNESS = 0.15  # of a torn row's jump: how near its two amounts those of a row like it lie
+
+
+def cut(landscape: Landscape, arcs: Array, owners: Array, points: Array) -> Array:
+    """Cut each arc at the points that it owns, both ascending. A whole row is cut just above the point."""
+    if not len(owners):
+        return arcs
+    counts, whole = np.bincount(owners, minlength=len(arcs)) + 1, landscape.whole[arcs[owners, ROW].astype(np.int64)]
+    arcs, after = arcs.repeat(counts, axis=0), owners + np.arange(1, len(owners) + 1)
+    arcs[after - 1, HIGH], arcs[after, LOW] = np.where(whole, np.floor(points) + [[0.0], [1.0]], points)
+    kept = arcs[:, LOW] <= arcs[:, HIGH]
+    changed = np.flatnonzero((counts > 1).repeat(counts) & kept)
+    arcs[changed] = landscape.enclosed(arcs.take(changed, axis=0))
+    return arcs if kept.all() else arcs[kept]
+
+
+def even_cuts(arcs: Array, parts: Array) -> tuple[Array, Array]:
+    """For `cut`. An arc that spans many magnitudes is cut evenly in those."""
+    owners = np.arange(len(arcs)).repeat(parts - 1)
+    place, (low, high) = np.arange(len(owners)) - owners.searchsorted(owners), arcs[owners, LOW : HIGH + 1].T
+    share, ratio = (place + 1) / parts[owners], high / low
+    points = np.where((ratio > 16.0) | (ratio < 1 / 16) & (ratio > 0.0), low * ratio**share, np.nan)
+    points = np.where(np.isfinite(points), points, low + share * (high - low))
+    if (high - low >= HUGE).any():
+        points = np.where(high >= HUGE, low + np.maximum(np.abs(low), 1.0) * _RAY[place], points)
+        points = np.where(low <= -HUGE, high - np.maximum(np.abs(high), 1.0) * _RAY[parts[owners] - 2 - place], points)
+        points = np.where((high >= HUGE) & (low <= -HUGE), 0.0, points)
+    inside = (
+        (points > low) & (points < high) & np.append(True, (points[1:] != points[:-1]) | (place[1:] == 0))[: len(low)]
+    )
+    return owners[inside], points[inside]
+
+
+class Twins:
+    """Users with the same functions, data, bounds and class. Some optimum gives each no more than the one before."""
+
+    def __init__(self, landscape: Landscape) -> None:
+        count = len(landscape.whole)
+        keys = np.where(np.arange(count) < landscape.users, -1, np.arange(count))
+        features = [landscape.whole, *landscape.frame.slopes]
+        features += [
+            np.append(own, np.zeros(TALLIES)) for own in (*landscape.bounds, landscape.owners * landscape.coupled)
+        ]
+        for relief in landscape.reliefs:
+            features.append(np.append(relief.shape_of, np.zeros(TALLIES)))
+            for k, shape in enumerate(relief.shapes):
+                rows = np.flatnonzero(relief.shape_of == k)
+                for name in shape.block.curve.columns:
+                    features.append(np.zeros(count))
+                    features[-1][rows] = _as_numbers(shape.block.rows.values[name], relief.place[rows])
+        order = np.lexsort(table := np.array([keys, *features], float))
+        opens = np.append(True, (table[:, order[1:]] != table[:, order[:-1]]).any(axis=0))
+        self.kind, self.rank = np.empty((2, count), np.int64)
+        self.kind[order] = opens.cumsum() - 1
+        self.rank[order] = np.arange(count) - np.flatnonzero(opens)[self.kind[order]]
+
+
+def _as_numbers(column: Column, rows: Array) -> Array:
+    """Equal only for equal cells."""
+    (cells,) = take((column.values,), rows)
+    if type(cells) is not Vectors or not column.varies:
+        return cells if column.varies else np.zeros(len(rows))
+    seen: dict[bytes, int] = {}
+    return np.array([seen.setdefault(cells.entries[a:b].tobytes(), len(seen)) for a, b in zip(*cells[1:], strict=True)])
+
+
+class Forks(NamedTuple):
+    """For each node: a kind of row, or -1; a point; and how many of that kind are above it in the first child at most."""
+
+    kind: Array
+    point: Array
+    above: Array
+
+    def cuts(self, arcs: Array, twins: Twins) -> tuple[Array, Array]:
+        node, row = arcs[:, : ROW + 1].T.astype(np.int64)
+        point = self.point[node]
+        owners = np.flatnonzero((twins.kind[row] == self.kind[node]) & (arcs[:, LOW] < point) & (point < arcs[:, HIGH]))
+        return owners, point[owners]
+
+    def children(self, arcs: Array, twins: Twins) -> Iterator[Array]:
+        """The first child of every node, and then the second of those that fork."""
+        node, row = arcs[:, : ROW + 1].T.astype(np.int64)
+        own, rank, point = twins.kind[row] == self.kind[node], twins.rank[row] - self.above[node], self.point[node]
+        yield arcs[~(own & (rank >= 0) & (arcs[:, HIGH] > point))]
+        yield arcs[(self.kind[node] >= 0) & ~(own & (rank <= 0) & (arcs[:, LOW] < point))]
+
+
+def forks_at(rows: Array, wanted: Array, blend: Array, twins: Twins, whole: Array) -> Forks:
+    """`rows` has a torn one for each node. `blend` has a line for each node in each of its columns."""
+    y, least, most = blend[[AMOUNT_AT, LEAST, MOST]]
+    point = y[np.arange(len(rows)), rows]
+    point = np.where(whole[rows], np.minimum(np.floor(point), most[np.arange(len(rows)), rows] - 1.0) + 0.5, point)
+    shares = np.where(least >= point[:, None], 1.0, np.where(most <= point[:, None], 0.0, (y - least) / (most - least)))
+    alike = twins.kind == twins.kind[rows][:, None]
+    above = np.minimum(np.floor((shares * alike).sum(axis=1)), alike.sum(axis=1) - 1)
+    return Forks(np.where(wanted, twins.kind[rows], -1), point, above)
+
+
+def rows_alike(arcs: Array, cheap: Array, torn: int, ends: tuple[float, float], twins: Twins) -> Array | None:
+    """In one node, the rows that could take the torn one's place: they have `cheap` arcs near both of its amounts."""
+    row, reach = arcs[:, ROW].astype(np.int64), NEARNESS * (ends[1] - ends[0])
+    counted = np.bincount(row, (arcs[:, LEVEL] != 0.0) | (arcs[:, TALLY] != 0.0)) > 0
+    if counted[torn] or arcs[-1, LEVEL] != 0.0:
+        return None
+    found = ~counted
+    for end in ends:
+        near = (np.abs(arcs[:, AMOUNTS] - end) <= reach).any(axis=1) & (arcs[:, OWNER] == arcs[row == torn, OWNER][0])
+        found &= np.bincount(row, cheap & near) > 0
+    return found if len(set(twins.kind[found].tolist())) >= FEWEST_ALIKE else None
+
+
+def with_tally(landscape: Landscape, arcs: Array, members: Array, ends: tuple[float, float]) -> Array:
+    """One node, in which a new tally counts how many such jumps its `members` make. The tree can then fork on that."""
+    edges = ends[0] + (ends[1] - ends[0]) * (np.arange(-REACH, REACH + 1) + 0.5)
+    own = members[arcs[:, ROW].astype(np.int64)]
+    owners, places = np.nonzero(own[:, None] & (arcs[:, LOW, None] <= edges) & (edges < arcs[:, HIGH, None]))
+    arcs = cut(landscape, arcs.copy(), owners, edges[places])
+    row, tally = arcs[:, ROW].astype(np.int64), arcs[:, ROW] >= len(landscape.rows)
+    place = np.flatnonzero(tally & (arcs[:, LEVEL] == 0.0))[0]  # a tally in use is marked by its own level
+    own, levels = members[row], edges.searchsorted(0.5 * arcs[:, LOW] + 0.5 * arcs[:, HIGH]) + 1.0
+    arcs[own, LEVEL], arcs[own, TALLY] = levels[own], arcs[place, TALLY]
+    firsts = np.flatnonzero(np.diff(row[own], prepend=-1))
+    low, high = (pick.reduceat(levels[own], firsts).sum() for pick in (np.minimum, np.maximum))
+    arcs[place, [OWNER, LEVEL, LOW, HIGH]], arcs[place, AMOUNTS] = (
+        (arcs[own, OWNER][0], 1, low, high),
+        (low, low, low, high),
+    )
+    return arcs

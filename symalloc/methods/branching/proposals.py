@@ -1,0 +1,73 @@
+"""Allocations from the blends of nodes: each torn user takes one side, and the best one user makes up the difference."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from symalloc.certificate.landscape import Appraisal, Landscape
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import BALANCE, HUGE, ROUGH
+
+SECANT_STEPS = 6
+
+
+def one_sided(y: Array, least: Array, most: Array, torn: Array) -> Array:
+    """In each line, the first torn users take their most, for as long as the total of them all allows."""
+    rooms = np.where(torn, most - least, 0.0)
+    rises = rooms.cumsum(axis=1) - 0.5 * rooms < np.where(torn, y - least, 0.0).sum(axis=1, keepdims=True)
+    return np.where(torn, np.where(rises, most, least), y)
+
+
+def _absorbing(landscape: Landscape, base: Appraisal) -> tuple[Array, Array]:
+    """For each user, the amount at which it alone would use up the capacity; and what would then be spare."""
+    users, thrift, y = slice(landscape.users), landscape.reliefs[1], base.amounts[:, : landscape.users]
+    own, theirs = landscape.rows[users], landscape.users + landscape.codes
+    lower, upper = landscape.bounds[:, users]
+    lower = np.maximum(lower, y + (landscape.bounds[0, theirs] - base.amounts[:, theirs]))
+    upper = np.maximum(np.minimum(upper, y + (landscape.bounds[1, theirs] - base.amounts[:, theirs])), lower)
+    held, spare = base.uses[:, users] + base.uses[:, theirs], base.spare[:, None] + 0.0 * y
+
+    def spare_at(at: Array) -> Array:
+        return spare + (held + thrift.values(own, at) + thrift.values(theirs, base.amounts[:, theirs] + (at - y)))
+
+    at = np.clip(
+        y + np.nan_to_num(spare / -(thrift.slope[own] + thrift.slope[theirs]), posinf=0, neginf=0), lower, upper
+    )
+    if thrift.shapes:
+        step, before = (
+            ROUGH * np.minimum(upper - lower, np.abs(y) + (upper - lower < HUGE) * (upper - lower)),
+            (y, spare),
+        )
+        at = np.where(y + step <= upper, y + step, y - step)
+        for _ in range(SECANT_STEPS):
+            left = spare_at(at)
+            move = np.nan_to_num(left * (at - before[0]) / (before[1] - left), posinf=0.0, neginf=0.0)
+            before, at = (at, left), np.clip(at + move, lower, upper)
+    if (whole := landscape.whole[users]).any():
+        at = np.clip(np.where(whole, np.rint(at), at), lower, upper)
+        past = whole & (landscape.overrun(left := spare_at(at), base.size[:, None]) > BALANCE)
+        at = np.where(past, at - np.sign(at - y) * np.where((spare < 0.0) & (left < 0.0), -1.0, 1.0), at)
+        at = np.where(whole, np.rint(np.clip(at, lower, upper)), at)
+    at = np.clip(at, *landscape.bounds[:, users])
+    return at, spare_at(at)
+
+
+def best_proposal(landscape: Landscape, y: Array) -> tuple[float, Array]:
+    """Of the lines of `y`, each with at most one user moved, the best that fits; and its objective, or -inf."""
+    base, fee, count = landscape.appraise(y), landscape.reliefs[0], landscape.users
+    totals, sound = base.fees.sum(axis=1), base.breaches.max(axis=1, initial=0.0) <= BALANCE
+    values = np.where(sound & (landscape.overrun(base.spare, base.size) <= BALANCE), totals, -np.inf)[:, None]
+    at = y
+    if landscape.capacity < math.inf:
+        (at, spare), theirs = _absorbing(landscape, base), count + landscape.codes
+        gains = fee.values(landscape.rows[:count], at) - base.fees[:, :count]
+        gains += fee.values(theirs, base.amounts[:, theirs] + (at - y)) - base.fees[:, theirs]
+        fits = sound[:, None] & (landscape.overrun(spare, base.size[:, None]) <= BALANCE)
+        values = np.concatenate([values, np.where(fits, totals[:, None] + gains, -np.inf)], axis=1)
+    line, mover = divmod(int(np.argmax(np.where(values == values, values, -np.inf))), values.shape[1])
+    best = y[line].copy()
+    if mover:
+        best[mover - 1] = at[line, mover - 1]
+    return float(np.fmax(values[line, mover], -np.inf)), best
