@@ -11,10 +11,11 @@ from shortcuts import compiled
 import symalloc
 
 SHARED = Path(__file__).parents[2] / "shared"
+SUITES = ("faults", "forms", "whole", "nonconvex")
 FILES = sorted(
     [
         *SHARED.glob("cases/*/*.json"),
-        *(file for suite in ("faults", "forms") for file in SHARED.glob(f"suites/{suite}/*.json")),
+        *(file for suite in SUITES for file in SHARED.glob(f"suites/{suite}/*.json")),
     ]
 )
 ABSENT = pytest.param(None, marks=pytest.mark.skip(reason="../shared/cases is not beside this checkout"))
@@ -28,10 +29,10 @@ def test_case(file, backend):
     expect = case["expect"]
     if "error" in expect:
         with pytest.raises(tuple(getattr(symalloc, name) for name in expect["error"])) as caught:
-            compiled(backend, **case["problem"]).solve()
+            compiled(backend, **case["problem"], **case.get("options", {})).solve()
         assert "row" not in expect or caught.value.row == expect["row"]
         return
-    solver = compiled(backend, **case["problem"])
+    solver = compiled(backend, **case["problem"], **case.get("options", {}))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always" if expect.get("may_warn") else "error", symalloc.AccuracyWarning)
         solution, slack = solver.solve(), 2e-9 * expect["scale"]

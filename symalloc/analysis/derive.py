@@ -14,7 +14,7 @@ from symalloc.analysis.claims import Claims
 from symalloc.analysis.crossings import find_kinks
 from symalloc.analysis.curvature import Curvature
 from symalloc.analysis.inverses import closed_inverse, quadratic_root, wright_omega
-from symalloc.analysis.nodes import Mean, outermost
+from symalloc.analysis.nodes import Level, Mean, outermost
 from symalloc.analysis.numeric import Points, evaluate, generic_points
 from symalloc.analysis.pieces import MIDDLE, Lowering, Option, frozen
 from symalloc.analysis.series import near_removable_point, patched
@@ -27,6 +27,7 @@ from symalloc.model.expressions import real
 from symalloc.model.gammas import with_gammas_related
 from symalloc.model.shapes import Shape
 from symalloc.model.text import as_text
+from symalloc.model.vocabulary import STAIRS, SWITCHES
 from symalloc.runtime.lanes import Vectors, take
 from symalloc.runtime.program import Claim, Part, Terrain, Title
 
@@ -65,6 +66,7 @@ class Derivation(NamedTuple):
     points: Points
     weights: tuple[sp.Symbol, ...] = ()  # of a net function: on the fee, and on the use
     parts: tuple[Part, ...] = ()
+    outlines: tuple[Claim | None, ...] = ()
 
     @property
     def piecewise(self) -> bool:
@@ -94,9 +96,14 @@ def derive(shape: Shape, points: Points, calls: int = SHAPE_CALLS, inverted: boo
     for option in options:
         own = points_of(option.conditions, y, lowering.coefficients, points) if inverted else []
         branches.append(_branch(option, shape.title, y, price, own, guards, _shown(shape), budget))
-    return Derivation(
+    found = Derivation(
         shape, whole, price, tuple(branches), lowering.coefficients, tuple(kinks), tuple(switches), points
     )
+    outlines = (
+        None if switch.has(*SWITCHES, *STAIRS, Level) else Claims(y, budget, str).enclosure("switch", switch)
+        for switch in switches * shape.title.any_shape
+    )
+    return found._replace(outlines=tuple(outlines))
 
 
 def _shown(shape: Shape) -> Callable[[sp.Expr], str]:

@@ -29,7 +29,7 @@ from symalloc.certificate.arcs import (
 from symalloc.certificate.relief import NO_PIECE, Relief
 from symalloc.certificate.verdict import Certificate
 from symalloc.passes.kinks import interior
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, Cells
 from symalloc.runtime.tolerances import EPS, FAR, FIT, HUGE, JOINT, STEEP, TIE, TINY
 
 # Where a function jumps, the side that does not hold the point starts this far in: relatively, and from zero.
@@ -59,7 +59,7 @@ class Landscape:
         self.owners, (self.floor, self.ceiling) = np.append(codes, np.arange(self.classes)), bounds[:, self.users :]
         self.capacity, self.equal = capacity, equal
         least, most = (np.bincount(codes, own[: self.users], self.classes) for own in bounds)
-        free = (self.floor <= least) & (self.ceiling >= most)
+        free = (self.floor <= np.maximum(least, -HUGE)) & (self.ceiling >= np.minimum(most, HUGE))
         self.coupled = not free.all() or any((relief.shape_of[self.users :] >= 0).any() for relief in reliefs)
         self.neglected = 0.0  # what the slivers beside open ends could add
         self.segments = self._segments()
@@ -120,7 +120,10 @@ class Landscape:
             (value, error, slope, _, _), exact[k] = found[:, :2], relief.curved_values(rows, at)
             slack = JOINT * np.abs(value) + JUMP_MARGIN * (error + TIE * np.nan_to_num(np.abs(slope * ends)))
             jumps = (np.abs(value - exact[k][places]) > slack) | (np.isinf(value) != np.isinf(exact[k][places]))
-            allowed, opened = allowed & (found[0, 2] != -np.inf), opened | (jumps & (np.abs(ends) < HUGE))
+            allowed, opened = (
+                allowed & (found[0, 2] != -np.inf),
+                opened | ((jumps | (value == -np.inf)) & (np.abs(ends) < HUGE)),
+            )
             lost = np.where(jumps & ~self.whole[own] & (np.abs(slope) < STEEP), np.abs(slope) * steps, 0.0)
             self.neglected += 0.0 if k else float(lost.sum())
         low, high = ends + opened * steps * [[1.0], [-1.0]]
@@ -185,20 +188,23 @@ class Landscape:
         amounts = np.concatenate([y, held], axis=1)
         fees, uses = self.reliefs[0].values(self.rows, amounts), -self.reliefs[1].values(self.rows, amounts)
         swing = np.abs(self.reliefs[1].slope) * np.concatenate([np.abs(y), sizes], axis=1)
-        size = np.maximum(np.maximum(np.abs(uses), swing).sum(axis=1), abs(self.capacity) * (self.capacity < math.inf))
+        size = np.maximum(np.maximum(np.abs(uses), swing).sum(axis=1), np.nan_to_num(abs(self.capacity), posinf=0.0))
         return Appraisal(amounts, fees, uses, self.capacity - uses.sum(axis=1), size, np.abs(x - held) / (sizes + TINY))
 
-    def overrun(self, spare: Array, size: Array) -> Array:
+    def overrun(self, spare: Array, size: Cells) -> Array:
         """By how much the capacity is missed, relatively."""
         return np.where(
             size < np.inf, (np.abs(spare) if self.equal else np.maximum(-spare, 0.0)) / (size + TINY), np.inf
         )
 
     def judge(self, y: Array, ceiling: float, price: float, tol: float) -> Certificate:
-        """`ceiling` is the highest bound of all that the tree has left aside, and `price` is of about the right size."""
+        """`ceiling` is the highest bound of all that the tree left aside. `price` is of about the right size."""
         amounts, fees, uses, spare, size, breaches = (field[0] for field in self.appraise(y[None]))
         fee, users = self.reliefs[0], slice(self.users)
-        _, errors, slopes, _, _ = fee.on_pieces(fee.piece_at(self.rows, amounts), amounts)
+        values, errors, slopes, _, _ = fee.on_pieces(fee.piece_at(self.rows, amounts), amounts)
+        errors[np.abs(values - fees) > JUMP_MARGIN * errors + JOINT * np.abs(fees)] = (
+            0.0  # another piece holds the point
+        )
         swings = np.abs((slopes + fee.slope) * amounts)
         turnover = float(swings[swings < HUGE].sum() + abs(price) * size)
         objective, scale = float(fees.sum()), float(np.abs(fees).sum())

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.certificate.envelopes import Roof, roof_over
-from symalloc.checks.intervals import Enclosures
 from symalloc.checks.signs import Signs
 from symalloc.passes.backend import Backend
 from symalloc.passes.blocks import Block
 from symalloc.passes.points import POINT, Ends
+from symalloc.runtime.intervals import Enclosures
 from symalloc.runtime.lanes import Array, Vectors, grouped, take
 from symalloc.runtime.program import BRANCH
 from symalloc.runtime.tolerances import HUGE

@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.checks.intervals import Interval
 from symalloc.checks.refusals import refusal
 from symalloc.checks.signs import Signs
 from symalloc.checks.subdivision import Verdict, entries_in_a_row, examine, holds
 from symalloc.data.columns import Column, measured
 from symalloc.data.rows import Rows
 from symalloc.passes.blocks import Block
+from symalloc.runtime.intervals import Interval
 from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.program import BRANCH, Claim, Curve
 from symalloc.runtime.tolerances import FAR, SMALLEST

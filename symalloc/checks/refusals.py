@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from symalloc.checks.intervals import Interval
 from symalloc.checks.subdivision import sign_change, signs_at
 from symalloc.data.rows import amount
 from symalloc.errors import ConvexityError, DomainError, SymallocError
-from symalloc.passes.pieces import sample_points
+from symalloc.passes.crossings import sample_points
+from symalloc.runtime.intervals import Interval
 from symalloc.runtime.lanes import Vectors
 from symalloc.runtime.program import Claim, Curve, Title
 

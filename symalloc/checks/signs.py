@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.checks.intervals import Enclosures, Interval, is_integer
+from symalloc.runtime.intervals import Enclosures, Interval, is_integer
 from symalloc.runtime.lanes import Lane
 from symalloc.runtime.program import Node
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.checks.intervals import Interval
 from symalloc.checks.signs import Sign, Signs
-from symalloc.passes.pieces import sample_points
+from symalloc.passes.crossings import sample_points
 from symalloc.runtime.bracket import is_closed, split
+from symalloc.runtime.intervals import Interval
 from symalloc.runtime.lanes import Array, Lane, Vectors, take
 from symalloc.runtime.program import Claim
 from symalloc.runtime.tolerances import EPS

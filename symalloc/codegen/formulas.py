@@ -117,7 +117,8 @@ class ShapeWriter:
         if derivation.piecewise:
             deciding = {s.name for form in (*cutting, *derivation.switches) for s in form.free_symbols - moving}
             names, switches = tuple(s.name for s in local), len(derivation.switches)
-            pieces = Piecing(self.columns if tabled else arguments, names, tabled, switches, tuple(sorted(deciding)))
+            inputs = self.columns if tabled else arguments
+            pieces = Piecing(inputs, names, tabled, switches, tuple(sorted(deciding)), derivation.outlines)
             self._define_pieces(pieces, cutting)
         curved = [own for own in branches if own.slope.has(y)]
         searched = any(own.inverse is None and own.degree is None for own in curved)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from symalloc.certificate.arcs import ARCHES, FEES, HIGH, LOW, ROW, THRIFTS
+from symalloc.certificate.arcs import ARCHES, HIGH, LOW, ROW
 from symalloc.certificate.landscape import Landscape
 from symalloc.certificate.relief import Relief
 from symalloc.data.dataset import Dataset
@@ -18,7 +18,7 @@ from symalloc.engine.diagnoses import unbounded
 from symalloc.engine.implied import with_implied_bounds
 from symalloc.engine.witnesses import Witness, witnesses_of
 from symalloc.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
-from symalloc.methods.bb import Finding, Tree, root_of
+from symalloc.methods.bb import Finding, Tree, is_roofless, root_of
 from symalloc.methods.branching.partial_sums import grain_of
 from symalloc.methods.limits import endless
 from symalloc.methods.market import Instance
@@ -26,7 +26,7 @@ from symalloc.passes.backend import Backend
 from symalloc.passes.blocks import Block
 from symalloc.passes.kinks import interior
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import FAR, FEASIBLE, FIT, HUGE
+from symalloc.runtime.tolerances import FAR, FEASIBLE, FIT, HUGE, ROUGH
 
 
 class TreeEngine(Engine):
@@ -55,8 +55,9 @@ class TreeEngine(Engine):
         )
 
     def _bounded(self, data: Dataset) -> Dataset:
-        """With the bounds that the capacity and the classes imply, where some user has none."""
-        if max(-data.bound("users", "lower").low, data.bound("users", "upper").high) < HUGE:
+        """With the bounds that the capacity and the classes imply, where some user has none, or a very wide one."""
+        widest = max(-data.bound("users", "lower").low, data.bound("users", "upper").high)
+        if widest < min(HUGE, max(abs(data.capacity), 1.0) / ROUGH):
             return data
         assembly = self.assembly(data)
         instance = assembly.instance(assembly.outline())
@@ -66,15 +67,13 @@ class TreeEngine(Engine):
         if (narrower := with_implied_bounds(assembly, instance)) is None:
             return data
         lower, upper = (narrower.bound("users", side).values for side in SIDES)
-        return narrower.with_bounds(
-            "users", *np.where(data.is_whole, [np.ceil(lower), np.floor(upper)], [lower, upper])
-        )
+        return data.with_bounds("users", *np.where(data.is_whole, [np.ceil(lower), np.floor(upper)], [lower, upper]))
 
 
 def _is_convex(block: Block) -> bool:
     """For a use that may have any shape."""
     curve, proofs = block.curve, [own.curvature for own in block.curve.terrain]
-    claims = tuple((proof,) * (proof is not None) for proof in proofs)
+    claims = tuple(() if proof is None else (proof,) for proof in proofs)
     strict = curve._replace(title=curve.title._replace(any_shape=False), claims=claims)
     checked = Block(strict, block.functions, block.rows)
     return not Checker(lenient=True).check([checked], Backend(block.functions))
@@ -131,19 +130,19 @@ def _refuse_roofless(landscape: Landscape, assembly: Assembly, arcs: Array, endl
     if endless:
         faulty = (arcs[:, HIGH] - arcs[:, LOW] >= HUGE) & (arcs[:, ARCHES] > 0.0).any(axis=1)
     else:
-        faulty = ~(arcs[:, FEES.start : THRIFTS.stop] < HUGE * FAR).all(axis=1)
+        faulty = is_roofless(arcs)
     if not faulty.any():
         return
     row, at = int(arcs[faulty, ROW][0]), arcs[faulty, LOW : HIGH + 1][0]
     if endless:
         raise InputError(
-            f"BB needs finite bounds where a function may have any shape, and the capacity sets none for the user in row {row}. "
-            "Give it `lower` and `upper`."
+            "BB needs finite bounds where a function may have any shape, and the capacity sets none "
+            f"for the user in row {row}. Give it `lower` and `upper`."
         )
     if (landscape.reliefs[0].curved_values(np.full(2, row), at) == np.inf).any():
         raise UnboundedError(f"No allocation is best: {name} is infinite near y = {amount(at[0])} in row {row}.", [row])
     raise ConvergenceError(
-        f"BB finds no bound on the functions near {amount(at[0])} in row {row}. Narrow its bounds, or spell them otherwise."
+        f"BB finds no bound on the functions near {amount(at[0])} in row {row}. Narrow its bounds, or respell them."
     )
 
 

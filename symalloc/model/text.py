@@ -26,6 +26,9 @@ class _TextPrinter(StrPrinter):
     def _print_entry_of(self, node: sp.Expr) -> str:
         return f"{self._print(node.args[0])}[{self._print(node.args[1])}]"
 
+    def _print_every(self, node: sp.Expr) -> str:
+        return f"{self._print(node.args[0])} plus multiples of {self._print(node.args[1])}"
+
     def _print_Mean(self, node: sp.Expr) -> str:
         return f"mean({self._print(node.args[0])})"
 

@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from symalloc.passes.pieces import interior, sample_points
+from symalloc.passes.crossings import sample_points
+from symalloc.passes.kinks import interior
 from symalloc.runtime.bracket import split
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import EPS, HUGE, ROUGH, TINY

@@ -25,6 +25,11 @@ def _limits(margins: Margins) -> str:
     _, used, price = margins.result.figures(form)
     left_over = form.use_sign * (capacity - used)
     capped = classes.at_upper & ~classes.full & (classes.prices > classes.right)
+    if margins.result.tree is not None:
+        nodes = counted(margins.result.tree.nodes, "node")
+        return (
+            f"The tree had {nodes}. Prices hold only near this allocation, and are NaN where no user can move a little."
+        )
     if form.equal:
         text = (
             f"The capacity is used in full, as '==' demands. One more unit would change the objective by {cell(price)}."

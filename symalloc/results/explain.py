@@ -23,6 +23,7 @@ from symalloc.data.schema import ROLES, SIDES, Source
 from symalloc.errors import SymallocError
 from symalloc.model.text import as_text
 from symalloc.passes.blocks import Block
+from symalloc.results.bends import bends_in_words
 from symalloc.results.margins import Recorder, rebuilt_instance
 from symalloc.runtime.program import Claim, Curve
 from symalloc.runtime.tolerances import HUGE, SMALLEST
@@ -33,6 +34,16 @@ _NEEDS = {
     "pole": "has no pole inside the bounds",
     "cusp": "is smooth inside the bounds",
     "switch": "keeps its sign on each piece",
+}
+
+
+_WAYS = {
+    "": [],
+    "whole": ["Amounts are whole. Each user takes every unit that is worth more than its price, so there is no tree."],
+    "BB": [
+        "Each user's range is cut into arcs. Tangents bound it where it bends the right way, chords where it bends the "
+        "other way, and intervals on the second derivative elsewhere. The tree forks on users torn between two amounts."
+    ],
 }
 
 
@@ -82,9 +93,7 @@ def _proof(claim: Claim, curve: Curve, rows: Rows | None, variable: str) -> str:
 
 def _branch(derivation: Derivation, formulas: Formulas, curve: Curve, rows: Rows | None) -> Iterator[str]:
     title, y = derivation.shape.title, as_text(derivation.shape.variable)
-    if derivation.piecewise and formulas.degree in (0, 1):
-        yield "Its affine pieces need no further proof."
-    else:
+    if not (derivation.piecewise and formulas.degree in (0, 1)):
         if derivation.piecewise:
             yield f"On a piece it is {as_text(formulas.expression)}."
         by_terms = derivative(formulas.first, derivation.shape.variable)
@@ -101,7 +110,7 @@ def _branch(derivation: Derivation, formulas: Formulas, curve: Curve, rows: Rows
             yield line
 
 
-def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None, priced: bool) -> Iterator[str]:
+def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None, replies: bool) -> Iterator[str]:
     yield f"Derivative: {as_text(term.derivative)}"
     if any(formulas.slope.has(Mean) for formulas in derivation.branches):
         yield "Each sum is one loop over a row's vectors. It bends the right way wherever its term does."
@@ -110,13 +119,21 @@ def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None
         points += [f"the roots of {as_text(switch, 60)}" for switch in derivation.switches]
         yield (
             f"It may have kinks at {', '.join(points)}. "
-            "Each solve cuts the rows there, and checks that the value is continuous "
-            "and that the slope turns the right way."
+            "Each solve cuts the rows there"
+            + (
+                "."
+                if curve.title.any_shape
+                else ", and checks that the value is continuous and the slope turns the right way."
+            )
         )
+        if not curve.title.any_shape and any(formulas.degree in (0, 1) for formulas in derivation.branches):
+            yield "Its affine pieces need no further proof."
     for k, formulas in enumerate(derivation.branches):
         if formulas.claims or term.curvature != "affine":
             yield from _branch(derivation, formulas, curve, None if block is None else rows_of_branch(block, k))
-    if derivation.shape.role == "eta" and not priced:
+    if curve.title.any_shape and term.curvature != "affine" and block is not None:
+        yield from bends_in_words(block)
+    if derivation.shape.role == "eta" and replies:
         yield from _inversion(derivation, term.inverse)
 
 
@@ -173,15 +190,16 @@ def _columns(data: Dataset) -> Iterator[str]:
 def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) -> str:
     sections: list[tuple[str, list[str]]] = []
     curves = [curve for role in ROLES for curve in getattr(model.code.program, role)]
+    replies = not data.form.priced and model.selection.method != "BB"
     with np.errstate(all="ignore"):
         blocks = {} if deferred else _blocks(model, data)
         for k, (derivation, term, curve) in enumerate(zip(model.derivations, terms, curves, strict=True)):
             name, y = curve.name.replace(curve.title.role, curve.title.name), as_text(derivation.shape.variable)
             title = f"{name}({y}) = {curve.text}" + (
-                " is affine" if term.curvature == "affine" else f", to be {term.curvature}"
+                {"affine": " is affine", "any": ", of any shape"}.get(term.curvature, f", to be {term.curvature}")
             )
             lines = (
-                list(_shape(derivation, term, curve, blocks.get(curve.name), data.form.priced))
+                list(_shape(derivation, term, curve, blocks.get(curve.name), replies))
                 if k < MOST_SHAPES or curve.title.role != "eta"
                 else []
             )
@@ -201,6 +219,7 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
             [f"Chosen because {selection.reason}.", *(f"Not {name}: {why}." for name, why in selection.passed_over)],
         )
     )
+    sections[-1][1].extend(_WAYS["BB" if selection.method == "BB" else "whole" if data.form.integer else ""])
     checks = ["Every solve checks these conditions on its own data, and proves them afresh for data outside them."]
     sections.append(("Data", [*checks, *_columns(data)]))
     return "\n\n".join(

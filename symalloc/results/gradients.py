@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from symalloc.analysis.calculus import derivative
-from symalloc.analysis.nodes import Mean, outermost, segment_of, without_levels
+from symalloc.analysis.nodes import Each, Mean, every, outermost, segment_of, without_levels
 from symalloc.analysis.numeric import Points, evaluate, inputs_of
 from symalloc.analysis.pieces import MIDDLE, decided_at_middle
 from symalloc.analysis.stable import stable
@@ -28,6 +28,7 @@ from symalloc.passes.kinks import interior
 from symalloc.results.margins import Margins, unclipped
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged
+from symalloc.runtime.tolerances import HUGE, NEAR
 from symalloc.runtime.vectors import by_entry
 
 Shares = tuple[Array, Array]  # places in a column, or among the entries of an array column, and a figure for each
@@ -146,7 +147,11 @@ def _add_function(tally: _Tally, margins: Margins, role: str, weight: float) -> 
         left_share = np.nan_to_num((classes.prices - classes.right) / (classes.left - classes.right)).clip(0, 1)
     left_share = np.where(points["left"] != points["right"], left_share, 1.0)
     below, above = np.maximum(points["below"], lower), np.minimum(points["above"], upper)
-    middles = np.where(at > below, interior(below, at), interior(at, above)), interior(at, above)
+    # A whole amount stays where it is. One at a jump has the formula of its own point, and follows the jump.
+    jumps = np.isnan(points["left"] + points["right"])
+    held = jumps | (margins.users.whole if data.usages[role].title.table == "users" else data.form.integer is True)
+    after, left_share = interior(at, above), np.where(held, 1.0, left_share)
+    middles = np.where(held, at, np.where(at > below, interior(below, at), after)), after
     for group in data.layout.groups[role]:
         shape, rows = margins.model.of(role)[group.shape].shape, slice(None) if group.rows is None else group.rows
         y, whole = shape.variable, _lowered(shape, decided_at_middle(shape.expression, shape.variable))
@@ -155,6 +160,22 @@ def _add_function(tally: _Tally, margins: Margins, role: str, weight: float) -> 
             inward, nudges = np.sign(middle[rows] - at[rows]), (0.0, 1e-150, 1e-15 * np.abs(at[rows]) + 1e-30)
             tries = [{y: at[rows] + inward * nudge, MIDDLE: middle[rows]} for nudge in nudges]
             tally.add(role, group, whole, tries, charged(share[rows], weight * shape.title.sign))
+        for kink in margins.model.of(role)[group.shape].kinks if shape.title.any_shape else ():
+            _follow_jump(tally, margins, (role, group), kink, at[rows], jumps[rows] & ~margins.users.whole[rows])
+
+
+def _follow_jump(
+    tally: _Tally, margins: Margins, rows: tuple[str, Group], kink: sp.Expr, at: Array, jumps: Array
+) -> None:
+    """A row on a jump that the column moves gains its slope, less its price, for each unit that it is moved."""
+    (role, group), users = rows, margins.users
+    moved = any(margins.data.sources[role].get(symbol.name) == tally.source for symbol in kink.free_symbols)
+    if moved and jumps.any() and not kink.has(every, Each):
+        own = slice(None) if group.rows is None else group.rows
+        columns = {real(name): column.values for name, column in function_values(margins.data, role, group).items()}
+        there = jumps & (np.abs(evaluate(kink, columns) - at) <= NEAR * np.abs(at) + 1 / HUGE)
+        slopes = np.where(np.isnan(users.net["left"]), users.net["right"], users.net["left"])
+        tally.add(role, group, kink, [{}], np.where(there, (slopes - users.prices)[own], 0.0))
 
 
 def _lowered(shape: Shape, expression: sp.Expr) -> sp.Expr:
@@ -166,10 +187,14 @@ def _worth_of_bounds(margins: Margins, table: str) -> Array:
     if table == "users":
         users = margins.users
         active = np.array([users.at_lower, users.at_upper]) & (True if users.blank is None else ~users.blank)
+        active &= ~users.whole  # a slight change in its bounds changes nothing
         gains = unclipped(np.array([users.net["right"], users.net["left"]])) - users.prices
     else:
         classes = margins.classes
         active, gains = np.array([classes.at_lower, classes.at_upper]), classes.prices - [classes.left, classes.right]
+        active &= margins.data.form.integer is not True
+    if margins.result.tree is not None:  # its prices may be NaN, and so then is what depends on them
+        return np.where(active, [np.minimum(gains[0], 0.0), np.maximum(gains[1], 0.0)], 0.0)
     return np.where(active, [np.fmin(gains[0], 0.0), np.fmax(gains[1], 0.0)], 0.0)
 
 

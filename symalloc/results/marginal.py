@@ -23,6 +23,10 @@ def _by_room(rooms: Array, endless_somewhere: Array | bool) -> Array:
 def marginal_allocation(margins: Margins) -> Array:
     """The derivative as the capacity grows."""
     users, classes, form = margins.users, margins.classes, margins.data.form
+    if margins.result.tree is not None:
+        return form.use_sign * margins.result.tree.moves + 0.0
+    if form.integer:
+        return np.full(len(users.y), np.nan)
     if (classes.capacity_price == 0 and not form.equal) or not np.isfinite(classes.capacity_price):
         return np.zeros(len(users.y)) if classes.capacity_price == 0 else np.full(len(users.y), np.nan)
     with np.errstate(all="ignore"):

@@ -12,17 +12,17 @@ from symalloc.checks.prover import Prover
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
-from symalloc.engine.assembly import Checker
+from symalloc.engine.assembly import Assembly, Checker
 from symalloc.engine.class_ranges import class_bounds
-from symalloc.engine.core import Engine, Result
+from symalloc.engine.core import Result
+from symalloc.engine.tree import landscape_of
 from symalloc.errors import InputError
-from symalloc.methods.catalogue import SOLVERS
 from symalloc.methods.market import Instance
 from symalloc.passes.blocks import Block
 from symalloc.passes.costs import Function, marginal_cost
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.special import charged
-from symalloc.runtime.tolerances import FAR, HUGE
+from symalloc.runtime.tolerances import FAR, HUGE, NEAR
 
 AT_BOUND = 1e-12  # of the amounts summed in a class
 
@@ -50,11 +50,16 @@ def rebuilt_instance(
     model: Model, data: Dataset, recorder: Recorder | None = None, survey: Array | None = None
 ) -> Instance:
     """On NumPy. A `survey` stands in for the users."""
-    backend, checker = load(model.code.source("numpy"), "numpy"), Checker(recorder or Recorder(), lenient=True)
-    assembly = Engine(model.code.program, SOLVERS["BS"], backend, checker).assembly(data)
-    users = assembly.users() if survey is None else assembly.outline(survey)
+    assembly = rebuilt_assembly(model, data, recorder)
     with np.errstate(all="ignore"):
-        return assembly.instance(users)
+        if survey is None and model.selection.method == "BB":
+            return landscape_of(assembly)[1]
+        return assembly.instance(assembly.users() if survey is None else assembly.outline(survey))
+
+
+def rebuilt_assembly(model: Model, data: Dataset, recorder: Recorder | None = None) -> Assembly:
+    backend, checker = load(model.code.source("numpy"), "numpy"), Checker(recorder or Recorder(), lenient=True)
+    return Assembly(model.code.program, backend, checker, data)
 
 
 def _bound_names(at_lower: Array, at_upper: Array, wants_more: Array) -> Array:
@@ -64,7 +69,24 @@ def _bound_names(at_lower: Array, at_upper: Array, wants_more: Array) -> Array:
 def _of_users(role: str, y: Array, data: Dataset, model: Model) -> Array:
     backend, curves = load(model.code.source("numpy"), "numpy"), getattr(model.code.program, role)
     shapes = [Block(curves[g.shape], backend.functions, user_rows(data, g, role)) for g in data.layout.groups[role]]
-    return Function(shapes, data.count, backend).at(y)
+    points = Function(shapes, data.count, backend).measured_at(y)
+    for block in shapes:
+        if block.curve.title.any_shape and block.curve.pieces is not None:
+            _on_own_piece(block, y, points)
+    return points
+
+
+def _on_own_piece(block: Block, y: Array, points: Array) -> None:
+    """At a jump, the value is as written, and a side that does not hold it has no slope."""
+    rows = slice(None) if block.rows.positions is None else block.rows.positions
+    at, columns = y[rows], take(tuple(block.rows.values[name].values for name in block.curve.columns), slice(None))
+    value = block.function("whole")(at, *columns)
+    points["value"][rows] = value = np.where(np.isnan(value), points["value"][rows], value)
+    for side, rising in (("left", False), ("right", True)):
+        own = block.function("around")(at, rising, take(block.ends, slice(None)), take(block.columns, slice(None)))[2]
+        limit, slope = block.function("value")(at, *own), points[side][rows]
+        jumps = np.abs(limit - value) > NEAR * (np.abs(value) + np.abs(slope * at))
+        points[side][rows] = np.where(jumps, np.nan, slope)
 
 
 def _slopes_of_single_users(result: Result, data: Dataset, model: Model) -> Array:
@@ -90,7 +112,8 @@ class ClassMargins:
         self.left, self.right = unclipped(left), unclipped(right)
         # With all its users at a bound, a class has a range of prices. Take the one nearest to its marginal cost.
         prices = np.where(self.empty, np.maximum(found, self.left), found)
-        self.prices = unclipped(np.where(self.full, np.minimum(prices, self.right), prices)) + 0.0
+        prices = np.where(self.full, np.minimum(prices, self.right), prices)
+        self.prices = unclipped(prices if result.tree is None else found) + 0.0
 
     @property
     def bounds(self) -> Array:
@@ -117,6 +140,7 @@ class UserMargins:
                 self.net["above"] = np.minimum(self.eta["above"], self.phi["above"])
         self.prices = classes.prices[self.codes]
         self.at_lower, self.at_upper = y <= self.lower, y >= self.upper
+        self.whole = data.is_whole
 
     def sums(self, values: Array, classes: int) -> Array:
         return np.bincount(self.codes, values, classes)
@@ -132,6 +156,7 @@ class UserMargins:
     def marginal(self) -> Array:
         """The slope; at a kink, the one between its two at which the user pays its price."""
         left, right, share = self.eta["left"], self.eta["right"], self.left_share
+        left, right = np.where(np.isnan(left), right, left), np.where(np.isnan(right), left, right)
         return unclipped(np.where(share < 0.5, right + share * (left - right), left - (1 - share) * (left - right)))
 
     @property

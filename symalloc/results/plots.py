@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from symalloc.certificate.arcs import HIGH, LOW, ROW
+from symalloc.engine.tree import landscape_of
 from symalloc.model.report import cell
 from symalloc.passes.costs import marginal_cost
+from symalloc.results.bends import envelope
 from symalloc.results.extras import require
-from symalloc.results.margins import Margins, rebuilt_instance
+from symalloc.results.margins import Margins, rebuilt_assembly, rebuilt_instance
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE
 
@@ -99,6 +102,34 @@ def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
     )
 
 
+def _draw_curves(panel: Axes, margins: Margins) -> None:
+    """The largest users' functions, each with its envelope and its amount. The use is shown where only it is curved."""
+    data, y = margins.data, margins.result.y
+    landscape = landscape_of(rebuilt_assembly(margins.model, data))[0]
+    of_use = data.form.priced and not landscape.reliefs[0].shapes and bool(landscape.reliefs[1].shapes)
+    title, relief = data.usages["phi" if of_use else "eta"].title, landscape.reliefs[of_use]
+    sign, shown = -title.sign if of_use else title.sign, np.sort(np.argsort(-np.abs(y), kind="stable")[:MOST_CURVES])
+    reach = 3.0 * (np.abs(y).max(initial=0.0) or 1.0)
+    for k, row in enumerate(shown):
+        low, high = landscape.bounds[:, row].clip(y[row] - reach, y[row] + reach)
+        joints = landscape.segments[landscape.segments[:, ROW] == row, LOW : HIGH + 1].clip(low, high)
+        at = np.unique(np.concatenate([np.linspace(low, high, 400), joints.ravel(), y[[row]]]))
+        at = np.unique(np.rint(at)) if landscape.whole[row] else at
+        values, name = relief.values(np.full(len(at), row), at), row if data.index is None else data.index[row]
+        style = "." if landscape.whole[row] and len(at) < 60 else "-"
+        panel.plot(
+            at, sign * np.where(np.isfinite(values), values, np.nan), style, color=f"C{k}", label=" " + _label(name)
+        )
+        corners, heights = envelope(at, values)
+        panel.plot(corners, sign * heights, "--", color=f"C{k}", linewidth=0.8)
+        panel.plot(y[row], sign * values[at.searchsorted(y[row])], "o", color=f"C{k}")
+    panel.plot([], [], "--", color=_GREY, label=f" {title.curvature} envelope")
+    panel.plot([], [], "o", color=_GREY, label=" chosen")
+    panel.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    which = "" if len(y) == len(shown) else f"\n(the {len(shown)} largest of {len(y):,} users)"
+    panel.set(xlabel="y", ylabel=title.name, title=f"Each user's {title.name}{which}")
+
+
 def _draw_amounts(
     panel: Axes, amounts: Array, labels: Iterable[object], colours: list[str], noun: str, symbol: str
 ) -> None:
@@ -125,8 +156,10 @@ def plot_solution(margins: Margins) -> Figure:
     shown = np.sort(np.argsort(-np.abs(margins.classes.x), kind="stable")[:MOST_CURVES])
     colours = np.full(count, _GREY, object)
     colours[shown] = [f"C{k}" for k in range(len(shown))]
-    if count:
-        with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        if margins.result.tree is not None:
+            _draw_curves(market, margins)
+        elif count:
             _draw_market(market, margins, shown)
     index = range(len(users.y)) if margins.data.index is None else margins.data.index
     _draw_amounts(

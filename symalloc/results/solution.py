@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class Stats(dict[str, Any]):
-    """`iterations` (capacity prices tried), `passes` (over the users) and `seconds`, as keys or as attributes."""
+    """`iterations` (capacity prices tried), `passes` (over the users) and `seconds`; under BB also `nodes`."""
 
     def __getattr__(self, name: str) -> Any:
         if name in self:

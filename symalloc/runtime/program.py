@@ -54,6 +54,7 @@ class Piecing(NamedTuple):
     tabled: bool  # whether each solve lists the pieces. If they are few, a pass works them out as it goes.
     switches: int  # how many curved conditions, ``<name>_switch1`` and on, have roots to search for
     needs: tuple[str, ...]  # the columns that decide the pieces
+    outlines: tuple[Claim | None, ...] = ()  # the curved conditions for interval arithmetic, in a function of any shape
 
 
 class Terrain(NamedTuple):

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.certificate.arcs import AMOUNT_AT, AMOUNTS, HIGH, LEVEL, LOW, OWNER, ROW, TALLIES, TALLY
+from symalloc.certificate.arcs import AMOUNT_AT, AMOUNTS, HIGH, LEVEL, LOW, OWNER, ROW, TALLIES, TALLY, Forest
 from symalloc.certificate.landscape import Landscape
 from symalloc.data.columns import Column
 from symalloc.methods.branching.relaxation import LEAST, MOST
+from symalloc.passes.backend import STRETCH
 from symalloc.runtime.lanes import Array, Vectors, take
 from symalloc.runtime.tolerances import HUGE
 
@@ -30,7 +31,8 @@ def cut(landscape: Landscape, arcs: Array, owners: Array, points: Array) -> Arra
     arcs[after - 1, HIGH], arcs[after, LOW] = np.where(whole, np.floor(points) + [[0.0], [1.0]], points)
     kept = arcs[:, LOW] <= arcs[:, HIGH]
     changed = np.flatnonzero((counts > 1).repeat(counts) & kept)
-    arcs[changed] = landscape.enclosed(arcs.take(changed, axis=0))
+    for own in np.array_split(changed, 1 + len(changed) // STRETCH):
+        arcs[own] = landscape.enclosed(arcs.take(own, axis=0))
     return arcs if kept.all() else arcs[kept]
 
 
@@ -52,7 +54,7 @@ def even_cuts(arcs: Array, parts: Array) -> tuple[Array, Array]:
 
 
 class Twins:
-    """Users with the same functions, data, bounds and class. Some optimum gives each no more than the one before."""
+    """Users with the same functions, data, bounds and class. Some optimum gives them falling amounts."""
 
     def __init__(self, landscape: Landscape) -> None:
         count = len(landscape.whole)
@@ -85,7 +87,7 @@ def _as_numbers(column: Column, rows: Array) -> Array:
 
 
 class Forks(NamedTuple):
-    """For each node: a kind of row, or -1; a point; and how many of that kind are above it in the first child at most."""
+    """For each node: a kind of row, or -1; a point; and the most of that kind above it in the first child."""
 
     kind: Array
     point: Array
@@ -116,20 +118,23 @@ def forks_at(rows: Array, wanted: Array, blend: Array, twins: Twins, whole: Arra
     return Forks(np.where(wanted, twins.kind[rows], -1), point, above)
 
 
-def rows_alike(arcs: Array, cheap: Array, torn: int, ends: tuple[float, float], twins: Twins) -> Array | None:
-    """In one node, the rows that could take the torn one's place: they have `cheap` arcs near both of its amounts."""
-    row, reach = arcs[:, ROW].astype(np.int64), NEARNESS * (ends[1] - ends[0])
-    counted = np.bincount(row, (arcs[:, LEVEL] != 0.0) | (arcs[:, TALLY] != 0.0)) > 0
-    if counted[torn] or arcs[-1, LEVEL] != 0.0:
-        return None
-    found = ~counted
-    for end in ends:
-        near = (np.abs(arcs[:, AMOUNTS] - end) <= reach).any(axis=1) & (arcs[:, OWNER] == arcs[row == torn, OWNER][0])
-        found &= np.bincount(row, cheap & near) > 0
-    return found if len(set(twins.kind[found].tolist())) >= FEWEST_ALIKE else None
+def rows_alike(forest: Forest, cheap: Array, torn: Array, ends: Array) -> Array:
+    """In each node, the rows that could take the torn one's place: they have `cheap` arcs near both of its amounts.
+
+    A row is in one tally at most, and a node has room for only a few.
+    """
+    arcs, node, nodes = forest.arcs, forest.node, np.arange(forest.nodes)
+    levels, owners = arcs[forest.first_arcs][:, [LEVEL, OWNER]].T.reshape(2, forest.nodes, -1)
+    found = (levels == 0.0) & (owners == owners[nodes, torn, None])
+    found &= (found[nodes, torn] & (levels[:, -1] == 0.0))[:, None]
+    found[:, -TALLIES - forest.frame.classes :] = False
+    for end in ends if found.any() else ():
+        near = np.abs(arcs[:, AMOUNTS] - end[node, None]) <= NEARNESS * (ends[1] - ends[0])[node, None]
+        found &= np.logical_or.reduceat(cheap & near.any(axis=1), forest.first_arcs).reshape(found.shape)
+    return found
 
 
-def with_tally(landscape: Landscape, arcs: Array, members: Array, ends: tuple[float, float]) -> Array:
+def with_tally(landscape: Landscape, arcs: Array, members: Array, ends: Array) -> Array:
     """One node, in which a new tally counts how many such jumps its `members` make. The tree can then fork on that."""
     edges = ends[0] + (ends[1] - ends[0]) * (np.arange(-REACH, REACH + 1) + 0.5)
     own = members[arcs[:, ROW].astype(np.int64)]

@@ -1,4 +1,4 @@
-"""Knapsacks. Where every user has a few amounts left, dominance among partial sums does better than forks (Pisinger)."""
+"""Knapsacks. Where every user has a few amounts left, dominance among partial sums beats forks (Pisinger)."""
 
 from __future__ import annotations
 
@@ -104,7 +104,7 @@ def search_sums(
     steps: list[tuple[slice, Array]] = []
     found, ceiling, kept = None, -math.inf, 0
     for k in range(len(core) + 1):
-        fitting = np.where(landscape.overrun(spare, np.float64(size)) <= BALANCE, values, -np.inf)
+        fitting = np.where(landscape.overrun(spare, size) <= BALANCE, values, -np.inf)
         if fitting.max() > best:
             best, found = float(fitting.max()), _traced(amounts[base], moves, steps, int(fitting.argmax()))
         bounds = remainder_bounds(values, spare, (lows[k], highs[k]), size)

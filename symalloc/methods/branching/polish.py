@@ -1,4 +1,4 @@
-"""Newton's method on the conditions of optimality, from the best allocation. It gives `y` its last digits, and prices."""
+"""Newton's method on the conditions of optimality, which gives the best allocation its last digits and its prices."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Allocations from the blends of nodes: each torn user takes one side, and the best one user makes up the difference."""
+"""Allocations from the blends of nodes: each torn user takes one side, and one user makes up the difference."""
 
 from __future__ import annotations
 
@@ -6,18 +6,35 @@ import math
 
 import numpy as np
 
+from symalloc.certificate.arcs import AMOUNT_AT, COUNT
 from symalloc.certificate.landscape import Appraisal, Landscape
+from symalloc.methods.branching.planning import Flaws
+from symalloc.methods.branching.relaxation import LEAST, MOST
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import BALANCE, HUGE, ROUGH
+from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, ROUGH
 
 SECANT_STEPS = 6
 
 
-def one_sided(y: Array, least: Array, most: Array, torn: Array) -> Array:
-    """In each line, the first torn users take their most, for as long as the total of them all allows."""
+def one_sided(landscape: Landscape, blend: Array, flaws: Flaws) -> Array:
+    """In each node, the first torn users take their most, for as long as the total of them all allows.
+
+    Where the classes' totals matter, users stay torn if they may.
+    """
+    users = slice(landscape.users)
+    (y, least, most), barred, excess = (
+        blend[[AMOUNT_AT, LEAST, MOST], :, users],
+        flaws.barred[:, users],
+        flaws.excess[:, users],
+    )
+    least, most = np.where(landscape.whole[users] & (excess < HUGE), [np.floor(y), np.ceil(y)], [least, most])
+    torn = (barred | (excess > 0.0) & (not landscape.coupled)) & (most - least < HUGE)
     rooms = np.where(torn, most - least, 0.0)
-    rises = rooms.cumsum(axis=1) - 0.5 * rooms < np.where(torn, y - least, 0.0).sum(axis=1, keepdims=True)
-    return np.where(torn, np.where(rises, most, least), y)
+    levels = blend[COUNT, :, users]  # a tally's members keep their count
+    taken = np.where(levels > 0.0, (levels + FIT) % 1.0 * rooms, np.where(torn, y - least, 0.0))
+    rises = rooms.cumsum(axis=1) - 0.5 * rooms < taken.sum(axis=1, keepdims=True)
+    y = np.where(torn, np.where(rises, most, least), y)
+    return np.clip(np.where(landscape.whole[users], np.rint(y) + 0.0, y), *landscape.bounds[:, users])
 
 
 def _absorbing(landscape: Landscape, base: Appraisal) -> tuple[Array, Array]:

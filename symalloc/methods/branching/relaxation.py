@@ -12,7 +12,7 @@ import numpy as np
 
 from symalloc.certificate.arcs import AMOUNT_AT, COUNT, FEE, TALLIES, USE, Forest
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import BALANCE, HUGE
+from symalloc.runtime.tolerances import BALANCE, HUGE, SETTLED
 
 # A blend has the columns of a corner, then the least and the most amount in it, then its best price of each kind.
 LEAST, MOST, PRICE = 5, 6, 7
@@ -40,6 +40,7 @@ class Relaxation:
         )
         self.table, self.places = forest.corners[[*range(5), *[AMOUNT_AT] * 5]], np.arange(forest.corners.shape[1])
         self.table[PRICE:], self.price = 0.0, prices[USE]
+        self.abyss = -(HOPELESS**0.75) * typical[0] * typical[2]  # a bound that only a hopeless inner search gives
         self.outer: dict[int, Array] = {}  # the price that each slot pays in the searches under way
         self.blend = self._search(0, forest.corners[FEE]).blend
 
@@ -67,8 +68,9 @@ class Relaxation:
         forest, kind = self.forest, self.forest.kinds[depth]
         groups, scale, limit = forest.groups[kind], self._scale(kind), forest.frame.capacity * (kind == USE)
         count, lowest = len(scale), 0.0 if kind == USE and not forest.frame.equal else -np.inf
-        price = np.clip(self.prices[kind], -WILD * scale, WILD * scale)
-        step, growth = FIRST_STEP * (np.abs(price) + 0.1 * scale), 6.0
+        price = np.where(np.abs(self.prices[kind]) < HOPELESS**0.5 * scale, self.prices[kind], 0.0)
+        step = np.where(np.abs(price) > SETTLED * scale, FIRST_STEP * np.abs(price), 0.3 * scale)
+        scale, growth = np.maximum(scale, np.abs(price)), 6.0
         # Of the end that takes too much and of the one that does not: the price, the gain and what is left over.
         ends, kept = np.full((2, 3, count), np.nan), np.zeros((2, PRICE, len(groups)))
         best, live = np.full(count, np.inf), np.ones(count, bool)
@@ -95,7 +97,7 @@ class Relaxation:
             trial, reached = _crossing(ends)
             live &= ~(fits & (np.abs(price) <= WILD * scale)) & ~(dear & (price <= lowest))
             live &= ~(best - reached <= self.accuracy[kind]) & ~((trial <= ends[0, 0]) | (trial >= ends[1, 0]))
-            live &= (np.abs(price) < HOPELESS * scale) & ((kind != USE) | (best > self.cutoff))
+            live &= (np.abs(price) < HOPELESS * scale) & ((kind != USE) | (best > max(self.cutoff, self.abyss)))
             if not live.any():
                 break
             trial = np.where(trial == trial, trial, np.maximum(price + np.where(dear, -step, step), lowest))
@@ -132,9 +134,12 @@ def _blended(spares: Array, kept: Array, groups: Array) -> Array:
 
 
 def typical_sizes(forest: Forest) -> Array:
-    """The middling slope of the fees, that of the uses, and width of a row."""
-    changes, y = np.diff(forest.corners[[FEE, USE, AMOUNT_AT]]), forest.corners[AMOUNT_AT]
-    changes[:, forest.starts[1:] - 1] = 0.0
-    widths = np.maximum.reduceat(y, forest.starts) - np.minimum.reduceat(y, forest.starts)
-    sizes = [own[(own > 1 / HUGE) & (own < HUGE)] for own in (*np.abs(changes[:2] / changes[2]), widths)]
-    return np.array([np.sort(own)[len(own) // 3] if len(own) else 1.0 for own in sizes])
+    """The rows' middling slope of the fees and of the uses, and their width. Only the start of a ray counts."""
+    corners, y = forest.corners[[FEE, USE, AMOUNT_AT]], np.abs(forest.corners[AMOUNT_AT])
+    nearest, furthest = (pick.reduceat(y, forest.starts).repeat(forest.lengths) for pick in (np.minimum, np.maximum))
+    corners[:, (furthest >= HUGE) & (y > WILD * (nearest + 1.0)) | (np.abs(corners) >= HUGE).any(axis=0)] = np.nan
+    fees, uses, widths = np.fmax.reduceat(corners, forest.starts, axis=1) - np.fmin.reduceat(
+        corners, forest.starts, axis=1
+    )
+    sizes = [own[(own > 1 / HUGE) & (own < HUGE)] for own in (fees / widths, uses / widths, widths)]
+    return np.array([np.sort(own)[len(own) // 2] if len(own) else 1.0 for own in sizes])
