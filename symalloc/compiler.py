@@ -10,8 +10,15 @@ from symalloc.analysis.derive import SHAPE_CALLS, Derivation, derive
 from symalloc.analysis.net import net_of
 from symalloc.analysis.numeric import Points
 from symalloc.analysis.samples import sample_rows
-from symalloc.analysis.selection import check_method_name, on_partitions, select_method, why_branching
+from symalloc.analysis.selection import (
+    check_method_name,
+    on_partitions,
+    refuse_curved_equality,
+    select_method,
+    why_branching,
+)
 from symalloc.codegen.generate import generate
+from symalloc.codegen.members import curve_of
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.labels import NO_CLASS, as_labels, positions
@@ -20,10 +27,13 @@ from symalloc.data.tables import shown
 from symalloc.engine.assembly import has_single_users
 from symalloc.errors import InputError
 from symalloc.model.shapes import Shape
+from symalloc.model.sharing import Member, shared
+from symalloc.model.text import as_text
 from symalloc.model.vocabulary import MOST_SHAPES
 from symalloc.problem import Problem
 from symalloc.results.solution import Solution
 from symalloc.runners import Runner
+from symalloc.runtime.program import Curve, Program
 from symalloc.solver import Solver
 
 BACKENDS = ("auto", "numpy", "numba")
@@ -33,7 +43,7 @@ MODEL_CALLS = 20_000_000  # of optional symbolic work, shared among all shapes
 
 
 def _samples(shape: Shape, index: int, data: Dataset) -> Points:
-    groups = [group for group in data.layout.groups[shape.role] if group.shape == index and shape.role != "mu"]
+    groups = [group for group in data.layout.groups.get(shape.role, ()) if group.shape == index and shape.role != "mu"]
     return sample_rows(shape, next(iter(groups), None), data)
 
 
@@ -96,23 +106,58 @@ def _identity(problem: Problem, method: str) -> Hashable:
     columns = [*data.columns.values(), *data.narrowed.values()]
     signs = tuple([(column.low > 0.0, column.low < 0.0, column.high > 0.0) for column in columns])
     pairs = tuple(_pairs(data.usages["eta"], data.usages["phi"])) if data.form.priced else has_single_users(data)
-    return tuple(shapes), signs, pairs, method, data.form.equal, data.form.integer, problem._frame is None
+    return (
+        tuple(shapes),
+        signs,
+        pairs,
+        method,
+        data.form.senses,
+        data.form.names,
+        data.form.integer,
+        problem._frame is None,
+    )
 
 
 def _model_of(problem: Problem, method: str) -> Model:
     data = problem._data
-    shapes = [(shape, index) for role in ROLES for index, shape in enumerate(problem._shapes[role])]
+    uses, members = shared([shape for key in data.form.uses for shape in problem._shapes[key]])
+    by_role = {"phi": uses} | problem._shapes
+    shapes = [(shape, index) for role in ROLES for index, shape in enumerate(by_role[role])]
     calls = min(SHAPE_CALLS, MODEL_CALLS // len(shapes))
-    branching = method == "BB" or why_branching(data.form, problem._shapes["phi"]) is not None
+    branching = method == "BB" or why_branching(data.form, by_role["phi"]) is not None
+    if data.form.uses and method not in ("AUTO", "BS"):
+        raise InputError(
+            f"The method {method} needs a single capacity. For several, use method='BS', or leave it to 'auto'."
+        )
     if method == "BB":
         shapes = [(s._replace(title=s.title._replace(any_shape=s.title.table == "users")), k) for s, k in shapes]
     derivations = tuple(derive(shape, _samples(shape, index, data), calls, not branching) for shape, index in shapes)
     selection = select_method(method, derivations, data.form)
     if problem._frame is not None:
         selection = on_partitions(selection)
-    nets = () if branching or data.form.integer else tuple(_nets(derivations, data, selection.method))
-    code = generate(derivations, nets, problem._spans, selection.method, bool(data.form.integer) and not branching)
+    nets = () if branching or data.form.integer or data.form.uses else tuple(_nets(derivations, data, selection.method))
+    code = generate(derivations, nets, problem._spans, selection.method, data.form)
+    if data.form.uses:
+        code = code._replace(
+            program=code.program._replace(uses=_curves_of_uses(problem, code.program, derivations, members))
+        )
     return Model(derivations, selection, code, nets, problem._shapes)
+
+
+def _curves_of_uses(
+    problem: Problem, program: Program, derivations: Sequence[Derivation], members: list[Member]
+) -> tuple[tuple[Curve, ...], ...]:
+    form, found, waiting = problem._data.form, [], iter(members)
+    shapes = [own for own in derivations if own.shape.role == "phi"]
+    for key, name, sense in zip(form.uses, form.names, form.senses, strict=True):
+        curves = []
+        for shape, member in zip(problem._shapes[key], waiting, strict=False):
+            text = f"{as_text(shape.written.expression)} (for {name!r})"
+            if sense == "==":
+                refuse_curved_equality(shapes[member.shape], f"phi = {text}")
+            curves.append(curve_of(member, program.phi[member.shape], text))
+        found.append(tuple(curves))
+    return tuple(found)
 
 
 def solve(problem: Problem, *, tol: float = 1e-9, time_limit: float | None = None, **options: Any) -> Solution:

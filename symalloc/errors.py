@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 
@@ -32,12 +33,19 @@ class DomainError(_FunctionError):
 
 
 class InfeasibleError(SymallocError):
-    """No allocation fits. `capacity_range` would work, or the bounds of class `row` conflict."""
+    """No allocation fits. `capacity_range` would work; or class `row`, or the capacities `names`, are in conflict."""
 
-    def __init__(self, message: str, capacity_range: tuple[float, float] | None = None, row: Any = None) -> None:
+    def __init__(
+        self,
+        message: str,
+        capacity_range: tuple[float, float] | None = None,
+        row: Any = None,
+        names: Iterable[Hashable] = (),
+    ) -> None:
         super().__init__(message)
         self.capacity_range = capacity_range
         self.row = row
+        self.names = set(names)
 
 
 class UnboundedError(SymallocError):

@@ -94,9 +94,7 @@ def _plain_labels(labels: tuple[Any, ...]) -> tuple[Any, ...]:
             return plain
     except (ValueError, SyntaxError):
         pass
-    raise InputError(
-        "export() can write only labels that are text, numbers or tuples of them, as keys of eta, mu or phi."
-    )
+    raise InputError("export() can write only labels that are text, numbers or tuples of them, as keys of a mapping.")
 
 
 def exported_source(code: Code, data: Dataset) -> str:
@@ -116,6 +114,7 @@ def exported_source(code: Code, data: Dataset) -> str:
         key=lambda line: ("numpy" in line, line[0] == "f", line),
     )
     usages = {role: usage._replace(labels=_plain_labels(usage.labels)) for role, usage in data.usages.items()}
+    form = data.form._replace(usages=usages, names=_plain_labels(data.form.names))
     parameters = {
         str(source.header): plain_cell(column.values)
         for source, column in data.columns.items()
@@ -129,7 +128,7 @@ def exported_source(code: Code, data: Dataset) -> str:
         + "\n\n# ======== 2. The library ========\n\n"
         + "\n\n\n".join(bodies.values())
         + "\n\n\n# ======== 3. What is checked ========\n\n"
-        + f"PARAMETERS = {parameters!r}\n\nFORM = {_literal(data.form._replace(usages=usages))}\n\n"
+        + f"PARAMETERS = {parameters!r}\n\nFORM = {_literal(form)}\n\n"
         + f"PROGRAM = {_literal(code.program)}\n\n"
         + f"ENGINE = Engine(PROGRAM, {plan}, Backend(globals()), Checker(lenient=True))\n"
     )

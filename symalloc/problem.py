@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from symalloc.data.dataset import Dataset, open_tables
 from symalloc.data.replacing import dataset_of
 from symalloc.data.rows import check_cells
 from symalloc.data.schema import SENSES, SIDES, Form, Usage, bind
-from symalloc.data.tables import shown
+from symalloc.data.tables import shown, suggestion
 from symalloc.errors import InputError
 from symalloc.model.aggregates import NOT_ON_DASK
 from symalloc.model.report import Report, cell, counted
 from symalloc.model.shapes import Reader, Shape
+from symalloc.model.vocabulary import MOST_CAPACITIES
 from symalloc.runtime.program import Title
 from symalloc.runtime.tolerances import FAR
 
@@ -44,13 +45,31 @@ def refuse_on_partitions(data: Dataset) -> None:
             raise InputError(NOT_ON_DASK)
 
 
-def _titles(eta: object, cost: object, sense: object) -> list[Title]:
+def _fee_title(eta: object, cost: object) -> Title:
     if (eta is None) == (cost is None):
         raise InputError("Give exactly one of eta, a fee to maximise, and cost, which is minimised.")
-    if not isinstance(sense, str) or sense not in SENSES:
-        raise InputError(f"sense must be '<=', '==' or '>=', not {shown(sense)}.")
-    fee = Title("eta", "eta", "y") if cost is None else Title("eta", "cost", "y", -1)
-    return [fee, Title("mu", "mu", "x"), Title("phi", "phi", "x", -1 if sense == ">=" else 1)]
+    return Title("eta", "eta", "y") if cost is None else Title("eta", "cost", "y", -1)
+
+
+def _capacities(capacity: Any, phi: Any, sense: Any) -> tuple[tuple[Hashable, ...], list[Any], tuple[str, ...]]:
+    """Their names if they have any, their uses and their senses."""
+    names, uses, senses = tuple(dict(capacity)) if hasattr(capacity, "items") else (), [phi], [sense]
+    if hasattr(capacity, "items"):
+        if not 0 < len(names) <= MOST_CAPACITIES:
+            raise InputError(f"capacity has {len(names)} names; the limits are 1 and {MOST_CAPACITIES}.")
+        if not hasattr(phi, "items"):
+            raise InputError(f"capacity is a mapping, so phi must be one with the same names: {list(names[:8])}.")
+        phi, sense = dict(phi), dict(sense) if hasattr(sense, "items") else dict.fromkeys(names, sense)
+        for what, given in (("phi", phi), ("sense", sense)):
+            for name in [name for name in given if name not in names]:
+                raise InputError(f"{what} has the name {shown(name)}, and capacity does not.{suggestion(name, names)}")
+            for name in [name for name in names if name not in given]:
+                raise InputError(f"capacity has the name {shown(name)}, and {what} does not.")
+        uses, senses = [phi[name] for name in names], [sense[name] for name in names]
+    for own in senses:
+        if not isinstance(own, str) or own not in SENSES:
+            raise InputError(f"sense must be '<=', '==' or '>=', not {shown(own)}.")
+    return names, uses, tuple(senses)
 
 
 def _read_bound(reader: Reader, side: str, given: object) -> tuple[Hashable, tuple[Shape, Usage] | None]:
@@ -89,7 +108,8 @@ class Problem:
     sequence with one for each row. Their other symbols name columns of `users` and `classes`, or keys of
     `parameters`. `lower` and `upper` are numbers or expressions in those, and default to the columns of these
     names. `by` names the column of class labels. `integer` is True for whole amounts, or names a true-or-false
-    column that says whose are. The data is copied.
+    column that says whose are. For several capacities, `capacity` and `phi` are mappings with the same names, and
+    `sense` may be one too. The data is copied.
     """
 
     def __init__(
@@ -102,23 +122,30 @@ class Problem:
         users: Any,
         classes: Any = None,
         parameters: Any = None,
-        capacity: float,
-        sense: str = "<=",
+        capacity: float | Mapping[Any, float],
+        sense: str | Mapping[Any, str] = "<=",
         lower: Any = None,
         upper: Any = None,
         by: Hashable = "class",
         integer: bool | str = False,
     ) -> None:
-        titles, self._frame = _titles(eta, cost, sense), users if is_dask_frame(users) else None
+        fee, self._frame = _fee_title(eta, cost), users if is_dask_frame(users) else None
+        names, uses, senses = _capacities(capacity, phi, sense)
         if not isinstance(by, Hashable):
             raise InputError(f"by names one column, and cannot be a {type(by).__name__}.")
         if not isinstance(integer, bool | np.bool_ | str):
             raise InputError(f"integer must be True, False or the name of a column of users, not {shown(integer)}.")
         integer = integer if isinstance(integer, str) else bool(integer)
+        if integer and len(names) > 1:
+            raise InputError("Whole amounts need a single capacity. Drop integer=, or all the capacities but one.")
         tables = open_tables(users if self._frame is None else users._meta, classes, parameters)
         reader, shapes, usages, bounds = Reader(tables, by, self._frame is not None, integer is True), {}, {}, []
-        for title, given in zip(titles, (eta if cost is None else cost, mu, phi), strict=True):
-            shapes[title.role], usages[title.role] = reader.read(given, title)
+        shapes["eta"], usages["eta"] = reader.read(eta if cost is None else cost, fee)
+        shapes["mu"], usages["mu"] = reader.read(mu, Title("mu", "mu", "x"))
+        keys = tuple(f"phi_{k}" for k in range(len(names))) if len(names) > 1 else ("phi",)
+        for k, (key, given, own) in enumerate(zip(keys, uses, senses, strict=True)):
+            where = f"phi[{names[k]!r}]" if names else ""
+            shapes[key], usages[key] = reader.read(given, Title("phi", "phi", "x", -1 if own == ">=" else 1), where)
         for side, given in zip(SIDES, (lower, upper), strict=True):
             header, formula = _read_bound(reader, side, given)
             bounds.append(header)
@@ -126,17 +153,20 @@ class Problem:
                 shapes[side], usages[side] = formula[:1], formula[1]
         self._shapes = shapes
         self._spans: list[Definition] = []
-        usages = {role: self._with_spans(shapes[role], usages[role]) for role in usages}
-        form = Form(usages, sense, by, (bounds[0], bounds[1]), integer)
+        usages = {role: self._with_spans(role, shapes[role], usages[role]) for role in usages}
+        several = len(names) > 1
+        form = Form(
+            usages, "<=" if several else senses[0], by, (bounds[0], bounds[1]), integer, names, keys * several, senses
+        )
         self._data = dataset_of(form, tables, capacity, deferred=self._frame is not None)
         if self._frame is not None:
             refuse_on_partitions(self._data)
         check_cells(self._data)
 
-    def _with_spans(self, shapes: tuple[Shape, ...], usage: Usage) -> Usage:
+    def _with_spans(self, role: str, shapes: tuple[Shape, ...], usage: Usage) -> Usage:
         needed = list(usage.needs)
         for k, (shape, needs) in enumerate(zip(shapes, usage.needs, strict=True)):
-            name = f"{shape.role}{k + 1 if len(shapes) > 1 else ''}_span"
+            name = f"{role}{f'_{k + 1}' if len(shapes) > 1 else ''}_span"
             if (ends := span_formulas(shape)) is not None:
                 columns = (*needs.symbols, *needs.numbers)
                 found = definitions_of("", name, f"The bounds that {shape.stated()} sets.", columns, ends, columns)
@@ -150,17 +180,21 @@ class Problem:
         return f"{counted(self._data.count, 'user')} in {counted(len(self._data.labels), 'class')}"
 
     def _add_formulas(self, report: Report) -> None:
-        for shapes in self._shapes.values():
+        data, form = self._data, self._data.form
+        limits = zip(form.uses, form.names, form.senses, data.capacities, strict=False)
+        notes = {key: f"{cell(name)}: {sense} {cell(capacity)}" for key, name, sense, capacity in limits}
+        for key, shapes in self._shapes.items():
             role = shapes[0].title.name
-            for shape in shapes[:MOST_SHOWN]:
-                report.formula(role, shape.written.expression)
+            for shape in shapes[: MOST_SHOWN * (key not in form.uses[2 * MOST_SHOWN :])]:
+                report.formula(role, shape.written.expression, notes.get(key, ""))
             if len(shapes) > MOST_SHOWN:
                 report.sentence(f"... and {counted(len(shapes) - MOST_SHOWN, 'more shape')} of {role}")
 
     def _report(self) -> Report:
         report, form = Report(f"Problem: {self._size()}"), self._data.form
         goal = "maximise sum(eta) - sum(mu)" if form.objective_sign > 0 else "minimise sum(cost) + sum(mu)"
-        report.sentence(f"{goal}, subject to sum(phi) {form.sense} {cell(self._data.capacity)}")
+        limit = f"{len(form.uses)} capacities" if form.uses else f"sum(phi) {form.sense} {cell(self._data.capacity)}"
+        report.sentence(f"{goal}, subject to {limit}")
         if form.integer:
             report.sentence("y is whole" + ("" if form.integer is True else f" where {form.integer!r} is true"))
         self._add_formulas(report)

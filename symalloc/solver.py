@@ -47,8 +47,10 @@ def _start_from(start: Solution | None, data: Dataset) -> Start:
         return _COLD
     if not isinstance(start, Solution):
         raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
-    price, prices = data.form.objective_sign * data.form.use_sign * start.capacity_price, start._result.prices
-    price = price if math.isfinite(price) else 0.0
+    price, prices, levies = start._result.price, start._result.prices, start._result.levies
+    if data.form.uses or levies is not None:
+        return Start(levies=levies if start._data.form.names == data.form.names else None)
+    price = float(price) if math.isfinite(price) else 0.0
     return Start(price, prices if prices is not None and len(prices) == len(data.labels) else None)
 
 
@@ -104,7 +106,7 @@ class Solver:
         users: Any = None,
         classes: Any = None,
         parameters: Mapping[Any, float] | None = None,
-        capacity: float | None = None,
+        capacity: float | Mapping[Any, float] | None = None,
         tol: float = 1e-9,
         start: Solution | None = None,
         time_limit: float | None = None,
@@ -183,12 +185,17 @@ class Solver:
         """
         return solve_scenarios(self, scenarios, executor, return_exceptions)
 
-    def sweep(self, capacities: Iterable[float]) -> Sweep:
-        """The optimum at each capacity, each solve started from the last; NaN where infeasible."""
+    def sweep(self, capacities: Iterable[float], name: Any = None) -> Sweep:
+        """The optimum at each capacity, each solve started from the last; NaN where infeasible.
+
+        With several capacities, `name` says which one varies.
+        """
         data = self._problem._data
-        values = read_capacities(capacities, data.form.equal)
+        values, name = read_capacities(capacities, name, data.form)
         self._engine_for(data.size, len(data.labels), len(values))
-        return run_sweep(self.solve, values, len(data.labels), "objective" if data.form.objective_sign > 0 else "cost")
+        return run_sweep(
+            self.solve, values, name, len(data.labels), "objective" if data.form.objective_sign > 0 else "cost"
+        )
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write one Python module that solves new data with only NumPy and SciPy."""

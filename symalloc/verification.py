@@ -28,16 +28,15 @@ MOST_EXACT_ROWS = 5_000  # about a second's work
 
 def _parts(model: Model, curve: Curve, witness: Witness) -> list[tuple[float, Written, dict[str, Any]]]:
     """The functions that a curve's code adds up, each with its weight and its columns."""
+    columns = dict(zip(curve.columns, witness.columns, strict=True))
     if not curve.parts:
         shape = model.of(curve.title.role)[getattr(model.code.program, curve.title.role).index(curve)].shape
-        return [(shape.title.sign, shape.written, witness.columns)]
+        return [(shape.title.sign, shape.written, columns)]
     price, weight = witness.charges
     found = []
     for role, place, names in curve.parts:
         shape, own = model.of(role)[place].shape, {"eta": weight, "mu": -weight, "phi": -price}[role]
-        found += [(own * shape.title.sign, shape.written, {old: witness.columns[new] for old, new in names})] * bool(
-            own
-        )
+        found += [(own * shape.title.sign, shape.written, {old: columns[new] for old, new in names})] * bool(own)
     return found
 
 

@@ -11,7 +11,7 @@ from shortcuts import compiled
 import symalloc
 
 SHARED = Path(__file__).parents[2] / "shared"
-SUITES = ("faults", "forms", "whole", "nonconvex")
+SUITES = ("faults", "forms", "whole", "nonconvex", "capacities")
 FILES = sorted(
     [
         *SHARED.glob("cases/*/*.json"),
@@ -45,6 +45,6 @@ def test_case(file, backend):
         np.testing.assert_allclose(solution.y, expect["y"], rtol=1e-6, atol=floor)
     if "capacity_price" in expect:
         price = expect["capacity_price"]
-        assert abs(solution.capacity_price - price) <= (1e-6 * abs(price) or 1e-9)
+        assert solution.capacity_price == pytest.approx(price, rel=1e-6, abs=0 if price else 1e-9)
     if expect.get("inverse"):
         assert all(term.inverse is not None for term in solver.terms if term.role == "eta")

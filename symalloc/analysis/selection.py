@@ -97,13 +97,19 @@ def why_branching(form: Form, uses: Sequence[Shape]) -> str | None:
     return None
 
 
+def refuse_curved_equality(derivation: Derivation, named: str) -> None:
+    if derivation.shape.role == "phi" and derivation.degree not in (0, 1):
+        raise InputError(
+            f"sense='==' needs an affine phi, and {named} is not: "
+            f"the problem would not be convex. {_sense_that_works(derivation)}"
+        )
+
+
 def select_method(method: str, derivations: Sequence[Derivation], form: Form) -> Selection:
-    for derivation in derivations:
-        if form.equal and derivation.shape.role == "phi" and derivation.degree not in (0, 1):
-            raise InputError(
-                f"sense='==' needs an affine phi, and {_named(derivation)} is not: "
-                f"the problem would not be convex. {_sense_that_works(derivation)}"
-            )
+    if form.uses:
+        return Selection("BS", "there are several capacities, whose prices Newton's method finds together", ())
+    for derivation in derivations if form.equal else ():
+        refuse_curved_equality(derivation, _named(derivation))
     branching = why_branching(form, [own.shape for own in derivations if own.shape.role == "phi"])
     if method == "BB":
         return Selection("BB", "it was asked for by name, so the users' functions may have any shape", ())

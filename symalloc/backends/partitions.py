@@ -28,6 +28,7 @@ from symalloc.data.tables import Table
 from symalloc.engine.core import Engine, Request, Result
 from symalloc.errors import InputError, SymallocError
 from symalloc.methods.catalogue import SOLVERS
+from symalloc.methods.several.bidders import Tether
 from symalloc.passes.cohorts import fold
 from symalloc.passes.users import Finding, Lines, LocalUsers, count_pass
 from symalloc.passes.whole import Ties
@@ -115,11 +116,11 @@ def _ones(frame: pandas.DataFrame) -> pandas.Series:
 
 
 def _combine(*answers: Any) -> object:
-    """Fold records by class, and add up lists and counts."""
+    """Fold records by class, and add up lists, counts and plain arrays."""
     first = next((answer for answer in answers if isinstance(answer, SymallocError)), answers[0])
     if isinstance(first, tuple):
         return tuple(_combine(*parts) for parts in zip(*answers, strict=True))
-    if isinstance(first, np.ndarray):
+    if isinstance(first, np.ndarray) and first.dtype.names:
         return fold(((sums, np.arange(len(first))) for sums in answers), first.dtype, len(first))
     return first if isinstance(first, SymallocError) else sum(answers[1:], first)
 
@@ -229,6 +230,36 @@ class RemoteUsers:
         return dask.dataframe.from_delayed(parts, meta=meta, divisions=self.read.divisions, verify_meta=False).persist()
 
 
+class RemoteBidders(RemoteUsers):
+    """The passes of `BiddingUsers`. A round starts from the last, so `aside` holds the calls of all rounds so far."""
+
+    def slope_sums(self) -> Array:
+        return self._ask("slope_sums")
+
+    def gauge(self, amount: float) -> tuple[Array, Array]:
+        return self._ask("gauge", amount)
+
+    def tether(self, terms: Tether) -> tuple[Array, int]:
+        self.survey, springs = self._ask("tether", terms)
+        self.calls = self.aside = (*self.calls, ("tether", (terms,)))
+        return self.survey, springs
+
+    def levy(self, prices: Array) -> None:
+        self.calls, self.charged = self.aside, (("levy", (prices.copy(),)),)
+
+    def respond(self, prices: Array) -> None:
+        self.calls = (*self.aside, *self.charged, ("respond", (prices.copy(),)))
+
+    def totals(self) -> Array:
+        return self._ask("totals")
+
+    def curvature(self, by_class: bool) -> tuple[Array, Array]:
+        return self._ask("curvature", by_class)
+
+    def strain(self) -> list[tuple[float, bool]]:
+        return self._ask("strain")
+
+
 def _distinct_in(by: Hashable, frame: pandas.DataFrame) -> list[Any]:
     return list(distinct(Table(frame, "users").labels(by), f"Column {by!r} of users")[0])
 
@@ -263,10 +294,11 @@ def solve_on_partitions(
     used = [header for header in headers_in_use(job.template, frame._meta) if header not in overridden]
 
     def users(doubts: list[str]) -> RemoteUsers:
-        found = RemoteUsers(frame[used], job, doubts)
+        kind = RemoteBidders if job.program.uses else RemoteUsers
+        found = kind(frame[used], job, doubts)
         if found.members < found.rows and len(used) + len(overridden) < len(frame.columns):
             # Only the other columns can tell a blank row from one with gaps, which is an error.
-            return RemoteUsers(frame.drop(columns=list(overridden - {None})), job, [])
+            return kind(frame.drop(columns=list(overridden - {None})), job, [])
         return found
 
     return engine.solve(job.template, request, users)

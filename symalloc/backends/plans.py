@@ -103,7 +103,7 @@ class Plan:
         wires, bounds = {}, {"eta": (of_users["lower"], of_users["upper"])}
         for role, block in blocks.items():
             ends = bounds.get(role, (of_classes["floor"], of_classes["ceiling"]))
-            sheets = self._lay_out(role, block, ends, engine.checker.prover.known(block.curve.name, block.rows))
+            sheets = self._lay_out(role, block, ends, engine.checker.prover.known(block.curve.key, block.rows))
             for name in WIRES:
                 if name.startswith(role) and name in block.functions:
                     kind = name.removeprefix(f"{role}_").replace("search", "reply")

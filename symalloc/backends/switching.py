@@ -52,7 +52,12 @@ def suits_one_call(program: Program, data: Dataset) -> bool:
     return (
         program.method in ("SDM", "SQ", "BS")
         and len(curves) == len(ROLES)
-        and not (program.net or data.narrowed or any(curve.pieces and curve.pieces.tabled for curve in curves))
+        and not (
+            program.net
+            or program.uses
+            or data.narrowed
+            or any(curve.pieces and curve.pieces.tabled for curve in curves)
+        )
         and not any(needs.vectors for usage in data.usages.values() for needs in usage.needs)
         and data.blank_users is data.blank_classes is None
         and 0 < data.count < FEWEST_USERS

@@ -101,8 +101,15 @@ def certify(
     statement: Statement, inspect: Inspect, prices: Array, price: float, tol: float, amounts_matter: bool = True
 ) -> Certificate:
     """Judge the allocation that `inspect` reaches, at a price for each class and one for the capacity."""
-    classes, terms = statement.classes, terms_of(prices, price, tol)
-    review = _review(classes, inspect(audit_users, terms), terms)
+    terms = terms_of(prices, price, tol)
+    return certify_audited(statement, inspect, inspect(audit_users, terms), terms, tol, amounts_matter)
+
+
+def certify_audited(
+    statement: Statement, inspect: Inspect, audit: Array, terms: Terms, tol: float, amounts_matter: bool
+) -> Certificate:
+    classes, prices, price = statement.classes, terms.prices, terms.price
+    review = _review(classes, audit, terms)
     own = (
         (0.0, 0.0, review.by_tangents) if review.tangents_serve(terms) else probe_classes(classes, review.audit, terms)
     )

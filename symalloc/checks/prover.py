@@ -127,7 +127,7 @@ class Prover:
         self._proofs: dict[object, tuple[Proof, ...]] = {}
 
     def known(self, key: object, rows: Rows) -> Proof | None:
-        """A curve's proof has its name as the key."""
+        """A curve's proof has the curve's own `key`."""
         for proof in self._proofs.get(key, ()):
             if proof.covers(rows):
                 return proof
@@ -140,12 +140,12 @@ class Prover:
     def check(self, block: Block) -> str | None:
         """Raise if a claim is refuted. Returns what is undecided, or None when all is proved."""
         curve, whole, doubt = block.curve, Proof({}, {}), None
-        if self.known(curve.name, block.rows) is not None:
+        if self.known(curve.key, block.rows) is not None:
             return None
         for branch, claims in enumerate(curve.claims):
             own = functools.cache(functools.partial(rows_of_branch, block, branch))
             for k, claim in enumerate(claims):
-                key = curve.name, branch, k
+                key = curve.key, branch, k
                 known = self.known(key, block.rows)
                 found = known or self._by_box(key, claim, block.rows) or _by_rows(claim, block, own())
                 if isinstance(found, str):
@@ -153,7 +153,7 @@ class Prover:
                 else:
                     whole = whole.joined(known or self._remember(key, found))
         if doubt is None:
-            self._remember(curve.name, whole)
+            self._remember(curve.key, whole)
         return doubt
 
     def _by_box(self, key: object, claim: Claim, rows: Rows) -> Proof | None:

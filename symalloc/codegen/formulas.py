@@ -14,7 +14,7 @@ from symalloc.analysis.pieces import MIDDLE, all_of, frozen, selection
 from symalloc.analysis.rounding import Rounding, curved_part, size
 from symalloc.analysis.stable import charged, stable
 from symalloc.codegen.loops import Results
-from symalloc.codegen.source import Definition, binding, definitions_of, lookups, user_passes
+from symalloc.codegen.source import Definition, bidder_passes, binding, definitions_of, lookups, user_passes
 from symalloc.errors import InputError
 from symalloc.model.expressions import real, renamed
 from symalloc.model.text import as_text
@@ -67,11 +67,11 @@ def _negated(form: sp.Expr) -> sp.Expr:
 
 
 class ShapeWriter:
-    """Beside its "points", the `passes` may be users' "replies", those in whole "units", or the "bounds" of BB."""
+    """`passes` are "points" alone, or also "replies", those in "units", "bids" for several capacities, or "bounds"."""
 
     def __init__(self, derivation: Derivation, name: str, passes: str) -> None:
         self.derivation, self.name, self.passes, self.y = derivation, name, passes, derivation.shape.variable.name
-        self.replies = passes in ("replies", "units")
+        self.replies = passes in ("replies", "units", "bids")
         self.columns, self.title = derivation.shape.columns, derivation.shape.title
         self.weights = [weight.name for weight in derivation.weights]
         self.taken = {*self.columns, *self.weights, self.y, derivation.price.name, MIDDLE.name, BRANCH}
@@ -138,6 +138,7 @@ class ShapeWriter:
             pieces,
             derivation.parts,
             terrain,
+            derivation.degree in (0, 1) and not derivation.piecewise and branches[0].expression.xreplace({y: 0}) == 0,
         )
         closed = bool(curved) and all(own.inverse is not None for own in curved)
         self._define_formulas([*self.weights, *arguments, *(pieces.local if pieces else ())], running, closed)
@@ -153,7 +154,11 @@ class ShapeWriter:
             # Fixed Newton steps let a loop over rows vectorise. Where a loop over entries does, they are wasted.
             search = "by_bracket" if any(own.slope.has(Mean) for own in curved) else "by_newton"
             interior = "on_line" if all(own.degree == 2 for own in curved) else "by_guess" if closed else search
-            self.definitions += user_passes(curve, interior if curved else "None", closed, self.passes == "units")
+            interior = interior if curved else "None"
+            if self.passes == "bids":
+                self.definitions += bidder_passes(curve, interior)
+            else:
+                self.definitions += user_passes(curve, interior, closed, self.passes == "units")
         formulas = [
             f"{name}_around" if curve.pieces else "None",
             *(f"{name}_{part}" for part in ("value", "slopes", "errors")),

@@ -42,6 +42,7 @@ LIBRARY = {
     "evaluate_rows": "symalloc.passes.points",
     "audit_rows": "symalloc.certificate.users",
     "audit_units": "symalloc.certificate.units",
+    "bid_rows": "symalloc.passes.bids",
     "round_rows": "symalloc.passes.units",
     "every": "symalloc.passes.pieces",
 }

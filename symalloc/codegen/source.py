@@ -110,6 +110,33 @@ def user_passes(curve: Curve, interior: str, closed: bool, whole: bool) -> list[
     return [binding(f"{name}_{kind}", *rest) for kind, *rest in passes]
 
 
+def bidder_passes(curve: Curve, interior: str) -> list[Definition]:
+    """Under several capacities. What these leave out is done with the pass `points` of each function."""
+    name, row = curve.name, "".join(f", a{k}" for k in range(len(curve.arguments)))
+    around, slopes = f"{name}_around" if curve.pieces else "None", f"{name}_slopes"
+    found = [binding(f"{name}_survey", "The slopes at the bounds.", "survey_rows", around, slopes, "None")]
+    if curve.pieces:
+        return found
+    if interior != "None":
+        inverse = f"{name}_inverse" if interior == "by_guess" else "None"
+        found.append(
+            binding(f"{name}_bid", "Each user's reply to a price of its own.", "bid_rows", interior, slopes, inverse)
+        )
+    bodies = {
+        "value": f"return {name}_value(y{row})",
+        "slopes": f"slope, bend = {slopes}(y{row})\n    return slope - levy, bend",
+        "errors": f"value, slope, curved = {name}_errors(y{row})\n    return value, slope + blur, curved",
+    }
+    for kind, body in bodies.items():
+        comment = "The same for the audit, where each unit of y pays a levy for the capacities." * (kind == "value")
+        found.append(Definition("formula", comment, f"def {name}_net_{kind}(y{row}, levy, blur):\n    {body}\n"))
+    formulas = "None", *(f"{name}_net_{kind}" for kind in bodies), "None"
+    return [
+        *found,
+        binding(f"{name}_audit", "The users' part of the objective and of the gap.", "audit_rows", *formulas),
+    ]
+
+
 def body_of(definitions: Iterable[Definition], decorated: bool) -> str:
     parts = []
     for kind, comment, text in definitions:

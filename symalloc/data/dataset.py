@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from typing import Any
 
@@ -19,10 +20,10 @@ from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.tolerances import FAR
 
 
-def read_capacity(capacity: object, equal: bool) -> float:
-    value = to_number(capacity, "capacity")
+def read_capacity(capacity: object, equal: bool, place: str = "capacity") -> float:
+    value = to_number(capacity, place)
     if value != value or (equal and math.isinf(value)):
-        raise InputError(f"capacity must be a {'finite ' * equal}number, not {shown(capacity)}.")
+        raise InputError(f"{place} must be a {'finite ' * equal}number, not {shown(capacity)}.")
     return value
 
 
@@ -56,7 +57,8 @@ class Dataset:
         self.form, self.usages = form, form.usages
         self.matched: dict[Any, dict[Source, Any]] = {}  # shared by all re-solves, which tend to repeat their headers
         self.row_names: Any = None  # what messages call the users, if not by position
-        self.capacity = read_capacity(capacity, form.equal)
+        self.capacity, self.capacities = math.inf, np.full(len(form.names), np.nan)
+        self.set_capacity(capacity)
         self.headers = {title: list(table.headers) for title, table in tables.items()}
         self.sources = {
             role: {name: bind(usage.title, name, tables) for needs in usage.needs for name in needs.symbols}
@@ -80,6 +82,27 @@ class Dataset:
         self.layout = Layout(self)
         if not deferred or self.has_class_rows:
             self._refuse_stray_labels()
+
+    def set_capacity(self, given: object) -> None:
+        """For a dataset that nothing else holds yet. With several, `capacity` stays infinite."""
+        names, senses = self.form.names, self.form.senses
+        if not hasattr(given, "items"):
+            if self.form.uses:
+                raise InputError(f"capacity must be a mapping from the names {list(names[:8])} to numbers.")
+            self.capacity = read_capacity(given, self.form.equal)
+            self.capacities = np.full(1, self.capacity) if names else self.capacities
+            return
+        if not names:
+            raise InputError("capacity must be a number, as it is in the problem.")
+        values, places = self.capacities.copy(), dict(zip(names, itertools.count()))
+        for name, value in given.items():
+            if name not in places:
+                raise InputError(f"There is no capacity {shown(name)}.{suggestion(name, names)}")
+            values[places[name]] = read_capacity(value, senses[places[name]] == "==", f"capacity[{name!r}]")
+        if np.isnan(values).any():
+            raise InputError(f"capacity has no value for {shown(names[np.isnan(values).argmax()])}.")
+        self.capacities = values
+        self.capacity = math.inf if self.form.uses else float(values[0])
 
     def _read_columns(self, tables: dict[str, Table]) -> None:
         self.columns: dict[Source, Column] = {}

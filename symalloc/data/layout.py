@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from symalloc.data.schema import ROLES, Usage
+from symalloc.data.schema import SIDES, Usage
 from symalloc.runtime.lanes import Array, grouped
 
 RUN_LENGTH = 8192  # sums are taken run by run, so they do not depend on how threads share the runs
@@ -45,34 +45,43 @@ class Group(NamedTuple):
 
 
 class Layout:
-    """Where each user has its own use, the groups of `eta` and of `phi` hold the same rows, in the same order."""
+    """The groups of all the users' functions hold the same rows, in the same order."""
 
     def __init__(self, data: Any) -> None:
-        together = [("eta", "phi"), ("mu",)] if data.form.priced else [(role,) for role in ROLES]
+        roles = [role for role in data.usages if role not in SIDES]
+        of_users = tuple(role for role in roles if data.usages[role].title.table == "users")
+        together = [of_users, *((role,) for role in roles if role not in of_users)]
         self.groups: dict[str, list[Group]] = {}
-        for roles in together:
-            self.groups.update(zip(roles, _groups(data, [data.usages[role] for role in roles]), strict=True))
+        for own in together:
+            self.groups.update(zip(own, _groups(data, [data.usages[role] for role in own]), strict=True))
 
 
 def _groups(data: Any, usages: list[Usage]) -> list[list[Group]]:
     """For each usage, the groups of rows that agree in the shapes of all."""
     classes, of_users = len(data.labels), usages[0].title.table == "users"
     count, blank = (data.count, data.blank_users) if of_users else (classes, data.blank_classes)
-    entries, sizes = [_entries(data, usage) for usage in usages], [len(usage.needs) for usage in usages]
-    members: dict[int, Array | None] = {0: None} if count else {}
-    if (kinds := math.prod(sizes)) > 1 or blank is not None:
-        keys = np.zeros(count, np.int64)
-        for usage, own in zip(usages, entries, strict=True):
-            keys = keys * len(usage.needs) + (0 if own is None else np.asarray(usage.shapes)[own])
+    entries = [_entries(data, usage) for usage in usages]
+    shapes = [
+        None if own is None else np.asarray(usage.shapes)[own] for usage, own in zip(usages, entries, strict=True)
+    ]
+    members: list[Array | None] = [None] * bool(count)
+    if count and (blank is not None or any(len(usage.needs) > 1 for usage in usages)):
+        keys, kinds = np.zeros(count, np.int64), 1
+        for usage, own in zip(usages, shapes, strict=True):
+            if own is not None and len(usage.needs) > 1:
+                keys = keys * len(usage.needs) + own
+                ranks = (np.bincount(keys) > 0).cumsum()  # so that the keys of many usages stay small
+                keys, kinds = ranks[keys] - 1, int(ranks[-1])
         order, starts = grouped(keys if blank is None else np.where(blank, kinds, keys), kinds + 1)
-        members = {key: order[starts[key] : starts[key + 1]] for key in np.flatnonzero(np.diff(starts[:-1])).tolist()}
+        members = [order[start:stop] for start, stop in itertools.pairwise(starts[:-1]) if start < stop]
     groups: list[list[Group]] = [[] for _ in usages]
-    for key, rows in members.items():
-        size, codes, runs = count if rows is None else len(rows), None, None
+    for rows in members:
+        size, codes, runs, first = count if rows is None else len(rows), None, None, 0 if rows is None else rows[0]
         if of_users:
             rows, codes, runs = _by_class(data.codes if rows is None else data.codes[rows], rows, classes)
-        for found, shape, own in zip(groups, np.unravel_index(key, sizes), entries, strict=True):
-            found.append(Group(int(shape), size, rows, own if own is None or rows is None else own[rows], codes, runs))
+        for found, shape, own in zip(groups, shapes, entries, strict=True):
+            own = own if own is None or rows is None else own[rows]
+            found.append(Group(0 if shape is None else int(shape[first]), size, rows, own, codes, runs))
     return groups
 
 

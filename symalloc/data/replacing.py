@@ -9,7 +9,7 @@ import numpy as np
 
 from symalloc.data.bounds import follow_columns
 from symalloc.data.columns import Column, measured
-from symalloc.data.dataset import Dataset, open_parameters, read_capacity
+from symalloc.data.dataset import Dataset, open_parameters
 from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, positions
 from symalloc.data.layout import Layout
 from symalloc.data.schema import SIDES, Form, Source
@@ -65,7 +65,7 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
     new = object.__new__(Dataset)  # copy.copy takes a twentieth of a small solve
     new.__dict__.update(data.__dict__, columns=dict(data.columns))
     if capacity is not None:
-        new.capacity = read_capacity(capacity, data.form.equal)
+        new.set_capacity(capacity)
     if parameters is not None:
         table = open_parameters(parameters)
         for source, header in _namesakes(new, table).items():

@@ -65,6 +65,9 @@ class Form(NamedTuple):
     by: Hashable = "class"
     bounds: tuple[Hashable, Hashable] = SIDES  # the users': a header, or a tuple that holds one number
     integer: Hashable = False  # True, or the header of the column that says which users take whole amounts
+    names: tuple[Hashable, ...] = ()  # of the capacities, if they were given as a mapping
+    uses: tuple[str, ...] = ()  # with several, each one's key among the `usages`, in place of "phi"
+    senses: tuple[str, ...] = ()
 
     @property
     def equal(self) -> bool:
@@ -72,8 +75,8 @@ class Form(NamedTuple):
 
     @property
     def priced(self) -> bool:
-        """Whether each user has its own use."""
-        return self.usages["phi"].title.variable == "y"
+        """Whether there is one capacity, of which each user has its own use."""
+        return not self.uses and self.usages["phi"].title.variable == "y"
 
     @property
     def objective_sign(self) -> int:
@@ -81,7 +84,15 @@ class Form(NamedTuple):
 
     @property
     def use_sign(self) -> int:
-        return self.usages["phi"].title.sign
+        return 1 if self.uses else self.usages["phi"].title.sign
+
+    @property
+    def use_signs(self) -> Array:
+        return np.array([-1.0 if sense == ">=" else 1.0 for sense in self.senses])
+
+    def uses_in(self, table: str) -> dict[int, str]:
+        """Of several capacities, the places and the keys of those that this table's rows use."""
+        return {k: key for k, key in enumerate(self.uses) if self.usages[key].title.table == table}
 
 
 class Source(NamedTuple):

@@ -7,9 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from symalloc.certificate.capacities import Limits
 from symalloc.checks.joints import check_joints
 from symalloc.checks.prover import Prover
-from symalloc.data.columns import Column
+from symalloc.data.columns import Column, measured
 from symalloc.data.dataset import Dataset
 from symalloc.data.layout import Group, runs_from
 from symalloc.data.rows import Rows, bounds_of, check_variable, function_values, user_rows
@@ -17,11 +18,13 @@ from symalloc.engine.class_ranges import class_ranges, rounded_down
 from symalloc.errors import ConvexityError, DomainError
 from symalloc.methods.limits import has_slack
 from symalloc.methods.market import Instance
+from symalloc.methods.several.bidders import BiddingUsers
 from symalloc.passes.backend import Backend
 from symalloc.passes.blocks import Block
 from symalloc.passes.cohorts import Cohort
 from symalloc.passes.costs import Classes, Function
 from symalloc.passes.users import LocalUsers, Users
+from symalloc.passes.uses import Uses
 from symalloc.passes.whole import InUnits, WholeUsers
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
@@ -69,7 +72,8 @@ class Assembly:
         self.blocks: dict[str, list[Block]] = {}
 
     def _checked(self, role: str, rows_of: Callable[[Group], Rows]) -> list[Block]:
-        curves, groups = getattr(self.program, role), self.data.layout.groups[role]
+        keys, groups = self.data.form.uses, self.data.layout.groups[role]
+        curves = self.program.uses[keys.index(role)] if role in keys else getattr(self.program, role)
         self.blocks[role] = [Block(curves[group.shape], self.backend.functions, rows_of(group)) for group in groups]
         doubts = self.checker.check(self.blocks[role], self.backend)
         self.doubts += doubts
@@ -104,7 +108,24 @@ class Assembly:
         for group, block in zip(groups, blocks, strict=True):
             assert group.codes is not None and group.runs is not None
             cohorts.append(Cohort(block, group.codes, group.runs, classes, self.backend))
-        return (WholeUsers if self.program.whole else LocalUsers)(cohorts, self.data.count, classes, self.backend)
+        if not self.program.uses:
+            return (WholeUsers if self.program.whole else LocalUsers)(cohorts, self.data.count, classes, self.backend)
+        uses = {k: self.of_users(key) for k, key in self.data.form.uses_in("users").items()}
+        for place, cohort in enumerate(cohorts):
+            functions = {k: Function([own[place]], cohort.block.count, self.backend, True) for k, own in uses.items()}
+            cohort.uses = Uses(functions, cohort.block.count, len(self.program.uses), self.backend)
+        bidders = BiddingUsers(cohorts, self.data.count, classes, self.backend)
+        bidders.capacities = len(self.program.uses)
+        return bidders
+
+    def limits(self, instance: Instance) -> Limits:
+        """For several capacities."""
+        form, (_, _, floor, ceiling), functions = self.data.form, instance.classes, {}
+        for k, key in form.uses_in("classes").items():
+            blocks = self._of_classes(key, measured(floor), measured(ceiling))
+            functions[k] = Function(blocks, len(floor), self.backend)
+        uses = Uses(functions, len(floor), len(form.uses), self.backend)
+        return Limits(form.use_signs * self.data.capacities, np.array(form.senses) == "==", uses)
 
     def user_bounds(self) -> Array:
         """Two lines, in the caller's order. A blank row has no room."""
@@ -138,7 +159,7 @@ class Assembly:
     def instance(self, users: Users) -> Instance:
         floor, ceiling = class_ranges(self.data, users.survey, self.backend)
         mu = self._of_classes("mu", floor, ceiling)
-        phi = [] if self.data.form.priced else self._of_classes("phi", floor, ceiling)
+        phi = [] if self.data.form.priced or self.program.uses else self._of_classes("phi", floor, ceiling)
         return self._instance(users, mu, phi, floor.values, ceiling.values)
 
     def merged(self) -> Instance | None:

@@ -13,7 +13,7 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.rows import amount
 from symalloc.data.schema import Form
 from symalloc.engine.assembly import Assembly, Checker
-from symalloc.engine.diagnoses import refuse_endless
+from symalloc.engine.diagnoses import in_conflict, refuse_endless
 from symalloc.engine.extremes import capacity_range, confined, limit_reached, priced_at_limit
 from symalloc.engine.implied import with_implied_bounds
 from symalloc.engine.witnesses import Witness, class_witnesses, user_witnesses
@@ -22,7 +22,9 @@ from symalloc.methods.limits import Limit
 from symalloc.methods.market import Instance, Start
 from symalloc.methods.priced import without_capacity
 from symalloc.methods.recovery import Answer
+from symalloc.methods.several.rounds import solve_several
 from symalloc.passes.backend import Backend
+from symalloc.passes.costs import Function
 from symalloc.passes.users import Users
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
@@ -61,11 +63,25 @@ class Result(NamedTuple):
     witnesses: list[Witness]
     tied: Sequence[Hashable] = ()
     tree: TreeFacts | None = None
+    levies: Array | None = None  # with several capacities, their prices. Their weighted sum then has a `price` of one.
+    uses: Array | None = None
 
-    def figures(self, form: Form) -> tuple[float, float, float]:
-        """The objective, the capacity used and its price, in the user's own terms."""
+    def figures(self, form: Form) -> tuple[float, Any, Any]:
+        """The objective, the capacity used and its price, in the user's own terms: by name if there are names."""
         fee, use, found = form.objective_sign, form.use_sign, self.certificate
-        return fee * found.objective + 0.0, use * found.used + 0.0, fee * use * float(self.price) + 0.0
+        objective, used, price = (
+            fee * found.objective + 0.0,
+            use * found.used + 0.0,
+            fee * use * float(self.price) + 0.0,
+        )
+        if not form.names:
+            return objective, used, price
+        lines = (
+            [[used], [price]]
+            if self.levies is None
+            else (form.use_signs * [self.uses, fee * self.levies] + 0.0).tolist()
+        )
+        return objective, dict(zip(form.names, lines[0], strict=True)), dict(zip(form.names, lines[1], strict=True))
 
 
 class Engine:
@@ -83,6 +99,8 @@ class Engine:
                 return result
             assembly = self.assembly(data)
             instance = assembly.instance(remote(assembly.doubts) if remote else assembly.users())
+            if self.program.uses:
+                return _solve_several(assembly, instance, request)
             if assembly.doubts and remote is None and (narrower := with_implied_bounds(assembly, instance)) is not None:
                 assembly = self.assembly(narrower)
                 instance = assembly.instance(assembly.users())
@@ -139,3 +157,21 @@ class Engine:
         certificate = answer.certificate._replace(x=y.copy() if rows is None else y[rows])
         witnesses = users.inspect(user_witnesses) if request.witnessed else []
         return Result(y, None, answer.price, certificate, None, answer.iterations, passes, None, witnesses)
+
+
+def _solve_several(assembly: Assembly, instance: Instance, request: Request) -> Result:
+    users, limits, form = instance.users, assembly.limits(instance), assembly.data.form
+    users.deadline, survey = request.deadline, users.survey
+    if (unreachable := limits.capacities == -np.inf).any():
+        raise in_conflict(assembly.data, unreachable)
+    answer, levies, used, conflict = solve_several(instance, limits, request.start.levies, request.tol)
+    if conflict is not None:
+        raise in_conflict(assembly.data, conflict)
+    refuse_endless(instance, answer, form)
+    witnesses, doubt = [], next(iter(assembly.doubts), None)
+    if request.witnessed:
+        own = [block for key in form.uses_in("classes").values() for block in assembly.blocks[key]]
+        classes = instance.classes._replace(phi=Function(own, 0, assembly.backend))
+        witnesses = users.inspect(user_witnesses) + class_witnesses(classes, answer.certificate.x)
+    found = Result(users.amounts(), *answer[:3], doubt, answer.iterations, users.passes, survey, witnesses)
+    return found._replace(levies=levies, uses=used)

@@ -8,12 +8,15 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from symalloc.certificate.users import held_rows
+from symalloc.data.dataset import Dataset
+from symalloc.data.rows import amount
 from symalloc.data.schema import Form
 from symalloc.engine.extremes import capacity_range
 from symalloc.errors import InfeasibleError, UnboundedError
 from symalloc.methods.market import Instance
 from symalloc.methods.recovery import Answer
 from symalloc.passes.cohorts import Holdings
+from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE
 
 MOST_LISTED = 10_000
@@ -52,6 +55,18 @@ def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
     )
 
 
+def in_conflict(data: Dataset, chosen: Array) -> InfeasibleError:
+    form, places = data.form, np.flatnonzero(chosen)
+    limits = [f"{form.names[k]!r} ({form.senses[k]} {amount(data.capacities[k])})" for k in places[:12]]
+    what = (
+        f"capacity {limits[0]} cannot hold"
+        if len(places) == 1
+        else f"capacities {', '.join(limits)}{', ...' * (len(places) > 12)} cannot hold together"
+    )
+    remedy = f"Ease {'it' if len(places) == 1 else 'one of them'}, or widen the bounds."
+    return InfeasibleError(f"The {what} within the bounds. {remedy}", names=[form.names[k] for k in places])
+
+
 def refuse_endless(instance: Instance, answer: Answer, form: Form, merged: bool = False) -> None:
     """Where the instance has `merged` each class with its one user, the users are in the order of the classes."""
     certificate, users = answer.certificate, instance.users
@@ -67,6 +82,6 @@ def refuse_endless(instance: Instance, answer: Answer, form: Form, merged: bool 
             raise InfeasibleError(
                 f"No allocation has a finite objective: the bounds and the capacity hold the class in row "
                 f"{min(found)}, or one of its users, at a pole such as log(0). Ease the capacity or widen the bounds.",
-                None if merged else capacity_range(instance, form),
+                None if merged or form.uses else capacity_range(instance, form),
                 min(found),
             )

@@ -58,7 +58,7 @@ def limit_reached(instance: Instance, form: Form) -> Limit | None:
                 remedy = "use sense='<='" if instance.equal else "widen the bounds"
                 fault = f"allow at most {amount(most)} to be used. Lower it, or {remedy}"
             stated = amount(form.use_sign * instance.capacity + 0.0)
-            raise InfeasibleError(f"The capacity is {stated}, but the bounds {fault}.", (least, most))
+            raise InfeasibleError(f"The capacity is {stated}, but the bounds {fault}.", (least, most), names=form.names)
         if miss >= -ROUNDING * limit.magnitude > -math.inf:
             return limit
     return None

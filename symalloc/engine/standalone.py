@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from symalloc.data.dataset import open_tables
@@ -16,7 +17,7 @@ class Solution(NamedTuple):
     y: Array
     x: Array
     objective: float
-    capacity_price: float
+    capacity_price: float | dict[Hashable, float]
     gap: float
     certified: bool
 

@@ -165,7 +165,7 @@ def _at_limit(landscape: Landscape, assembly: Assembly, request: Request) -> Lan
         fault = (
             f"but the bounds allow only those from {amount(reach[0])} to {amount(reach[1])}. Change it, or widen them"
         )
-    raise InfeasibleError(f"The capacity is {stated}, {fault}.", reach)
+    raise InfeasibleError(f"The capacity is {stated}, {fault}.", reach, names=form.names)
 
 
 def _witnesses(landscape: Landscape, assembly: Assembly, amounts: Array) -> list[Witness]:

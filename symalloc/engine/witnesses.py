@@ -9,7 +9,7 @@ import numpy as np
 
 from symalloc.errors import DomainError
 from symalloc.passes.blocks import Block
-from symalloc.passes.cohorts import Holdings
+from symalloc.passes.cohorts import Cohort, Holdings
 from symalloc.passes.costs import Classes
 from symalloc.runtime.lanes import Array, Lane, Vectors, take
 
@@ -20,7 +20,7 @@ MOST_ENTRIES = 8
 class Witness(NamedTuple):
     curve: str
     row: Hashable
-    columns: dict[str, float | list[float]]
+    columns: list[float | list[float]]  # in the order of its curve's
     charges: tuple[float, float]  # of a net function: the capacity price, and the weight on the fee
     at: float
     room: float  # how far, and which way, the formula holds from there
@@ -58,7 +58,7 @@ def witnesses_of(block: Block, amounts: Array) -> list[Witness]:
     columns, (lower, upper) = tuple(some.rows.values[name].values for name in block.curve.columns), some.bounds()
     for charges in [(0.0, 1.0), (1.0, 0.0)][: 1 + block.curve.priced]:
         for k, point in enumerate(some.measure(at, *charges)):
-            values = dict(zip(block.curve.columns, map(plain_cell, take(columns, k)), strict=True))
+            values = list(map(plain_cell, take(columns, k)))
             room = max(min(upper[k], point["above"]) - at[k], max(lower[k], point["below"]) - at[k], key=abs)
             slope = point["right" if room > 0 else "left"]
             figures = point["value"], point["value_error"] + point["shortfall"], slope, point["slope_error"]
@@ -68,9 +68,17 @@ def witnesses_of(block: Block, amounts: Array) -> list[Witness]:
     return found
 
 
+def _blocks_of(cohort: Cohort) -> list[Block]:
+    """Its own, and of several capacities one for each formula."""
+    uses = [function.blocks[0] for function in cohort.uses.functions.values()] if hasattr(cohort, "uses") else []
+    return [cohort.block, *{block.curve.name: block for block in uses}.values()]
+
+
 def user_witnesses(holdings: Holdings) -> list[Witness]:
     pairs = zip(holdings.cohorts, holdings.amounts, strict=True)
-    return [witness for cohort, amounts in pairs for witness in witnesses_of(cohort.block, amounts)]
+    return [
+        witness for cohort, amounts in pairs for block in _blocks_of(cohort) for witness in witnesses_of(block, amounts)
+    ]
 
 
 def class_witnesses(classes: Classes, x: Array) -> list[Witness]:

@@ -60,10 +60,11 @@ class Instance(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Proposed prices: for the capacity, and perhaps for the classes."""
+    """Proposed prices: for the capacity, and perhaps for the classes; or for several capacities."""
 
     price: float = 0.0
     prices: Array | None = None
+    levies: Array | None = None
 
 
 class Reply(NamedTuple):

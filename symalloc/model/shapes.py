@@ -67,31 +67,31 @@ MOST_ORIGINALS = 5_000  # of one shape: larger problems are not evaluated in mpm
 _SLOT = "#"
 
 
-def _outline(node: sp.Basic, scaled: bool = True, inner: bool = False) -> tuple[Any, list[sp.Expr]]:
+def outline_of(node: sp.Basic, scaled: bool = True, inner: bool = False) -> tuple[Any, list[sp.Expr]]:
     """A key that is the same for expressions that differ only in numbers, and those numbers in order."""
     if isinstance(node, sp.Expr) and node.is_number:
         # As a float, an extreme one might round to zero.
         return (node, []) if is_extreme(node) or node.is_infinite else (_SLOT, [node])
     if inner and (found := root_form(node)) is not None:
-        parts = [_outline(found[1]), _outline(found[0])]
+        parts = [outline_of(found[1]), outline_of(found[0])]
         return (sp.Mul, parts[0][0], parts[1][0]), parts[0][1] + parts[1][1]
     if node.is_Add or (isinstance(node, sp.Expr) and (scaled or node.is_Mul)):
         if node.is_Add:
             constants = [term for term in node.args if term.is_number]
-            parts = [_outline(term) for term in node.args if not term.is_number]
+            parts = [outline_of(term) for term in node.args if not term.is_number]
         else:
             constants = [factor for factor in sp.Mul.make_args(node) if factor.is_number] or [sp.S.One]
-            parts = [_outline(factor, False, True) for factor in sp.Mul.make_args(node) if not factor.is_number]
+            parts = [outline_of(factor, False, True) for factor in sp.Mul.make_args(node) if not factor.is_number]
         kind = sp.Add if node.is_Add else sp.Mul
-        parts = sorted(parts, key=lambda part: _sort_key(part[0])) + [_outline(kind(*constants))] * bool(constants)
+        parts = sorted(parts, key=lambda part: _sort_key(part[0])) + [outline_of(kind(*constants))] * bool(constants)
     elif node.is_Atom:
         return node, []
     elif node.is_Pow and node.exp.is_Number and 2 * float(node.exp) in range(-16, 17):
-        kind, parts = sp.Pow, [_outline(node.base, False, True), (sp.Rational(int(2 * float(node.exp)), 2), [])]
+        kind, parts = sp.Pow, [outline_of(node.base, False, True), (sp.Rational(int(2 * float(node.exp)), 2), [])]
     else:
         kind, parts = (
             node.func,
-            [_outline(part, not node.is_Pow or k == 1, not _is_log1p(node)) for k, part in enumerate(node.args)],
+            [outline_of(part, not node.is_Pow or k == 1, not _is_log1p(node)) for k, part in enumerate(node.args)],
         )
         if isinstance(node, sp.Min | sp.Max):
             parts.sort(key=lambda part: _sort_key(part[0]))
@@ -115,7 +115,9 @@ def _filled(key: Any, numbers: Iterator[sp.Expr]) -> Any:
     return rebuilt(key[0](*arguments, evaluate=False), arguments) if key[0] in (sp.Min, sp.Max) else key[0](*arguments)
 
 
-def _lifted(key: Any, members: list[list[sp.Expr]], variable: sp.Symbol, where: str) -> tuple[Written, dict[str, Any]]:
+def with_numbers_lifted(
+    key: Any, members: list[list[sp.Expr]], variable: sp.Symbol, where: str
+) -> tuple[Written, dict[str, Any]]:
     """The shared shape. A number that is the same in all stays; numbers that agree in each share a column."""
     try:
         values = np.array([[float(number) for number in numbers] for numbers in members]).T
@@ -189,9 +191,9 @@ class Reader:
             )
         return title._replace(variable="y")
 
-    def read(self, given: Any, title: Title) -> tuple[tuple[Shape, ...], Usage]:
-        """The shapes of one role, and which rows use each."""
-        role = title.name
+    def read(self, given: Any, title: Title, where: str = "") -> tuple[tuple[Shape, ...], Usage]:
+        """The shapes of one role, and which rows use each. Messages call it `where`, if not by its title."""
+        role = where or title.name
         if isinstance(given, str | bytes | sp.Basic) or not hasattr(given, "__iter__"):
             function = read_function(given, role, self.endless)
             title = self._titled(title, [function])
@@ -220,7 +222,9 @@ class Reader:
         for (key, variable), members in _by_outline(keys, functions, title).items():
             entries, written, columns = [member[0] for member in members], members[0][2], dict[str, Any]()
             if any(member[1] != members[0][1] for member in members):
-                written, columns = _lifted(key, [member[1] for member in members], variable, place(entries[0]))
+                written, columns = with_numbers_lifted(
+                    key, [member[1] for member in members], variable, place(entries[0])
+                )
             for slot, column in enumerate(columns.values()):
                 lifted += [np.zeros(len(items))] * (slot == len(lifted))
                 lifted[slot][entries] = column
@@ -245,7 +249,7 @@ def _by_outline(
     groups: dict[Any, list[tuple[int, list[sp.Expr], Written]]] = {}
     for entry, known in enumerate(keys):
         if known not in outlines:
-            outlines[known] = (*_outline(functions[known][0]), as_written(functions[known], title))
+            outlines[known] = (*outline_of(functions[known][0]), as_written(functions[known], title))
         key, numbers, written = outlines[known]
         groups.setdefault((key, written.variable), []).append((entry, numbers, written))
         if len(groups) > vocabulary.MOST_SHAPES:

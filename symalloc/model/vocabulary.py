@@ -21,6 +21,7 @@ MOST_NODES = 3_000
 MOST_DEPTH = 40
 MOST_EXPONENT = 1_000
 MOST_DIGITS = 4_000  # in an exact constant that powers make: Python prints no longer integer
+MOST_CAPACITIES = 100
 MOST_SHAPES = 200
 MOST_BRANCHES = 64  # curved pieces in one shape; affine pieces do not count
 MOST_KINKS = 2_000

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from symalloc.data.columns import Column, measured
+from symalloc.data.columns import Column, constant, measured
 from symalloc.data.rows import Rows, amount
 from symalloc.errors import DomainError
 from symalloc.passes.mending import Mender
@@ -51,6 +51,8 @@ class Block:
         self.curve, self.functions, self.rows, self.count, self.mended = curve, functions, rows, rows.count, False
         self.ends = Ends(rows.lower.values, rows.upper.values, rows.lower.values, rows.upper.values)
         names, pieces = curve.arguments, curve.pieces
+        for name, value in curve.constants:
+            rows.values[name] = constant(value)
         if listed and pieces is not None:
             names += pieces.local
         elif curve.derived:

@@ -10,6 +10,7 @@ import numpy as np
 from symalloc.data.layout import Runs, runs_of
 from symalloc.passes.backend import Backend
 from symalloc.passes.blocks import Block
+from symalloc.passes.uses import Uses
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import STEEP
 
@@ -35,6 +36,8 @@ def fold(parts: Iterable[tuple[Array, Array]], kind: np.dtype[np.void], classes:
 
 
 class Cohort:
+    uses: Uses  # where there are several capacities
+
     def __init__(self, block: Block, codes: Array, runs: Runs, classes: int, backend: Backend) -> None:
         self.block, self.codes, self.runs, self.classes, self.backend = block, codes, runs, classes, backend
         self.run = backend.over_runs(runs.cuts, light=block.curve.degree is not None)

@@ -13,12 +13,14 @@ from symalloc.runtime.lanes import Array, Lane, larger, smaller
 
 
 class Function:
-    def __init__(self, blocks: list[Block], count: int, backend: Backend) -> None:
+    """An `aligned` one is a single block, in the order of its own rows and not of the caller's."""
+
+    def __init__(self, blocks: list[Block], count: int, backend: Backend, aligned: bool = False) -> None:
         self.blocks, self.count, self.backend = blocks, count, backend
         self.absent = not blocks and count > 0
         degrees = [block.curve.degree for block in blocks]
         self.quadratic, self.affine = None not in degrees, None not in degrees and 2 not in degrees
-        self._only = blocks[0] if len(blocks) == 1 and blocks[0].rows.positions is None else None
+        self._only = blocks[0] if len(blocks) == 1 and (aligned or blocks[0].rows.positions is None) else None
 
     def _evaluate(self, block: Block, at: Array, measured: bool, points: Array) -> Array:
         kernel = block.function("points")

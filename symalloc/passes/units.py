@@ -66,11 +66,13 @@ def round_rows(
             middle = point_at(around, value, slopes, errors, 0.5 * low + 0.5 * high, ends, row, False)
             end = point_at(around, value, slopes, errors, high, ends, row, False)
             worth, error = unit_worth((start[0], end[0]), (start[2], middle[2], end[1]))
-            y = where(worth > price + question.lean * (abs(price) + TINY + 2.0 * error / ROUNDING), high, low)
+            margin = question.lean * (abs(price) + TINY + 2.0 * error / ROUNDING)
+            taken = worth > price + margin
+            y = where(taken, high, low)
             put(amounts, j, y)
             total, size = run_sum(total, y, cuts), run_sum(size, abs(y), cuts)
-            above = run_least(above, where((low < high) & (worth > price), worth, LARGEST), cuts)
-            below = run_most(below, where((low < high) & (worth <= price), worth, -LARGEST), cuts)
+            above = run_least(above, where((low < high) & taken, worth, LARGEST), cuts)
+            below = run_most(below, where((low < high) & ~taken, worth + margin, -LARGEST), cuts)
         out = sums[run]
         out["x"], out["rate"], out["size"] = total, 0.0, size
         out["above"], out["below"] = endless_if_none(above), -endless_if_none(-below)

@@ -47,12 +47,13 @@ class WholeUsers(LocalUsers):
     def ties(self, prices: Array) -> list[Ties]:
         """The allocation stays as it is."""
         self.set_aside()
-        self.demand(prices, False, 1.0)
+        near = (self.demand(prices, False, 1.0)["below"] >= prices).any() or self.has_steps
         self.keep()
-        self.demand(prices, False, -1.0)
+        if near:  # some unit that was just refused is within rounding of its price
+            self.demand(prices, False, -1.0)
         found: list[tuple[Array, ...]] = [(np.arange(0), np.empty(0, object), np.arange(0), *np.empty((3, 0)))]
         for part in self.parts:
-            (least, most, y), rows = (part.kept, part.amounts, part.aside), part.block.rows
+            (least, most, y), rows = (part.kept, part.amounts if near else part.kept, part.aside), part.block.rows
             tied = np.flatnonzero((least != y) | (most != y))
             part.amounts, part.kept, part.aside = y, np.empty(0), np.empty(0)
             places, y = tied if rows.positions is None else rows.positions[tied], y[tied]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from symalloc.codegen.source import Model
-from symalloc.model.report import Report, cell, counted
+from symalloc.model.report import MOST_ROWS, Report, cell, counted
 from symalloc.problem import Problem
 from symalloc.results.margins import Margins
 from symalloc.runtime.tolerances import FEASIBLE
@@ -22,7 +24,7 @@ def describe_solver(model: Model, problem: Problem, backend: str) -> Report:
 def _limits(margins: Margins) -> str:
     """What limits the allocation, and why any capacity is left."""
     classes, capacity, form = margins.classes, margins.data.capacity, margins.data.form
-    _, used, price = margins.result.figures(form)
+    _, used, price = margins.result.figures(form._replace(names=()))
     left_over = form.use_sign * (capacity - used)
     capped = classes.at_upper & ~classes.full & (classes.prices > classes.right)
     if margins.result.tree is not None:
@@ -62,15 +64,41 @@ def _limits(margins: Margins) -> str:
     return text + f" Its own upper bound holds back {counted(int(capped.sum()), 'class')}." * bool(capped.any())
 
 
+def _add_capacities(report: Report, margins: Margins) -> None:
+    """Those that are worth the most come first, if the table cannot show all."""
+    form, capacities = margins.data.form, margins.data.capacities
+    used, prices = (np.array(list(own.values())) for own in margins.result.figures(form)[1:])
+    binds = (prices != 0.0) | (np.abs(used - capacities) <= FEASIBLE * np.abs(used))
+    order = np.argsort(-np.abs(prices * used) - binds, kind="stable") if len(used) > MOST_ROWS else np.arange(len(used))
+    report.sentence(
+        f"Of {len(used)} capacities, {binds.sum()} bind{'s' * int(binds.sum() == 1)}. "
+        "A price is the change in the objective for one more unit."
+    )
+    columns: dict[str, Any] = {
+        "capacity": form.names,
+        "used": used,
+        "sense": form.senses,
+        "limit": capacities,
+        "price": prices,
+    }
+    report.table(
+        {name: [own[k] for k in order] for name, own in (columns | {"binds": np.where(binds, "yes", "")}).items()}
+    )
+
+
 def describe_solution(margins: Margins, method: str) -> Report:
     classes, data, found = margins.classes, margins.data, margins.result.certificate
     status = "certified" if margins.result.doubt is None else "NOT certified"
-    objective, used, price = margins.result.figures(data.form)
+    objective, used, price = margins.result.figures(data.form._replace(names=()))
     goal = "objective" if data.form.objective_sign > 0 else "cost"
     report = Report(f"Solution by {method}: {goal} {cell(objective)}, gap {found.gap:.2g}, {status}")
-    share = f"{'used of' if data.form.use_sign > 0 else 'reached, of at least'} {cell(data.capacity)}"
-    report.sentence(f"Capacity: {cell(used)} {share}, at a price of {cell(price)}.")
-    report.sentence(_limits(margins))
+    if data.form.uses:
+        _add_capacities(report, margins)
+    else:
+        share = f"{'used of' if data.form.use_sign > 0 else 'reached, of at least'} {cell(data.capacity)}"
+        name = "".join(f" {name!r}" for name in data.form.names)
+        report.sentence(f"Capacity{name}: {cell(used)} {share}, at a price of {cell(price)}.")
+        report.sentence(_limits(margins))
     if type(margins.result.y) is np.ndarray:
         at_upper = margins.result.y >= data.bound("users", "upper").values
         at_lower = (margins.result.y <= data.bound("users", "lower").values) & ~at_upper

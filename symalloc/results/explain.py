@@ -189,7 +189,8 @@ def _columns(data: Dataset) -> Iterator[str]:
 
 def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) -> str:
     sections: list[tuple[str, list[str]]] = []
-    curves = [curve for role in ROLES for curve in getattr(model.code.program, role)]
+    program = model.code.program
+    curves = [curve for role in ROLES for curve in getattr(program, role)]
     replies = not data.form.priced and model.selection.method != "BB"
     with np.errstate(all="ignore"):
         blocks = {} if deferred else _blocks(model, data)
@@ -203,7 +204,13 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
                 if k < MOST_SHAPES or curve.title.role != "eta"
                 else []
             )
-            lifted = data.usages[curve.title.role].needs[_place(model, k)].numbers
+            lifted = derivation.shape.lifted
+            names = [
+                repr(n)
+                for n, own in zip(data.form.names, program.uses, strict=False)
+                if curve.name in {c.name for c in own}
+            ]
+            lines = [f"It serves {', '.join(names)}, each with its own columns."] * bool(names) + lines
             sections.append(
                 (
                     title,
@@ -241,8 +248,3 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
         )
         for title, lines in sections
     )
-
-
-def _place(model: Model, k: int) -> int:
-    """A derivation's place among those of its role."""
-    return sum(other.shape.role == model.derivations[k].shape.role for other in model.derivations[:k])

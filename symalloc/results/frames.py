@@ -24,15 +24,21 @@ def to_frames(margins: Margins) -> tuple[Any, Any]:
         "marginal": margins.stated(users.marginal),
         "bound": users.bounds,
     }
-    use = classes.phi["value"]
-    if users.phi is not None:
-        by_user["use"], use = data.form.use_sign * users.phi["value"] + 0.0, users.sums(users.phi["value"], len(labels))
     by_class = {
         "x": margins.classes.x,
         "value": margins.stated(users.sums(users.eta["value"], len(labels)) - classes.mu["value"]),
         "marginal": margins.stated(classes.prices),
         "bound": classes.bounds,
         "cost": classes.mu["value"],
-        "use": data.form.use_sign * use + 0.0,
     }
+    uses = [("use", users.phi, classes.phi)]
+    if data.form.uses:
+        uses = [
+            (f"use: {name}", users.uses.get(k), classes.uses.get(k, classes.phi))
+            for k, name in enumerate(data.form.names)
+        ]
+    for (column, own, shared), sign in zip(uses, data.form.use_signs, strict=True):
+        if own is not None:
+            by_user[column] = sign * own["value"] + 0.0
+        by_class[column] = sign * (shared["value"] if own is None else users.sums(own["value"], len(labels))) + 0.0
     return pandas.DataFrame(by_user, index=data.index), pandas.DataFrame(by_class, index=labels)

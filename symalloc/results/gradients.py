@@ -18,7 +18,7 @@ from symalloc.data.bounds import spans
 from symalloc.data.dataset import Dataset
 from symalloc.data.layout import Group
 from symalloc.data.rows import function_values
-from symalloc.data.schema import ROLES, SIDES, Source
+from symalloc.data.schema import SIDES, Source
 from symalloc.data.tables import loosely, shown, suggestion
 from symalloc.errors import InputError
 from symalloc.model.aggregates import entry_of
@@ -137,12 +137,17 @@ class _Tally:
 def _add_function(tally: _Tally, margins: Margins, role: str, weight: float) -> None:
     """At a kink it blends the two sides as the price blends their slopes: the amount then follows the kink."""
     data, classes = margins.data, margins.classes
+    place = data.form.uses.index(role) if role in data.form.uses else -1
     if data.usages[role].title.table == "users":
         users = margins.users
-        points = users.eta if role == "eta" or users.phi is None else users.phi
+        points = users.eta if role == "eta" or users.phi is None else users.uses.get(place, users.phi)
         at, lower, upper, left_share = users.y, users.lower, users.upper, users.left_share
     else:
-        at, points, survey = classes.x, getattr(classes, role), classes.survey
+        at, points, survey = (
+            classes.x,
+            classes.mu if role == "mu" else classes.uses.get(place, classes.phi),
+            classes.survey,
+        )
         lower, upper = np.maximum(classes.lower, survey["floor"]), np.minimum(classes.upper, survey["ceiling"])
         left_share = np.nan_to_num((classes.prices - classes.right) / (classes.left - classes.right)).clip(0, 1)
     left_share = np.where(points["left"] != points["right"], left_share, 1.0)
@@ -153,14 +158,16 @@ def _add_function(tally: _Tally, margins: Margins, role: str, weight: float) -> 
     after, left_share = interior(at, above), np.where(held, 1.0, left_share)
     middles = np.where(held, at, np.where(at > below, interior(below, at), after)), after
     for group in data.layout.groups[role]:
-        shape, rows = margins.model.of(role)[group.shape].shape, slice(None) if group.rows is None else group.rows
+        shape, rows = margins.model.shapes[role][group.shape], slice(None) if group.rows is None else group.rows
         y, whole = shape.variable, _lowered(shape, decided_at_middle(shape.expression, shape.variable))
         whole = renamed(whole, {node: renamed(node, {y: MIDDLE}) for node in whole.atoms(segment_of)})
         for middle, share in zip(middles, (left_share, 1 - left_share), strict=True):
             inward, nudges = np.sign(middle[rows] - at[rows]), (0.0, 1e-150, 1e-15 * np.abs(at[rows]) + 1e-30)
             tries = [{y: at[rows] + inward * nudge, MIDDLE: middle[rows]} for nudge in nudges]
             tally.add(role, group, whole, tries, charged(share[rows], weight * shape.title.sign))
-        for kink in margins.model.of(role)[group.shape].kinks if shape.title.any_shape else ():
+        for kink in (
+            margins.model.of(role)[group.shape].kinks if margins.result.tree and shape.title.table == "users" else ()
+        ):
             _follow_jump(tally, margins, (role, group), kink, at[rows], jumps[rows] & ~margins.users.whole[rows])
 
 
@@ -228,7 +235,10 @@ def gradient(margins: Margins, name: Any, table: str | None) -> Array | list[Arr
     with np.errstate(all="ignore"):
         for title in data.reserved:
             _add_bounds(tally, margins, title)
-        for role, weight in zip(ROLES, (1.0, -1.0, -margins.result.price), strict=True):
+        prices = [margins.result.price] if margins.result.levies is None else margins.result.levies
+        for role, weight in zip(
+            ("eta", "mu", *(data.form.uses or ["phi"])), (1.0, -1.0, *np.negative(prices)), strict=True
+        ):
             if weight and source in data.sources[role].values():
                 _add_function(tally, margins, role, weight)
     return tally.result(data.form.objective_sign)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 
+from symalloc.methods.several.rounds import with_classes
 from symalloc.results.margins import ClassMargins, Margins, UserMargins
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import HUGE, SETTLED
+from symalloc.runtime.tolerances import HUGE, ROUGH, SETTLED
 
 INDIFFERENT = 1e-7  # a slope this near to its price, relatively, is at the margin
 MOST_ROUNDS = 20
@@ -20,8 +23,43 @@ def _by_room(rooms: Array, endless_somewhere: Array | bool) -> Array:
     return np.where(endless_somewhere, rooms >= HUGE, rooms)
 
 
-def marginal_allocation(margins: Margins) -> Array:
-    """The derivative as the capacity grows."""
+def marginal_allocation(margins: Margins) -> Array | dict[Hashable, Array]:
+    """The derivative as the capacity grows: by name if there are names."""
+    form = margins.data.form
+    with np.errstate(all="ignore"):
+        lines = _of_several(margins) if form.uses else [_of_one(margins)]
+    return dict(zip(form.names, lines, strict=True)) if form.names else lines[0]
+
+
+def _of_several(margins: Margins) -> list[Array]:
+    """Only users inside their bounds move. NaN where they cannot, and keep the other capacities as they are."""
+    users, classes, form, levies = margins.users, margins.classes, margins.data.form, margins.result.levies
+    net, count, binding = users.net, len(classes.x), np.flatnonzero((levies != 0.0) | (np.array(form.senses) == "=="))
+    inside, rates = ~users.at_lower & ~users.at_upper & (net["left"] == net["right"]), 1.0 / net["bend"]
+    softest = max(rates[inside & (rates < HUGE)].sum(), (1 / classes.bend)[classes.bend > 0].max(initial=0.0)) or 1.0
+    rates = np.where(inside, np.minimum(rates, softest / INDIFFERENT), 0.0)
+    theirs, shared = (
+        np.array([own.uses[k]["right"] if k in own.uses else np.zeros(size) for k in binding.tolist()]).reshape(
+            len(binding), size
+        )
+        for own, size in ((users, len(rates)), (classes, count))
+    )
+    theirs = np.where(inside, theirs, 0.0)
+    across = np.array([users.sums(line, count) for line in (*(theirs * rates), rates)])
+    held = classes.at_lower | classes.at_upper | (classes.left != classes.right)
+    hessian, drift = with_classes((theirs * rates) @ theirs.T, across, shared, np.where(held, np.inf, classes.bend))
+    unit = np.where(hessian.diagonal() > 0.0, hessian.diagonal() ** -0.5, 0.0)
+    falls = np.linalg.pinv(hessian * unit * unit[:, None], SETTLED, hermitian=True) * unit * unit[:, None]
+    found = np.zeros((len(form.uses), len(rates)))
+    found[binding] = falls @ (rates * (theirs + drift[:, users.codes]))
+    reached = found[binding] @ (theirs + shared[:, users.codes]).T
+    found[
+        binding[(np.abs(reached - np.eye(len(binding))) * unit > ROUGH * unit[:, None]).any(axis=1) | (unit == 0.0)]
+    ] = np.nan
+    return list(form.use_signs[:, None] * found + 0.0)
+
+
+def _of_one(margins: Margins) -> Array:
     users, classes, form = margins.users, margins.classes, margins.data.form
     if margins.result.tree is not None:
         return form.use_sign * margins.result.tree.moves + 0.0

@@ -20,6 +20,8 @@ from symalloc.errors import InputError
 from symalloc.methods.market import Instance
 from symalloc.passes.blocks import Block
 from symalloc.passes.costs import Function, marginal_cost
+from symalloc.passes.points import POINT
+from symalloc.passes.uses import add_points
 from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import FAR, HUGE, NEAR
@@ -43,7 +45,7 @@ class Recorder(Prover):
         self.blocks: dict[str, Block] = {}
 
     def check(self, block: Block) -> None:
-        self.blocks[block.curve.name] = block
+        self.blocks.setdefault(block.curve.name, block)
 
 
 def rebuilt_instance(
@@ -54,7 +56,10 @@ def rebuilt_instance(
     with np.errstate(all="ignore"):
         if survey is None and model.selection.method == "BB":
             return landscape_of(assembly)[1]
-        return assembly.instance(assembly.users() if survey is None else assembly.outline(survey))
+        instance = assembly.instance(assembly.users() if survey is None else assembly.outline(survey))
+        if data.form.uses and recorder is not None:
+            assembly.limits(instance)
+        return instance
 
 
 def rebuilt_assembly(model: Model, data: Dataset, recorder: Recorder | None = None) -> Assembly:
@@ -67,7 +72,8 @@ def _bound_names(at_lower: Array, at_upper: Array, wants_more: Array) -> Array:
 
 
 def _of_users(role: str, y: Array, data: Dataset, model: Model) -> Array:
-    backend, curves = load(model.code.source("numpy"), "numpy"), getattr(model.code.program, role)
+    backend, program, keys = load(model.code.source("numpy"), "numpy"), model.code.program, data.form.uses
+    curves = program.uses[keys.index(role)] if role in keys else getattr(program, role)
     shapes = [Block(curves[g.shape], backend.functions, user_rows(data, g, role)) for g in data.layout.groups[role]]
     points = Function(shapes, data.count, backend).measured_at(y)
     for block in shapes:
@@ -89,6 +95,16 @@ def _on_own_piece(block: Block, y: Array, points: Array) -> None:
         points[side][rows] = np.where(jumps, np.nan, slope)
 
 
+def _weighted(points: dict[int, Array], levies: Array, count: int) -> Array:
+    """Several uses as one, with a price of one."""
+    total = np.zeros(count, POINT)
+    total["below"], total["above"] = -np.inf, np.inf
+    for k, own in points.items():
+        if levies[k]:
+            add_points(total, levies[k], own, False)
+    return total
+
+
 def _slopes_of_single_users(result: Result, data: Dataset, model: Model) -> Array:
     prices = np.empty(data.count)
     prices[data.codes] = _of_users("eta", result.y, data, model)["left"]
@@ -102,6 +118,11 @@ class ClassMargins:
             instance = rebuilt_instance(model, data, survey=result.survey)
             self.survey = survey = instance.users.survey
             self.mu, self.phi = instance.classes.mu.at(self.x), instance.classes.phi.at(self.x)
+            self.levies, self.uses = result.levies, dict[int, Array]()  # of several capacities, each one's POINT
+            if result.levies is not None:
+                functions = rebuilt_assembly(model, data).limits(instance).uses.functions
+                self.uses = {k: function.at(self.x) for k, function in functions.items()}
+                self.phi = _weighted(self.uses, result.levies, len(self.x))
             found = result.prices if result.prices is not None else _slopes_of_single_users(result, data, model)
         self.lower, self.upper, _ = np.broadcast_arrays(*class_bounds(data), self.x)
         self.slack = AT_BOUND * np.maximum(np.abs(self.x), np.where(survey["span"] < HUGE, survey["span"], 0.0))
@@ -132,6 +153,9 @@ class UserMargins:
                 self.lower[places], self.upper[places] = rows.lower.values, rows.upper.values
             self.eta = self.net = _of_users("eta", y, data, model)  # `net` is less the price of the user's own use
             self.phi = _of_users("phi", y, data, model) if data.form.priced else None
+            self.uses = {k: _of_users(key, y, data, model) for k, key in data.form.uses_in("users").items()}
+            if classes.levies is not None:
+                self.phi = _weighted(self.uses, classes.levies, len(y))
             if self.phi is not None:
                 price, self.net = _finite(classes.capacity_price), self.eta.copy()
                 for field, weight in (("left", -price), ("right", -price), ("bend", abs(price))):

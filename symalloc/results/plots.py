@@ -15,7 +15,7 @@ from symalloc.results.bends import envelope
 from symalloc.results.extras import require
 from symalloc.results.margins import Margins, rebuilt_assembly, rebuilt_instance
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import HUGE
+from symalloc.runtime.tolerances import FEASIBLE, HUGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,6 +102,22 @@ def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
     )
 
 
+def _draw_capacities(panel: Axes, margins: Margins) -> None:
+    """How full each is, with its price. Of many, those that are worth the most."""
+    form, limits = margins.data.form, margins.data.capacities
+    used, prices = (np.array(list(own.values())) for own in margins.result.figures(form)[1:])
+    shown = np.sort(np.argsort(-np.abs(prices * used), kind="stable")[: MOST_BARS // 3])
+    shares = np.where(np.abs(used - limits) <= FEASIBLE * np.abs(used), 1.0, used / limits)[shown]
+    colours = ["C0" if price else _GREY for price in prices[shown]]
+    bars = panel.barh(np.arange(len(shown)), 100 * np.nan_to_num(shares, posinf=0.0, neginf=0.0), color=colours)
+    panel.bar_label(bars, [f" price {price:.3g}" * bool(price) for price in prices[shown]], fontsize="small")
+    panel.set_yticks(np.arange(len(shown)), [_label(form.names[k]) for k in shown], fontsize="small")
+    panel.axvline(100, color=_GREY, linewidth=0.8)
+    panel.margins(x=0.3)
+    which = "" if len(shown) == len(used) else f"\n(the {len(shown)} most valuable of {len(used)})"
+    panel.set(xlabel="use, in % of the capacity", title=f"Capacities{which}", ylim=(len(shown) - 0.5, -0.5))
+
+
 def _draw_curves(panel: Axes, margins: Margins) -> None:
     """The largest users' functions, each with its envelope and its amount. The use is shown where only it is curved."""
     data, y = margins.data, margins.result.y
@@ -159,6 +175,8 @@ def plot_solution(margins: Margins) -> Figure:
     with np.errstate(all="ignore"):
         if margins.result.tree is not None:
             _draw_curves(market, margins)
+        elif margins.data.form.uses:
+            _draw_capacities(market, margins)
         elif count:
             _draw_market(market, margins, shown)
     index = range(len(users.y)) if margins.data.index is None else margins.data.index

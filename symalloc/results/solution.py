@@ -75,8 +75,8 @@ class Solution:
         return gradient(self._margins, getattr(name, "name", name), table)
 
     @cached_property
-    def marginal_allocation(self) -> Array:
-        """dy/d(capacity): where one more unit would go."""
+    def marginal_allocation(self) -> Any:
+        """dy/d(capacity): where one more unit would go. With named capacities, a dict of such arrays."""
         return marginal_allocation(self._margins)
 
     def to_frames(self) -> tuple[pandas.DataFrame, pandas.DataFrame]:

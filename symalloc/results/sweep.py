@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from symalloc.data.dataset import read_capacity
+from symalloc.data.schema import Form
+from symalloc.data.tables import shown
 from symalloc.errors import InfeasibleError, InputError
 from symalloc.model.report import Report
 from symalloc.results.extras import progress
@@ -43,23 +45,30 @@ class Sweep:
         return self._report().html()
 
 
-def read_capacities(capacities: Iterable[float], equal: bool) -> Array:
+def read_capacities(capacities: Iterable[float], name: Hashable, form: Form) -> tuple[Array, Hashable]:
+    """Also returns the name of the capacity that varies, or None if it has none."""
+    name = form.names[0] if name is None and len(form.names) == 1 else name
+    if name not in (form.names or (None,)):
+        fault = f"one of {list(form.names[:8])}, not {shown(name)}" if form.names else "None, as the capacity has none"
+        raise InputError(f"The name of the capacity that sweep varies must be {fault}.")
+    equal = form.senses[form.names.index(name) if form.names else 0] == "=="
     if isinstance(capacities, str) or not isinstance(capacities, Iterable):
         raise InputError("sweep takes a sequence of capacities, such as numpy.linspace(0, 10, 21).")
-    return np.array([read_capacity(capacity, equal) for capacity in capacities], float)
+    return np.array([read_capacity(capacity, equal) for capacity in capacities], float), name
 
 
-def run_sweep(solve: Callable[..., Solution], values: Array, classes: int, goal: str) -> Sweep:
+def run_sweep(solve: Callable[..., Solution], values: Array, name: Hashable, classes: int, goal: str) -> Sweep:
     objective, price = np.full((2, len(values)), np.nan)
     last: Solution | None = None
     totals = {}
     with progress(len(values), "capacity") as bar:
         for k, capacity in enumerate(values.tolist()):
             try:
-                last = solve(capacity=capacity, start=last)
-                objective[k], price[k], totals[k] = last.objective, last.capacity_price, last.x
+                last = solve(capacity=capacity if name is None else {name: capacity}, start=last)
+                objective[k], totals[k] = last.objective, last.x
+                price[k] = last.capacity_price if name is None else last.capacity_price[name]
             except InfeasibleError as error:
-                if error.capacity_range is None:
+                if error.capacity_range is None and not error.names:
                     raise  # the bounds conflict, whatever the capacity
             bar.update()
     x = np.full((len(values), classes if last is None else len(last.x)), np.nan)

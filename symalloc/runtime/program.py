@@ -81,6 +81,13 @@ class Curve(NamedTuple):
     pieces: Piecing | None = None
     parts: tuple[Part, ...] = ()
     terrain: tuple[Terrain, ...] = ()  # of each smooth formula, where it may have any shape
+    through_zero: bool = False  # whether it is a slope times its variable, and nothing else
+    constants: tuple[tuple[str, float], ...] = ()  # columns that hold one capacity's own numbers
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        """Capacities that share a name differ in their columns."""
+        return self.name, *self.columns
 
     @property
     def priced(self) -> bool:
@@ -99,3 +106,4 @@ class Program(NamedTuple):
     phi: tuple[Curve, ...]
     net: tuple[Curve, ...] = ()  # a user's fee less the price of its own use; and less mu, if it is alone in its class
     whole: bool = False  # whether the users' passes count in whole units
+    uses: tuple[tuple[Curve, ...], ...] = ()  # of several capacities, each one's shapes. They share those in `phi`.

@@ -1,0 +1,117 @@
+"""The certificate under several capacities.
+
+At any prices, their weighted sum is a single capacity with a price of one, and with the same dual bound. So only the
+users' audit differs from that of `verdict.py`, and each capacity is then checked on its own.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.certificate.accuracy import MOST_SUSPECTS
+from symalloc.certificate.classes import net_of_costs
+from symalloc.certificate.gains import probed_gains
+from symalloc.certificate.users import AUDIT, Terms, held_rows
+from symalloc.certificate.verdict import Certificate, Inspect, Statement, certify_audited, terms_of
+from symalloc.passes.backend import STRETCH
+from symalloc.passes.cohorts import Cohort, Holdings, fold
+from symalloc.passes.costs import Classes, Function
+from symalloc.passes.uses import Uses, Weighted
+from symalloc.runtime.elementary import inf
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.special import charged
+from symalloc.runtime.tolerances import EPS, FEASIBLE, TIE, TINY
+
+
+class Limits(NamedTuple):
+    """Each capacity as one to stay within, or to meet where it is `equal`; and the classes' uses."""
+
+    capacities: Array
+    equal: Array
+    uses: Uses
+
+
+def _net_of_levies(cohort: Cohort, chosen: Array, prices: Array, line: tuple[Array, Array], weight: float) -> Classes:
+    """The chosen users as rows with a cost and a use."""
+    block, backend = cohort.block.subset(chosen), cohort.backend
+    fee = Weighted([(-weight, Function([block], len(chosen), backend, True))], len(chosen), backend)
+    return Classes(fee, cohort.uses.priced(prices, (line[0][chosen], TIE * line[1][chosen]), chosen), *block.bounds())
+
+
+def _audit_rows(rows: Classes, y: Array, price: Array, step: float, typical: float) -> Array:
+    """An AUDIT for each row, of all that `audit_rows` leaves out."""
+    measure, sums = functools.partial(net_of_costs, rows, 1.0), np.zeros(len(y), AUDIT)
+    here, fee, size = measure(y), rows.mu.measured_at(y), np.maximum(np.abs(y), typical)
+    sums["loss"], sums["blur"], sums["rounding"] = probed_gains(
+        measure, here, y, (rows.floor, rows.ceiling), price, size
+    )
+    sums["value"], sums["magnitude"], sums["value_error"] = -fee["value"], np.abs(fee["value"]), fee["value_error"]
+    flat = (here["curved"] != 0.0) & (step * here["bend"] <= here["slope_error"])
+    sums["curved_slack"], sums["tied_slack"] = np.where(flat & (rows.floor < y) & (y < rows.ceiling), 1.0, -inf), -inf
+    return sums
+
+
+def audit_bidders(
+    holdings: Holdings, terms: Terms, prices: Array, weight: float
+) -> tuple[Array, Array, list[Hashable]]:
+    """One AUDIT for each class, with this `weight` on the fees; the users' `totals`; and the rows that are loose."""
+    parts, totals, loose = [], np.zeros((3, len(prices))), list[Hashable]()
+    for cohort, held in held_rows(holdings, 0.0):
+        block, levy, sums = cohort.block, cohort.uses.levy(prices), np.zeros(len(cohort.runs.owners), AUDIT)
+        line, deferred = (levy, cohort.uses.blur(prices, levy)), np.ones(block.count, bool)
+        if weight == 1.0 and block.around is None and not cohort.uses.curved:
+            own, columns = terms._replace(prices=cohort.own(terms.prices)), (*block.columns, levy, TIE / EPS * line[1])
+            cohort.run(block.function("audit"), sums, own, held._replace(columns=columns), deferred)
+            if (sums["curved_slack"] > 0.0).any():
+                deferred[:] = True
+        if deferred.all():
+            within, starts = (held.y >= held.ends.lower) & (held.y <= held.ends.upper), cohort.runs.cuts[:-1]
+            sums[:] = 0.0
+            sums["count"], sums["x"], sums["size"] = np.add.reduceat(
+                [1.0 * within, held.y, np.abs(held.y)], starts, axis=1
+            )
+            sums["largest"] = held.typical
+        parts.append((sums, cohort.runs.owners))
+        totals += cohort.uses.totals(held.y, True)
+        rest = np.flatnonzero(deferred)
+        for chosen in np.array_split(rest, 1 + len(rest) // STRETCH) if len(rest) else ():
+            rows, codes = _net_of_levies(cohort, chosen, prices, line, weight), cohort.codes[chosen]
+            found = _audit_rows(rows, held.y[chosen], terms.prices[codes], terms.accuracy * held.typical, held.typical)
+            parts.append((fold([(found, codes)], AUDIT, holdings.classes), np.arange(holdings.classes)))
+            loose += map(block.rows.named, chosen[found["curved_slack"] > 0.0][:MOST_SUSPECTS])
+    direct = len(parts) == 1 and holdings.cohorts[0].runs.direct
+    return parts[0][0] if direct else fold(parts, AUDIT, holdings.classes), totals, loose
+
+
+def certify_several(
+    statement: Statement, limits: Limits, inspect: Inspect, prices: tuple[Array, Array], tol: float, weight: float = 1.0
+) -> tuple[Certificate, Array]:
+    """`prices` are the classes' and the capacities'. Also returns the `totals` of all the uses.
+
+    With no `weight` on the objective, the gap bounds how much less of the weighted sum any allocation could use.
+    """
+    (class_prices, levies), classes = prices, statement.classes
+    audit, totals, loose = inspect(audit_bidders, terms := terms_of(class_prices, 1.0, tol), levies, weight)
+    x, paid = np.clip(audit["x"], classes.floor, classes.ceiling), limits.uses.whole_cost(levies)
+    used, size, error = totals = totals + limits.uses.totals(x, True)
+    spare, size = limits.capacities - used, np.maximum(size, np.nan_to_num(np.abs(limits.capacities), posinf=0.0))
+    audit["use_size"][:1], audit["use_error"][:1] = charged(np.abs(levies), np.array([size, error])).sum(axis=1)[
+        :, None
+    ]
+    mu = classes.mu if weight else Weighted([], len(x), classes.mu.backend)
+    capacity = weight * float(charged(levies, spare).sum()) + float(paid.measured_at(audit["x"].copy())["value"].sum())
+    single = Statement(classes._replace(mu=mu, phi=paid), statement.users, capacity, False)
+    found = certify_audited(single, inspect, audit, terms, tol, False)
+    misses = np.where(limits.equal, np.abs(spare), -spare) / (size + TINY)
+    violation = max(found.violation, float(np.where(misses == misses, misses, inf).max()))
+    valid = ((levies >= 0.0) | limits.equal).all() and ((error <= FEASIBLE * size) | (error <= spare)).all()
+    # Each capacity that binds, and each class, can fix one amount that its slope leaves open.
+    fixed = np.count_nonzero(np.abs(spare) <= FEASIBLE * size) + np.count_nonzero(
+        (x <= classes.floor) | (x >= classes.ceiling)
+    )
+    found = found._replace(violation=violation, loose_rows=loose if len(loose) > fixed else ())
+    return found if valid else found._replace(loss=inf), totals

@@ -1,0 +1,231 @@
+"""Users under several capacities. Each replies to its class's price plus what it pays for its own uses.
+
+In a round, each user stays within a box around its centre. One whose slope hardly falls is also tied to that centre
+by a spring, so that no reply jumps, and Newton's method has a curvature to go by.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from symalloc.data.layout import RUN_LENGTH
+from symalloc.methods.market import Instance, costs_at, supplied
+from symalloc.passes.backend import STRETCH
+from symalloc.passes.cohorts import by_class
+from symalloc.passes.costs import Classes, Function, marginal_cost
+from symalloc.passes.points import Ends
+from symalloc.passes.replies import DEMAND, SURVEY, Question
+from symalloc.passes.usage import USAGE, Operands
+from symalloc.passes.users import Demand, LocalUsers, Repliers, Users, count_pass
+from symalloc.passes.uses import Weighted
+from symalloc.runtime.lanes import Array, Cells, take
+from symalloc.runtime.scratch import scratch
+from symalloc.runtime.tolerances import HUGE, STEEP
+
+GAUGED = 2_000  # rows of a cohort, from which the sizes of the prices are guessed
+
+
+class Tether(NamedTuple):
+    """The terms of a round."""
+
+    amount: float  # a typical one
+    reach: float  # of the box, in multiples of that or of the centre
+    softness: float  # the share of its price by which each slope must fall over such an amount
+    levies: Array  # the capacities' prices
+    sizes: tuple[Array, Array]  # the least that the capacities' prices, and the classes', count as
+    first: bool  # whether there is no allocation yet to serve as the centres
+
+
+class Bidders(Repliers):
+    springs: Array | None = None
+
+    def levy(self, prices: Array) -> None:
+        self.levies, self.surcharge = prices, self.cohort.uses.levy(prices)
+
+    def _first_centres(self, amount: float, every: int = 1) -> Cells:
+        lower, upper = take(self.block.ends[:2], slice(None, None, every))
+        near = np.clip(0.0, lower, upper)
+        return np.clip(0.5 * lower + 0.5 * upper, near - amount, near + amount)
+
+    def gauge(self, amount: float) -> tuple[Array, Array]:
+        """At the first centres. For each class: its total, width and fees' swing. For each capacity: swing and pull."""
+        cohort, chosen = self.cohort, np.arange(0, self.block.count, every := 1 + self.block.count // GAUGED)
+        at, uses, found = (
+            self._first_centres(amount, every) + 0.0 * chosen,
+            cohort.uses,
+            np.zeros((2, cohort.uses.capacities)),
+        )
+        block, widths = self.block if every == 1 else self.block.subset(chosen), every * np.maximum(np.abs(at), amount)
+        fee = Function([block], len(chosen), cohort.backend, True).at(at)["right"]
+        fee, slopes = np.where(np.abs(fee) < HUGE, fee, 0.0), uses.slopes[:, ::every]
+        found[:, uses.straight] = np.abs(slopes) @ widths, slopes @ fee
+        for k in uses.curved:
+            slope = uses.priced(1.0 * (np.arange(uses.capacities) == k), (0.0, 0.0), chosen).at(at)["right"]
+            found[0, k] = np.where(np.abs(slope) < HUGE, np.abs(slope), 0.0) @ widths
+        codes = cohort.codes[::every]
+        return np.array(
+            [np.bincount(codes, own, cohort.classes) for own in (every * at, widths, np.abs(fee) * widths)]
+        ), found
+
+    def tether(self, terms: Tether) -> Array:
+        """Start a round. Returns the SURVEY of the boxes."""
+        block, cohort = self.block, self.cohort
+        self.centres = self._first_centres(terms.amount) if terms.first else self.amounts.copy()
+        lower, upper, left, right = block.ends
+        if block.rows.upper.high - block.rows.lower.low > terms.reach * terms.amount:
+            reach = terms.reach * np.maximum(np.abs(self.centres), terms.amount)
+            lower, upper = np.maximum(lower, self.centres - reach), np.minimum(upper, self.centres + reach)
+            left, right = np.clip(left, lower, upper), np.clip(right, lower, upper)
+        self.tops, self.bottoms, self.rates = scratch(len(self.tops)), scratch(len(self.tops)), scratch(block.count)
+        self.rows = Operands(Ends(lower, upper, left, right), block.columns, self.tops, self.bottoms)
+        sums, self.springs = np.empty(len(cohort.runs.owners), SURVEY), None
+        cohort.run(block.function("survey"), sums, self.rows)
+        sums["highest"], sums["lowest"], self.amounts[:] = STEEP, -STEEP, self.centres
+        self.guess = self.amounts
+        self.levy(terms.levies)
+        if not terms.first or cohort.uses.curved or sums["steps"].any():
+            self._tie(terms, self.amounts)
+        return sums
+
+    def _tie(self, terms: Tether, centres: Array) -> None:
+        uses, sizes = self.cohort.uses, np.maximum(np.abs(terms.levies), terms.sizes[0])
+        fee = Function([self.block], len(centres), uses.backend, True).at(centres)
+        scale = np.minimum(np.abs(fee["left"]), np.abs(fee["right"])) + terms.sizes[1][self.cohort.codes]
+        scale, bend = scale + sizes[uses.straight] @ uses.steepness, fee["bend"] * (self.block.around is None)
+        for k, function in uses.curved.items():
+            points = function.at(centres)
+            scale = scale + sizes[k] * np.maximum(np.abs(points["left"]), np.abs(points["right"]))
+            bend = bend + abs(terms.levies[k]) * points["bend"] * (function.blocks[0].around is None)
+        self.scales = np.where((scale > 0.0) & (scale < HUGE), scale, terms.sizes[1].max(initial=0.0) or 1.0)
+        widths = np.minimum(self.rows.ends.upper - self.rows.ends.lower, np.maximum(np.abs(centres), terms.amount))
+        springs = np.where(widths > 0.0, np.maximum(terms.softness * self.scales / widths - bend, 0.0), 0.0)
+        self.springs = springs if springs.any() else None
+
+    def strain(self) -> tuple[float, bool]:
+        """The strongest pull of a spring, relative to its user's prices; and whether a box holds anyone back."""
+        y, box, bounds, held = self.amounts, self.rows.ends, self.block.ends, False
+        if box.lower is not bounds.lower:
+            held = bool((((y <= box.lower) & (y > bounds.lower)) | ((y >= box.upper) & (y < bounds.upper))).any())
+        return 0.0 if self.springs is None else float(
+            (self.springs * np.abs(y - self.centres) / self.scales).max()
+        ), held
+
+    def respond(self, prices: Array) -> None:
+        """To the classes' prices. The pass of the fee serves for the smooth users with no spring."""
+        cohort, block, guess = self.cohort, self.block, self.guess
+        own = (
+            self.surcharge + (prices[0] if len(prices) == 1 else prices[cohort.codes])
+            if prices.any()
+            else self.surcharge
+        )
+        rest, name = None, f"{block.curve.name}_bid"
+        if name in block.functions and not cohort.uses.curved:
+            guess = guess if self.springs is None else guess.copy()
+            if self.amounts is not self.guess:
+                self.amounts[:] = guess
+            missing = cohort.backend.over_rows(
+                block.functions[name], block.count, own, self.rows, self.amounts, self.rates
+            )
+            if missing or self.springs is not None:
+                rest = np.flatnonzero(np.isnan(self.amounts) | (self.springs is not None and self.springs > 0.0))
+        else:
+            rest = np.arange(block.count)
+        for chosen in () if rest is None else np.array_split(rest, 1 + len(rest) // STRETCH):
+            self.amounts[chosen], self.rates[chosen] = self._searched(chosen, own[chosen], guess[chosen])
+        self.guess = self.amounts
+
+    def _searched(self, chosen: Array, prices: Array, guess: Array) -> tuple[Array, Array]:
+        """These users' amounts and rates. Each is found as a class's supply is, with its fee as a negative cost."""
+        backend, count, whole = self.cohort.backend, len(chosen), len(chosen) == self.block.count
+        fee = Function([self.block if whole else self.block.subset(chosen)], count, backend, True)
+        centres, lower, upper = (own + np.zeros(count) for own in take((self.centres, *self.rows.ends[:2]), chosen))
+        cost = Weighted(
+            [(-1.0, fee)], count, backend, spring=None if self.springs is None else (self.springs[chosen], centres)
+        )
+        rows = Classes(
+            cost, self.cohort.uses.priced(self.levies, (prices, 0.0), None if whole else chosen), lower, upper
+        )
+        instance = Instance(cast(Users, None), rows, math.inf, False, backend)
+        y = supplied(instance, np.zeros(count), 1.0, (lower, upper), np.where(guess == guess, guess, centres))
+        left, right, bend, _ = marginal_cost(*costs_at(instance, y), 1.0)
+        return y, np.where((left == right) & (lower < y) & (y < upper) & (bend > 1 / HUGE), 1.0 / bend, 0.0)
+
+    def reply(self, question: Question, kind: str = "reply") -> Demand:
+        self.respond(question.prices)
+        runs, y = self.cohort.runs, self.amounts
+        sums = np.empty(len(runs.owners), DEMAND)
+        for field, values in (("x", y), ("rate", self.rates), ("size", np.abs(y))):
+            sums[field] = np.add.reduceat(values, runs.cuts[:-1])
+        sums["above"], sums["below"] = np.inf, -np.inf
+        return Demand(by_class([self.cohort], [sums], DEMAND, self.cohort.classes), np.empty(0, USAGE))
+
+    def add_curvature(self, among: Array, across: Array | None) -> None:
+        """How fast each use falls with each price; and with each class's price, whose last line is for the total."""
+        (places, slopes), (cuts, owners, _) = self.cohort.uses.gradients(self.amounts), self.cohort.runs
+        edges, found = (
+            np.unique(cuts.searchsorted([*range(0, cuts[-1], RUN_LENGTH), cuts[-1]])),
+            np.zeros((len(places),) * 2),
+        )
+        for first, last in itertools.pairwise(edges.tolist()):
+            rows = slice(cuts[first], cuts[last])
+            weighted = slopes[:, rows] * self.rates[rows]
+            found += weighted @ slopes[:, rows].T
+            if across is not None:
+                sums = np.add.reduceat(np.vstack([weighted, self.rates[rows]]), cuts[first:last] - cuts[first], axis=1)
+                np.add.at(across, (np.append(places, -1)[:, None], owners[first:last]), sums)
+        among[places[:, None], places] += found
+
+
+class BiddingUsers(LocalUsers):
+    replier = Bidders
+    parts: list[Bidders]  # type: ignore[assignment]
+    capacities: int
+
+    def slope_sums(self) -> Array:
+        """Of the affine uses: the sizes of their slopes, and their intercepts."""
+        found = np.zeros((2, self.capacities))
+        for uses in (cohort.uses for cohort in self.cohorts):
+            every = 1 + uses.count // GAUGED
+            found[0, uses.straight] += every * uses.steepness[:, ::every].sum(axis=1)
+            found[1] += uses.offsets[0]
+        return found
+
+    def gauge(self, amount: float) -> tuple[Array, Array]:
+        by_class, by_capacity = np.zeros((3, self.classes)), np.zeros((2, self.capacities))
+        for part in self.parts:
+            first, second = part.gauge(amount)
+            by_class, by_capacity = by_class + first, by_capacity + second
+        return by_class, by_capacity
+
+    def tether(self, terms: Tether) -> tuple[Array, int]:
+        """Returns the new `survey`, and how many cohorts have springs."""
+        count_pass(self)
+        self.survey = by_class(self.cohorts, [part.tether(terms) for part in self.parts], SURVEY, self.classes)
+        return self.survey, sum(part.springs is not None for part in self.parts)
+
+    def levy(self, prices: Array) -> None:
+        """From now on users pay these prices for the capacities."""
+        for part in self.parts:
+            part.levy(prices)
+
+    def respond(self, prices: Array) -> None:
+        """`demand` without its sums."""
+        count_pass(self)
+        for part in self.parts:
+            part.respond(prices)
+
+    def totals(self) -> Array:
+        return sum((part.cohort.uses.totals(part.amounts) for part in self.parts), np.zeros((3, self.capacities)))
+
+    def curvature(self, by_class: bool) -> tuple[Array, Array]:
+        among, across = np.zeros((self.capacities,) * 2), np.zeros((self.capacities + 1, self.classes * by_class))
+        for part in self.parts:
+            part.add_curvature(among, across if by_class else None)
+        return among, across
+
+    def strain(self) -> list[tuple[float, bool]]:
+        return [part.strain() for part in self.parts]
