@@ -22,7 +22,7 @@ from symalloc.methods.limits import Limit
 from symalloc.methods.market import Instance, Start
 from symalloc.methods.priced import without_capacity
 from symalloc.methods.recovery import Answer
-from symalloc.methods.several.rounds import solve_several
+from symalloc.methods.several.rounds import Sharing, solve_several
 from symalloc.passes.backend import Backend
 from symalloc.passes.costs import Function
 from symalloc.passes.users import Users
@@ -164,9 +164,10 @@ def _solve_several(assembly: Assembly, instance: Instance, request: Request) -> 
     users.deadline, survey = request.deadline, users.survey
     if (unreachable := limits.capacities == -np.inf).any():
         raise in_conflict(assembly.data, unreachable)
-    answer, levies, used, conflict = solve_several(instance, limits, request.start.levies, request.tol)
-    if conflict is not None:
-        raise in_conflict(assembly.data, conflict)
+    sharing = solve_several(instance, limits, request.start.levies, request.tol)
+    if not isinstance(sharing, Sharing):
+        raise in_conflict(assembly.data, sharing)
+    answer, levies, used = sharing
     refuse_endless(instance, answer, form)
     witnesses, doubt = [], next(iter(assembly.doubts), None)
     if request.witnessed:

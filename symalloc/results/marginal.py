@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from symalloc.methods.several.rounds import with_classes
+from symalloc.methods.several.marketplace import with_classes
 from symalloc.results.margins import ClassMargins, Margins, UserMargins
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE, ROUGH, SETTLED

@@ -37,6 +37,7 @@ class Tether(NamedTuple):
     softness: float  # the share of its price by which each slope must fall over such an amount
     levies: Array  # the capacities' prices
     sizes: tuple[Array, Array]  # the least that the capacities' prices, and the classes', count as
+    weight: float  # on the fees: 1, or 0 in a search for any allocation that fits
     first: bool  # whether there is no allocation yet to serve as the centres
 
 
@@ -85,7 +86,7 @@ class Bidders(Repliers):
         sums, self.springs = np.empty(len(cohort.runs.owners), SURVEY), None
         cohort.run(block.function("survey"), sums, self.rows)
         sums["highest"], sums["lowest"], self.amounts[:] = STEEP, -STEEP, self.centres
-        self.guess = self.amounts
+        self.guess, self.weight = self.amounts, terms.weight
         self.levy(terms.levies)
         if not terms.first or cohort.uses.curved or sums["steps"].any():
             self._tie(terms, self.amounts)
@@ -93,13 +94,18 @@ class Bidders(Repliers):
 
     def _tie(self, terms: Tether, centres: Array) -> None:
         uses, sizes = self.cohort.uses, np.maximum(np.abs(terms.levies), terms.sizes[0])
-        fee = Function([self.block], len(centres), uses.backend, True).at(centres)
-        scale = np.minimum(np.abs(fee["left"]), np.abs(fee["right"])) + terms.sizes[1][self.cohort.codes]
-        scale, bend = scale + sizes[uses.straight] @ uses.steepness, fee["bend"] * (self.block.around is None)
+        fee = Weighted(
+            [(self.weight, Function([self.block], len(centres), uses.backend, True))], len(centres), uses.backend
+        )
+        own = fee.at(centres)
+        gain, lent = np.minimum(np.abs(own["left"]), np.abs(own["right"])), 0.0
+        scale = gain + terms.sizes[1][self.cohort.codes] + sizes[uses.straight] @ uses.steepness
         for k, function in uses.curved.items():
             points = function.at(centres)
             scale = scale + sizes[k] * np.maximum(np.abs(points["left"]), np.abs(points["right"]))
-            bend = bend + abs(terms.levies[k]) * points["bend"] * (function.blocks[0].around is None)
+            lent = lent + abs(terms.levies[k]) * points["bend"] * (function.blocks[0].around is None)
+        # A use's curvature goes with its price, which only a fee keeps from falling to zero.
+        bend = own["bend"] * (self.block.around is None) + np.nan_to_num(lent * gain / scale)
         self.scales = np.where((scale > 0.0) & (scale < HUGE), scale, terms.sizes[1].max(initial=0.0) or 1.0)
         widths = np.minimum(self.rows.ends.upper - self.rows.ends.lower, np.maximum(np.abs(centres), terms.amount))
         springs = np.where(widths > 0.0, np.maximum(terms.softness * self.scales / widths - bend, 0.0), 0.0)
@@ -123,7 +129,7 @@ class Bidders(Repliers):
             else self.surcharge
         )
         rest, name = None, f"{block.curve.name}_bid"
-        if name in block.functions and not cohort.uses.curved:
+        if name in block.functions and self.weight and not cohort.uses.curved:
             guess = guess if self.springs is None else guess.copy()
             if self.amounts is not self.guess:
                 self.amounts[:] = guess
@@ -144,7 +150,10 @@ class Bidders(Repliers):
         fee = Function([self.block if whole else self.block.subset(chosen)], count, backend, True)
         centres, lower, upper = (own + np.zeros(count) for own in take((self.centres, *self.rows.ends[:2]), chosen))
         cost = Weighted(
-            [(-1.0, fee)], count, backend, spring=None if self.springs is None else (self.springs[chosen], centres)
+            [(-self.weight, fee)],
+            count,
+            backend,
+            spring=None if self.springs is None else (self.springs[chosen], centres),
         )
         rows = Classes(
             cost, self.cohort.uses.priced(self.levies, (prices, 0.0), None if whole else chosen), lower, upper
