@@ -2,12 +2,14 @@
 
 import statistics
 import time
+import tracemalloc
 
 import numpy as np
 from paper_families import family
 from timing import numbers_of, unseen
 
 import symalloc
+from symalloc.runtime import scratch
 
 
 def medians(jobs, rounds):
@@ -21,8 +23,17 @@ def medians(jobs, rounds):
     return [statistics.median(own[1:]) for own in seconds]
 
 
-def resolving(case, backend="numba"):
-    solver = symalloc.compile(symalloc.Problem(**case), backend=backend)
+def peak_bytes(work):
+    scratch.release()
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def resolving(case, backend="numba", method="auto"):
+    solver = symalloc.compile(symalloc.Problem(**case), method=method, backend=backend)
     if not solver.solve().certified:
         raise AssertionError("the answer is not certified")
 

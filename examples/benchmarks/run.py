@@ -1,4 +1,4 @@
-"""Time symalloc beside CVXPY with Clarabel, Ipopt, HiGHS and plain C, and print the tables of the manual.
+"""Time symalloc beside CVXPY with Clarabel, Ipopt, HiGHS, SCIP and plain C, and print the tables of the manual.
 
 pip install ".[benchmarks]"
 python examples/benchmarks/run.py [--only SECTION ...] [--plot FILE]
@@ -6,14 +6,15 @@ python examples/benchmarks/run.py [--only SECTION ...] [--plot FILE]
 
 import argparse
 import sys
-import tracemalloc
 import warnings
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
 import numpy as np
-from forms import draws, negated, own_use
+from branching import beside_scip, s_curves, valve_points, whole_water_filling
+from capacities import several
+from forms import draws, negated, own_use, peak_bytes
 from paper_families import NAMES, family
 from peers import peers_of
 from scaling import on_cluster, scenarios
@@ -21,8 +22,6 @@ from shapes import FEES, of_shape, water_filling
 from startup import first_answer, waits
 from timing import Ours, in_turns, numbers_of
 from tqdm import tqdm
-
-from symalloc.runtime import scratch
 
 CURVES = {}  # for the plot: each solver's seconds on family Q, by size
 
@@ -89,11 +88,7 @@ def growth(name):
     if name == "Q":
         CURVES.setdefault("symalloc, Numba", {}).update(seconds)
     solver, columns = large.solver, numbers_of(large.case)
-    scratch.release()
-    tracemalloc.start()
-    solver.solve(users=columns)
-    peak = tracemalloc.get_traced_memory()[1] / sum(values.nbytes for values in columns.values())
-    tracemalloc.stop()
+    peak = peak_bytes(lambda: solver.solve(users=columns)) / sum(values.nbytes for values in columns.values())
     return {
         "Family": name,
         "10 million, ms": shown(seconds[10**7]),
@@ -152,6 +147,13 @@ SECTIONS = {
             ),
             *((draws, count) for count in (400, 4_000, 40_000)),
         ],
+    ),
+    "capacities": ("Several capacities", [(several, users, count) for users in (500, 100_000) for count in (5, 30)]),
+    "whole": ("Whole amounts", [(whole_water_filling, MILLION)]),
+    "branching": (
+        "Functions that are not convex",
+        [(beside_scip, "generators with valve points", valve_points, count) for count in (13, 40)]
+        + [(beside_scip, "S-curves", s_curves, count) for count in (20, 300)],
     ),
     "growth": ("From 1 to 10 million users", [(growth, name) for name in NAMES]),
     "startup": ("First answer in a new process", [(startup, name) for name in NAMES]),

@@ -1,14 +1,12 @@
 """Work beyond the paper's families: a small problem beside a hand-written solver, and large ones of many shapes."""
 
 import functools
-import tracemalloc
 
 import numpy as np
-from forms import medians, resolving
+from forms import medians, peak_bytes, resolving
 from scipy.optimize import brentq
 
 import symalloc
-from symalloc.runtime import scratch
 
 NUMPY = {
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "tanh")},
@@ -66,11 +64,7 @@ def of_shape(name, count):
         return functools.partial(solver.solve, users={"w": rng.uniform(1, 5, count)})
 
     seconds, unit = medians([job, lambda _: lambda: eval(code, names).sum()], 9)
-    work = job(0)
-    scratch.release()
-    tracemalloc.start()
-    passes, peak = work().stats.passes, tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    passes, peak = job(0)().stats.passes, peak_bytes(job(0))
     given = sum(np.asarray(own).nbytes for table in (users, case.get("classes", {})) for own in table.values())
     row = {"Shape": name, "`eta`": f"`{case['eta']}`", "ms": f"{1e3 * seconds:,.0f}", "Units": f"{seconds / unit:,.1f}"}
     return row | {"Passes": passes, "Peak / input": f"{peak / given:.1f}"}

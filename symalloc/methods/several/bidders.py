@@ -93,21 +93,25 @@ class Bidders(Repliers):
         return sums
 
     def _tie(self, terms: Tether, centres: Array) -> None:
-        uses, sizes = self.cohort.uses, np.maximum(np.abs(terms.levies), terms.sizes[0])
+        uses, paid, size = self.cohort.uses, np.abs(terms.levies), np.maximum(np.abs(centres), terms.amount)
+        least = terms.amount / size  # a user far above the typical amount may have prices as far below
         fee = Weighted(
             [(self.weight, Function([self.block], len(centres), uses.backend, True))], len(centres), uses.backend
         )
         own = fee.at(centres)
         gain, lent = np.minimum(np.abs(own["left"]), np.abs(own["right"])), 0.0
-        scale = gain + terms.sizes[1][self.cohort.codes] + sizes[uses.straight] @ uses.steepness
+        scale = gain + least * (terms.sizes[1][self.cohort.codes] + terms.sizes[0][uses.straight] @ uses.steepness)
+        scale = scale + paid[uses.straight] @ uses.steepness
         for k, function in uses.curved.items():
             points = function.at(centres)
-            scale = scale + sizes[k] * np.maximum(np.abs(points["left"]), np.abs(points["right"]))
-            lent = lent + abs(terms.levies[k]) * points["bend"] * (function.blocks[0].around is None)
-        # A use's curvature goes with its price, which only a fee keeps from falling to zero.
-        bend = own["bend"] * (self.block.around is None) + np.nan_to_num(lent * gain / scale)
+            scale = scale + (paid[k] + least * terms.sizes[0][k]) * np.maximum(
+                np.abs(points["left"]), np.abs(points["right"])
+            )
+            lent = lent + paid[k] * points["bend"] * (function.blocks[0].around is None)
+        # A use's curvature goes with its price. That is unknown at first, and only a fee keeps it from falling to zero.
+        bend = own["bend"] * (self.block.around is None) + np.nan_to_num(lent * gain / scale) * (not terms.first)
         self.scales = np.where((scale > 0.0) & (scale < HUGE), scale, terms.sizes[1].max(initial=0.0) or 1.0)
-        widths = np.minimum(self.rows.ends.upper - self.rows.ends.lower, np.maximum(np.abs(centres), terms.amount))
+        widths = np.minimum(self.rows.ends.upper - self.rows.ends.lower, size)
         springs = np.where(widths > 0.0, np.maximum(terms.softness * self.scales / widths - bend, 0.0), 0.0)
         self.springs = springs if springs.any() else None
 

@@ -14,7 +14,6 @@ from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_clo
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import EPS, TINY
 
-MOST_NEWTON_STEPS = 40  # in a round, and four for each capacity
 FIRST_DAMPING = 0.03  # of a capacity's natural curvature, for each unit of the relative miss
 LEAST_DAMPING = 1e-13  # of its actual curvature: it keeps a capacity that is given twice solvable
 FLAT_ENOUGH = 0.2  # of the first slope along a step
@@ -83,12 +82,15 @@ def _along(dual: Dual, start: Response, end: Response, step: Array) -> tuple[Res
 
 
 def descend(
-    dual: Dual, found: Response, ranges: tuple[Array, Array], natural: Array, accuracy: float
+    dual: Dual, found: Response, ranges: tuple[Array, Array], natural: Array, goal: tuple[float, int]
 ) -> tuple[Response, int]:
-    """The last response, and the count of steps. `natural` is a curvature of the right size for each capacity."""
+    """The last response, and the count of steps. `natural` is a curvature of the right size for each capacity.
+
+    `goal` is a relative miss, and the most steps.
+    """
     damping, least, misses = FIRST_DAMPING, np.inf, _misses(found, *ranges)
-    count = 0
-    while (worst := float(misses.max())) > accuracy and count < MOST_NEWTON_STEPS + 4 * len(natural):
+    (accuracy, most), count = goal, 0
+    while (worst := float(misses.max())) > accuracy and count < most:
         hessian, noise = dual.curvature(found)
         if (misses <= accuracy + noise / found.size).all():
             break

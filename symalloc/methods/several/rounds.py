@@ -27,10 +27,11 @@ from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import BALANCE, FAR, FEASIBLE, HUGE, LAST_STEP, TINY
 
 MOST_ROUNDS = 50
+MOST_NEWTON_STEPS = 20  # in a round. Springs, which act almost as bounds do, get as many again and four for each price.
 FIRST_SOFTNESS, LEAST_SOFTNESS = 0.1, 1e-11
 CLEAN_SOFTNESS = 1e-4  # with softer springs, the rounding of a price moves the uses by more than they may miss
 SLACK_SPRING = 1e-11  # of its user's prices: a pull that changes nothing
-FIRST_REACH, FIRST_CAP, CAP_GROWTH = 30.0, 1e4, 1e3
+FIRST_REACH, FIRST_CAP, CAP_GROWTH = 30.0, 300.0, 300.0
 MOST_TRIALS = 16  # without one capacity, to see whether the conflict needs it
 
 
@@ -62,8 +63,9 @@ class Rounds:
             sizes = own * gauge.levies, np.maximum(np.abs(market.prices), own * gauge.prices)
             springs = market.tether(Tether(gauge.amount, reach, own, levies, sizes, market.weight, first and not count))
             accuracy = max(0.1 * own**2, BALANCE) if springs and not closing else BALANCE
+            most = MOST_NEWTON_STEPS * (1 + springs) + 4 * len(levies) * springs
             natural = gauge.swings / np.maximum(gauge.levies, np.abs(levies))
-            found, steps = descend(market, market.respond(levies), ranges, natural, accuracy)
+            found, steps = descend(market, market.respond(levies), ranges, natural, (accuracy, most))
             levies, self.steps, strains = found.levies, self.steps + steps + 1, market.users.strain()
             boxed = (
                 any(held for _, held in strains) or ((market.bounds[1] < floor) | (market.bounds[0] > ceiling)).any()
