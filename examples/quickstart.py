@@ -1,18 +1,21 @@
-"""Share three units of capacity among three users in two classes."""
+"""Five power plants meet a load of 900 MW at the least cost, under a cap on their carbon."""
 
-import sympy as sp
+import pandas as pd
 
 import symalloc
 
-y, x, w, g, c = sp.symbols("y x w g c")
+plants = pd.DataFrame(
+    {"fuel": [18, 24, 32, 55, 6], "co2": [1.0, 0.85, 0.4, 0.6, 0], "pmax": [500, 300, 400, 150, 180]},
+    index=["lignite", "coal", "gas", "peaker", "hydro"],
+)
 problem = symalloc.Problem(
-    eta=w * sp.log(1 + g * y),  # what a user pays for an amount y
-    mu=c * x**2 / 2,  # what it costs to serve a class whose users take x in all
-    phi=x,  # what that class uses of the capacity
-    users={"class": ["gold", "gold", "basic"], "w": [5, 4, 2], "g": [1.0, 0.5, 2.0], "upper": 2},
-    classes={"class": ["gold", "basic"], "c": [0.3, 0.1]},
-    capacity=3,
+    users=plants,
+    cost="fuel*y + 8*y**2/pmax",  # dollars an hour, at an output of y MW
+    upper="pmax",
+    phi={"load": "y", "carbon": "co2*y"},  # what each plant adds to each total
+    sense={"load": "==", "carbon": "<="},
+    capacity={"load": 900, "carbon": 560},
 )
 solution = symalloc.solve(problem)
-print(solution.y.round(4))
 print(solution)
+print(plants.assign(output=solution.y.round(1)))

@@ -27,7 +27,7 @@ def backend(request):
 
 @pytest.fixture
 def network():
-    """The README's problem, as keyword arguments."""
+    """Three users in two classes, as keyword arguments."""
     return {
         "eta": "w*log(1 + g*y)",
         "mu": "c*x**2/2",

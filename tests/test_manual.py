@@ -16,7 +16,9 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 EXAMPLES = {  # a script, and something that it must print
-    "quickstart": "[1.7665 0.2132 1.0203]",
+    "quickstart": "lignite",
+    "apportionment": "Jefferson             33",
+    "s_shaped_marketing": "Solution by BB: objective 732.971",
     "economic_dispatch": "125,947.87",
     "service_classes": "certified",
     "water_filling": "slot 2",

@@ -23,7 +23,7 @@ CHUNK = 65_536  # rows copied at a time, so that their range is found while they
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
 
 
-_TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_TRUTH_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 class Column(NamedTuple):
@@ -169,7 +169,7 @@ def to_column(cells: Any, place: str, is_bound: bool, names: Any = None) -> Colu
 def to_truths(cells: Any, place: str, names: Any) -> Column:
     """A true-or-false column, as ones and zeros."""
     if np.asarray(cells).dtype.kind in "OUT":
-        cells = np.frompyfunc(lambda cell: _TRUTHS.get(str(cell).strip().casefold(), cell), 1, 1)(cells)
+        cells = np.frompyfunc(lambda cell: _TRUTH_WORDS.get(str(cell).strip().casefold(), cell), 1, 1)(cells)
     column = _to_numbers(cells, place, False, names)
     if np.any(other := (column.values != 0.0) & (np.abs(column.values - 1.0) > 0.0)):
         raise bad_cell(place, first_row(other, names), "the value must be true or false.")

@@ -47,7 +47,7 @@ def _by_column(records: Sequence[Any], title: str) -> dict[Any, list[Any]]:
     return {header: [row.get(header) for row in rows] for header in {header: None for row in rows for header in row}}
 
 
-def _size(column: Any) -> int | None:
+def _length_of(column: Any) -> int | None:
     try:
         return None if isinstance(column, str | bytes | Mapping | set | frozenset) else len(column)
     except TypeError:
@@ -71,7 +71,7 @@ class Table:
             self._open_frame(source)
         else:
             self.headers = list(source)
-            self.length = next((size for column in source.values() if (size := _size(column)) is not None), None)
+            self.length = next((size for column in source.values() if (size := _length_of(column)) is not None), None)
             self.index = next((column.index for column in source.values() if hasattr(column, "iloc")), None)
 
     def use(self, headers: Collection[Any]) -> None:

@@ -106,6 +106,8 @@ def describe_solution(margins: Margins, method: str) -> Report:
             f"Of {counted(data.count, 'user')}: {at_lower.sum():,} at the lower bound, "
             f"{at_upper.sum():,} at the upper bound."
         )
+    if tuple(data.labels) == (0,) and not classes.bounds[0]:  # users with no classes
+        return report
     report.table(
         {
             str(data.form.by): data.labels,

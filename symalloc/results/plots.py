@@ -168,7 +168,7 @@ def _draw_amounts(
 
 def plot_solution(margins: Margins) -> Figure:
     users, count = margins.users, len(margins.classes.x)
-    figure, (market, by_class, by_user) = _figure(3, 13)
+    figure, (market, *by_class, by_user) = _figure(2, 9) if count == 1 else _figure(3, 13)
     shown = np.sort(np.argsort(-np.abs(margins.classes.x), kind="stable")[:MOST_CURVES])
     colours = np.full(count, _GREY, object)
     colours[shown] = [f"C{k}" for k in range(len(shown))]
@@ -180,9 +180,9 @@ def plot_solution(margins: Margins) -> Figure:
         elif count:
             _draw_market(market, margins, shown)
     index = range(len(users.y)) if margins.data.index is None else margins.data.index
-    _draw_amounts(
-        by_class, margins.classes.x, margins.data.labels, list(colours[:MOST_BARS]), _label(margins.data.form.by), "x"
-    )
+    for panel in by_class:
+        noun = _label(margins.data.form.by)
+        _draw_amounts(panel, margins.classes.x, margins.data.labels, list(colours[:MOST_BARS]), noun, "x")
     _draw_amounts(by_user, users.y, index, list(colours[users.codes[:MOST_BARS]]), "user", "y")
     return figure
 

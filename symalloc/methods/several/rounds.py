@@ -26,7 +26,7 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import BALANCE, FAR, FEASIBLE, HUGE, LAST_STEP, TINY
 
-MOST_ROUNDS = 50
+MOST_PROXIMAL_ROUNDS = 50
 MOST_NEWTON_STEPS = 20  # in a round. Springs, which act almost as bounds do, get as many again and four for each price.
 FIRST_SOFTNESS, LEAST_SOFTNESS = 0.1, 1e-11
 CLEAN_SOFTNESS = 1e-4  # with softer springs, the rounding of a price moves the uses by more than they may miss
@@ -57,7 +57,7 @@ class Rounds:
         """After each round, `clean` says whether its allocation is worth judging."""
         market, gauge, (_, _, floor, ceiling) = self.market, self.gauge, self.market.instance.classes
         softness, reach, closing = FIRST_SOFTNESS, FIRST_REACH, False
-        for count in range(MOST_ROUNDS):
+        for count in range(MOST_PROXIMAL_ROUNDS):
             ranges = np.where(self.limits.equal, -self.caps, 0.0), self.caps
             own, levies = max(softness, CLEAN_SOFTNESS) if closing else softness, levies.clip(*ranges)
             sizes = own * gauge.levies, np.maximum(np.abs(market.prices), own * gauge.prices)
@@ -71,7 +71,7 @@ class Rounds:
                 any(held for _, held in strains) or ((market.bounds[1] < floor) | (market.bounds[0] > ceiling)).any()
             )
             self.capped = bool(((np.abs(levies) >= self.caps) & self.counted).any())
-            self.clean = ((closing or not springs) and not boxed) or reach >= HUGE or count == MOST_ROUNDS - 1
+            self.clean = ((closing or not springs) and not boxed) or reach >= HUGE or count == MOST_PROXIMAL_ROUNDS - 1
             yield found
             rising, pull = self.capped and market.weight, max([own for own, _ in strains], default=0.0)
             closing = not (closing or boxed or rising) and (pull <= SLACK_SPRING or softness <= LEAST_SOFTNESS)
