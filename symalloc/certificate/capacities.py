@@ -98,7 +98,10 @@ def certify_several(
     audit, totals, loose = inspect(audit_bidders, terms := terms_of(class_prices, 1.0, tol), levies, weight)
     x, paid = np.clip(audit["x"], classes.floor, classes.ceiling), limits.uses.whole_cost(levies)
     used, size, error = totals = totals + limits.uses.totals(x, True)
-    spare, size = limits.capacities - used, np.maximum(size, np.nan_to_num(np.abs(limits.capacities), posinf=0.0))
+    spare, size = (
+        limits.capacities - used,
+        np.maximum(size, np.where(limits.capacities < inf, np.abs(limits.capacities), 0.0)),
+    )
     audit["use_size"][:1], audit["use_error"][:1] = charged(np.abs(levies), np.array([size, error])).sum(axis=1)[
         :, None
     ]

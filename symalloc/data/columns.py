@@ -122,6 +122,8 @@ def _copy(first: int, last: int, cells: Array, values: Array) -> tuple[float, fl
 
 
 def _copied(cells: Array) -> Column:
+    if len(cells) <= CHUNK:
+        return measured(np.array(cells, float))
     values = scratch(len(cells))
     lows, highs = zip(*in_threads(_copy, even_edges(len(cells), 4 * CHUNK), (cells, values)), strict=True)
     return measured(values) if any([low != low for low in lows]) else Column(values, min(lows), max(highs))

@@ -159,8 +159,8 @@ def check_variable(data: Dataset, role: str, shape: int, rows: Rows) -> None:
             )
 
 
-def user_rows(data: Dataset, group: Group, role: str = "eta") -> Rows:
-    lower, upper = bounds_of(data, "users", group)
+def user_rows(data: Dataset, group: Group, role: str = "eta", bounds: tuple[Column, Column] | None = None) -> Rows:
+    lower, upper = bounds or bounds_of(data, "users", group)
     rows = Rows(group.count, lower, upper, function_values(data, role, group), group.rows, data.row_names)
     check_variable(data, role, group.shape, rows)
     return rows

@@ -83,6 +83,11 @@ class Assembly:
     def of_users(self, role: str) -> list[Block]:
         return self._checked(role, lambda group: user_rows(self.data, group, role))
 
+    def _beside(self, fees: list[Block], role: str) -> list[Block]:
+        """A use, on the rows of the fees."""
+        rows = iter([block.rows for block in fees])
+        return self._checked(role, lambda group: user_rows(self.data, group, role, next(rows)[1:3]))
+
     def _of_classes(self, role: str, floor: Column, ceiling: Column) -> list[Block]:
         def rows_of(group: Group) -> Rows:
             values = function_values(self.data, role, group)
@@ -110,7 +115,7 @@ class Assembly:
             cohorts.append(Cohort(block, group.codes, group.runs, classes, self.backend))
         if not self.program.uses:
             return (WholeUsers if self.program.whole else LocalUsers)(cohorts, self.data.count, classes, self.backend)
-        uses = {k: self.of_users(key) for k, key in self.data.form.uses_in("users").items()}
+        uses = {k: self._beside(blocks, key) for k, key in self.data.form.uses_in("users").items()}
         for place, cohort in enumerate(cohorts):
             functions = {k: Function([own[place]], cohort.block.count, self.backend, True) for k, own in uses.items()}
             cohort.uses = Uses(functions, cohort.block.count, len(self.program.uses), self.backend)

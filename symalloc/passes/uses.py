@@ -65,7 +65,8 @@ class Uses:
         self.curved = {k: function for k, function in functions.items() if not function.affine}
         self.straight = np.array([k for k in functions if k not in self.curved], np.int64)
         self.slopes = scratch(len(self.straight) * count).reshape(len(self.straight), count)
-        self.offsets = np.zeros((2, capacities))  # the sum of the intercepts, and of their sizes
+        self.places = slice(None) if len(self.straight) == capacities else self.straight  # a slice is faster
+        self.offsets = np.zeros((3, capacities))  # the `totals` of the intercepts
         for k, line in zip(self.straight.tolist(), self.slopes, strict=True):
             if functions[k]._only is None:
                 line.fill(0.0)
@@ -76,16 +77,16 @@ class Uses:
                 )[0]
                 if not block.curve.through_zero:
                     intercepts = block.function("value")(0.0, *columns) + np.zeros(block.count)
-                    self.offsets[:, k] += intercepts.sum(), np.abs(intercepts).sum()
+                    self.offsets[:2, k] += intercepts.sum(), np.abs(intercepts).sum()
         self.steepness = self.slopes if self.slopes.min(initial=0.0) >= 0.0 else np.abs(self.slopes)
 
     def levy(self, prices: Array) -> Array:
         """What each unit pays for the affine uses."""
-        return np.dot(prices[self.straight], self.slopes, out=scratch(self.count))
+        return np.dot(prices[self.places], self.slopes, out=scratch(self.count))
 
     def blur(self, prices: Array, levy: Array) -> Array:
         """The magnitude summed in a `levy`."""
-        own = prices[self.straight]
+        own = prices[self.places]
         return levy if self.steepness is self.slopes and (own >= 0.0).all() else np.abs(own) @ self.steepness
 
     def priced(self, prices: Array, line: tuple[Cells, Cells], chosen: Array | None = None) -> Weighted:
@@ -104,10 +105,10 @@ class Uses:
 
     def totals(self, at: Array, measured: bool = False) -> Array:
         """Three lines: each capacity's use, the magnitude summed in that, and if `measured` its rounding."""
-        found, used = np.zeros((3, self.capacities)), self.slopes @ at
-        plain = self.steepness is self.slopes and at.min(initial=0.0) >= 0.0
-        found[0, self.straight], found[1, self.straight] = used, used if plain else self.steepness @ np.abs(at)
-        found[:2] += self.offsets
+        found, used = self.offsets.copy(), self.slopes @ at
+        plain = self.steepness is self.slopes and np.minimum.reduce(at, initial=0.0) >= 0.0
+        found[0, self.places] += used
+        found[1, self.places] += used if plain else self.steepness @ np.abs(at)
         for k, function in self.curved.items():
             points = function._points(at, measured)
             swings = np.abs(points["right"] * at)

@@ -6,6 +6,7 @@ by a spring, so that no reply jumps, and Newton's method has a curvature to go b
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from typing import NamedTuple, cast
@@ -22,7 +23,7 @@ from symalloc.passes.replies import DEMAND, SURVEY, Question
 from symalloc.passes.usage import USAGE, Operands
 from symalloc.passes.users import Demand, LocalUsers, Repliers, Users, count_pass
 from symalloc.passes.uses import Weighted
-from symalloc.runtime.lanes import Array, Cells, take
+from symalloc.runtime.lanes import Array, Cells, clip, take
 from symalloc.runtime.scratch import scratch
 from symalloc.runtime.tolerances import HUGE, STEEP
 
@@ -49,8 +50,8 @@ class Bidders(Repliers):
 
     def _first_centres(self, amount: float, every: int = 1) -> Cells:
         lower, upper = take(self.block.ends[:2], slice(None, None, every))
-        near = np.clip(0.0, lower, upper)
-        return np.clip(0.5 * lower + 0.5 * upper, near - amount, near + amount)
+        near = clip(0.0, lower, upper)
+        return clip(0.5 * lower + 0.5 * upper, near - amount, near + amount)
 
     def gauge(self, amount: float) -> tuple[Array, Array]:
         """At the first centres. For each class: its total, width and fees' swing. For each capacity: swing and pull."""
@@ -63,7 +64,7 @@ class Bidders(Repliers):
         block, widths = self.block if every == 1 else self.block.subset(chosen), every * np.maximum(np.abs(at), amount)
         fee = Function([block], len(chosen), cohort.backend, True).at(at)["right"]
         fee, slopes = np.where(np.abs(fee) < HUGE, fee, 0.0), uses.slopes[:, ::every]
-        found[:, uses.straight] = np.abs(slopes) @ widths, slopes @ fee
+        found[:, uses.places] = uses.steepness[:, ::every] @ widths, slopes @ fee
         for k in uses.curved:
             slope = uses.priced(1.0 * (np.arange(uses.capacities) == k), (0.0, 0.0), chosen).at(at)["right"]
             found[0, k] = np.where(np.abs(slope) < HUGE, np.abs(slope), 0.0) @ widths
@@ -129,7 +130,7 @@ class Bidders(Repliers):
         cohort, block, guess = self.cohort, self.block, self.guess
         own = (
             self.surcharge + (prices[0] if len(prices) == 1 else prices[cohort.codes])
-            if prices.any()
+            if np.count_nonzero(prices)
             else self.surcharge
         )
         rest, name = None, f"{block.curve.name}_bid"
@@ -176,21 +177,24 @@ class Bidders(Repliers):
         sums["above"], sums["below"] = np.inf, -np.inf
         return Demand(by_class([self.cohort], [sums], DEMAND, self.cohort.classes), np.empty(0, USAGE))
 
+    @functools.cached_property
+    def _stretches(self) -> list[tuple[int, int]]:
+        """Of runs, each with few enough rows to stay in cache."""
+        cuts = self.cohort.runs.cuts
+        edges = cuts.searchsorted([*range(0, cuts.item(-1), RUN_LENGTH), cuts.item(-1)]).tolist()
+        return list(itertools.pairwise(dict.fromkeys(edges)))
+
     def add_curvature(self, among: Array, across: Array | None) -> None:
         """How fast each use falls with each price; and with each class's price, whose last line is for the total."""
-        (places, slopes), (cuts, owners, _) = self.cohort.uses.gradients(self.amounts), self.cohort.runs
-        edges, found = (
-            np.unique(cuts.searchsorted([*range(0, cuts[-1], RUN_LENGTH), cuts[-1]])),
-            np.zeros((len(places),) * 2),
-        )
-        for first, last in itertools.pairwise(edges.tolist()):
+        (places, slopes), (cuts, owners, _), found = self.cohort.uses.gradients(self.amounts), self.cohort.runs, 0.0
+        for first, last in self._stretches:
             rows = slice(cuts[first], cuts[last])
             weighted = slopes[:, rows] * self.rates[rows]
-            found += weighted @ slopes[:, rows].T
+            found = found + weighted @ slopes[:, rows].T
             if across is not None:
                 sums = np.add.reduceat(np.vstack([weighted, self.rates[rows]]), cuts[first:last] - cuts[first], axis=1)
                 np.add.at(across, (np.append(places, -1)[:, None], owners[first:last]), sums)
-        among[places[:, None], places] += found
+        among[... if len(self.cohort.uses.straight) == len(among) else np.ix_(places, places)] += found
 
 
 class BiddingUsers(LocalUsers):
@@ -203,7 +207,7 @@ class BiddingUsers(LocalUsers):
         found = np.zeros((2, self.capacities))
         for uses in (cohort.uses for cohort in self.cohorts):
             every = 1 + uses.count // GAUGED
-            found[0, uses.straight] += every * uses.steepness[:, ::every].sum(axis=1)
+            found[0, uses.places] += every * uses.steepness[:, ::every].sum(axis=1)
             found[1] += uses.offsets[0]
         return found
 
@@ -232,7 +236,8 @@ class BiddingUsers(LocalUsers):
             part.respond(prices)
 
     def totals(self) -> Array:
-        return sum((part.cohort.uses.totals(part.amounts) for part in self.parts), np.zeros((3, self.capacities)))
+        each = [part.cohort.uses.totals(part.amounts) for part in self.parts]
+        return functools.reduce(np.add, each) if each else np.zeros((3, self.capacities))
 
     def curvature(self, by_class: bool) -> tuple[Array, Array]:
         among, across = np.zeros((self.capacities,) * 2), np.zeros((self.capacities + 1, self.classes * by_class))

@@ -10,13 +10,19 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from symalloc.methods.market import Instance
+from symalloc.passes.backend import Backend
 from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.elementary import sqrt
+from symalloc.runtime.lanes import Array, clip, lanes, tally, where
 from symalloc.runtime.tolerances import EPS, TINY
 
 FIRST_DAMPING = 0.03  # of a capacity's natural curvature, for each unit of the relative miss
 LEAST_DAMPING = 1e-13  # of its actual curvature: it keeps a capacity that is given twice solvable
 FLAT_ENOUGH = 0.2  # of the first slope along a step
+UNIT, SLOPE, LEAST, GREATEST, SIDE, WANTED, MOVE = range(7)  # the lines of a step, with a column for each price
+
+Ranges = tuple[Array, Array]
 
 
 class Response(NamedTuple):
@@ -30,39 +36,72 @@ class Response(NamedTuple):
 
 
 class Dual(Protocol):
+    instance: Instance
+
     def respond(self, levies: Array) -> Response: ...
 
     def curvature(self, response: Response) -> tuple[Array, Array]:
         """Of the last response: the dual's Hessian, and by how much one rounding of the prices moves each use."""
 
 
-def bounded_step(matrix: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """The least of a convex quadratic in a box around zero, by block pivots, or single ones if those cycle (Murty)."""
-    side = ((high <= 0.0) & (gradient < 0.0)) * 1 - ((low >= 0.0) & (gradient >= 0.0))
-    fewest, patience, identity = len(side) + 1, 0, np.eye(len(side))
-    for _ in range(20 + 10 * len(side)):
-        free = side == 0
-        if free.all():
-            step = np.linalg.solve(matrix, -gradient)
+def scale_prices(lines: Array, diagonal: Array, damping: Array, levies: Array, spare: Array, ranges: Ranges) -> None:
+    """To units in which the damped curvature is one, since the capacities may have any."""
+    for k in lanes(0, len(levies)):
+        unit = 1.0 / sqrt(abs(diagonal[k]) + damping[k] + LEAST_DAMPING * diagonal[k] + TINY)
+        low, high, slope = (ranges[0][k] - levies[k]) / unit, (ranges[1][k] - levies[k]) / unit, spare[k] * unit
+        lines[UNIT, k], lines[SLOPE, k], lines[LEAST, k], lines[GREATEST, k] = unit, slope, low, high
+        lines[SIDE, k] = where(slope >= 0.0, where(low >= 0.0, -1.0, 0.0), where(high <= 0.0, 1.0, 0.0))
+
+
+def pivot_prices(lines: Array, step: Array, change: Array, levies: Array, ranges: Ranges) -> float:
+    """The side that each price should be held at after this step, and where it goes. Returns how many must pivot."""
+    wrong = 0.0
+    for k in lanes(0, len(levies)):
+        low, high, side, lowest, highest = (
+            lines[LEAST, k],
+            lines[GREATEST, k],
+            lines[SIDE, k],
+            ranges[0][k],
+            ranges[1][k],
+        )
+        released = (side * (lines[SLOPE, k] + change[k]) > 0.0) & (low < high)
+        wanted = where(
+            side == 0.0, where(step[k] > high, 1.0, where(step[k] < low, -1.0, 0.0)), where(released, 0.0, side)
+        )
+        inside = clip(levies[k] + lines[UNIT, k] * step[k], lowest, highest)
+        lines[MOVE, k] = where(side < 0.0, lowest, where(side > 0.0, highest, inside)) - levies[k]
+        lines[WANTED, k], wrong = wanted, tally(wrong, where(wanted == side, 0.0, 1.0))
+    return wrong
+
+
+def newton_step(backend: Backend, hessian: Array, damping: Array, found: Response, ranges: Ranges) -> Array:
+    """The least of the quadratic model within the ranges, by block pivots, or single ones if those cycle (Murty)."""
+    count = len(damping)
+    lines, fewest, patience = np.empty((MOVE + 1, count)), count + 1, 0
+    backend.kernel(scale_prices)(lines, hessian.diagonal().copy(), damping, found.levies, found.spare, ranges)
+    unit, side = lines[UNIT], lines[SIDE]
+    matrix = hessian * unit * unit[:, None]
+    matrix.flat[:: count + 1] = 1.0
+    for _ in range(20 + 10 * count):
+        if np.count_nonzero(side):
+            free, held = side == 0.0, np.where(side > 0.0, lines[GREATEST], lines[LEAST])
+            step = np.linalg.solve(np.where(free[:, None], matrix, np.eye(count)), np.where(free, -lines[SLOPE], held))
         else:
-            held = np.where(side > 0, high, low)
-            step = np.linalg.solve(np.where(free[:, None], matrix, identity), np.where(free, -gradient, held))
-            step = np.where(free, step, held)
-        released = (side * (gradient + matrix @ step) > 0.0) & (low < high)
-        wanted = np.where(free, (step > high) * 1 - (step < low), np.where(released, 0, side))
-        if not len(wrong := np.flatnonzero(wanted != side)):
+            step = np.linalg.solve(matrix, -lines[SLOPE])
+        if not (wrong := backend.kernel(pivot_prices)(lines, step, matrix @ step, found.levies, ranges)):
             break
-        fewest, patience = (len(wrong), 3) if len(wrong) < fewest else (fewest, patience - 1)
-        wrong = wrong if patience > 0 else wrong[-1:]
-        side[wrong] = wanted[wrong]
-    return step.clip(low, high)
+        fewest, patience = (wrong, 3) if wrong < fewest else (fewest, patience - 1)
+        pivots = np.flatnonzero(lines[WANTED] != side)[0 if patience > 0 else -1 :]
+        side[pivots] = lines[WANTED, pivots]
+    return lines[MOVE]
 
 
-def _misses(response: Response, lowest: Array, highest: Array) -> Array:
+def mark_misses(misses: Array, levies: Array, spare: Array, size: Array, ranges: Ranges) -> None:
     """Relatively. A price at the end of its range excuses a miss that would push it further."""
-    levies, spare = response.levies, response.spare
-    excused = np.where(spare > 0.0, levies <= lowest, levies >= highest)
-    return np.where(excused, 0.0, np.fmin(np.abs(spare) / (response.size + TINY), 1.0))
+    for k in lanes(0, len(levies)):
+        excused = ((spare[k] > 0.0) & (levies[k] <= ranges[0][k])) | ((spare[k] <= 0.0) & (levies[k] >= ranges[1][k]))
+        miss = abs(spare[k]) / (size[k] + TINY)
+        misses[k] = where(excused, 0.0, where(miss < 1.0, miss, 1.0))
 
 
 def _along(dual: Dual, start: Response, end: Response, step: Array) -> tuple[Response, float]:
@@ -82,36 +121,33 @@ def _along(dual: Dual, start: Response, end: Response, step: Array) -> tuple[Res
 
 
 def descend(
-    dual: Dual, found: Response, ranges: tuple[Array, Array], natural: Array, goal: tuple[float, int]
+    dual: Dual, found: Response, ranges: Ranges, natural: Array, goal: tuple[float, int]
 ) -> tuple[Response, int]:
     """The last response, and the count of steps. `natural` is a curvature of the right size for each capacity.
 
     `goal` is a relative miss, and the most steps.
     """
-    damping, least, misses = FIRST_DAMPING, np.inf, _misses(found, *ranges)
-    (accuracy, most), count = goal, 0
-    while (worst := float(misses.max())) > accuracy and count < most:
+    (accuracy, most), count, damping, least = goal, 0, FIRST_DAMPING, np.inf
+    backend, misses = dual.instance.backend, np.empty(len(natural))
+
+    def worst_miss(response: Response) -> float:
+        backend.kernel(mark_misses)(misses, *response[:3], ranges)
+        return max(misses.tolist())
+
+    worst = worst_miss(found)
+    while worst > accuracy and count < most:
         hessian, noise = dual.curvature(found)
-        if (misses <= accuracy + noise / found.size).all():
+        if not np.count_nonzero(misses > accuracy + noise / found.size):
             break
-        diagonal, least = hessian.diagonal(), min(least, worst)
-        extra = damping * worst * natural + LEAST_DAMPING * diagonal + TINY
-        unit = 1.0 / np.sqrt(np.abs(diagonal) + extra)
-        matrix, room = (
-            (hessian + np.diag(extra)) * unit * unit[:, None],
-            [(end - found.levies) / unit for end in ranges],
-        )
-        step = bounded_step(matrix, found.spare * unit, *room)
-        levies = np.where(step <= room[0], ranges[0], np.where(step >= room[1], ranges[1], found.levies + unit * step))
-        step = levies.clip(*ranges) - found.levies
+        step, least = newton_step(backend, hessian, damping * worst * natural, found, ranges), min(least, worst)
         if not (first := float(found.spare @ step)) < 0.0:
             break
         count += 1
         start, found = found, dual.respond(found.levies + step)
-        slope, misses = float(found.spare @ step), _misses(found, *ranges)
-        if slope <= 0.0 or (slope <= -0.5 * first and misses.max() < 0.7 * least) or misses.max() <= accuracy:
+        slope, worst = float(found.spare @ step), worst_miss(found)
+        if slope <= 0.0 or (slope <= -0.5 * first and worst < 0.7 * least) or worst <= accuracy:
             damping *= 0.1 if slope < 0.5 * first else 0.5
         else:
             found, share = _along(dual, start, found, step)
-            damping, misses = damping / max(share, 0.1), _misses(found, *ranges)
+            damping, worst = damping / max(share, 0.1), worst_miss(found)
     return found, count
