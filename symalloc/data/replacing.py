@@ -14,7 +14,7 @@ from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, positi
 from symalloc.data.layout import Layout
 from symalloc.data.schema import SIDES, Form, Source
 from symalloc.data.tables import Table, loosely, shown, suggestion
-from symalloc.errors import InputError
+from symalloc.errors import DataWarning, InputError, warn
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.vectors import entry_of
 
@@ -114,7 +114,8 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
         if matches:
             found[matches[0]] = header
         elif not table.is_frame:
-            raise InputError(f"The problem's {title} have no {header!r} to replace.{suggestion(header, known)}")
+            hint = suggestion(header, known) or f" They have {', '.join(map(repr, list(known)[:12]))}." * bool(known)
+            raise InputError(f"The problem's {title} have no {header!r} to replace.{hint}")
     for name in [name for name in known if name not in found and isinstance(name, str)]:
         table.refuse_misread(name)
         if not found:
@@ -124,6 +125,10 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
     labelling = data.reserved[title]["class"] if title in data.reserved else None
     sources = ((Source(title, old), header) for old, header in found.items())
     return {source: header for source, header in sources if source in data.columns or source == labelling}
+
+
+def _is_reordered(new: Any, old: Any) -> bool:
+    return hasattr(old, "isin") and not new.equals(old) and bool(new.isin(old).all() and old.isin(new).all())
 
 
 def _replace_users(data: Dataset, table: Table) -> None:
@@ -138,6 +143,12 @@ def _replace_users(data: Dataset, table: Table) -> None:
             _resize(data, table, kept)
         elif not kept and table.index_labels() is not None:
             data.index = table.index  # nothing is left of the old rows
+        elif _is_reordered(table.index, data.index):
+            advice = "Use .reindex() to match them by label, or .to_numpy() to silence this."
+            warn(
+                f"The new users have the old index in another order, but replace them by position. {advice}",
+                DataWarning,
+            )
     gaps = False
     for source, header in namesakes.items():
         if source in data.columns:

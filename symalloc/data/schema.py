@@ -126,7 +126,7 @@ def bind(title: Title, name: str, tables: dict[str, Table]) -> Source:
     hint = suggestion(name, [*headers, title.variable])
     if not of_users and tables["users"].loose_matches(name):
         hint = f" It is a column of users, but {role} belongs to a class."
-        hint += " For each user's own use, write phi in y." * (role == "phi")
+        hint += f" For each user's own use, write phi in y, such as {name}*y." * (title.role == "phi")
     elif name in ("e", "E"):
         hint += " For Euler's number, write exp(1)."
     elif name == "inf":

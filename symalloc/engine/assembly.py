@@ -25,9 +25,10 @@ from symalloc.passes.cohorts import Cohort
 from symalloc.passes.costs import Classes, Function
 from symalloc.passes.users import LocalUsers, Users
 from symalloc.passes.uses import Uses
-from symalloc.passes.whole import InUnits, WholeUsers
+from symalloc.passes.whole import InUnits, WholeUsers, off_poles
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
+from symalloc.runtime.tolerances import HUGE
 
 FEWEST_MERGED = 200  # with fewer classes, a search in each costs less than compiling the merged formulas
 
@@ -113,8 +114,10 @@ class Assembly:
         for group, block in zip(groups, blocks, strict=True):
             assert group.codes is not None and group.runs is not None
             cohorts.append(Cohort(block, group.codes, group.runs, classes, self.backend))
+        if self.program.whole:
+            return self._whole_users(cohorts)
         if not self.program.uses:
-            return (WholeUsers if self.program.whole else LocalUsers)(cohorts, self.data.count, classes, self.backend)
+            return LocalUsers(cohorts, self.data.count, classes, self.backend)
         uses = {k: self._beside(blocks, key) for k, key in self.data.form.uses_in("users").items()}
         for place, cohort in enumerate(cohorts):
             functions = {k: Function([own[place]], cohort.block.count, self.backend, True) for k, own in uses.items()}
@@ -122,6 +125,16 @@ class Assembly:
         bidders = BiddingUsers(cohorts, self.data.count, classes, self.backend)
         bidders.capacities = len(self.program.uses)
         return bidders
+
+    def _whole_users(self, cohorts: list[Cohort]) -> WholeUsers:
+        users = WholeUsers(cohorts, self.data.count, len(self.data.labels), self.backend)
+        if not ((users.survey["highest"] >= HUGE) | (users.survey["lowest"] <= -HUGE)).any():
+            return users  # a pole would have an endless slope
+        for cohort in cohorts:
+            block = cohort.block
+            lower, upper = map(measured, off_poles(Function([block], block.count, self.backend, True), *block.bounds()))
+            cohort.block = Block(block.curve, block.functions, block.rows._replace(lower=lower, upper=upper))
+        return WholeUsers(cohorts, self.data.count, len(self.data.labels), self.backend)
 
     def limits(self, instance: Instance) -> Limits:
         """For several capacities."""
@@ -156,7 +169,9 @@ class Assembly:
         classes = Classes(Function(mu, count, self.backend), Function(phi, count, self.backend), floor, ceiling)
         capacity = form.use_sign * self.data.capacity
         if self.program.whole:
-            classes = classes if classes.mu.affine else classes._replace(mu=InUnits(classes.mu, floor, ceiling))
+            if not classes.mu.affine:
+                floor, ceiling = off_poles(classes.mu, floor, ceiling)
+                classes = Classes(InUnits(classes.mu, floor, ceiling), classes.phi, floor, ceiling)
             rounded = float(rounded_down(capacity))
             capacity = capacity if form.equal and rounded != -rounded_down(-capacity) else rounded
         return Instance(users, classes, capacity, form.equal, self.backend)

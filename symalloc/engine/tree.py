@@ -160,7 +160,7 @@ def _at_limit(landscape: Landscape, assembly: Assembly, request: Request) -> Lan
     least, most = (*limits, math.inf)[:2]
     reach, stated = (least, most) if form.use_sign > 0 else (-most, 0.0 - least), amount(assembly.data.capacity)
     if least <= capacity <= most:
-        fault = "but no allocation with allowed amounts uses exactly that. Change it a little, or use sense='<='"
+        fault = "but no allocation with allowed amounts uses exactly that. Change it a little, or use '<=' or '>='"
     else:
         fault = (
             f"but the bounds allow only those from {amount(reach[0])} to {amount(reach[1])}. Change it, or widen them"

@@ -252,7 +252,9 @@ def normal_form(node: sp.Basic, variable: str | None, where: str) -> sp.Basic:
     arguments = [normal_form(argument, variable, where) for argument in node.args]
     if variable is not None and arguments[0].has(real(variable)):
         if isinstance(node, sp.lowergamma | sp.uppergamma):
-            raise InputError(f"{where} has {variable} in the shape of {node.func.__name__}, which is not supported.")
+            raise InputError(
+                f"{where} has {variable} in the first argument of {node.func.__name__}, which is not supported."
+            )
     if isinstance(node, sp.LambertW) and arguments[1:] not in ([], [-1]):
         raise InputError(f"{where} uses a branch of LambertW that is not real. The real ones are 0 and -1.")
     if node.func in vocabulary.REWRITES:

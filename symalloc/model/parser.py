@@ -67,7 +67,7 @@ class _Parser:
 
     def amount(self, value: Parsed) -> sp.Expr:
         if not isinstance(value, sp.Expr):
-            raise self.fault("a condition or a pair stands where a number is needed.")
+            raise self.fault(f"a condition or a pair stands where a number is needed.{vocabulary.ADVICE['if']}")
         return value
 
     def build(self, make: Callable[..., Parsed], *arguments: Parsed) -> Parsed:

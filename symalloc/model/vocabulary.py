@@ -87,6 +87,7 @@ ADVICE = {  # for names that other tools have
     **dict.fromkeys(("sigmoid", "expit"), " Write 1/(1 + exp(-u))."),
     **dict.fromkeys(("pow", "power", "square"), " Write a power with **."),
     **dict.fromkeys(("average", "avg", "expectation"), " Write mean(...) over array columns."),
+    **dict.fromkeys("'\"", " A formula holds no text: add a column of 0 and 1, or give a formula for each class."),
     "[": " Put vectors in array columns or in parameters.",
     "`": " A name in backticks needs one at each end.",
     ".": " Write a function without its module: log(y), not np.log(y).",

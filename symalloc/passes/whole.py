@@ -74,6 +74,12 @@ class WholeUsers(LocalUsers):
                 part.amounts[chosen] = amounts[rows.searchsorted(positions[chosen])]
 
 
+def off_poles(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Whole bounds, each moved in by a unit where the function is infinite."""
+    lower = lower + (np.isinf(function.at(lower)["value"]) & (lower < upper))
+    return lower, upper - (np.isinf(function.at(upper)["value"]) & (lower < upper))
+
+
 class InUnits(Function):
     """A convex function of the classes' totals, joined by straight lines between whole numbers."""
 

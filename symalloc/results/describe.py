@@ -29,10 +29,10 @@ def _limits(margins: Margins) -> str:
     capped = classes.at_upper & ~classes.full & (classes.prices > classes.right)
     if margins.result.tree is not None:
         nodes = counted(margins.result.tree.nodes, "node")
-        return (
-            f"The tree had {nodes}. Prices hold only near this allocation, and are NaN where no user can move a little."
-        )
-    if form.equal:
+        return f"The tree had {nodes}. Prices hold only for tiny changes: sweep shows what more capacity would buy."
+    if form.integer and (form.equal or price != 0):
+        text = "The price lies between the worth of the last unit given and that of the next."
+    elif form.equal:
         text = (
             f"The capacity is used in full, as '==' demands. One more unit would change the objective by {cell(price)}."
         )
@@ -99,6 +99,8 @@ def describe_solution(margins: Margins, method: str) -> Report:
         name = "".join(f" {name!r}" for name in data.form.names)
         report.sentence(f"Capacity{name}: {cell(used)} {share}, at a price of {cell(price)}.")
         report.sentence(_limits(margins))
+    if all(own.degree == 0 for own in margins.model.derivations if own.shape.role != "phi"):
+        report.sentence("The objective does not depend on y, so any allocation that fits is optimal.")
     if type(margins.result.y) is np.ndarray:
         at_upper = margins.result.y >= data.bound("users", "upper").values
         at_lower = (margins.result.y <= data.bound("users", "lower").values) & ~at_upper

@@ -46,8 +46,8 @@ def _find(data: Dataset, name: Any, table: str | None) -> Source:
         raise InputError(f"{shown(name)} is in {' and '.join(s.table for s in matches)}. Say which with table=.")
     if not matches:
         hint = (
-            " The capacity's is `capacity_price`."
-            if name == "capacity"
+            " A capacity's is in `capacity_price`."
+            if name == "capacity" or name in data.form.names
             else suggestion(name, [s.header for s in known])
         )
         raise InputError(f"There is no column or parameter {shown(name)}{f' in {table}' if table else ''}.{hint}")

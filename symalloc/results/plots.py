@@ -187,7 +187,7 @@ def plot_solution(margins: Margins) -> Figure:
     return figure
 
 
-def plot_sweep(capacities: Array, objective: Array, price: Array, goal: str) -> Figure:
+def plot_sweep(capacities: Array, objective: Array, price: Array, goal: str, varied: str) -> Figure:
     figure, axes = _figure(2, 9)
     order = np.argsort(capacities)
     capacity, infeasible = capacities[order], np.isnan(objective[order])
@@ -203,5 +203,5 @@ def plot_sweep(capacities: Array, objective: Array, price: Array, goal: str) -> 
                 transform=panel.get_xaxis_transform(),
             )
             panel.legend(frameon=False)
-        panel.set(xlabel="capacity", ylabel=name, title=name.capitalize())
+        panel.set(xlabel=_label(varied), ylabel=name, title=name.capitalize())
     return figure

@@ -24,18 +24,20 @@ if TYPE_CHECKING:
 class Sweep:
     """One entry, or one row of `x`, for each capacity; NaN where that capacity is infeasible."""
 
-    def __init__(self, capacity: Array, objective: Array, capacity_price: Array, x: Array, goal: str) -> None:
-        self._goal = goal
+    def __init__(
+        self, capacity: Array, objective: Array, capacity_price: Array, x: Array, goal: str, name: Hashable
+    ) -> None:
+        self._goal, self._name = goal, "capacity" if name is None else f"capacity {name!r}"
         self.capacity, self.objective, self.capacity_price, self.x = capacity, objective, capacity_price, x
 
     def plot(self) -> matplotlib.figure.Figure:
         """The objective and the capacity price against the capacity."""
-        return plot_sweep(self.capacity, self.objective, self.capacity_price, self._goal)
+        return plot_sweep(self.capacity, self.objective, self.capacity_price, self._goal, self._name)
 
     def _report(self) -> Report:
         infeasible = int(np.isnan(self.objective).sum())
         report = Report(f"Sweep of {len(self.capacity)} capacities" + f", {infeasible} infeasible" * bool(infeasible))
-        report.table({"capacity": self.capacity, self._goal: self.objective, "capacity price": self.capacity_price})
+        report.table({self._name: self.capacity, self._goal: self.objective, "capacity price": self.capacity_price})
         return report
 
     def __repr__(self) -> str:
@@ -74,4 +76,4 @@ def run_sweep(solve: Callable[..., Solution], values: Array, name: Hashable, cla
     x = np.full((len(values), classes if last is None else len(last.x)), np.nan)
     for k, total in totals.items():
         x[k] = total
-    return Sweep(values, objective, price, x, goal)
+    return Sweep(values, objective, price, x, goal, name)

@@ -123,3 +123,10 @@ def test_amounts_join_a_table_from_parquet(tmp_path):
 def test_a_misread_file_is_named_as_such(text, cause):
     with pytest.raises(symalloc.InputError, match=cause):
         solved(eta="w*y", users=pd.read_csv(io.StringIO(text)), capacity=1)
+
+
+def test_a_resolve_warns_of_rows_in_another_order():
+    users = pd.DataFrame({"w": [9.0, 1.0], "k": [1, 1]}, index=["a", "b"])
+    solver = symalloc.compile(symalloc.Problem(eta="w*log(k + y)", users=users, capacity=4))
+    with pytest.warns(symalloc.DataWarning, match="another order"):
+        assert solver.solve(users={"w": users["w"].sort_values()}).y.tolist() == [0, 4]

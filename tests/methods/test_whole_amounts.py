@@ -139,3 +139,18 @@ def test_the_variable_may_be_assumed_whole_and_the_column_replaced():
     solver = compiled(eta="sqrt(y)", users={"whole": [True, False]}, capacity=4.6, integer="whole")
     assert solver.solve().y.tolist() == pytest.approx([2, 2.6])
     assert solver.solve(users={"whole": [False, True]}).y.tolist() == pytest.approx([2.6, 2])
+
+
+@pytest.mark.parametrize("method", ["auto", "BB"])
+def test_a_pole_at_a_bound_is_no_whole_amount(method, backend):
+    queues = {"cost": "calls/(rate*y - calls)", "lower": "calls/rate", "users": {"calls": [20, 6], "rate": [10, 6]}}
+    solver = compiled(backend, method, **queues, capacity=4, integer=True)
+    with pytest.raises(symalloc.InfeasibleError) as caught:
+        solver.solve()
+    assert caught.value.capacity_range[0] == 5 and solver.solve(capacity=5).y.tolist() == [3, 2]
+
+    links = {"mu": "1/(upper - x)", "users": {"class": [0, 1]}, "classes": {"upper": [3, 4]}}
+    solver = compiled(backend, method, eta="y", **links, capacity=6, sense="==", integer=True)
+    with pytest.raises(symalloc.InfeasibleError):
+        solver.solve()
+    assert solver.solve(capacity=5).y.tolist() == [2, 3]

@@ -15,7 +15,7 @@ from symalloc.passes.backend import Backend
 from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point
 from symalloc.runtime.elementary import sqrt
 from symalloc.runtime.lanes import Array, clip, lanes, tally, where
-from symalloc.runtime.tolerances import EPS, TINY
+from symalloc.runtime.tolerances import EPS, FEASIBLE, TINY
 
 FIRST_DAMPING = 0.03  # of a capacity's natural curvature, for each unit of the relative miss
 LEAST_DAMPING = 1e-13  # of its actual curvature: it keeps a capacity that is given twice solvable
@@ -135,7 +135,7 @@ def descend(
         return max(misses.tolist())
 
     worst = worst_miss(found)
-    while worst > accuracy and count < most:
+    while worst > accuracy and count < most and not least <= worst <= 0.1 * FEASIBLE:  # stalled, but it fits
         hessian, noise = dual.curvature(found)
         if not np.count_nonzero(misses > accuracy + noise / found.size):
             break
