@@ -141,7 +141,7 @@ def test_linear_programs_match_highs(count, capacities):
     solution, best = solver.solve(), scipy.optimize.linprog(-w, uses, levels, bounds=(0, 1))
     assert solution.certified and solution.objective == pytest.approx(-best.fun, rel=1e-9)
     np.testing.assert_allclose(list(solution.capacity_price.values()), -best.ineqlin.marginals, atol=1e-6)
-    assert len(re.findall(r"def \w+_value", solver.source)) == 3  # eta, mu, and one for all the capacities
+    assert len(re.findall(r"def phi\w*_value", solver.source)) == 1  # one shape, one formula
 
 
 def test_a_use_that_bends_the_wrong_way_is_named(network):
