@@ -111,12 +111,14 @@ def scenarios(users):
     factors = np.random.default_rng(0).uniform(0.95, 1.05, (5_000, 2))
     many = [{"capacity": a * case["capacity"], "classes": {"m0": b * case["classes"]["m0"]}} for a, b in factors]
     solver.solve_many(many[:2])  # it compiles
-    ways = {"Plain loop": timed(lambda: [solver.solve(**scenario) for scenario in many])}
+    runs = {"Plain loop": lambda: [solver.solve(**scenario) for scenario in many]}
+    runs["`solve_many`"] = lambda: solver.solve_many(many)
+    turns = [{way: timed(run) for way, run in runs.items()} for _ in range(5 if users < 1_000 else 1)]
+    ways = {way: sorted((turn[way] for turn in turns), key=lambda run: run[1])[len(turns) // 2] for way in runs}
     expected = [solution.objective for solution in ways["Plain loop"][0]]
-    ways["`solve_many`"] = timed(lambda: solver.solve_many(many))
     with local_cluster() as client:
         solver.solve_many(many[:100], executor=client.get_executor())  # the workers load the machine code
         ways["On a running cluster"] = timed(lambda: solver.solve_many(many, executor=client.get_executor()))
     for solutions, _ in ways.values():
         np.testing.assert_allclose([solution.objective for solution in solutions], expected, rtol=1e-12)
-    return {"Users in each": f"{users:,}"} | {f"{way}, s": f"{seconds:.1f}" for way, (_, seconds) in ways.items()}
+    return {"Users in each": f"{users:,}"} | {f"{way}, s": f"{seconds:.2f}" for way, (_, seconds) in ways.items()}

@@ -66,6 +66,11 @@ def _negated(form: sp.Expr) -> sp.Expr:
     return sp.Mul._from_args([number] * (number != 1 or not factors) + factors, True)
 
 
+def _has_root(slope: sp.Expr, y: sp.Symbol) -> bool:
+    """Whether it has a fractional power of y itself, which puts amounts at any order of magnitude."""
+    return any(not own.exp.is_integer and own.base.as_independent(y)[1] == y for own in slope.atoms(sp.Pow))
+
+
 class ShapeWriter:
     """`passes` are "points" alone, or also "replies", those in "units", "bids" for several capacities, or "bounds"."""
 
@@ -153,6 +158,8 @@ class ShapeWriter:
         if self.replies:
             # Fixed Newton steps let a loop over rows vectorise. Where a loop over entries does, they are wasted.
             search = "by_bracket" if any(own.slope.has(Mean) for own in curved) else "by_newton"
+            if search == "by_newton" and any(_has_root(own.slope, self.derivation.shape.variable) for own in curved):
+                search = "by_powers"
             interior = "on_line" if all(own.degree == 2 for own in curved) else "by_guess" if closed else search
             interior = interior if curved else "None"
             if self.passes == "bids":

@@ -38,7 +38,7 @@ LIBRARY = {
         ("around_kinks", "around_in_table", "enter_by_kinks", "enter_in_table", "screen_joints"),
         "symalloc.passes.kinks",
     ),
-    **dict.fromkeys(("on_line", "by_guess", "by_newton", "by_bracket"), "symalloc.passes.interior"),
+    **dict.fromkeys(("on_line", "by_guess", "by_newton", "by_powers", "by_bracket"), "symalloc.passes.interior"),
     "evaluate_rows": "symalloc.passes.points",
     "audit_rows": "symalloc.certificate.users",
     "audit_units": "symalloc.certificate.units",

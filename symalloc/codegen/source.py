@@ -89,7 +89,7 @@ def user_passes(curve: Curve, interior: str, closed: bool, whole: bool) -> list[
         ("survey", "The slopes at the bounds.", "survey_rows", around, slopes, usage),
         ("reply", "Each class's demand at its price.", "reply_rows", interior, *replying, inverse, usage),
     ]
-    if interior in ("by_guess", "by_newton"):
+    if interior in ("by_guess", "by_newton", "by_powers"):
         comment = "The same for the rows that this leaves unsettled, by a bracketed search."
         passes.append(("search", comment, "reply_rows", "by_bracket", *replying, "None", usage))
     if closed and not curve.pieces:

@@ -6,11 +6,12 @@ A closed form or a few Newton steps only propose. What the slope does not confir
 from __future__ import annotations
 
 from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point
-from symalloc.runtime.elementary import inf
+from symalloc.runtime.elementary import exp, inf, log
 from symalloc.runtime.lanes import Formula, Lane, anyone, clip, larger, smaller, where
 from symalloc.runtime.tolerances import HUGE, LAST_STEP, NEAR, ROUGH, ROUNDING, TIE
 
 CLEARANCE = 0.02  # the share of its way to a bound, where a pole may lie, that a Newton step leaves
+STEEP_START = 3.0  # times the price: a slope at the lower bound that marks a power law
 
 
 def _confirmed(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> tuple[Lane, Lane, Lane, Lane]:
@@ -44,7 +45,8 @@ def _start(price: Lane, span: Lane, guess: Lane) -> Lane:
     anchor = clip(0.0, left, right)
     reach = where(right - left < HUGE, inf, larger(abs(anchor), 1.0))
     low, high = larger(anchor - reach, left), smaller(anchor + reach, right)
-    share = clip((top - price) / (top - bottom), CLEARANCE, 1.0 - CLEARANCE)
+    share = where((top >= HUGE) & (bottom > 0.0), bottom / price, (top - price) / (top - bottom))  # as 1/y, or a line
+    share = clip(share, CLEARANCE, 1.0 - CLEARANCE)
     return where((guess > left) & (guess < right), guess, low + share * (high - low))
 
 
@@ -55,12 +57,29 @@ def _newton_step(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -
     )
 
 
+def _power_step(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> Lane:
+    """Newton's step on the logarithms, where the slope rises as a power of the distance from the lower bound."""
+    (slope, bend), distance = slopes(y, *row), y - span[0]
+    plain = larger(y + (slope - price) / abs(bend), span[0] + CLEARANCE * distance)
+    scaled = span[0] + distance * exp(log(slope / price) * slope / (abs(bend) * distance))
+    steep = (span[2] > STEEP_START * price) & (price > 0.0) & (slope > 0.0) & (distance < HUGE)
+    return clip(where(steep, scaled, plain), span[0], span[1] - CLEARANCE * (span[1] - y))
+
+
+def _four_steps(step: Formula, slopes: Formula, price: Lane, span: Lane, guess: Lane, row: Lane) -> Lane:
+    """They are written out, so that a loop over rows vectorises."""
+    y = step(slopes, price, span, _start(price, span, guess), row)
+    y = step(slopes, price, span, y, row)
+    y = step(slopes, price, span, y, row)
+    return by_guess(slopes, price, span, step(slopes, price, span, y, row), True, row)
+
+
 def by_newton(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
-    """The steps are written out, so that a loop over rows vectorises."""
-    y = _newton_step(slopes, price, span, _start(price, span, guess), row)
-    y = _newton_step(slopes, price, span, y, row)
-    y = _newton_step(slopes, price, span, y, row)
-    return by_guess(slopes, price, span, _newton_step(slopes, price, span, y, row), inside, row)
+    return _four_steps(_newton_step, slopes, price, span, guess, row)
+
+
+def by_powers(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
+    return _four_steps(_power_step, slopes, price, span, guess, row)
 
 
 def by_bracket(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
