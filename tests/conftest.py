@@ -1,3 +1,5 @@
+import collections
+import gc
 import os
 
 import pytest
@@ -6,16 +8,25 @@ from hypothesis import HealthCheck, settings
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
+gc.set_threshold(50_000, 20, 20)  # SymPy and Numba make millions of objects, and each collection visits them all
+
+COMPILED_EVERY = 32  # of one test's cases
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="compile every model of the long lists to machine code")
+    parser.addoption("--thorough", action="store_true", help="run every seed, and compile every case to machine code")
 
 
 def pytest_collection_modifyitems(config, items):
-    """Machine code takes a second or two for each model, so by default one model in six gets it."""
-    listed = [item for item in items if item.get_closest_marker("long_list") and "[numba-" in item.name]
-    spared = set() if config.getoption("--thorough") else set(listed) - set(listed[::6])
+    """Machine code takes some seconds for each model, so by default only a few of a test's cases get it."""
+    if config.getoption("--thorough"):
+        return
+    compiled = collections.defaultdict(list)
+    for item in items:
+        if "[numba-" in item.name:
+            compiled[item.function].append(item)
+    spared = {item for cases in compiled.values() for k, item in enumerate(cases) if k % COMPILED_EVERY}
+    spared |= {item for item in items if item.get_closest_marker("thorough")}
     config.hook.pytest_deselected(items=list(spared))
     items[:] = [item for item in items if item not in spared]
 

@@ -4,7 +4,14 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 import symalloc
+
+
+def quickly(quick, cases):
+    """Parameters, of which only the `quick` ones run without --thorough."""
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.thorough) for case in cases]
 
 
 def compiled(backend="numpy", method="auto", **arguments):

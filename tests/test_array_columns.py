@@ -56,7 +56,6 @@ def best_by_pairs(fees, y):
     return max(gains)
 
 
-@pytest.mark.long_list
 @pytest.mark.parametrize("name", TERMS)
 def test_a_mean_agrees_with_its_terms_written_out(name, backend):
     outer, term = TERMS[name]

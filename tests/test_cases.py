@@ -21,7 +21,6 @@ FILES = sorted(
 ABSENT = pytest.param(None, marks=pytest.mark.skip(reason="../shared/cases is not beside this checkout"))
 
 
-@pytest.mark.long_list
 @pytest.mark.filterwarnings("ignore::symalloc.ConvexityWarning")
 @pytest.mark.parametrize("file", FILES or [ABSENT], ids=lambda file: file and file.stem)
 def test_case(file, backend):

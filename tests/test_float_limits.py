@@ -77,7 +77,6 @@ ANSWERS = {  # name: (problem, y)
 }
 
 
-@pytest.mark.long_list
 @pytest.mark.parametrize("name", ANSWERS)
 def test_answer_is_exact_certified_and_quick(name, backend):
     problem, expected = ANSWERS[name]

@@ -39,7 +39,6 @@ def assert_optimal(text, users, solution, capacity):
     assert solution.objective == pytest.approx(float(total), rel=1e-11, abs=1e-13)
 
 
-@pytest.mark.long_list
 @pytest.mark.parametrize("name", CONCAVE)
 def test_concave_function_is_proved_and_solved(name, backend):
     text, lower, upper, columns, has_inverse = CONCAVE[name]

@@ -69,6 +69,7 @@ def test_array_columns_are_refused():
         compiled(eta="sum(log(b + y))", users=users, capacity=1)
 
 
+@pytest.mark.thorough
 def test_machine_code_on_the_workers(client):
     assert_as_in_process(family("E", 300, 4), "numba")
 

@@ -64,7 +64,6 @@ def test_the_optimum_agrees_with_scipy_and_has_no_gap(name):
     assert certificate.objective >= -found.fun - 1e-5
 
 
-@pytest.mark.long_list
 @pytest.mark.parametrize("upper", [2.0, 1e20, np.inf])
 @pytest.mark.parametrize("name", MODELS)
 def test_gap_covers_the_loss_of_any_allocation_at_any_prices(name, upper, backend):

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from paper_families import family
@@ -10,8 +12,14 @@ import symalloc
 OTHERS = ("DML", "DMLA", "DMLS", "DMLAS", "CGDM0", "CGDMB")
 
 
-@pytest.mark.parametrize("contested", [False, True], ids=["printed", "contested"])
-@pytest.mark.parametrize(("name", "method"), [(name, method) for name in METHODS for method in METHODS[name]])
+def _paper_runs():
+    for name, contested in itertools.product(METHODS, (False, True)):
+        for method in METHODS[name]:
+            slow = contested and name in ("Q", "EQ") and method.startswith("CGDM")  # they take very many steps
+            yield pytest.param(name, method, contested, marks=[pytest.mark.thorough] * slow)
+
+
+@pytest.mark.parametrize(("name", "method", "contested"), _paper_runs())
 def test_reaches_the_tolerance_with_an_honest_gap(name, method, contested):
     case = family(name, contested=contested)
     best, solution = solved(**case), solved(method=method, tol=1e-4, **case)
@@ -22,7 +30,6 @@ def test_reaches_the_tolerance_with_an_honest_gap(name, method, contested):
     assert best.objective - value - 1e-12 * scale <= solution.gap <= 1e-4 * scale + 1e-12
 
 
-@pytest.mark.long_list
 @pytest.mark.parametrize("method", OTHERS)
 def test_takes_lower_bounds_an_equality_and_mixed_shapes(method, backend):
     problem = {

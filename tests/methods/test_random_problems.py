@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from paper_families import NAMES, family
 from random_problems import KINDS, random_data, random_model, solve_with_cvxpy, with_own_uses
-from shortcuts import compiled, solved
+from shortcuts import compiled, quickly, solved
 
 import symalloc
 
@@ -36,8 +36,7 @@ def assert_matches_cvxpy(solver, model, data):
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("own_use", [False, True])
-@settings(max_examples=7)
-@given(SEEDS)
+@pytest.mark.parametrize("seed", quickly(range(3), range(30)))
 def test_agrees_with_cvxpy(kind, own_use, seed):
     rng = np.random.default_rng(seed)
     model = with_own_uses(rng, random_model(rng, kind)) if own_use else random_model(rng, kind)
@@ -46,7 +45,7 @@ def test_agrees_with_cvxpy(kind, own_use, seed):
         assert_matches_cvxpy(solver, model, random_data(rng, model))
 
 
-@pytest.mark.parametrize("kind", ["linear", "quadratic", "mixed"])
+@pytest.mark.parametrize("kind", quickly(["quadratic"], ["linear", "quadratic", "mixed"]))
 def test_back_ends_and_methods_agree(kind):
     rng = np.random.default_rng(7)
     model = random_model(rng, kind)

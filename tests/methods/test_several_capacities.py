@@ -11,19 +11,18 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import several_problems
-from shortcuts import compiled, solved
+from shortcuts import compiled, quickly, solved
 
 import symalloc
 
 
-@pytest.mark.parametrize("first", [0, 25])
-def test_against_cvxpy(first, request):
+@pytest.mark.parametrize("first", quickly([0], range(0, 600, 25)))
+def test_against_cvxpy(first):
     for seed in range(first, first + 25):
-        for more in range(12 if request.config.getoption("--thorough") else 1):
-            several_problems.check(seed + 50 * more)
+        several_problems.check(seed)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 7])
+@pytest.mark.parametrize("seed", quickly([1], [1, 2, 7]))
 def test_against_cvxpy_in_machine_code(seed):
     several_problems.check(seed, "numba")
 

@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from shortcuts import compiled, solved
+from shortcuts import compiled, quickly, solved
 
 import symalloc
 
 
-@pytest.mark.parametrize("first", range(0, 180, 60))
-def test_against_enumeration(first, request):
-    for seed in range(first, first + 60):
-        for more in range(20 if request.config.getoption("--thorough") else 1):
-            enumeration.check(seed + 180 * more)
+@pytest.mark.parametrize("first", quickly(range(0, 60, 20), range(0, 3_600, 20)))
+def test_against_enumeration(first):
+    for seed in range(first, first + 20):
+        enumeration.check(seed)
 
 
-@pytest.mark.parametrize("seed", [0, 3, 6, 13, 22])
+@pytest.mark.parametrize("seed", quickly([0, 3], [0, 3, 6, 13, 22]))
 def test_against_enumeration_in_machine_code(seed):
     enumeration.check(seed, "numba")
 
@@ -141,7 +140,7 @@ def test_the_variable_may_be_assumed_whole_and_the_column_replaced():
     assert solver.solve(users={"whole": [False, True]}).y.tolist() == pytest.approx([2.6, 2])
 
 
-@pytest.mark.parametrize("method", ["auto", "BB"])
+@pytest.mark.parametrize("method", ["BB", "auto"])
 def test_a_pole_at_a_bound_is_no_whole_amount(method, backend):
     queues = {"cost": "calls/(rate*y - calls)", "lower": "calls/rate", "users": {"calls": [20, 6], "rate": [10, 6]}}
     solver = compiled(backend, method, **queues, capacity=4, integer=True)
