@@ -23,10 +23,12 @@ def pytest_collection_modifyitems(config, items):
         return
     compiled = collections.defaultdict(list)
     for item in items:
-        if "[numba-" in item.name:
+        if hasattr(item, "callspec") and item.callspec.params.get("backend") == "numba":
             compiled[item.function].append(item)
-    spared = {item for cases in compiled.values() for k, item in enumerate(cases) if k % COMPILED_EVERY}
-    spared |= {item for item in items if item.get_closest_marker("thorough")}
+    spared = {item for item in items if item.get_closest_marker("thorough")}
+    for cases in compiled.values():
+        kept = [] if cases[0].get_closest_marker("compiled_if_thorough") else cases[::COMPILED_EVERY]
+        spared |= set(cases) - set(kept)
     config.hook.pytest_deselected(items=list(spared))
     items[:] = [item for item in items if item not in spared]
 

@@ -237,6 +237,7 @@ def test_gamma_demand(stated, backend):
     assert solution.gradient("k").sum() == pytest.approx((more - less) / 2e-4, rel=1e-6)
 
 
+@pytest.mark.compiled_if_thorough
 def test_lambert_w(backend):
     w = np.array([1.0, 2, 7])
     solution = solved(backend=backend, eta="w*LambertW(g*y)", users={"w": w, "g": 2}, capacity=30)

@@ -144,6 +144,7 @@ def test_own_uses_at_their_least_within_class_bounds():
 
 
 @pytest.mark.parametrize("classes", [None, {"lower": [0.5]}])
+@pytest.mark.compiled_if_thorough
 def test_users_with_one_ratio_share_by_room(classes, backend):
     users = {"w": [0.3, 3, 0.6, 5], "c": [0.1, 1, 0.2, 1], "upper": [10, 2, 5, 1]}
     solution = solved(backend=backend, eta="w*y", phi="c*y", users=users, classes=classes, capacity=3)

@@ -121,6 +121,7 @@ def test_a_small_solve_imports_nothing_heavy():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.compiled_if_thorough
 def test_ctrl_c_stops_a_long_solve(backend):
     script = f"""
 import signal, numpy, symalloc

@@ -18,7 +18,7 @@ from stress_problems import in_other_terms, random_model, random_problem
 import symalloc
 
 OTHER_TERMS = 1_000  # the first seed of a model that is stated in them
-QUICK_SEEDS = [*range(10, 24), *range(OTHER_TERMS + 6, OTHER_TERMS + 16)]
+QUICK_SEEDS = [*range(7), *range(20, 24), *range(OTHER_TERMS + 6, OTHER_TERMS + 14)]
 QUICK_SEEDS += [417, 553, 1335, 1471]  # a bound on a kink, values that cancel and long constants
 PROBLEMS_IN_MODEL = 5
 STALL = 1_500  # passes

@@ -89,6 +89,7 @@ def test_an_overflow_at_a_bound_does_not_decide_the_answer(eta, columns, capacit
     assert solution.objective == pytest.approx(float(best), rel=1e-5, abs=0)
 
 
+@pytest.mark.compiled_if_thorough
 def test_a_saturated_tail_still_tells_users_apart(backend):
     solution = solved(backend=backend, eta="w*tanh(y)", users={"w": [1, np.exp(2)]}, capacity=201)
     np.testing.assert_allclose(solution.y, [100, 101], rtol=1e-9)

@@ -48,7 +48,7 @@ def assert_same(found, expected):
     assert found.certified and 0 <= found.gap <= 1e-9 * abs(found.objective)
 
 
-@pytest.mark.parametrize("name", quickly(["L", "Q"], NAMES))
+@pytest.mark.parametrize("name", quickly(["L"], NAMES))
 def test_each_family(name, monkeypatch):
     case = family(name)
     plain, quick = pair(**case)
@@ -56,7 +56,7 @@ def test_each_family(name, monkeypatch):
     assert_same(in_one_call(quick, monkeypatch, users=users), plain.solve(users=users))
 
 
-@pytest.mark.parametrize("name", quickly(["log", "kinks", "a derived column"], MODELS))
+@pytest.mark.parametrize("name", quickly(["log", "kinks"], MODELS))
 def test_each_kind_of_change(name, monkeypatch):
     plain, quick = pair(**MODELS[name])
     w = RNG.uniform(1, 5, 40)

@@ -92,6 +92,7 @@ def test_a_bad_cell_is_named(users, classes, message):
         solved(**problem(USERS | users, CLASSES | classes))
 
 
+@pytest.mark.compiled_if_thorough
 def test_the_callers_data_is_neither_changed_nor_followed(backend):
     weights = np.array([1.0, 2.0, 5.0])
     solver = compiled(backend, **problem(USERS | {"w": weights}))

@@ -18,6 +18,7 @@ def test_a_start_from_a_sample_changes_only_the_work(name, backend, monkeypatch)
     assert quick.stats.passes <= 12
 
 
+@pytest.mark.compiled_if_thorough
 def test_a_sample_that_misleads_costs_only_passes(backend):
     rng = np.random.default_rng(0)
     price, upper = rng.uniform(1, 2, 50_000), np.ones(50_000)

@@ -31,6 +31,7 @@ def test_reaches_the_tolerance_with_an_honest_gap(name, method, contested):
 
 
 @pytest.mark.parametrize("method", OTHERS)
+@pytest.mark.compiled_if_thorough
 def test_takes_lower_bounds_an_equality_and_mixed_shapes(method, backend):
     problem = {
         "eta": ["3*y", "y + 1", "2*y", "y/2"] if "S" in method else ["3*log(1 + y)", "y", "2*y - y**2", "sqrt(1 + y)"],

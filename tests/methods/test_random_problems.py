@@ -82,6 +82,7 @@ def test_row_order_changes_nothing(kind, seed):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.compiled_if_thorough
 def test_units_rescale_the_answer_and_nothing_else(name, backend):
     case = family(name, 60, 5)
     plain = solved(**case)

@@ -51,6 +51,7 @@ def test_units_keep_their_worth_beside_a_large_constant():
     assert raised.y.tolist() == plain.y.tolist()
 
 
+@pytest.mark.compiled_if_thorough
 def test_many_classes_with_costs_against_the_greedy_rule(backend):
     rng = np.random.default_rng(3)
     w, owners, q, y = rng.uniform(1, 9, 400), rng.integers(0, 20, 400), rng.uniform(1e-3, 1e-2, 20), np.zeros(400)
@@ -141,6 +142,7 @@ def test_the_variable_may_be_assumed_whole_and_the_column_replaced():
 
 
 @pytest.mark.parametrize("method", ["BB", "auto"])
+@pytest.mark.compiled_if_thorough
 def test_a_pole_at_a_bound_is_no_whole_amount(method, backend):
     queues = {"cost": "calls/(rate*y - calls)", "lower": "calls/rate", "users": {"calls": [20, 6], "rate": [10, 6]}}
     solver = compiled(backend, method, **queues, capacity=4, integer=True)

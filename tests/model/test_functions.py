@@ -40,6 +40,7 @@ def test_symbols_are_found_in_users_then_classes_then_parameters():
     np.testing.assert_allclose([*solution.y, solution.capacity_price], [1, 6, 2])
 
 
+@pytest.mark.compiled_if_thorough
 def test_constants_keep_all_their_digits(backend):
     assert solved(backend=backend, eta=sp.Float(0.1 + 0.2) * y, users={}, capacity=1).objective == 0.1 + 0.2
 
