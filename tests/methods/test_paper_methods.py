@@ -19,7 +19,7 @@ def _paper_runs():
             yield pytest.param(name, method, contested, marks=[pytest.mark.thorough] * slow)
 
 
-@pytest.mark.parametrize(("name", "method", "contested"), _paper_runs())
+@pytest.mark.parametrize(("name", "method", "contested"), list(_paper_runs()))
 def test_reaches_the_tolerance_with_an_honest_gap(name, method, contested):
     case = family(name, contested=contested)
     best, solution = solved(**case), solved(method=method, tol=1e-4, **case)
