@@ -8,12 +8,13 @@
   zero at either infinity, and what must keep its sign;
 - ``("at", claim, u, factor)``: a claim whose variable stands for u, valid where the factor is not zero;
 - ``("mean", term, [columns])``: the term's mean over the entries of those that are array columns;
-- ``("unless", claim, waiver)``.
+- ``("unless", claim, waiver)``, and ``("nonnegative",)``.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Set
 from typing import Any
 
 import numpy as np
@@ -44,10 +45,19 @@ def _number(value: sp.Expr) -> Node:
 
 
 class Claims:
-    """Builds the claims of one branch. `shown` writes an expression for a message."""
+    """Builds the claims of one branch. `shown` writes an expression for a message.
 
-    def __init__(self, variable: sp.Symbol, budget: Budget, shown: Any) -> None:
-        self.variable, self.budget, self.shown = variable, budget, shown
+    The `nonnegative` expressions are so by construction.
+    """
+
+    def __init__(
+        self,
+        variable: sp.Symbol,
+        budget: Budget,
+        shown: Callable[[sp.Expr], str],
+        nonnegative: Set[sp.Expr] = frozenset(),
+    ) -> None:
+        self.variable, self.budget, self.shown, self.nonnegative = variable, budget, shown, nonnegative
         self.found: dict[tuple[str, sp.Expr], Claim] = {}
         self._plain: dict[sp.Expr, Node] = {}
         self._following: list[sp.Expr] = []  # a factor that recurs in its own derivative would recur for ever
@@ -104,6 +114,7 @@ class Claims:
             self._following.append(node)
             forms.append(self._monotone(node, depth))
             self._following.pop()
+        forms += [("nonnegative",)] * (node in self.nonnegative)
         return forms[0] if len(forms) == 1 else ("same", *forms)
 
     def _monotone(self, node: sp.Expr, depth: int) -> Node:
@@ -148,6 +159,15 @@ class Claims:
         self.found[kind, expression] = Claim(
             kind, node, text, tuple(sorted(_columns(node, set(), set()))), expression.has(Mean)
         )
+
+    def switch(self, guard: sp.Expr, text: str, weight: sp.Expr | None) -> None:
+        """The `guard` is never negative. It need only be real if the `weight` of its envelope is not negative."""
+        waiver = None
+        if weight is not None:
+            own = Claims(self.variable, self.budget, self.shown, self.nonnegative)
+            own.domain(guard)
+            waiver = ("alike", self.signed(weight), *(c.node for c in own.found.values() if c.kind == "domain"))
+        self.add("switch", guard, text, waiver=waiver)
 
     def enclosure(self, kind: str, expression: sp.Expr) -> Claim:
         """It claims nothing: its node is only to be evaluated."""

@@ -13,6 +13,7 @@ from symalloc.analysis.calculus import as_polynomial, derivative
 from symalloc.analysis.claims import Claims
 from symalloc.analysis.crossings import find_kinks
 from symalloc.analysis.curvature import Curvature
+from symalloc.analysis.envelopes import envelope_weights
 from symalloc.analysis.inverses import closed_inverse, quadratic_root, wright_omega
 from symalloc.analysis.nodes import Level, Mean, outermost
 from symalloc.analysis.numeric import Points, evaluate, generic_points
@@ -91,11 +92,13 @@ def derive(shape: Shape, points: Points, calls: int = SHAPE_CALLS, inverted: boo
     )
     options = lowering.options(whole)
     kinks, switches = find_kinks(whole, y, shape.title)
-    guards = [(as_text(switch), guard) for switch in switches for guard in _guard(switch, lowering)]
+    weights = envelope_weights(whole, shape)
+    guards = [guard for switch in switches for guard in _guards(switch, lowering, weights.get(switch))]
     branches = []
     for option in options:
         own = points_of(option.conditions, y, lowering.coefficients, points) if inverted else []
-        branches.append(_branch(option, shape.title, y, price, own, guards, _shown(shape), budget))
+        claims = Claims(y, budget, _shown(shape), lowering.nonnegative)
+        branches.append(_branch(option, shape.title, price, own, guards, claims))
     found = Derivation(
         shape, whole, price, tuple(branches), lowering.coefficients, tuple(kinks), tuple(switches), points
     )
@@ -116,10 +119,18 @@ def _shown(shape: Shape) -> Callable[[sp.Expr], str]:
     return lambda part: as_text(part.replace(is_made_up, lambda *node: sp.Symbol("...")))
 
 
-def _guard(switch: sp.Expr, lowering: Lowering) -> list[Option]:
+class _Guard(NamedTuple):
     """A searched condition times its sign inside the piece: never negative, unless the search missed a root."""
+
+    text: str
+    conditions: tuple[sp.Basic, ...]
+    expression: sp.Expr
+    weight: sp.Expr | None  # of its envelope
+
+
+def _guards(switch: sp.Expr, lowering: Lowering, weight: sp.Expr | None) -> list[_Guard]:
     side = lowering.column("side", sp.sign(frozen(switch, {lowering.variable: MIDDLE}), evaluate=False))
-    return [Option(option.conditions, side * option.expression) for option in lowering.options(switch)]
+    return [_Guard(as_text(switch), own.conditions, side * own.expression, weight) for own in lowering.options(switch)]
 
 
 def points_of(
@@ -164,21 +175,13 @@ def _terms(expression: sp.Expr, y: sp.Symbol) -> list[sp.Expr]:
 
 
 def _branch(
-    option: Option,
-    title: Title,
-    y: sp.Symbol,
-    price: sp.Symbol,
-    samples: list[Points],
-    guards: list[tuple[str, Option]],
-    shown: Callable[[sp.Expr], str],
-    budget: Budget,
+    option: Option, title: Title, price: sp.Symbol, samples: list[Points], guards: list[_Guard], claims: Claims
 ) -> Formulas:
-    original = with_whole_tails(option.expression)
+    y, budget, original = claims.variable, claims.budget, with_whole_tails(option.expression)
     expression, degree = as_polynomial(original, y, budget)
     slope = Budget(DERIVATIVE_CALLS).run(lambda: derivative(expression, y, stable=True))
     if slope is None or Budget(DERIVATIVE_CALLS).run(lambda: derivative(slope, y, stable=True)) is None:
         raise InputError(f"{title.name} is past the limit on symbolic work: its derivatives are too large.")
-    claims = Claims(y, budget, shown)
     claims.domain(original)
     second = Curvature(claims, -1 if title.curvature == "concave" else 1).claim(expression)
     terrain = None
@@ -186,9 +189,9 @@ def _branch(
         proofs = [claims.found.pop(key) for key in list(claims.found) if key[0] == "curvature"]
         enclosures = claims.enclosure("value", expression), claims.enclosure("bend", second)
         terrain = Terrain(*enclosures, next(iter(proofs), None))
-    for text, guard in guards:
+    for guard in guards:
         if set(guard.conditions) <= set(option.conditions):
-            claims.add("switch", guard.expression, text)
+            claims.switch(guard.expression, guard.text, guard.weight)
     if degree is None:
         slope = _tidy_slope(expression, with_gammas_related(slope, y), y, budget)
     bend = derivative(slope, y, stable=True)

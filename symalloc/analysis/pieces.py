@@ -105,6 +105,7 @@ class Lowering:
     def __init__(self, variable: sp.Symbol, taken: set[str], title: Title, merge: bool = True) -> None:
         self.variable, self.taken, self.title, self.merge = variable, set(taken), title, merge
         self.coefficients: dict[sp.Symbol, sp.Expr] = {}
+        self.nonnegative: set[sp.Expr] = set()  # the lines that stand for such as Abs(u) and Max(u, 0)
         self._known: dict[sp.Expr, list[Option]] = {}
 
     def column(self, stem: str, formula: sp.Expr) -> sp.Expr:
@@ -164,6 +165,8 @@ class Lowering:
                 self._merged(stem, [line[k] for line in lines if line], choices)
                 for k, stem in enumerate(("slope", "intercept"))
             )
+            if isinstance(node, sp.Abs) or (isinstance(node, sp.Max) and sp.S.Zero in node.args):
+                self.nonnegative.add(slope * self.variable + intercept)
             return [Option((), slope * self.variable + intercept)]
         index = selection([(k, condition) for k, (_, condition) in enumerate(choices)])
         return [

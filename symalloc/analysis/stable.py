@@ -207,7 +207,11 @@ def with_vanishing_terms(derivative: sp.Expr, variable: sp.Symbol) -> sp.Expr:
         if not node.is_Mul:
             return False
         fixed, moving = node.as_independent(variable, as_Add=False)
-        bases = [f.base for f in sp.Mul.make_args(moving) if f.is_Pow and f.base.is_Mul and not f.exp.is_positive]
+        powers = [f for f in sp.Mul.make_args(moving) if f.is_Pow and not f.exp.is_positive]
+        bases = [f.base for f in powers if f.base.is_Mul]
+        for power in powers:  # as of Max(0, u)**1.5, on the piece where it is zero
+            constant, rest = power.base.as_independent(variable, as_Add=True)
+            bases += [rest] * bool(constant.free_symbols and rest.is_Mul and not power.exp.is_integer)
         above = sp.fraction(fixed)[0].free_symbols
         return any(sp.fraction(base.as_independent(variable)[0])[0].free_symbols & above for base in bases)
 

@@ -96,11 +96,16 @@ def holds_on(claim: Claim, box: Box, subdivide: bool = False) -> bool:
     return bool(np.all(holds(claim, Signs((low, high), columns, (np.True_, np.True_)).of(claim.node))))
 
 
+def _boxes_around(hull: Box) -> tuple[Box, Box, Box]:
+    """The widest first."""
+    orthant = {name: _orthant(*ends) for name, ends in hull.items()}
+    return orthant, {name: _loosened(*ends) for name, ends in hull.items()}, hull
+
+
 def proving_box(claim: Claim, hull: Box) -> Box | None:
     """A box around the hull, as wide as is easily found, on which the claim holds."""
-    orthant = {name: _orthant(*ends) for name, ends in hull.items()}
-    loose = {name: _loosened(*ends) for name, ends in hull.items()}
-    for box in (orthant, loose, hull):
+    orthant, _, _ = boxes = _boxes_around(hull)
+    for box in boxes:
         if holds_on(claim, box):
             return box
     if not holds_on(claim, hull, subdivide=True):
@@ -147,7 +152,7 @@ class Prover:
             for k, claim in enumerate(claims):
                 key = curve.key, branch, k
                 known = self.known(key, block.rows)
-                found = known or self._by_box(key, claim, block.rows) or _by_rows(claim, block, own())
+                found = known or self._by_box(key, claim, block) or _by_rows(claim, block, own())
                 if isinstance(found, str):
                     doubt = doubt or found
                 else:
@@ -156,10 +161,16 @@ class Prover:
             self._remember(curve.key, whole)
         return doubt
 
-    def _by_box(self, key: object, claim: Claim, rows: Rows) -> Proof | None:
-        if any(name not in rows.values or rows.values[name].gaps for name in claim.columns):
+    def _by_box(self, key: object, claim: Claim, block: Block) -> Proof | None:
+        """The coefficients of pieces may have any value in it, so that the pieces need not be listed."""
+        rows, local = block.rows, set(claim.columns) & set(block.curve.pieces.local if block.curve.pieces else ())
+        names = tuple(name for name in claim.columns if name not in local)
+        if any(name not in rows.values or rows.values[name].gaps for name in names):
             return None
-        hull = hull_of(rows, claim.columns)
+        hull = hull_of(rows, names)
+        if local:
+            anything = dict.fromkeys(local, (-math.inf, math.inf))
+            return next((Proof(box, {}) for box in _boxes_around(hull) if holds_on(claim, box | anything)), None)
         if any(proof.columns for proof in self._proofs.get(key, ())):  # no box served last time, so try the cheapest
             return Proof(hull, {}) if holds_on(claim, hull) else None
         box = proving_box(claim, hull)

@@ -71,8 +71,11 @@ class Signs:
         if operation == "implied":  # a factor cannot vanish where the whole does not
             return self.of(node[1]) | Sign(_NO, _NO, self.of(node[2]).nonzero)
         if operation == "unless":
-            sign, waived = self.of(node[1]), self.of(node[2]).nonnegative
+            waived = self.of(node[2]).nonnegative
+            sign = Sign(_NO, _NO, _NO) if np.all(waived) else self.of(node[1])
             return Sign(sign[0] | waived, sign[1] & ~waived, sign[2] | waived)
+        if operation == "nonnegative":
+            return Sign(_YES, _NO, _NO)
         if operation == "integer":
             return Sign(is_integer(self.enclosures.of(node[1])), _NO, _NO)
         if operation == "zero":

@@ -12,7 +12,7 @@ from symalloc.runtime.bracket import is_closed, split
 from symalloc.runtime.intervals import Interval
 from symalloc.runtime.lanes import Array, Lane, Vectors, take
 from symalloc.runtime.program import Claim
-from symalloc.runtime.tolerances import EPS
+from symalloc.runtime.tolerances import CROSSING, EPS
 from symalloc.runtime.vectors import length_of
 
 MOST_ROUNDS = 40
@@ -53,7 +53,7 @@ class _Search:
     def __init__(self, claim: Claim, columns: dict[str, Interval], lower: Array, upper: Array) -> None:
         self.claim, self.columns, self.lower, self.upper = claim, columns, lower, upper
         # A bound that was computed, such as 1/k, may miss an edge or an inflection by rounding.
-        slack = {"switch": 1e-9, "curvature": 1e-12}.get(claim.kind, 0.0)
+        slack = {"switch": CROSSING, "curvature": 1e-12}.get(claim.kind, 0.0)
         low, high = (
             np.maximum(8 * EPS * size, np.minimum(slack * size, 1e-4 * (upper - lower)))
             for size in (np.abs(lower), np.abs(upper))

@@ -103,7 +103,9 @@ class Assembly:
         groups = self.data.layout.groups
         curve = next(c for c in self.program.net if all(groups[part.role][k].shape == part.shape for part in c.parts))
         values = {new: self.blocks[part.role][k].rows.values[old] for part in curve.parts for old, new in part.columns}
-        return Block(curve, self.backend.functions, rows._replace(values=values))
+        net = Block(curve, self.backend.functions, rows._replace(values=values))
+        net.origin = self.blocks["eta"][k]
+        return net
 
     def users(self) -> LocalUsers:
         classes, groups, blocks = len(self.data.labels), self.data.layout.groups["eta"], self.of_users("eta")
@@ -134,6 +136,7 @@ class Assembly:
             block = cohort.block
             lower, upper = map(measured, off_poles(Function([block], block.count, self.backend, True), *block.bounds()))
             cohort.block = Block(block.curve, block.functions, block.rows._replace(lower=lower, upper=upper))
+            cohort.block.origin = block
         return WholeUsers(cohorts, self.data.count, len(self.data.labels), self.backend)
 
     def limits(self, instance: Instance) -> Limits:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symalloc.certificate.crossings import user_doubts
 from symalloc.certificate.verdict import Certificate
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import amount
@@ -117,9 +118,15 @@ class Engine:
             passes, witnesses = users.passes, []
             if request.witnessed:
                 witnesses = users.inspect(user_witnesses) + class_witnesses(instance.classes, answer.certificate.x)
-            doubt = next(iter(assembly.doubts), None)
             return Result(
-                users.amounts(), *answer[:3], doubt, answer.iterations, passes, survey, witnesses, answer.tied
+                users.amounts(),
+                *answer[:3],
+                _first_doubt(assembly, users),
+                answer.iterations,
+                passes,
+                survey,
+                witnesses,
+                answer.tied,
             )
 
     def _answer(self, instance: Instance, request: Request, form: Form, merged: bool = False) -> Answer:
@@ -156,7 +163,22 @@ class Engine:
         y, passes = users.amounts(), users.passes
         certificate = answer.certificate._replace(x=y.copy() if rows is None else y[rows])
         witnesses = users.inspect(user_witnesses) if request.witnessed else []
-        return Result(y, None, answer.price, certificate, None, answer.iterations, passes, None, witnesses)
+        return Result(
+            y,
+            None,
+            answer.price,
+            certificate,
+            _first_doubt(assembly, users),
+            answer.iterations,
+            passes,
+            None,
+            witnesses,
+        )
+
+
+def _first_doubt(assembly: Assembly, users: Users) -> str | None:
+    searched = any([curve.pieces is not None and curve.pieces.switches for curve in assembly.program.eta])
+    return next(iter(assembly.doubts or (users.inspect(user_doubts) if searched else ())), None)
 
 
 def _solve_several(assembly: Assembly, instance: Instance, request: Request) -> Result:
@@ -169,7 +191,7 @@ def _solve_several(assembly: Assembly, instance: Instance, request: Request) -> 
         raise in_conflict(assembly.data, sharing)
     answer, levies, used = sharing
     refuse_endless(instance, answer, form)
-    witnesses, doubt = [], next(iter(assembly.doubts), None)
+    witnesses, doubt = [], _first_doubt(assembly, users)
     if request.witnessed:
         own = [block for key in form.uses_in("classes").values() for block in assembly.blocks[key]]
         classes = instance.classes._replace(phi=Function(own, 0, assembly.backend))

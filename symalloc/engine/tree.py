@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from symalloc.certificate.arcs import ARCHES, HIGH, LOW, ROW
+from symalloc.certificate.crossings import doubts_at
 from symalloc.certificate.landscape import Landscape
 from symalloc.certificate.relief import Relief
 from symalloc.data.dataset import Dataset
@@ -47,6 +48,8 @@ class TreeEngine(Engine):
             if (endless := np.flatnonzero(np.abs(y) >= HUGE)).size:
                 raise unbounded(endless.tolist())
             certificate, witnesses = landscape.judge(y, found.ceiling, found.price, request.tol), []
+            for block in assembly.blocks["eta"]:
+                assembly.doubts += doubts_at(block, y if block.rows.positions is None else y[block.rows.positions])
             if request.witnessed:
                 witnesses = _witnesses(landscape, assembly, np.append(y, certificate.x))
         facts, doubt = TreeFacts(found.nodes, moves, found.late), next(iter(assembly.doubts), None)

@@ -47,6 +47,8 @@ def derived_columns(curve: Curve, functions: Mapping[str, Formula], values: Mapp
 class Block:
     """A `listed` one has a row for each piece, with that piece's coefficients among its values."""
 
+    origin: Block | None = None  # the fee that it was made from, whose claims are the ones checked
+
     def __init__(self, curve: Curve, functions: Mapping[str, Formula], rows: Rows, listed: bool = False) -> None:
         self.curve, self.functions, self.rows, self.count, self.mended = curve, functions, rows, rows.count, False
         self.ends = Ends(rows.lower.values, rows.upper.values, rows.lower.values, rows.upper.values)
@@ -74,7 +76,7 @@ class Block:
 
     def listing(self) -> Block:
         """The same function with a row for each piece."""
-        rows, (parents, lower, upper, _, local) = self.rows, self.pieces
+        rows, (parents, lower, upper, _, _, local) = self.rows, self.pieces
         values = {name: column.at(parents) for name, column in rows.values.items()}
         values |= {name: measured(own) for name, own in local.items()}
         positions = parents if rows.positions is None else rows.positions[parents]

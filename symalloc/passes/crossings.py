@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from symalloc.runtime.bracket import search
+from symalloc.runtime.bracket import search, ulp
 from symalloc.runtime.intervals import Enclosures
 from symalloc.runtime.lanes import Array, Columns, Formula, Lane, take
 from symalloc.runtime.program import Claim, Curve
-from symalloc.runtime.tolerances import HUGE, TIE
+from symalloc.runtime.tolerances import EPS, HUGE, TIE
 
 # Of one condition in one row: for a convex function, and for one of any shape.
 EVEN_SAMPLES, MOST_CROSSINGS = (17, 1025), (4, 256)
@@ -52,8 +52,18 @@ def _with_near_misses(switch: Formula, columns: Columns, points: Array) -> list[
     return [np.take_along_axis(table, order, axis=1) for table in tables]
 
 
-def _root(switch: Formula, row: Columns, low: Array, high: Array, side: Array) -> Array:
-    return search(lambda at: np.where(switch(at, *row)[0] * side > 0, np.inf, -np.inf), low, high, high)
+def _root(switch: Formula, row: Columns, low: Array, high: Array, side: Array, noise: float) -> Array:
+    """The chord through the last two points proposes the next. A value below `noise`, relatively, is a root."""
+    last = [low, switch(low, *row)[0]]
+
+    def aim(at: Array) -> Array:
+        value, size = switch(at, *row)
+        chord, way = at - value * (at - last[0]) / (value - last[1]), np.where(value * side > 0, 1.0, -1.0)
+        last[:] = at, value
+        onward = np.where((chord - at) * way >= 0.0, chord + way * ulp(chord), way * np.inf)
+        return np.where(np.abs(value) < noise * size, at, onward)
+
+    return search(aim, low, high, high)
 
 
 def _near_roots(outline: Claim, columns: dict[str, Lane], lower: Array, upper: Array) -> Array:
@@ -83,23 +93,26 @@ def crossings(
         rows = slice(start, start + size)
         (lower, upper), own = take(bounds, rows), take(columns, rows)
         points = sample_points(lower, upper, EVEN_SAMPLES[any_shape])
+        repeated = np.flatnonzero((points[:, 2:-1] == points[:, 1:-2]).all(axis=0))  # as those beyond the bounds are
+        points = np.delete(points, 2 + repeated, axis=1)
         if outline is not None:
             near = _near_roots(outline, dict(zip(curve.columns, own, strict=True)), lower, upper)
             points = np.sort(np.concatenate([points, near], axis=1))
-        for k, found in enumerate(_roots_in(switch, own, points, lower, MOST_CROSSINGS[any_shape])):
+        for k, found in enumerate(_roots_in(switch, own, points, lower, any_shape)):
             roots += [bounds[0].copy()] if k == len(roots) else []
             roots[k][rows] = found
     return roots
 
 
-def _roots_in(switch: Formula, columns: Columns, points: Array, lower: Array, most: int) -> list[Array]:
+def _roots_in(switch: Formula, columns: Columns, points: Array, lower: Array, any_shape: bool) -> list[Array]:
     points, values, sizes = _with_near_misses(switch, columns, points)
     values = np.where(np.abs(values) < TIE * sizes, 0.0, values)  # else pieces that only touch would seem to cross
     known = np.where(np.abs(values) > 0, np.arange(points.shape[1]), 0)  # zero and NaN take the sign before them
     held = np.maximum.accumulate(known, axis=1)
     signs = np.sign(np.take_along_axis(values, held, axis=1))
     changes, roots = signs[:, 1:] * signs[:, :-1] < 0, []
-    for _ in range(most):
+    noise = 0.0 if any_shape else EPS  # at a jump, every float counts
+    for _ in range(MOST_CROSSINGS[any_shape]):
         rows = np.flatnonzero(changes.any(axis=1))
         if len(rows) == 0:
             break
@@ -107,5 +120,5 @@ def _roots_in(switch: Formula, columns: Columns, points: Array, lower: Array, mo
         changes[rows, place] = False
         low, high, side = points[rows, held[rows, place]], points[rows, place + 1], signs[rows, place]
         roots.append(lower.copy())
-        roots[-1][rows] = _root(switch, take(columns, rows), low, high, side)
+        roots[-1][rows] = _root(switch, take(columns, rows), low, high, side, noise)
     return roots

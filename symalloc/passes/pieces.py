@@ -26,6 +26,7 @@ class Pieces(NamedTuple):
     parents: Array
     lower: Array
     upper: Array
+    middle: Array  # the point that decided its formula
     first: Array  # whether a piece starts its row
     local: dict[str, Array]  # its coefficients
 
@@ -112,4 +113,4 @@ def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) 
             "Add a last piece with the condition True, or narrow the bounds."
         )
         raise DomainError(message, curve.title.name, row, point)
-    return Pieces(parents, low, high, np.append(True, parents[1:] != parents[:-1]), local)
+    return Pieces(parents, low, high, middle, np.append(True, parents[1:] != parents[:-1]), local)

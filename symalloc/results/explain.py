@@ -33,7 +33,7 @@ _NEEDS = {
     "domain": "is real",
     "pole": "has no pole inside the bounds",
     "cusp": "is smooth inside the bounds",
-    "switch": "keeps its sign on each piece",
+    "switch": "has no root that is missed and could change the answer",
 }
 
 
