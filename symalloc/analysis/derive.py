@@ -160,11 +160,19 @@ def _shorter(expression: sp.Expr, y: sp.Symbol, budget: Budget) -> sp.Expr:
     product = factored(expression, y, budget)
     if sp.count_ops(product) >= sp.count_ops(expression):
         return expression
-    return expression if product.has(sp.exp) and _failures(product, y) > _failures(expression, y) else product
+    if not product.has(sp.exp):
+        return product
+    return expression if any(risk(product, y) > risk(expression, y) for risk in (_opposites, _failures)) else product
+
+
+def _opposites(expression: sp.Expr, y: sp.Symbol) -> int:
+    """How often it has both exp(u) and exp(-u), of which one overflows where the other vanishes."""
+    exponents = {power.args[0] for power in expression.atoms(sp.exp) if power.has(y)}
+    return sum(-exponent in exponents for exponent in exponents)
 
 
 def _failures(expression: sp.Expr, y: sp.Symbol) -> int:
-    """How often it is NaN at large and small amounts, as exp(u)*exp(-u) is."""
+    """How often it is NaN at large and small amounts."""
     points = generic_points(expression + y)
     return int(np.isnan(evaluate(stable(expression), {**points, y: np.array([[1e-5], [1e5]])})).sum())
 

@@ -18,7 +18,7 @@ from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import ulp
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, Formula, clip, lanes, larger, put, smaller, tally, where
-from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, ROUNDING, SETTLED, STEEP, TIE
+from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, ROUGH, ROUNDING, SETTLED, STEEP, TIE
 
 PLAY = 0.1  # how far off a class's total may be under the methods that promise only the gap
 WIDENINGS = (0.0, 4.0, 16.0, 2.0**8, 2.0**16, 2.0**32)  # in units of the last place
@@ -160,5 +160,5 @@ def _level_with_costs(prices: Array, x: Array, costs: Costs, price: float, bound
         low = where(x[i] - bounds[0][i] > play * size, left, -STEEP)
         level = clip(prices[i], low, where(bounds[1][i] - x[i] > play * size, right, STEEP))
         miss = abs(level - prices[i])
-        apart = (miss > TIE * scale) & (miss > bend * size * where(miss > SETTLED * scale, play, 1.0))
+        apart = (miss > TIE * scale) & (miss > bend * size * where(miss > SETTLED * scale, play, larger(play, ROUGH)))
         put(prices, i, where(apart & (abs(level) < STEEP), level, prices[i]))
