@@ -19,6 +19,7 @@ from symalloc.runtime.tolerances import FIT, HUGE, ROUGH, ROUNDING, SETTLED, STE
 MOST_ESTIMATES = 12  # replies that only propose the next price, as their classes were not settled
 MOST_PRICES = MOST_STEPS + MOST_ESTIMATES
 LEAST_SHARE = 1 / 64  # of the bracket that a chord cuts off: beside a vast jump, it would cut off nothing
+START_ERROR = 0.03  # of a price from a sample or from an earlier solve, as a rule
 WILDEST = 1e3  # the factor by which one Newton step may change the price
 
 
@@ -144,6 +145,8 @@ class CapacitySearch(State):
         if tangent == tangent:
             return tangent
         outward = 1.0 if rising else -1.0
+        if reply.price != 0.0 and self.earlier[0] != self.earlier[0]:  # it is a start, which should be near
+            return reply.price + outward * START_ERROR * abs(reply.price)
         if reply.price * outward < 0.0:
             return 0.0
         typical = backend.kernel(typical_price)(self.instance.users.survey, reply.outcome)

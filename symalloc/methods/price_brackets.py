@@ -5,7 +5,7 @@ from __future__ import annotations
 from symalloc.methods.market import Bounds, Costs, Line, cost_line, meet, record, supply
 from symalloc.runtime.bracket import FIRST_STRIDE, PACE, UNHURRIED, is_closed, next_point, past_steps, split, ulp
 from symalloc.runtime.elementary import inf, nan
-from symalloc.runtime.lanes import Array, Lane, clip, lanes, larger, put, records, smaller, tally, where
+from symalloc.runtime.lanes import Array, Lane, anyone, clip, lanes, larger, put, records, smaller, tally, where
 from symalloc.runtime.tolerances import HUGE, ROUNDING, SETTLED, TIE, TINY
 
 # An end: its price and total, the nearest step inward, and the slopes of mu and phi, to judge it at any capacity price.
@@ -98,12 +98,13 @@ def reopen_brackets(first: int, last: int, state: Brackets, survey: Array, bound
 def _propose(price: Lane, x: Lane, rate: Lane, cheap: Lane, dear: Lane, line: Line) -> tuple[Lane, Lane, Lane, Lane]:
     """The next price; and by the tangents, the price and total of the answer and whether it is held there."""
     tangent, wish, held = meet(price, x, rate, line)
-    span = where(cheap["x"] - dear["x"] < HUGE, cheap["x"] - dear["x"], nan)
-    chord = meet(price, x, span / (dear["price"] - cheap["price"]), line)[0] + 0.0 * span
-    first, last = cheap["step"], dear["step"]
-    edges = (first - ulp(first), first), (last - ulp(last), last)
+    first, last, trial = cheap["step"], dear["step"], tangent
     inside = (tangent >= cheap["price"]) & (tangent <= dear["price"])
-    trial = past_steps(price <= cheap["price"], where(inside, tangent, nan), chord, edges[0], edges[1], dear["price"])
+    if anyone(~inside | ~(first - ulp(first) > last)):  # else the bracket holds no step, and the tangent serves
+        span = where(cheap["x"] - dear["x"] < HUGE, cheap["x"] - dear["x"], nan)
+        chord = meet(price, x, span / (dear["price"] - cheap["price"]), line)[0] + 0.0 * span
+        edges, rising = ((first - ulp(first), first), (last - ulp(last), last)), price <= cheap["price"]
+        trial = past_steps(rising, where(inside, tangent, nan), chord, edges[0], edges[1], dear["price"])
     # A constant marginal cost is the price itself, whatever steps lie on the way. And an end not yet tried may be.
     trial = where(inside & (line.bend == 0.0) & ~held & (tangent != price), tangent, trial)
     trial = where((tangent >= dear["price"]) & (dear["mu"] != dear["mu"]) & ~held, last, trial)

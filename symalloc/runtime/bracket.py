@@ -12,7 +12,20 @@ from collections.abc import Callable
 import numpy as np
 
 from symalloc.runtime.elementary import inf, sqrt
-from symalloc.runtime.lanes import Array, Formula, Lane, clip, lanes, larger, put, records, smaller, tally, where
+from symalloc.runtime.lanes import (
+    Array,
+    Formula,
+    Lane,
+    anyone,
+    clip,
+    lanes,
+    larger,
+    put,
+    records,
+    smaller,
+    tally,
+    where,
+)
 from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, SMALLEST
 
 PROPOSALS = 24
@@ -64,10 +77,12 @@ def next_point(low: Lane, high: Lane, point: Lane, proposal: Lane, pace: Lane, s
     nudge = where(point <= low, 2.0, -2.0) * ulp(point)
     proposal = where(abs(proposal - point) < abs(nudge), point + nudge, proposal)
     inside = (proposal > low) & (proposal < high)
-    brisk = inside & (relative_move(point, proposal) <= 0.5 * before)
-    other, stretched = split(low, high, stride), point + stride * (proposal - point)
-    trial = where(brisk, proposal, where(inside & (abs(stretched - point) < abs(other - point)), stretched, other))
-    move = relative_move(point, where(trial == stretched, proposal, trial))
+    trial, move = proposal, relative_move(point, proposal)
+    brisk = inside & (move <= 0.5 * before)
+    if anyone(~brisk):
+        other, stretched = split(low, high, stride), point + stride * (proposal - point)
+        trial = where(brisk, proposal, where(inside & (abs(stretched - point) < abs(other - point)), stretched, other))
+        move = relative_move(point, where(trial == stretched, proposal, trial))
     if step >= PROPOSALS and (step - PROPOSALS) // ROUND % 2 == 0:
         trial, move = split(low, high, inf), UNHURRIED + 0.0 * move
     stride = where(brisk, larger(sqrt(stride), FIRST_STRIDE), smaller(stride * stride, LONGEST_STRIDE))
