@@ -160,13 +160,17 @@ class Claims:
             kind, node, text, tuple(sorted(_columns(node, set(), set()))), expression.has(Mean)
         )
 
+    def of_reality(self, expression: sp.Expr) -> dict[tuple[str, sp.Expr], Claim]:
+        """The claims that it is real. It may have poles and cusps."""
+        own = Claims(self.variable, self.budget, self.shown, self.nonnegative)
+        own.domain(expression)
+        return {key: claim for key, claim in own.found.items() if claim.kind == "domain"}
+
     def switch(self, guard: sp.Expr, text: str, weight: sp.Expr | None) -> None:
         """The `guard` is never negative. It need only be real if the `weight` of its envelope is not negative."""
         waiver = None
         if weight is not None:
-            own = Claims(self.variable, self.budget, self.shown, self.nonnegative)
-            own.domain(guard)
-            waiver = ("alike", self.signed(weight), *(c.node for c in own.found.values() if c.kind == "domain"))
+            waiver = ("alike", self.signed(weight), *(claim.node for claim in self.of_reality(guard).values()))
         self.add("switch", guard, text, waiver=waiver)
 
     def enclosure(self, kind: str, expression: sp.Expr) -> Claim:

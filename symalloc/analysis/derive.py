@@ -191,6 +191,8 @@ def _branch(
     if slope is None or Budget(DERIVATIVE_CALLS).run(lambda: derivative(slope, y, stable=True)) is None:
         raise InputError(f"{title.name} is past the limit on symbolic work: its derivatives are too large.")
     claims.domain(original)
+    for rival in option.rivals:
+        claims.found |= claims.of_reality(rival)
     second = Curvature(claims, -1 if title.curvature == "concave" else 1).claim(expression)
     terrain = None
     if title.any_shape:

@@ -25,6 +25,7 @@ MIDDLE = real(program.MIDDLE)
 class Option(NamedTuple):
     conditions: tuple[sp.Basic, ...]  # on MIDDLE and the columns; all must hold
     expression: sp.Expr
+    rivals: tuple[sp.Expr, ...] = ()  # the terms that it beats in a Min or a Max, which must be real too
 
 
 def _choices(node: sp.Expr) -> list[tuple[sp.Expr, sp.Basic]]:
@@ -136,17 +137,17 @@ class Lowering:
         if isinstance(node, Level):
             return [Option((), self.column("k", frozen(node.args[0], {self.variable: MIDDLE})) if self.merge else node)]
         if not isinstance(node, (*vocabulary.SWITCHES, *vocabulary.STAIRS)):
-            found = [((), ())]
+            found = [((), (), ())]
             for part in node.args:
                 found = [
-                    (c + o.conditions, (*e, o.expression))
-                    for c, e in found
+                    (c + o.conditions, (*e, o.expression), r + o.rivals)
+                    for c, e, r in found
                     for o in self.options(part)
                     if _agree(c, o.conditions)
                 ]
                 if len(found) > vocabulary.MOST_BRANCHES:
                     raise self._too_many()
-            return [Option(tuple(dict.fromkeys(conditions)), node.func(*parts)) for conditions, parts in found]
+            return [Option(tuple(dict.fromkeys(c)), node.func(*parts), rivals) for c, parts, rivals in found]
         if not node.has(self.variable):
             return [Option((), self.column("k", frozen(node, {})) if self.merge else node)]
         at_middle = {self.variable: MIDDLE}
@@ -154,7 +155,7 @@ class Lowering:
             return [Option((), self.column("k", frozen(node, at_middle)) if self.merge else sp.floor(MIDDLE))]
         if isinstance(node, sp.Abs) and self.merge and self.title.any_shape:  # one branch serves for both signs
             side = self.column("side", sp.sign(frozen(node.args[0], at_middle), evaluate=False))
-            return [Option(option.conditions, side * option.expression) for option in self.options(node.args[0])]
+            return [own._replace(expression=side * own.expression) for own in self.options(node.args[0])]
         choices = [(self.options(value), frozen(condition, at_middle)) for value, condition in _choices(node)]
         lines = [
             affine_parts(found[0].expression, self.variable) if len(found) == 1 and not found[0].conditions else None
@@ -169,8 +170,10 @@ class Lowering:
                 self.nonnegative.add(slope * self.variable + intercept)
             return [Option((), slope * self.variable + intercept)]
         index = selection([(k, condition) for k, (_, condition) in enumerate(choices)])
+        rivals = tuple(found[0].expression for found, _ in choices if len(found) == 1 and not found[0].conditions)
+        rivals = rivals if isinstance(node, sp.Min | sp.Max) else ()
         return [
-            Option((sp.Eq(index, k, evaluate=False), *option.conditions), option.expression)
+            Option((sp.Eq(index, k, evaluate=False), *option.conditions), option.expression, option.rivals + rivals)
             for k, (found, _) in enumerate(choices)
             for option in found
         ]

@@ -81,3 +81,15 @@ def test_a_power_of_a_hinge_needs_no_list_of_pieces(penalty, monkeypatch):
     )
     assert solution.certified
     np.testing.assert_allclose(solution.marginal_allocation, (more - less) / (2 * step), atol=1e-6)
+
+
+@pytest.mark.parametrize("fee", ["Min(sqrt(y - 0.5) + 3, y)", "y - Max(y**2, -5 - log(y - 0.2))"])
+def test_a_term_that_is_never_chosen_must_still_be_real(fee):
+    with pytest.raises(symalloc.DomainError) as caught:
+        solved(eta=fee, users={"lower": [0.6, 0.0]}, upper=3, capacity=4)
+    assert caught.value.row == 1 and caught.value.point < 0.5
+
+
+def test_a_term_need_be_real_only_on_the_piece_that_has_it():
+    fee = "Piecewise((Min(1 + log(y), 2), y > 1), (y, True))"
+    assert solved(eta=fee, users={"lower": [-2, -2]}, upper=9, capacity=4).objective == pytest.approx(2 + np.log(4))
