@@ -63,6 +63,9 @@ def _walk(measure: Measure, here: Array, y: Array, side: float, bound: Cells, pr
     excess, noise = side * (here[slope] - price), here["slope_error"] + TIE * np.abs(price)
     first = np.fmin(np.fmin(2.0 * (excess + 2.0 * noise) / here["bend"], side * (here[kink] - y)), np.fmax(size, least))
     first, live = np.where(excess < STEEP, np.fmax(first, least), least), ~(room <= 0.0)
+    if (gaining := (excess > noise) & (room > least)).any():  # as at a cusp, the slope may fall within a few floats
+        beside = measure(np.where(gaining, y + side * least, y))
+        first = np.where(gaining & (side * (beside[slope] - price) + beside["slope_error"] < 0.0), least, first)
     for stretch in _STRETCHES:
         tied = (excess <= noise) & (noise < inf)
         live &= ~(excess + noise <= 0.0) & (reached < room) & ~(tied & (reached >= size))

@@ -93,3 +93,12 @@ def test_a_term_that_is_never_chosen_must_still_be_real(fee):
 def test_a_term_need_be_real_only_on_the_piece_that_has_it():
     fee = "Piecewise((Min(1 + log(y), 2), y > 1), (y, True))"
     assert solved(eta=fee, users={"lower": [-2, -2]}, upper=9, capacity=4).objective == pytest.approx(2 + np.log(4))
+
+
+@pytest.mark.parametrize("power", [1.001, 1.02])
+@pytest.mark.parametrize(("hinge", "capacity", "other"), [("Max(0, y - 1)", 5, 4), ("Max(0, 1 - y)", 3, 2)])
+def test_a_power_barely_above_one_holds_a_user_as_a_kink_does(hinge, capacity, other, power):
+    fees = [f"sqrt(y) - {hinge}**p", "y/4" if other == 4 else "0.9*y"]
+    solution = solved(eta=fees, users={"p": [power, power]}, upper=9, capacity=capacity)
+    assert solution.certified
+    np.testing.assert_allclose(solution.y, [1, other], rtol=1e-12)
