@@ -29,7 +29,7 @@ def envelope_weights(whole: sp.Expr, shape: Shape) -> dict[sp.Expr, sp.Expr]:
     """For the conditions that qualify, a factor. While it is not negative, a missed root can only flatter the fee."""
     if shape.role != "eta" or shape.title.any_shape or shape.vectors:
         return {}
-    terms, found = list(_terms(whole, shape.variable, sp.Integer(shape.title.sign))), {}
+    terms, found = list(_terms(whole, shape.variable, sp.Integer(shape.title.sign))), dict[sp.Expr, sp.Expr]()
     for weight, node in terms:
         if isinstance(node, sp.Min | sp.Max | sp.Abs) and not weight.has(*SWITCHES, *STAIRS):
             others = sp.Tuple(*node.args, *(other for own, other in terms if (own, other) != (weight, node)))

@@ -99,7 +99,7 @@ class VectorLowering:
         title = self.shape.title._replace(any_shape=False)
         kinks, curved = find_kinks(term, self.y, title)
         weights = defaultdict(list)
-        for conditions, formula in Lowering(self.y, set(), title, merge=False).options(term):
+        for conditions, formula, _ in Lowering(self.y, set(), title, merge=False).options(term):
             applies = renamed(all_of(*conditions), {MIDDLE: AT})
             for part in sp.Add.make_args(sp.expand(formula, power_base=False, power_exp=False, log=False)):
                 fixed, moving = part.as_independent(self.y, as_Add=False)

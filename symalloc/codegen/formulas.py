@@ -154,7 +154,7 @@ class ShapeWriter:
         name = self.name
         if curve.pieces is not None:
             jumps = self.derivation.whole.has(sp.Piecewise, sp.sign, sp.Heaviside)
-            self.definitions += lookups(name, curve.pieces, len(self.weights) + len(curve.arguments), jumps)
+            self.definitions += lookups(name, curve.pieces, [*self.weights, *curve.arguments], jumps)
         if self.replies:
             # Fixed Newton steps let a loop over rows vectorise. Where a loop over entries does, they are wasted.
             search = "by_bracket" if any(own.slope.has(Mean) for own in curved) else "by_newton"

@@ -49,7 +49,7 @@ LIBRARY = {
 _TAKEN = {*LIBRARY, "abs", "formula", "kernel", "np", "__debug__"}
 
 
-def safe_names(names: Iterable[str]) -> dict[str, str]:
+def safe_names(names: Iterable[str], taken: Sequence[str] = ()) -> dict[str, str]:
     """A distinct, harmless identifier for each name, as close to it as can be."""
     chosen: dict[str, str] = {}
     for name in sorted(dict.fromkeys(names), key=lambda name: not name.isidentifier()):
@@ -59,6 +59,7 @@ def safe_names(names: Iterable[str]) -> dict[str, str]:
         while (
             keyword.iskeyword(text)
             or text in _TAKEN
+            or text in taken
             or text in chosen.values()
             or hasattr(builtins, text)
             and text[0] == "_"

@@ -35,10 +35,16 @@ def binding(name: str, comment: str, kernel: str, *formulas: str) -> Definition:
     )
 
 
-def lookups(name: str, pieces: Piecing, arguments: int, jumps: bool) -> list[Definition]:
-    """How a pass finds a row's piece. The formulas take so many `arguments` before the piece's own."""
+def _identifiers(names: Sequence[str], *taken: str) -> list[str]:
+    chosen = safe_names(names, taken)
+    return [chosen[name] for name in names]
+
+
+def lookups(name: str, pieces: Piecing, arguments: Sequence[str], jumps: bool) -> list[Definition]:
+    """How a pass finds a row's piece. The formulas take the `arguments` before the piece's own."""
     kinks, piece, around, slopes = (f"{name}_{kind}" for kind in ("kinks", "piece", "around", "slopes"))
-    given, own = [f"a{k}" for k in range(arguments)], [f"t{k}" for k in range(len(pieces.local))]
+    names = _identifiers([*arguments, *pieces.local], "place", "joints")
+    given, own = names[: len(arguments)], names[len(arguments) :]
     finders = (f"around_kinks({kinks}, {piece}", f"enter_by_kinks({kinks}, {around}, {slopes}")
     if pieces.tabled:
         finders = (f"around_in_table({name}_listed", f"enter_in_table({around}, {slopes}")
@@ -112,7 +118,9 @@ def user_passes(curve: Curve, interior: str, closed: bool, whole: bool) -> list[
 
 def bidder_passes(curve: Curve, interior: str) -> list[Definition]:
     """Under several capacities. What these leave out is done with the pass `points` of each function."""
-    name, row = curve.name, "".join(f", a{k}" for k in range(len(curve.arguments)))
+    name, parts = curve.name, ("value", "slopes", "errors")
+    taken = "y", "levy", "blur", "value", "slope", "bend", "curved", *(f"{name}_{part}" for part in parts)
+    row = "".join(f", {own}" for own in _identifiers(curve.arguments, *taken))
     around, slopes = f"{name}_around" if curve.pieces else "None", f"{name}_slopes"
     found = [binding(f"{name}_survey", "The slopes at the bounds.", "survey_rows", around, slopes, "None")]
     if curve.pieces:

@@ -111,6 +111,8 @@ def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) 
         message = (
             f"{curve.stated} has no piece for {amount(point)}, within the bounds of row {row!r}. "
             "Add a last piece with the condition True, or narrow the bounds."
+            if "Piecewise" in curve.text
+            else f"{curve.stated} is not real at {amount(point)}, within the bounds of row {row!r}. Narrow them."
         )
         raise DomainError(message, curve.title.name, row, point)
     return Pieces(parents, low, high, middle, np.append(True, parents[1:] != parents[:-1]), local)
