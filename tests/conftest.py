@@ -10,25 +10,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 gc.set_threshold(50_000, 20, 20)  # SymPy and Numba make millions of objects, and each collection visits them all
 
-COMPILED_EVERY = 32  # of one test's cases
-
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="run every seed, and compile every case to machine code")
 
 
 def pytest_collection_modifyitems(config, items):
-    """Machine code takes some seconds for each model, so by default only a few of a test's cases get it."""
+    """Machine code takes some seconds for each model, so by default only a test's first case gets it."""
     if config.getoption("--thorough"):
         return
-    compiled = collections.defaultdict(list)
+    lists = collections.defaultdict(list)
     for item in items:
-        if hasattr(item, "callspec") and item.callspec.params.get("backend") == "numba":
-            compiled[item.function].append(item)
+        lists[item.function, hasattr(item, "callspec") and item.callspec.params.get("backend") == "numba"].append(item)
     spared = {item for item in items if item.get_closest_marker("thorough")}
-    for cases in compiled.values():
-        kept = [] if cases[0].get_closest_marker("compiled_if_thorough") else cases[::COMPILED_EVERY]
-        spared |= set(cases) - set(kept)
+    for (_, compiled), cases in lists.items():
+        if compiled:
+            spared.update(cases if cases[0].get_closest_marker("compiled_if_thorough") else cases[1:])
+        elif cases[0].get_closest_marker("long_list"):
+            spared.update(set(cases) - set(cases[::3]))
     config.hook.pytest_deselected(items=list(spared))
     items[:] = [item for item in items if item not in spared]
 

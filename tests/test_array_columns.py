@@ -93,6 +93,7 @@ STATEMENTS = {
 
 
 @pytest.mark.parametrize("name", STATEMENTS)
+@pytest.mark.long_list
 def test_gradients_of_every_entry_agree_with_differences(name):
     solver = compiled(**(stated := STATEMENTS[name]))
     solution = solver.solve()
@@ -110,6 +111,7 @@ def test_gradients_of_every_entry_agree_with_differences(name):
 
 
 @pytest.mark.parametrize("name", STATEMENTS)
+@pytest.mark.long_list
 def test_results_and_export(name, tmp_path):
     solver = compiled(**(stated := STATEMENTS[name]))
     solution = solver.solve()
@@ -227,6 +229,7 @@ SALES = "y - y*lowergamma(k, y/t)/gamma(k) + k*t*lowergamma(k + 1, y/t)/gamma(k 
 
 
 @pytest.mark.parametrize("stated", [{"eta": f"{SALES} - y/4"}, {"cost": f"{SHORTAGE} + y/4"}], ids=["lower", "upper"])
+@pytest.mark.compiled_if_thorough
 def test_gamma_demand(stated, backend):
     k, t = np.array([0.4, 1, 2.5, 400]), np.array([3, 1e-3, 20, 1])
     solver = compiled(backend, **stated, users={"k": k, "t": t}, capacity=inf)

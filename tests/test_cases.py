@@ -23,6 +23,7 @@ ABSENT = pytest.param(None, marks=pytest.mark.skip(reason="../shared/cases is no
 
 @pytest.mark.filterwarnings("ignore::symalloc.ConvexityWarning")
 @pytest.mark.parametrize("file", FILES or [ABSENT], ids=lambda file: file and file.stem)
+@pytest.mark.long_list
 def test_case(file, backend):
     case = json.loads(file.read_text(encoding="utf-8"))
     expect = case["expect"]

@@ -160,6 +160,7 @@ def test_many_classes_of_one_user_can_be_infeasible():
     assert caught.value.capacity_range == (400, inf)
 
 
+@pytest.mark.compiled_if_thorough
 def test_a_curve_of_many_pieces(backend):
     pieces = ", ".join(f"({k * (2 * 220 - k + 1) // 2} + {220 - k}*(y - {k}), y <= {k + 1})" for k in range(220))
     solution = solved(backend=backend, eta=f"Piecewise({pieces})", users={"upper": [220]}, capacity=2.5)

@@ -40,6 +40,7 @@ def assert_optimal(text, users, solution, capacity):
 
 
 @pytest.mark.parametrize("name", CONCAVE)
+@pytest.mark.long_list
 def test_concave_function_is_proved_and_solved(name, backend):
     text, lower, upper, columns, has_inverse = CONCAVE[name]
     users = users_of(lower, upper, columns)

@@ -56,7 +56,7 @@ def test_each_family(name, monkeypatch):
     assert_same(in_one_call(quick, monkeypatch, users=users), plain.solve(users=users))
 
 
-@pytest.mark.parametrize("name", quickly(["log", "kinks"], MODELS))
+@pytest.mark.parametrize("name", quickly(["log"], MODELS))
 def test_each_kind_of_change(name, monkeypatch):
     plain, quick = pair(**MODELS[name])
     w = RNG.uniform(1, 5, 40)
@@ -101,6 +101,7 @@ def test_bad_data_is_refused_as_the_engine_refuses_it(changes, error):
     assert messages[0] == messages[1]
 
 
+@pytest.mark.thorough
 def test_a_kink_that_turns_the_wrong_way_is_found():
     _, quick = pair(**MODELS["kinks"])
     with pytest.raises(symalloc.ConvexityError):

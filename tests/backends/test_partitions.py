@@ -43,6 +43,7 @@ def assert_as_in_process(case, backend="numpy"):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.long_list
 def test_same_answer_as_in_process(client, name):
     assert_as_in_process(family(name, 300, 4))
 

@@ -20,6 +20,7 @@ def _paper_runs():
 
 
 @pytest.mark.parametrize(("name", "method", "contested"), list(_paper_runs()))
+@pytest.mark.long_list
 def test_reaches_the_tolerance_with_an_honest_gap(name, method, contested):
     case = family(name, contested=contested)
     best, solution = solved(**case), solved(method=method, tol=1e-4, **case)

@@ -36,7 +36,7 @@ def assert_matches_cvxpy(solver, model, data):
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("own_use", [False, True])
-@pytest.mark.parametrize("seed", quickly(range(3), range(30)))
+@pytest.mark.parametrize("seed", quickly(range(2), range(30)))
 def test_agrees_with_cvxpy(kind, own_use, seed):
     rng = np.random.default_rng(seed)
     model = with_own_uses(rng, random_model(rng, kind)) if own_use else random_model(rng, kind)
@@ -65,6 +65,7 @@ def test_back_ends_and_methods_agree(kind):
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=8)
 @given(SEEDS)
+@pytest.mark.long_list
 def test_row_order_changes_nothing(kind, seed):
     rng = np.random.default_rng(seed)
     model = random_model(rng, kind)
@@ -83,6 +84,7 @@ def test_row_order_changes_nothing(kind, seed):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.compiled_if_thorough
+@pytest.mark.long_list
 def test_units_rescale_the_answer_and_nothing_else(name, backend):
     case = family(name, 60, 5)
     plain = solved(**case)

@@ -15,7 +15,7 @@ from shortcuts import compiled, quickly, solved
 import symalloc
 
 
-@pytest.mark.parametrize("first", quickly(range(0, 60, 20), range(0, 3_600, 20)))
+@pytest.mark.parametrize("first", quickly([0, 20], range(0, 3_600, 20)))
 def test_against_enumeration(first):
     for seed in range(first, first + 20):
         enumeration.check(seed)

@@ -50,6 +50,7 @@ CHANGES = {"nan": lambda v: v * np.nan, "negated": lambda v: -v, "tiny": lambda 
 @pytest.mark.parametrize(
     ("name", "position"), [("eta_inverse", 0), ("eta_slopes", 1), ("mu_slopes", 1), ("phi_slopes", 1)]
 )
+@pytest.mark.long_list
 def test_a_wrong_inverse_or_curvature_changes_only_the_work(name, position, change, network, monkeypatch):
     solver = compiled(**network | {"phi": "exp(x/3)", "capacity": 3.3})
     right, functions = solver.solve(), solver._engine.backend.functions
