@@ -32,6 +32,8 @@ FEES = {
     "Line, then root": "Min(w*sqrt(y), k*y)",
     "No inverse": "w*log(1 + y) + k*(1 - exp(-y)) - y**2/9",
     "Delay": "w*log(1 + y) - y/(k - y)",
+    "Power of a hinge": "w*sqrt(y) - Max(0, y - k/4)**1.5",
+    "Four blocks": "Min(w*y, w*y/2 + k/8, w*y/4 + k/3, w + k/2)",
     "Crossing with no formula": "Min(w*log(1 + y), k*y/(1 + y) + 0.2)",
 }
 
