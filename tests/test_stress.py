@@ -5,6 +5,7 @@
 """
 
 import collections
+import re
 import sys
 import types
 import warnings
@@ -22,8 +23,10 @@ QUICK_SEEDS = [*range(7), *range(20, 24), *range(OTHER_TERMS + 6, OTHER_TERMS + 
 QUICK_SEEDS += [417, 553, 1335, 1471]  # a bound on a kink, values that cancel and long constants
 PROBLEMS_IN_MODEL = 5
 STALL = 1_500  # passes
-KNOWN_FAULTS = dict.fromkeys([1191, 1375, 1416, 1480], "right, but nested searches take up to 2,700 passes")
-KNOWN_FAULTS[1325] = "ConvergenceError: rounding between tied bounds of 1e17 hides the range of the capacity"
+KNOWN_FAULTS = {  # any other fault of these seeds still fails
+    **dict.fromkeys([1191, 1375, 1416, 1480], r"FAULT: [12]\d{3} passes"),  # right, but the nested searches are long
+    1325: r"FAULT: ConvergenceError: BS found no feasible .*",  # tied bounds of 1e17 hide the capacity's range
+}
 
 
 def as_plain(model, solution):
@@ -86,10 +89,11 @@ def verdicts(seed):
 
 @pytest.mark.parametrize("seed", quickly(QUICK_SEEDS, range(1_500)))
 @pytest.mark.filterwarnings("ignore::symalloc.ConvexityWarning")
-def test_every_answer_is_right_or_warns(seed, request):
-    if seed in KNOWN_FAULTS:
-        request.applymarker(pytest.mark.xfail(reason=KNOWN_FAULTS[seed]))
-    assert [(verdict, model) for verdict, model in verdicts(seed) if verdict.startswith("FAULT")] == []
+def test_every_answer_is_right_or_warns(seed):
+    faults = [(verdict, model) for verdict, model in verdicts(seed) if verdict.startswith("FAULT")]
+    assert [fault for fault in faults if not re.fullmatch(KNOWN_FAULTS.get(seed, ""), fault[0])] == []
+    if faults:
+        pytest.xfail(faults[0][0])
 
 
 if __name__ == "__main__":

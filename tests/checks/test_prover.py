@@ -57,7 +57,7 @@ def verdict_of(text, users):
     return None
 
 
-@settings(max_examples=40)
+@settings(max_examples=60)
 @given(st.integers(0, 2**32 - 1))
 def test_no_false_proof_and_no_false_refusal(seed):
     rng = np.random.default_rng(seed)
