@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symalloc.analysis.vectors import span_formulas
+from symalloc.analysis.vectors import branch_limits, span_formulas
 from symalloc.backends.loading import Generated
+from symalloc.codegen.loops import Results
 from symalloc.codegen.source import Definition, definitions_of, module_source
 from symalloc.data.columns import to_column
 from symalloc.data.dataset import Dataset, open_tables
@@ -20,6 +21,7 @@ from symalloc.data.schema import SENSES, SIDES, Form, Usage, bind
 from symalloc.data.tables import shown, suggestion
 from symalloc.errors import InputError
 from symalloc.model.aggregates import NOT_ON_DASK
+from symalloc.model.jumps import divided_once
 from symalloc.model.report import Report, cell, counted
 from symalloc.model.shapes import Reader, Shape
 from symalloc.model.vocabulary import MOST_CAPACITIES
@@ -163,15 +165,29 @@ class Problem:
             refuse_on_partitions(self._data)
         check_cells(self._data)
 
+    def _generated(self, name: str, comment: str, arguments: tuple[str, ...], results: Results) -> Generated:
+        found = definitions_of("", name, comment, arguments, results, arguments)
+        self._spans += found
+        return Generated(module_source("Bounds.", found, "numpy"), name)
+
     def _with_spans(self, role: str, shapes: tuple[Shape, ...], usage: Usage) -> Usage:
-        needed = list(usage.needs)
+        """Return the usage with the generated functions that give the bounds which its shapes set."""
+        needed = []
         for k, (shape, needs) in enumerate(zip(shapes, usage.needs, strict=True)):
-            name = f"{role}{f'_{k + 1}' if len(shapes) > 1 else ''}_span"
+            name = f"{role}_{k + 1}" if len(shapes) > 1 else role
+            columns = (*needs.symbols, *needs.numbers)
             if (ends := span_formulas(shape)) is not None:
-                columns = (*needs.symbols, *needs.numbers)
-                found = definitions_of("", name, f"The bounds that {shape.stated()} sets.", columns, ends, columns)
-                self._spans += found
-                needed[k] = needs._replace(span=Generated(module_source("Bounds.", found, "numpy"), name))
+                comment = f"The bounds that {shape.stated()} sets."
+                span = self._generated(f"{name}_span", comment, columns, tuple(map(divided_once, ends)))
+                needs = needs._replace(span=span)
+            if (limits := branch_limits(shape)) is not None:
+                allowed, edges = limits
+                comment = "Zero where the amount takes a branch with interp, and lies beyond its points."
+                allows = self._generated(f"{name}_allows", comment, (shape.variable.name, *columns), allowed)
+                comment = "The amounts at which that may change."
+                changes = self._generated(f"{name}_edges", comment, columns, tuple(map(divided_once, edges)))
+                needs = needs._replace(allows=allows, edges=changes)
+            needed.append(needs)
         return usage._replace(needs=tuple(needed))
 
     def _size(self) -> str:

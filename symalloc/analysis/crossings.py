@@ -10,7 +10,7 @@ import sympy as sp
 from symalloc.analysis.algebra import affine_parts
 from symalloc.analysis.inverses import UNDO, quadratic_root
 from symalloc.analysis.nodes import Level, every
-from symalloc.analysis.pieces import Lowering, switch_functions
+from symalloc.analysis.pieces import MIDDLE, Lowering, switch_functions
 from symalloc.analysis.stable import stable
 from symalloc.errors import InputError
 from symalloc.model import vocabulary
@@ -22,7 +22,10 @@ _PERIODIC = (sp.sin, sp.cos, sp.tan)
 
 
 def find_kinks(expression: sp.Expr, variable: sp.Symbol, title: Title) -> tuple[list[sp.Expr], list[sp.Expr]]:
-    """Formulas for every point that may be a kink, and the curved conditions whose roots need a search."""
+    """Formulas for every point that may be a kink, and the curved conditions whose roots need a search.
+
+    A kink within one step of `floor` or `ceiling` is a formula in MIDDLE, which stands for any point on that step.
+    """
     levels = sorted(expression.atoms(Level), key=sp.default_sort_key)
     kinks: dict[sp.Expr, None] = {kink: None for level in levels for kink in level.args[1:]}
     curved: dict[sp.Expr, None] = {}
@@ -39,8 +42,10 @@ def find_kinks(expression: sp.Expr, variable: sp.Symbol, title: Title) -> tuple[
             for option in apart.options(switch):
                 if (line := affine_parts(option.expression, variable)) is not None:
                     kinks.update({} if line[0] == 0 else {-line[1] / line[0]: None})
-                elif (points := crossings(option.expression, variable)) is not None and (
-                    title.any_shape or not any(point.has(every) for point in points)  # which needs finite bounds
+                elif (points := crossings(option.expression, variable)) is not None and not any(
+                    # Kinks that repeat need finite bounds, and must be the same on every step.
+                    point.has(every) and (point.has(MIDDLE) or not title.any_shape)
+                    for point in points
                 ):
                     kinks.update(dict.fromkeys(map(stable, points)))
                 else:

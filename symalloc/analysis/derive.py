@@ -88,7 +88,7 @@ def derive(shape: Shape, points: Points, calls: int = SHAPE_CALLS, inverted: boo
     price = real(next(name for k in range(len(taken) + 1) if (name := "price" + "_" * k) not in taken))
     lowering, whole = (
         Lowering(y, taken | {price.name}, shape.title),
-        VectorLowering(shape).lowered(shape.expression),
+        VectorLowering(shape).whole(),
     )
     options = lowering.options(whole)
     kinks, switches = find_kinks(whole, y, shape.title)

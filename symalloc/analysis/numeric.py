@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from symalloc.analysis.nodes import AT, WHOLE_ROW, Each, Level, Mean, Stepped, outermost, without_levels
+from symalloc.model.jumps import quotient, with_exact_jumps
 from symalloc.runtime import elementary, special, vectors
 from symalloc.runtime.lanes import Array, Formula, Lane
 
@@ -25,7 +26,7 @@ _FOLDS: dict[Any, Any] = {
 _OPERATIONS: dict[Any, Any] = {
     sp.Pow: np.power, sp.Abs: np.abs, sp.Not: np.logical_not, sp.ITE: np.where, sp.Heaviside: np.heaviside,
     sp.Lt: operator.lt, sp.Le: operator.le, sp.Gt: operator.gt, sp.Ge: operator.ge,
-    sp.Eq: operator.eq, sp.Ne: operator.ne,
+    sp.Eq: operator.eq, sp.Ne: operator.ne, quotient: np.divide,
 }  # fmt: skip
 
 
@@ -38,7 +39,7 @@ def evaluate(expression: sp.Basic, points: Points) -> Any:
         return known[node]
 
     with np.errstate(all="ignore"):
-        return visit(expression)
+        return visit(with_exact_jumps(expression))
 
 
 def _first_that_holds(values_and_conditions: list[Any]) -> Any:

@@ -152,7 +152,8 @@ class Lowering:
             return [Option((), self.column("k", frozen(node, {})) if self.merge else node)]
         at_middle = {self.variable: MIDDLE}
         if isinstance(node, vocabulary.STAIRS):
-            return [Option((), self.column("k", frozen(node, at_middle)) if self.merge else sp.floor(MIDDLE))]
+            level = frozen(node, at_middle)
+            return [Option((), self.column("k", level) if self.merge else level)]
         if isinstance(node, sp.Abs) and self.merge and self.title.any_shape:  # one branch serves for both signs
             side = self.column("side", sp.sign(frozen(node.args[0], at_middle), evaluate=False))
             return [own._replace(expression=side * own.expression) for own in self.options(node.args[0])]

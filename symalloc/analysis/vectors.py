@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import sympy as sp
+from sympy.functions.elementary.piecewise import ExprCondPair
 
 from symalloc.analysis.algebra import affine_parts
 from symalloc.analysis.crossings import find_kinks
 from symalloc.analysis.magnitudes import HIGH_POWER
-from symalloc.analysis.nodes import AT, WHOLE_ROW, Each, Level, Mean, Stepped, length_of, outermost, segment_of
+from symalloc.analysis.nodes import AT, WHOLE_ROW, Each, Level, Mean, Stepped, every, length_of, outermost, segment_of
 from symalloc.analysis.pieces import MIDDLE, Lowering, all_of, decided_at_middle, frozen, selection
 from symalloc.data.schema import SIDES
 from symalloc.errors import InputError
@@ -21,17 +23,57 @@ from symalloc.model.shapes import Shape
 _UNSMOOTH = (*vocabulary.SWITCHES, *vocabulary.STAIRS)
 
 
+class Span(NamedTuple):
+    """The amounts at the first and the last point of an `interp`, and the conditions of the branch that holds it."""
+
+    first: sp.Expr
+    last: sp.Expr
+    branch: tuple[sp.Basic, ...]
+
+
 class VectorLowering:
     def __init__(self, shape: Shape) -> None:
         self.shape, self.y, self.vectors = shape, shape.variable, set(map(real, shape.vectors))
-        self.ends: list[tuple[sp.Expr, sp.Expr]] = []  # the amounts at each curve's first and last point
+        self.spans: list[Span] = []
 
-    def lowered(self, node: sp.Basic) -> sp.Basic:
+    def whole(self) -> sp.Expr:
+        """Return the shape lowered, and infinite where a branch is taken beyond the points of its `interp`."""
+        lowered, title = self.lowered(self.shape.expression), self.shape.title
+        if self.beyond_points() is sp.false:
+            return lowered
+        forbidden = title.sign * (-sp.oo if title.role == "eta" else sp.oo)
+        return sp.Piecewise((forbidden, self.beyond_points()), (lowered, sp.true), evaluate=False)
+
+    def beyond_points(self) -> sp.Basic:
+        """Return the condition under which the amount takes a branch, and lies beyond the points of its `interp`."""
+        cases = []
+        for first, last, branch in self.spans:
+            if branch:
+                below = sp.And(*(sp.Lt(self.y, end, evaluate=False) for end in (first, last)))
+                above = sp.And(*(sp.Gt(self.y, end, evaluate=False) for end in (first, last)))
+                cases.append(sp.And(*branch, sp.Or(below, above)))
+        return sp.Or(*cases)
+
+    def _branches(self, node: sp.Piecewise, branch: tuple[sp.Basic, ...]) -> sp.Expr:
+        pairs = []
+        for value, condition in node.args:
+            condition = self.lowered(condition, branch)
+            if self._varies(condition):  # each entry of a sum takes its own branch, so the row may take any
+                pairs.append(ExprCondPair(self.lowered(value, branch), condition))
+                continue
+            pairs.append(ExprCondPair(self.lowered(value, (*branch, condition)), condition))
+            branch = (*branch, sp.Not(condition))
+        return rebuilt(node, pairs)
+
+    def lowered(self, node: sp.Basic, branch: tuple[sp.Basic, ...] = ()) -> sp.Basic:
+        """Return the node without its aggregates. It counts only where all the conditions in `branch` hold."""
         if not node.has(*aggregates.AGGREGATES):
             return node
-        parts = [self.lowered(part) for part in node.args]
+        if isinstance(node, sp.Piecewise):
+            return self._branches(node, branch)
+        parts = [self.lowered(part, branch) for part in node.args]
         if isinstance(node, aggregates.interp):
-            return self._lines(*parts)
+            return self._lines(*parts, branch=branch)
         if isinstance(node, entry_of):
             if parts[1].has(self.y):
                 raise self._refusal(f"an index cannot hold {self.y}")
@@ -51,7 +93,7 @@ class VectorLowering:
             return self._varies(node.args[0])
         return node in self.vectors or (not isinstance(node, WHOLE_ROW) and any(map(self._varies, node.args)))
 
-    def _lines(self, u: sp.Expr, points: sp.Symbol, values: sp.Expr) -> sp.Expr:
+    def _lines(self, u: sp.Expr, points: sp.Symbol, values: sp.Expr, *, branch: tuple[sp.Basic, ...]) -> sp.Expr:
         line = affine_parts(u, self.y)
         if line is None or values.has(self.y, *aggregates.AGGREGATES, Level) or self._varies(u):
             raise self._refusal(
@@ -65,7 +107,7 @@ class VectorLowering:
         if not u.has(self.y):
             inside = all_of(sp.Le(outer[0], u, evaluate=False), sp.Le(u, outer[1], evaluate=False))
             return Level(selection([(low + slope * (u - start), inside)]))
-        self.ends.append(((outer[0] - line[1]) / line[0], (outer[1] - line[1]) / line[0]))
+        self.spans.append(Span((outer[0] - line[1]) / line[0], (outer[1] - line[1]) / line[0], branch))
         kinks = Each((points - line[1]) / line[0])
         return Level(low, kinks) + Level(slope, kinks) * (u - Level(start, kinks))
 
@@ -121,9 +163,28 @@ def span_formulas(shape: Shape) -> tuple[sp.Expr, sp.Expr] | None:
         bound = lowering.lowered(decided_at_middle(shape.expression, y))
         return (bound, sp.oo) if shape.role == "lower" else (-sp.oo, bound)
     lowering.lowered(shape.expression)
-    if not lowering.ends:
+    ends = [(span.first, span.last) for span in lowering.spans if not span.branch]
+    if not ends:
         return None
-    least, most = ([kind(*pair, evaluate=False) for pair in lowering.ends] for kind in (sp.Min, sp.Max))
+    least, most = ([kind(*pair, evaluate=False) for pair in ends] for kind in (sp.Min, sp.Max))
     if len(least) > 1:
         least, most = [sp.Max(*least, evaluate=False)], [sp.Min(*most, evaluate=False)]
     return decided_at_middle(least[0], y), decided_at_middle(most[0], y)
+
+
+def branch_limits(shape: Shape) -> tuple[sp.Expr, tuple[sp.Expr, ...]] | None:
+    """Return a formula that is one where the branches with `interp` allow an amount, and the points where it changes.
+
+    Return None if there is no such branch, or if those points have no short list in closed form.
+    """
+    if shape.role in SIDES:
+        return None
+    lowering = VectorLowering(shape)
+    lowering.lowered(shape.expression)
+    if lowering.beyond_points() is sp.false:
+        return None
+    allowed = sp.Piecewise((0, lowering.beyond_points()), (1, sp.true), evaluate=False)
+    edges, searched = find_kinks(allowed, shape.variable, shape.title._replace(any_shape=True))
+    if searched or any(edge.has(Each, every, MIDDLE) for edge in edges):
+        return None
+    return frozen(allowed, {}), tuple(frozen(edge, {}) for edge in edges)

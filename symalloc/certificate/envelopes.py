@@ -8,7 +8,7 @@ import numpy as np
 
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.special import charged
-from symalloc.runtime.tolerances import HUGE, ROUNDING, STEEP, TIE
+from symalloc.runtime.tolerances import ROUNDING, STEEP, TIE
 
 DEEPEST = -1e200  # a roof is raised to this, so that no price times it overflows
 
@@ -33,7 +33,7 @@ class Roof(NamedTuple):
         flat, lowest = ~(mean <= top), np.fmin(np.fmin(self.start, self.end), top)
         start, apex, end = (np.where(flat, top, height) for height in (self.start, self.apex, self.end))
         bulge = np.where(flat, np.fmax(top - lowest, TIE * np.abs(top)), self.bulge)
-        return Roof(start, np.where(flat, 0.0, self.share), apex, end, np.fmin(bulge, HUGE))
+        return Roof(start, np.where(flat, 0.0, self.share), apex, end, np.fmin(bulge, -DEEPEST))
 
 
 def roof_over(width: Array, values: Array, slopes: Array, bends: Array) -> Roof:
@@ -59,4 +59,4 @@ def roof_over(width: Array, values: Array, slopes: Array, bends: Array) -> Roof:
     start, apex, end = np.maximum(
         [np.where(share == 0.0, apex, first), apex, np.where(share == 1.0, apex, last)], DEEPEST
     )
-    return Roof(start, share, apex, end, np.where(width == 0.0, 0.0, np.fmin(bulge, HUGE)))
+    return Roof(start, share, apex, end, np.where(width == 0.0, 0.0, np.fmin(bulge, -DEEPEST)))

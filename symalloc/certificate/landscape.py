@@ -30,10 +30,11 @@ from symalloc.certificate.relief import NO_PIECE, Relief
 from symalloc.certificate.verdict import Certificate
 from symalloc.passes.kinks import interior
 from symalloc.runtime.lanes import Array, Cells
-from symalloc.runtime.tolerances import EPS, FAR, FIT, HUGE, JOINT, STEEP, TIE, TINY
+from symalloc.runtime.tolerances import EPS, FAR, FIT, HUGE, JOINT, ROUNDING, SETTLED, STEEP, TIE, TINY, ZERO_GAP
 
 # Where a function jumps, the side that does not hold the point starts this far in: relatively, and from zero.
 OPEN_END = 1e-12, 1e-100
+FINEST_ARCS = 10 * SETTLED  # of an amount: a few of the narrowest arcs that the tree cuts
 JUMP_MARGIN = 16.0  # on the estimates of rounding, as in the check of joints
 
 
@@ -46,6 +47,18 @@ class Appraisal(NamedTuple):
     spare: Array  # of the capacity
     size: Array  # the magnitude summed in that
     breaches: Array  # of each class's bounds, relatively
+
+
+def _steps_inward(ends: Array, is_open: Array, distances: Array) -> Array:
+    """Return how far inside each piece its arc starts. `distances` are those of a jump's argument from its threshold.
+
+    Where that argument rounds, the jump lies within a few floats of the end, on either side. The arc then starts
+    past those floats, so that its amounts are on their step in exact arithmetic too.
+    """
+    is_round = np.float32(ends) == ends
+    rounds = (distances <= TIE) & ((distances > 0.0) | ~(is_open | is_round))
+    steps = np.where(rounds, ROUNDING * np.abs(ends), is_open * (OPEN_END[0] * np.abs(ends) + OPEN_END[1]))
+    return np.minimum(steps, np.maximum(0.25 * (ends[1] - ends[0]), np.abs(np.spacing(ends))))
 
 
 class Landscape:
@@ -113,20 +126,22 @@ class Landscape:
         places, own = np.array([before, before + 1]), rows[before]
         ends, middle, exact = at[places], interior(at[before], at[before + 1]), np.empty((2, len(at)))
         pieces, allowed, opened = [], np.ones(len(own), bool), np.zeros(ends.shape, bool)
-        steps = np.minimum(OPEN_END[0] * np.abs(ends) + OPEN_END[1], 0.25 * (ends[1] - ends[0]))
+        steps = np.zeros(ends.shape)
         for k, relief in enumerate(self.reliefs):
             pieces.append(relief.piece_at(own, middle))
             found = relief.on_pieces(np.tile(pieces[-1], 3), np.append(ends, middle)).reshape(5, 3, -1)
             (value, error, slope, _, _), exact[k] = found[:, :2], relief.curved_values(rows, at)
             slack = JOINT * np.abs(value) + JUMP_MARGIN * (error + TIE * np.nan_to_num(np.abs(slope * ends)))
             jumps = (np.abs(value - exact[k][places]) > slack) | (np.isinf(value) != np.isinf(exact[k][places]))
-            allowed, opened = (
-                allowed & (found[0, 2] != -np.inf),
-                opened | ((jumps | (value == -np.inf)) & (np.abs(ends) < HUGE)),
-            )
+            allowed &= ~((found[0, 2] == -np.inf) & relief.has_infinite_coefficient(pieces[-1]))
+            is_open = (jumps | (value == -np.inf)) & (np.abs(ends) < HUGE)
+            opened |= is_open
+            at_jump = np.isin(places, places[jumps]) & ~self.whole[own]
+            distances = np.where(at_jump, relief.jump_distances(rows, at)[places], np.inf)
+            steps = np.maximum(steps, _steps_inward(ends, is_open, distances))
             lost = np.where(jumps & ~self.whole[own] & (np.abs(slope) < STEEP), np.abs(slope) * steps, 0.0)
             self.neglected += 0.0 if k else float(lost.sum())
-        low, high = ends + opened * steps * [[1.0], [-1.0]]
+        low, high = ends + steps * [[1.0], [-1.0]]
         low, high = np.where(self.whole[own], [np.ceil(low) + 0.0, np.floor(high)], [low, high])
         apart = (exact > -np.inf).all(axis=0) & (~self.whole[rows] | (at == np.rint(at)))
         apart[places[~opened & allowed]] = False
@@ -197,11 +212,19 @@ class Landscape:
             size < np.inf, (np.abs(spare) if self.equal else np.maximum(-spare, 0.0)) / (size + TINY), np.inf
         )
 
+    def _resolution(self, pieces: Array, amounts: Array, values: Array) -> float:
+        """Return the change in the objective across the finest arcs. An objective below that is zero to the tree."""
+        steps = np.where(self.whole[self.rows], 0.0, FINEST_ARCS * np.abs(amounts))
+        beside = self.reliefs[0].on_pieces(np.tile(pieces, 2), np.append(amounts - steps, amounts + steps))[0]
+        changes = np.fmin(*np.abs(beside.reshape(2, -1) - values))
+        return float(changes[changes < np.inf].sum())
+
     def judge(self, y: Array, ceiling: float, price: float, tol: float) -> Certificate:
         """`ceiling` is the highest bound of all that the tree left aside. `price` is of about the right size."""
         amounts, fees, uses, spare, size, breaches = (field[0] for field in self.appraise(y[None]))
         fee, users = self.reliefs[0], slice(self.users)
-        values, errors, slopes, _, _ = fee.on_pieces(fee.piece_at(self.rows, amounts), amounts)
+        pieces = fee.piece_at(self.rows, amounts)
+        values, errors, slopes, _, _ = fee.on_pieces(pieces, amounts)
         errors[np.abs(values - fees) > JUMP_MARGIN * errors + JOINT * np.abs(fees)] = (
             0.0  # another piece holds the point
         )
@@ -213,6 +236,7 @@ class Landscape:
         violation = max(float(self.overrun(spare, size)), breaches.max(initial=0.0))
         gap = max(ceiling - objective, 0.0) if ceiling == ceiling and abs(objective) < math.inf else math.inf
         blur = min(gap, 4.0 * error)  # the corners carry their values' rounding too
+        resolution = self._resolution(pieces, amounts, values) + ZERO_GAP
         return Certificate(
             np.bincount(self.codes, y, self.classes).astype(float),
             objective,
@@ -224,7 +248,7 @@ class Landscape:
             self.neglected,
             error,
             scale,
-            tol * scale + 2.0 * FIT * turnover + TINY**0.5,
+            tol * scale + 2.0 * FIT * turnover + (resolution if scale <= resolution else TINY**0.5),
             float(np.abs(y).max(initial=0.0)),
             (),
             (),

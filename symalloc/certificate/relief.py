@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.certificate.envelopes import Roof, roof_over
+from symalloc.certificate.envelopes import DEEPEST, Roof, roof_over
 from symalloc.checks.signs import Signs
 from symalloc.passes.backend import Backend
 from symalloc.passes.blocks import Block
@@ -70,6 +70,16 @@ class Relief:
         place = np.maximum(rank_in(y, Vectors(self.piece_low[self.order], first, end), True) - 1, first)
         return np.where(first < end, self.order.take(place, mode="clip"), NO_PIECE)
 
+    def has_infinite_coefficient(self, pieces: Array) -> Array:
+        """Return whether each piece's formula holds `oo`. An infinite value alone may be an overflow at one point."""
+        found = np.zeros(len(pieces), bool)
+        for k, chosen in _groups(self.piece_shape[pieces], len(self.shapes)):
+            shape = self.shapes[k]
+            for column in take(shape.listing.columns, pieces[chosen] - shape.first_piece):
+                if type(column) is not Vectors:
+                    found[chosen] |= np.isinf(column)
+        return found
+
     def curved_values(self, rows: Array, y: Array) -> Array:
         """Without the affine shapes. Where pieces meet, the conditions as written decide."""
         found = np.zeros(len(rows))
@@ -84,6 +94,16 @@ class Relief:
             found[chosen] = sign * values
         if len(lost := np.flatnonzero(np.isnan(found))):  # a limit, as at 0/0
             found[lost] = self.on_pieces(self.piece_at(rows[lost], y[lost]), y[lost])[0]
+        return found
+
+    def jump_distances(self, rows: Array, y: Array) -> Array:
+        """Return how near, relatively, the argument of some jump is to its threshold, if that argument rounds."""
+        found = np.full(len(rows), np.inf)
+        for k, chosen in _groups(self.shape_of[rows], len(self.shapes)):
+            block = self.shapes[k].block
+            if block.curve.title.any_shape and block.curve.pieces is not None:
+                columns = tuple(block.rows.values[name].values for name in block.curve.columns)
+                found[chosen] = block.function("jump_distance")(y[chosen], *take(columns, self.place[rows[chosen]]))
         return found
 
     def values(self, rows: Array, y: Array) -> Array:
@@ -178,4 +198,7 @@ class Relief:
         roof = roof_over(high - low, values, outward * slope + [[1.0], [-1.0]] * slip, bends)
         if len(own := np.flatnonzero((bends[1] > 0.0) & ~(roof.bulge <= np.abs(value[1] - value[0]) + error[0]))):
             top[own] = np.fmin(top[own], self._enclosed("value", pieces[own], low[own], high[own])[1])
+        # A concave function that has overflowed, and still falls, does not come back.
+        falls = (value == -np.inf) & (outward * slope * [[1.0], [-1.0]] <= 0.0)
+        top = np.where(falls.any(axis=0) & (bends[1] <= 0.0), DEEPEST, np.maximum(top, DEEPEST))
         return roof.under(top) if (roof.apex > top).any() else roof

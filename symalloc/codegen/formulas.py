@@ -17,6 +17,7 @@ from symalloc.codegen.loops import Results
 from symalloc.codegen.source import Definition, bidder_passes, binding, definitions_of, lookups, user_passes
 from symalloc.errors import InputError
 from symalloc.model.expressions import real, renamed
+from symalloc.model.jumps import distance_to_computed_jump, divided_once
 from symalloc.model.text import as_text
 from symalloc.runtime.program import BRANCH, Curve, Piecing
 from symalloc.runtime.tolerances import EPS, TIE
@@ -81,6 +82,7 @@ class ShapeWriter:
         self.weights = [weight.name for weight in derivation.weights]
         self.taken = {*self.columns, *self.weights, self.y, derivation.price.name, MIDDLE.name, BRANCH}
         self.taken |= {symbol.name for symbol in derivation.coefficients}
+        self.kinks_on_steps = tuple(frozen(kink, {}) for kink in derivation.kinks if kink.has(MIDDLE))
         self.definitions: list[Definition] = []
 
     def define(self, kind: str, name: str, comment: str, arguments: Sequence[str], results: Results) -> None:
@@ -101,7 +103,7 @@ class ShapeWriter:
             local[_BRANCH] = selection(
                 [(k, all_of(*own.conditions) if own.conditions else sp.true) for k, own in enumerate(branches)]
             )
-        kinks = [frozen(kink, {}) for kink in derivation.kinks] or [sp.nan]
+        kinks = [frozen(kink, {}) for kink in derivation.kinks if not kink.has(MIDDLE)] or [sp.nan]
         tabled = bool(derivation.switches or derivation.shape.vectors) or len(kinks) > MOST_UNLISTED
         tabled = tabled or any(formula.has(sp.Heaviside, every) for formula in (*local.values(), *kinks))
         tabled = tabled or self.passes == "bounds" or derivation.whole.has(sp.oo, -sp.oo)
@@ -123,7 +125,9 @@ class ShapeWriter:
             deciding = {s.name for form in (*cutting, *derivation.switches) for s in form.free_symbols - moving}
             names, switches = tuple(s.name for s in local), len(derivation.switches)
             inputs = self.columns if tabled else arguments
-            pieces = Piecing(inputs, names, tabled, switches, tuple(sorted(deciding)), derivation.outlines)
+            deciding |= {symbol.name for kink in self.kinks_on_steps for symbol in kink.free_symbols - moving}
+            stepped = bool(self.kinks_on_steps)
+            pieces = Piecing(inputs, names, tabled, switches, tuple(sorted(deciding)), derivation.outlines, stepped)
             self._define_pieces(pieces, cutting)
         curved = [own for own in branches if own.slope.has(y)]
         searched = any(own.inverse is None and own.degree is None for own in curved)
@@ -144,6 +148,7 @@ class ShapeWriter:
             derivation.parts,
             terrain,
             derivation.degree in (0, 1) and not derivation.piecewise and branches[0].expression.xreplace({y: 0}) == 0,
+            derivation.whole.has(sp.oo, -sp.oo),
         )
         closed = bool(curved) and all(own.inverse is not None for own in curved)
         self._define_formulas([*self.weights, *arguments, *(pieces.local if pieces else ())], running, closed)
@@ -218,7 +223,15 @@ class ShapeWriter:
             y, text = as_text(derivation.shape.variable), as_text(derivation.shape.written.expression)
             comment = self._comment(f"{self.title.name}({y}) = {text}")
             self.define("", f"{name}_whole", comment, arguments, self._signed(balanced(stable(derivation.whole))))
-        self.define(kind, f"{name}_kinks", "The points at which it may change formula.", inputs, tuple(cutting[count:]))
+        if self.title.any_shape:
+            comment = "How near, relatively, the argument of some jump is to its threshold."
+            distance = distance_to_computed_jump(derivation.whole, derivation.shape.variable)
+            self.define("", f"{name}_jump_distance", comment, arguments, distance)
+        kinks = tuple(map(divided_once, cutting[count:]))
+        self.define(kind, f"{name}_kinks", "The points at which it may change formula.", inputs, kinks)
+        if pieces.stepped:
+            kinks = tuple(map(divided_once, self.kinks_on_steps))
+            self.define("", f"{name}_step_kinks", "Those on the step around a point.", [MIDDLE.name, *inputs], kinks)
         for k, switch in enumerate(derivation.switches, 1):
             terms = sp.Add(*(sp.Abs(stable(term), evaluate=False) for term in sp.Add.make_args(switch)))
             comment = f"It also changes where {as_text(switch)} = 0.\nReturns that, and the size of its terms."

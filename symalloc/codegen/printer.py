@@ -16,6 +16,7 @@ from sympy.printing.str import StrPrinter
 
 from symalloc.analysis.rounding import is_divisor
 from symalloc.model.expressions import renamed, unevaluated
+from symalloc.model.jumps import with_exact_jumps
 from symalloc.runtime import elementary, lanes, special, vectors
 
 MOST_NESTED = 20  # choices in one statement: Python refuses source that is nested 200 deep
@@ -140,6 +141,9 @@ class CodePrinter(StrPrinter):
         terms.sort(key=lambda term: term.startswith("-"))
         return terms[0] + "".join(f" - {term[1:]}" if term.startswith("-") else f" + {term}" for term in terms[1:])
 
+    def _print_quotient(self, node: sp.Expr) -> str:
+        return f"({self._operand(node.args[0])}/{self._print(node.args[1])})"
+
     def _print_Abs(self, node: sp.Expr) -> str:
         return self._call("abs", *node.args)
 
@@ -232,7 +236,7 @@ def function_source(name: str, arguments: Sequence[str], results: Any, identifie
     """One function, written by ``sympy.lambdify``. `results` is an expression or a tuple of them."""
     outputs = results if isinstance(results, tuple) else (results,)
     mapping = {s: sp.Symbol(identifiers[s.name], real=True) for output in outputs for s in output.free_symbols}
-    outputs = tuple(renamed(output, mapping) for output in outputs)
+    outputs = tuple(renamed(with_exact_jumps(output), mapping) for output in outputs)
     used = set(identifiers.values())
     temporaries = (symbol for symbol in sp.numbered_symbols("t", start=1, real=True) if symbol.name not in used)
     function = sp.lambdify(

@@ -5,7 +5,7 @@ Those of whole amounts are then rounded inward.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from symalloc.data.layout import Group
 from symalloc.data.rows import Rows, amount, function_values
 from symalloc.data.schema import SIDES
 from symalloc.errors import InputError
-from symalloc.runtime.lanes import Array, take
+from symalloc.runtime.lanes import Array, Columns, take
 from symalloc.runtime.tolerances import FAR, HUGE
 
 
@@ -28,35 +28,78 @@ def groups_of(data: Dataset, role: str) -> list[Group]:
     return [Group(0, len(codes), rows, None, codes)] if len(codes) else []
 
 
+def _arguments(data: Dataset, role: str, group: Group) -> Columns:
+    """Return the columns that a shape's formulas for its bounds take."""
+    needs = data.usages[role].needs[group.shape]
+    values = function_values(data, role, group)
+    return take(tuple([values[name].values for name in (*needs.symbols, *needs.numbers)]), slice(None))
+
+
+def _first_named(data: Dataset, role: str, group: Group, mask: Array) -> Hashable:
+    names = data.row_names if data.usages[role].title.table == "users" else None
+    rows = Rows(group.count, measured(0.0), measured(0.0), {}, group.rows, names)
+    return rows.named(rows.first(mask))
+
+
 def spans(data: Dataset) -> Iterator[tuple[str, Group, Array]]:
     """The least and the most amounts that each shape allows its rows, for the shapes that set any."""
     for role, usage in data.usages.items():
         for group in groups_of(data, role) if any([needs.span for needs in usage.needs]) else ():
-            needs = usage.needs[group.shape]
-            if needs.span is None:
+            span = usage.needs[group.shape].span
+            if span is None:
                 continue
-            values = function_values(data, role, group)
-            row = take(tuple([values[name].values for name in (*needs.symbols, *needs.numbers)]), slice(None))
             with np.errstate(all="ignore"):
-                ends = np.array([np.broadcast_to(end, group.count) for end in needs.span(*row)])
+                ends = np.array([np.broadcast_to(end, group.count) for end in span(*_arguments(data, role, group))])
             if np.isnan(ends).any():
-                names = data.row_names if usage.title.table == "users" else None
-                rows = Rows(group.count, measured(0.0), measured(0.0), {}, group.rows, names)
-                row = rows.named(rows.first(np.isnan(ends).any(axis=0)))
+                row = _first_named(data, role, group, np.isnan(ends).any(axis=0))
                 raise InputError(f"{usage.title.name} gives no real bound in row {row!r}. Check that row's values.")
             yield role, group, np.where(np.abs(ends) < HUGE, ends, np.copysign(FAR, ends))
 
 
+def _allowed_range(data: Dataset, role: str, group: Group, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Return the bounds without the amounts at either end that a branch with `interp` forbids."""
+    usage, columns = data.usages[role], _arguments(data, role, group)
+    allows, edges = usage.needs[group.shape].allows, usage.needs[group.shape].edges
+    assert allows is not None and edges is not None
+    with np.errstate(all="ignore"):
+        points = np.sort([lower, *(np.fmin(np.fmax(edge, lower), upper) for edge in edges(*columns)), upper], axis=0)
+        kept = np.broadcast_to(allows(points, *columns), points.shape) != 0.0
+        between = np.broadcast_to(allows(0.5 * points[:-1] + 0.5 * points[1:], *columns), points[1:].shape) != 0.0
+    kept[:-1] |= between
+    kept[1:] |= between
+    is_sound = lower <= upper  # bounds that are missing or crossed get their own error
+    if (empty := is_sound & ~kept.any(axis=0)).any():
+        raise InputError(
+            f"{usage.title.name} allows no amount within the bounds of row {_first_named(data, role, group, empty)!r}: "
+            "each lies beyond the first or the last point of interp. Widen the bounds, or add points."
+        )
+    least = np.where(kept, points, np.inf).min(axis=0)
+    most = np.where(kept, points, -np.inf).max(axis=0)
+    return np.where(is_sound, least, lower), np.where(is_sound, most, upper)
+
+
 def follow_columns(data: Dataset) -> Dataset:
     """Work out those bounds, for a dataset that nothing else holds yet."""
-    data.narrowed, found = {}, {}
+    data.narrowed = {}
+    found: dict[str, list[Array]] = {}
+
+    def bounds_for(role: str) -> list[Array]:
+        table = data.usages[role].title.table
+        if table not in found:
+            count = data.count if table == "users" else len(data.labels)
+            found[table] = [data.bound(table, side).full(count).copy() for side in SIDES]
+        return found[table]
+
     for role, group, (least, most) in spans(data):
-        title, rows = data.usages[role].title.table, slice(None) if group.rows is None else group.rows
-        if title not in found:
-            count = data.count if title == "users" else len(data.labels)
-            found[title] = [data.bound(title, side).full(count).copy() for side in SIDES]
-        lower, upper = found[title]
+        lower, upper = bounds_for(role)
+        rows = slice(None) if group.rows is None else group.rows
         lower[rows], upper[rows] = np.maximum(lower[rows], least), np.minimum(upper[rows], most)
+    for role, usage in data.usages.items():
+        for group in groups_of(data, role) if any([needs.allows for needs in usage.needs]) else ():
+            if usage.needs[group.shape].allows is not None:
+                lower, upper = bounds_for(role)
+                rows = slice(None) if group.rows is None else group.rows
+                lower[rows], upper[rows] = _allowed_range(data, role, group, lower[rows], upper[rows])
     data.narrowed = {(title, side): measured(ends[k]) for title, ends in found.items() for k, side in enumerate(SIDES)}
     if data.form.integer:
         _round_inward(data)

@@ -56,6 +56,7 @@ class Dataset:
     def __init__(self, form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> None:
         self.form, self.usages = form, form.usages
         self.matched: dict[Any, dict[Source, Any]] = {}  # shared by all re-solves, which tend to repeat their headers
+        self.is_presolved = False  # whether the bounds have been narrowed to what the capacity implies
         self.row_names: Any = None  # what messages call the users, if not by position
         self.capacity, self.capacities = math.inf, np.full(len(form.names), np.nan)
         self.set_capacity(capacity)
@@ -204,6 +205,7 @@ class Dataset:
     def with_bounds(self, title: str, lower: Array, upper: Array) -> Dataset:
         """Other bounds. A function that reads the columns `lower` and `upper` still sees those."""
         new = copy.copy(self)
+        new.is_presolved = True
         new.narrowed = self.narrowed | {(title, "lower"): measured(lower), (title, "upper"): measured(upper)}
         return new
 

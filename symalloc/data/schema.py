@@ -29,6 +29,9 @@ class Needs(NamedTuple):
     alike: tuple[tuple[str, ...], ...] = ()  # those that need one length in each row
     ascending: tuple[str, ...] = ()
     span: Formula | None = None  # from `symbols` and `numbers`, the least and the most amount that it allows
+    # Where `interp` lies in a branch: whether that allows an amount, which it takes first; and where that may change.
+    allows: Formula | None = None
+    edges: Formula | None = None
 
 
 class Usage(NamedTuple):

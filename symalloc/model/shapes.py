@@ -28,6 +28,8 @@ from symalloc.model.expressions import (
     variable_assumptions,
     with_variable,
 )
+from symalloc.model.jumps import JUMPING, over_whole_denominator
+from symalloc.model.polynomials import is_polynomial, polynomial_formula
 from symalloc.model.text import as_text
 from symalloc.runtime.program import Title
 
@@ -86,6 +88,8 @@ def outline_of(node: sp.Basic, scaled: bool = True, inner: bool = False) -> tupl
         parts = sorted(parts, key=lambda part: _sort_key(part[0])) + [outline_of(kind(*constants))] * bool(constants)
     elif node.is_Atom:
         return node, []
+    elif isinstance(node, JUMPING):
+        kind, parts = node.func, [_outline_of_fraction(part) for part in node.args]
     elif node.is_Pow and node.exp.is_Number and 2 * float(node.exp) in range(-16, 17):
         kind, parts = sp.Pow, [outline_of(node.base, False, True), (sp.Rational(int(2 * float(node.exp)), 2), [])]
     else:
@@ -96,6 +100,15 @@ def outline_of(node: sp.Basic, scaled: bool = True, inner: bool = False) -> tupl
         if isinstance(node, sp.Min | sp.Max):
             parts.sort(key=lambda part: _sort_key(part[0]))
     return (kind, *(key for key, _ in parts)), [number for _, numbers in parts for number in numbers]
+
+
+def _outline_of_fraction(node: sp.Expr) -> tuple[Any, list[sp.Expr]]:
+    """Return the outline of a jump's argument. Its denominator is lifted apart, as a reciprocal would round."""
+    if node.is_number:
+        return outline_of(node)
+    numerator, denominator = over_whole_denominator(node)
+    key, numbers = outline_of(numerator)
+    return (sp.Mul, key, (sp.Pow, _SLOT, sp.S.NegativeOne)), [*numbers, sp.Integer(denominator)]
 
 
 def _is_log1p(node: sp.Basic) -> bool:
@@ -176,6 +189,11 @@ class Reader:
         own = sp.Dummy() if variable is None else real(variable)
         return Shape(title, expression, own, written, lifted, vectors=vectors), needs
 
+    def _function(self, given: Any, title: Title, where: str) -> Function:
+        if is_polynomial(given):
+            given = polynomial_formula(given, sp.Symbol(title.variable), where)
+        return read_function(given, where, self.endless)
+
     def _titled(self, title: Title, functions: list[Function]) -> Title:
         """A `phi` in `y` is each user's own, unless the data has that name."""
         names = {s.name for expression, own in functions if own is None for s in expression.free_symbols}
@@ -194,8 +212,12 @@ class Reader:
     def read(self, given: Any, title: Title, where: str = "") -> tuple[tuple[Shape, ...], Usage]:
         """The shapes of one role, and which rows use each. Messages call it `where`, if not by its title."""
         role = where or title.name
-        if isinstance(given, str | bytes | sp.Basic) or not hasattr(given, "__iter__"):
-            function = read_function(given, role, self.endless)
+        if isinstance(given, set | frozenset) or hasattr(given, "columns"):
+            raise InputError(
+                f"{role} is a {type(given).__name__}. Give a list or one column, in the order of the rows."
+            )
+        if isinstance(given, str | bytes | sp.Basic) or callable(given) or not hasattr(given, "__iter__"):
+            function = self._function(given, title, role)
             title = self._titled(title, [function])
             shape, needs = self._shape(title, as_written(function, title), (), role)
             return (shape,), Usage(title, "all", (needs,))
@@ -212,7 +234,7 @@ class Reader:
         keys, functions = [item if isinstance(item, str | sp.Basic) else (id(item),) for item in items], {}
         for entry, known in enumerate(keys):
             if known not in functions:
-                functions[known] = read_function(items[entry], place(entry), self.endless)
+                functions[known] = self._function(items[entry], title, place(entry))
         title, shapes, needed = self._titled(title, list(functions.values())), list[Shape](), []
         if hasattr(given, "iloc"):
             labels, order = matched_series(given.index, self.tables, title.table, self.by)

@@ -76,6 +76,14 @@ def _joints(kinks: list[Lane], lower: Array, upper: Array) -> tuple[Array, Array
     return owners[order], points[order]
 
 
+def _cut_at(kinks: list[Lane], lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Return the row and the two ends of each piece. A row whose bounds are equal is one piece."""
+    owners, joints = _joints(kinks, lower, upper)
+    kept = (owners[1:] == owners[:-1]) & (joints[1:] > joints[:-1])
+    kept[owners.searchsorted(np.flatnonzero(lower == upper))] = True
+    return owners[:-1][kept], joints[:-1][kept], joints[1:][kept]
+
+
 def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) -> Pieces:
     assert curve.pieces is not None
     lower, upper = rows.lower.full(rows.count), rows.upper.full(rows.count)
@@ -89,10 +97,11 @@ def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) 
     ]
     for switch, outline in itertools.zip_longest(switches, curve.pieces.outlines):
         kinks += crossings(switch, outline, curve, columns, (lower, upper))
-    owners, joints = _joints(kinks, lower, upper)
-    kept = (owners[1:] == owners[:-1]) & (joints[1:] > joints[:-1])
-    kept[owners.searchsorted(np.flatnonzero(lower == upper))] = True
-    parents, low, high = owners[:-1][kept], joints[:-1][kept], joints[1:][kept]
+    parents, low, high = _cut_at(kinks, lower, upper)
+    if curve.pieces.stepped:
+        kinks = functions[f"{curve.name}_step_kinks"](interior(low, high), *take(inputs, parents))
+        steps, low, high = _cut_at(kinks, low, high)
+        parents = parents[steps]
     middle, near = interior(low, high), np.clip(0.0, low, high)
     for switch in switches:  # a curved condition may overflow there, and then decides nothing
         for _ in range(MOST_RETREATS):

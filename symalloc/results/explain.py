@@ -14,6 +14,7 @@ from symalloc.analysis.calculus import derivative
 from symalloc.analysis.derive import Derivation, Formulas
 from symalloc.analysis.inverses import textbook
 from symalloc.analysis.nodes import Mean
+from symalloc.analysis.pieces import MIDDLE
 from symalloc.analysis.terms import Term
 from symalloc.checks.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box, rows_of_branch
 from symalloc.codegen.source import Model
@@ -21,6 +22,7 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.rows import Rows, amount
 from symalloc.data.schema import ROLES, SIDES, Source
 from symalloc.errors import SymallocError
+from symalloc.model.expressions import renamed
 from symalloc.model.text import as_text
 from symalloc.passes.blocks import Block
 from symalloc.results.bends import bends_in_words
@@ -115,7 +117,8 @@ def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None
     if any(formulas.slope.has(Mean) for formulas in derivation.branches):
         yield "Each sum is one loop over a row's vectors. It bends the right way wherever its term does."
     if derivation.kinks or derivation.switches:
-        points = [as_text(kink, 60) for kink in derivation.kinks[:6]] + ["..."] * (len(derivation.kinks) > 6)
+        kinks = [renamed(kink, {MIDDLE: derivation.shape.variable}) for kink in derivation.kinks]
+        points = [as_text(kink, 60) for kink in kinks[:6]] + ["..."] * (len(kinks) > 6)
         points += [f"the roots of {as_text(switch, 60)}" for switch in derivation.switches]
         yield (
             f"It may have kinks at {', '.join(points)}. "

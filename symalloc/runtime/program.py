@@ -55,6 +55,7 @@ class Piecing(NamedTuple):
     switches: int  # how many curved conditions, ``<name>_switch1`` and on, have roots to search for
     needs: tuple[str, ...]  # the columns that decide the pieces
     outlines: tuple[Claim | None, ...] = ()  # the curved conditions for interval arithmetic, in a function of any shape
+    stepped: bool = False  # whether ``<name>_step_kinks`` has more kinks, on each step of `floor` or `ceiling`
 
 
 class Terrain(NamedTuple):
@@ -82,6 +83,7 @@ class Curve(NamedTuple):
     parts: tuple[Part, ...] = ()
     terrain: tuple[Terrain, ...] = ()  # of each smooth formula, where it may have any shape
     through_zero: bool = False  # whether it is a slope times its variable, and nothing else
+    forbids: bool = False  # whether a piece with the value `oo` forbids some amounts
     constants: tuple[tuple[str, float], ...] = ()  # columns that hold one capacity's own numbers
 
     @property

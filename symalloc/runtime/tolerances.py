@@ -9,8 +9,11 @@ LARGEST = (2.0 - EPS) * 2.0**1023
 
 FAR = 1e100  # stands in for an infinite bound, so that sums never meet inf - inf
 HUGE = 1e90  # an amount past this came from FAR
+NEGLIGIBLE_AMOUNT = EPS**4  # zero has no neighbours by rounding, so an amount this small stands in for them
 STEEP = 1e300  # stands in for an infinite slope or price
 SOFTEST = 1e290  # stands in for an infinite rate of demand, and leaves room to sum such rates
+
+ZERO_GAP = 1e-100  # the gap that is allowed where every term of the objective is exactly zero
 
 # A few roundings. Slopes this close are tied, and sums this close are equal.
 ROUNDING = 4 * EPS
