@@ -17,7 +17,7 @@ from symalloc.certificate.classes import Parts, Totals, add_up, audit_classes, p
 from symalloc.certificate.users import Terms, audit_users
 from symalloc.passes.costs import Classes
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import EPS, FAR, FEASIBLE, FIT, TINY
+from symalloc.runtime.tolerances import EPS, FEASIBLE, FIT, TINY, ZERO_GAP
 
 NEGLIGIBLE = 0.01  # of tol: a bound this small is not worth tightening
 # Of tol: the error in y that draws a warning. The estimate is a worst case, about ten times the usual error.
@@ -61,12 +61,19 @@ class Certificate(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.feasible and self.loss <= self.allowance < math.inf
+        """Whether the gap meets `tol`. Where the objective is lost in rounding, a loss as small is rounding too."""
+        allowed = self.allowance + (self.rounding if self.scale <= self.rounding else 0.0)
+        return self.feasible and self.loss <= allowed < math.inf
+
+    @property
+    def may_be_zero(self) -> bool:
+        """Whether the gap is so large beside the objective's terms that all of them may vanish at the optimum."""
+        return self.scale <= 2.0 * self.gap
 
     @property
     def sharp(self) -> bool:
         """Whether float64 determines the objective to `tol`."""
-        return self.blur + self.value_error <= self.allowance + (0.0 if self.scale else 1 / FAR)
+        return self.blur + self.value_error <= self.allowance
 
 
 def _or_infinite(value: float) -> float:
@@ -170,7 +177,7 @@ def _summed_up(statement: Statement, review: Review, own: Parts, price: float, t
         _or_infinite(rounding),
         _or_infinite(totals.value_error + EPS * totals.scale),
         totals.scale,
-        tol * totals.scale + review.usual(price) + TINY,
+        tol * totals.scale + review.usual(price) + (TINY if totals.scale else ZERO_GAP),
         totals.largest,
         (),
         (),

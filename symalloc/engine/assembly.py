@@ -9,6 +9,7 @@ import numpy as np
 
 from symalloc.certificate.capacities import Limits
 from symalloc.checks.joints import check_joints
+from symalloc.checks.poles import check_fixed_rows
 from symalloc.checks.prover import Prover
 from symalloc.data.columns import Column, measured
 from symalloc.data.dataset import Dataset
@@ -75,7 +76,12 @@ class Assembly:
     def _checked(self, role: str, rows_of: Callable[[Group], Rows]) -> list[Block]:
         keys, groups = self.data.form.uses, self.data.layout.groups[role]
         curves = self.program.uses[keys.index(role)] if role in keys else getattr(self.program, role)
-        self.blocks[role] = [Block(curves[group.shape], self.backend.functions, rows_of(group)) for group in groups]
+        self.blocks[role] = []
+        for group in groups:
+            curve, rows = curves[group.shape], rows_of(group)
+            if not self.data.is_presolved:  # a row that only the capacity holds at a pole is infeasible
+                check_fixed_rows(curve, self.backend.functions, rows)
+            self.blocks[role].append(Block(curve, self.backend.functions, rows))
         doubts = self.checker.check(self.blocks[role], self.backend)
         self.doubts += doubts
         self.phi_is_proved = self.phi_is_proved and not (doubts and role == "phi")

@@ -14,9 +14,10 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.rows import amount
 from symalloc.data.schema import Form
 from symalloc.engine.assembly import Assembly, Checker
-from symalloc.engine.diagnoses import in_conflict, refuse_endless
+from symalloc.engine.diagnoses import in_conflict, refuse_endless, unbounded
 from symalloc.engine.extremes import capacity_range, confined, limit_reached, priced_at_limit
 from symalloc.engine.implied import with_implied_bounds
+from symalloc.engine.recession import endless_users
 from symalloc.engine.witnesses import Witness, class_witnesses, user_witnesses
 from symalloc.errors import InfeasibleError
 from symalloc.methods.limits import Limit
@@ -189,8 +190,10 @@ def _solve_several(assembly: Assembly, instance: Instance, request: Request) -> 
     sharing = solve_several(instance, limits, request.start.levies, request.tol)
     if not isinstance(sharing, Sharing):
         raise in_conflict(assembly.data, sharing)
-    answer, levies, used = sharing
+    answer, levies, used, is_proximal = sharing
     refuse_endless(instance, answer, form)
+    if is_proximal and (rows := endless_users(instance, limits, answer.prices, levies)):
+        raise unbounded(rows)
     witnesses, doubt = [], _first_doubt(assembly, users)
     if request.witnessed:
         own = [block for key in form.uses_in("classes").values() for block in assembly.blocks[key]]

@@ -35,15 +35,15 @@ def _runaways(holdings: Holdings) -> list[Hashable]:
     return [found[position] for position in sorted(found)]
 
 
-def _at_poles(holdings: Holdings) -> list[tuple[int, int]]:
-    """The class and the place in its block of some users whose value is infinite."""
+def _at_poles(holdings: Holdings) -> list[tuple[int, int, Hashable]]:
+    """The class, the place in its block and the row of some users whose value is infinite."""
     found = []
     for cohort, held in held_rows(holdings, 0.0):
         block = cohort.block
         y = np.clip(held.y, *block.bounds())
         block.refuse_unreal(y)
         poles = np.flatnonzero(np.isinf(block.measure(y)["value"]))
-        found += [(int(cohort.codes[k]), int(k)) for k in poles[:1]]
+        found += [(int(cohort.codes[k]), int(k), block.rows.named(k)) for k in poles[:1]]
     return found
 
 
@@ -76,12 +76,12 @@ def refuse_endless(instance: Instance, answer: Answer, form: Form, merged: bool 
         costs = instance.classes.mu.at(np.clip(certificate.x, instance.classes.floor, instance.classes.ceiling))[
             "value"
         ]
-        found = [place if merged else owner for owner, place in users.inspect(_at_poles)]
-        found += np.flatnonzero(np.isinf(costs)).tolist()
-        if found:
+        held = {place if merged else owner: f"user in row {row!r}" for owner, place, row in users.inspect(_at_poles)}
+        held |= {row: f"class in row {row}" for row in np.flatnonzero(np.isinf(costs)).tolist()}
+        if held:
             raise InfeasibleError(
-                f"No allocation has a finite objective: the bounds and the capacity hold the class in row "
-                f"{min(found)}, or one of its users, at a pole such as log(0). Ease the capacity or widen the bounds.",
+                f"No allocation has a finite objective: the bounds and the capacity hold the {held[min(held)]} "
+                "at a pole such as log(0). Ease the capacity or widen the bounds.",
                 None if merged or form.uses else capacity_range(instance, form),
-                min(found),
+                min(held),
             )

@@ -10,8 +10,9 @@ from symalloc.certificate.arcs import ARCHES, HIGH, LOW, ROW
 from symalloc.certificate.crossings import doubts_at
 from symalloc.certificate.landscape import Landscape
 from symalloc.certificate.relief import Relief
+from symalloc.checks.poles import check_fixed_rows
 from symalloc.data.dataset import Dataset
-from symalloc.data.rows import amount
+from symalloc.data.rows import amount, user_rows
 from symalloc.data.schema import SIDES
 from symalloc.engine.assembly import Assembly, Checker
 from symalloc.engine.core import Engine, Request, Result, TreeFacts
@@ -62,6 +63,8 @@ class TreeEngine(Engine):
         widest = max(-data.bound("users", "lower").low, data.bound("users", "upper").high)
         if widest < min(HUGE, max(abs(data.capacity), 1.0) / ROUGH):
             return data
+        for group in data.layout.groups["eta"]:
+            check_fixed_rows(self.program.eta[group.shape], self.backend.functions, user_rows(data, group))
         assembly = self.assembly(data)
         instance = assembly.instance(assembly.outline())
         if data.form.priced:

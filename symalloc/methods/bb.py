@@ -49,7 +49,7 @@ class Node(NamedTuple):
 class Finding(NamedTuple):
     best: Polished | None
     ceiling: float  # no allocation is better
-    price: float  # at the root
+    price: float  # the largest at which an allocation was judged, which sets the rounding that the gap may have
     nodes: int
     passes: int
     late: bool
@@ -81,6 +81,7 @@ class Tree:
         stepped = landscape.whole[:-TALLIES][free].all() and not landscape.reliefs[0].shapes
         self.grain = grain_of(landscape.reliefs[0].slope[free]) if stepped else 0.0
         self.objective, self.allowance, self.ceiling, self.price = -math.inf, 0.0, -math.inf, 0.0
+        self.judged_price = 0.0
         self.nodes, self.passes, self.serial, self.bytes, self.forked = 0, 0, 0, root.nbytes, False
 
     @property
@@ -98,7 +99,8 @@ class Tree:
             if time.monotonic() > self.deadline:
                 break
         bound = self.open_bound()
-        return Finding(self.best, max(self.ceiling, bound), self.price, self.nodes, self.passes, bound > self.cutoff)
+        late = bound > self.cutoff
+        return Finding(self.best, max(self.ceiling, bound), self.judged_price, self.nodes, self.passes, late)
 
     def _batch(self) -> list[Node]:
         batch, size, diving = list[Node](), 0, bool(self.stack)
@@ -132,6 +134,7 @@ class Tree:
         """Keep an allocation that fits and is the best so far; polished, unless that loses more than rounding."""
         found = self.landscape.judge(y, -math.inf, self.price, self.tol)
         if found.violation <= FIT and found.objective > self.objective:
+            self.judged_price = max(self.judged_price, abs(self.price))
             self.best = polish(self.landscape, y, self.price)
             better = (
                 self.landscape.judge(self.best.y, -math.inf, self.price, self.tol)

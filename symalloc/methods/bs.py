@@ -37,7 +37,7 @@ from symalloc.methods.price_brackets import (
     reopen_brackets,
     span_steps,
 )
-from symalloc.methods.recovery import WIDENINGS, Settlement, settle
+from symalloc.methods.recovery import WIDENINGS, Answer, Settlement, judged, settle
 from symalloc.methods.sampling import sampled
 from symalloc.passes.points import POINT
 from symalloc.passes.replies import DEMAND
@@ -59,6 +59,15 @@ def solve_bs(instance: Instance, start: Start) -> Settlement:
         return by_estimates(instance, start.price, guessed_prices(instance, start))
     start = newton_start(instance, _on_sample(sample, start) if start.prices is None else start)
     return by_brackets(instance, start.price, guessed_prices(instance, start), 0)
+
+
+def cross_over(instance: Instance, rough: Answer, tol: float) -> Answer:
+    """Finish the answer of a method that only approaches the optimum, from its prices.
+
+    No relative gap closes on an optimum of zero until the allocation is exact.
+    """
+    found = by_brackets(instance, rough.price, rough.prices, rough.iterations)
+    return judged(instance, found, tol, exact=False)
 
 
 def by_estimates(instance: Instance, price: float, guess: Array) -> Settlement:

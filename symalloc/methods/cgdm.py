@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.errors import InputError
-from symalloc.methods.bs import bracketed_search
+from symalloc.methods.bs import bracketed_search, cross_over
 from symalloc.methods.capacity import search_capacity
 from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
 from symalloc.methods.recovery import Answer, conclude_roughly
@@ -31,7 +31,8 @@ def solve_cgdm(instance: Instance, start: Start, tol: float, from_boundary: bool
             return answer
         best = min(best or (answer, ends), (answer, ends), key=lambda found: found[0].certificate.gap)
         if market.steps_left <= 0 or market.accuracy < EPS:
-            return conclude_roughly(instance, market, best[1], tol)
+            answer = conclude_roughly(instance, market, best[1], tol)
+            return cross_over(instance, answer, tol) if answer.certificate.may_be_zero else answer
         start, market.accuracy, market.resuming = Start(answer.price), market.accuracy / TIGHTENING, True
 
 

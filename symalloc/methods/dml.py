@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.errors import InputError
-from symalloc.methods.bs import bracketed_search
+from symalloc.methods.bs import bracketed_search, cross_over
 from symalloc.methods.capacity import search_capacity
 from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
 from symalloc.methods.ordering import Schedule, order_users
@@ -36,7 +36,11 @@ def solve_dml(instance: Instance, start: Start, tol: float, adaptive: bool, by_o
             market.adaptive = False
             ends = ends._replace(over=market.reply(ends.over.price, None), under=market.reply(ends.under.price, None))
         answer = conclude_roughly(instance, market, ends, tol)
-        if answer.certificate.converged or market.accuracy < EPS:
+        if answer.certificate.converged:
+            return answer
+        if answer.certificate.may_be_zero:
+            return cross_over(instance, answer, tol)
+        if market.accuracy < EPS:
             return answer
         start, market.accuracy = Start(answer.price), market.accuracy / REFINEMENT
 

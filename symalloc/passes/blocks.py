@@ -18,7 +18,7 @@ from symalloc.passes.points import POINT, Ends, evaluate_rows
 from symalloc.passes.usage import piece_at
 from symalloc.runtime.lanes import Array, Cells, Columns, Formula, Lane, take
 from symalloc.runtime.program import Curve
-from symalloc.runtime.tolerances import EPS
+from symalloc.runtime.tolerances import EPS, NEGLIGIBLE_AMOUNT
 
 MOST_CORNERS = 4096
 MENDED_FIRST = 256  # rows, in case one trusted range serves all
@@ -147,7 +147,7 @@ class Block:
             return False
         some, found = self.subset(np.arange(0, self.count, 1 + self.count // MENDED_FIRST)), []
         for bound, own, end in zip(self.ends[:2], some.bounds(), some._trusted_range(), strict=True):
-            near = np.abs(end[0] - bound) <= EPS * np.abs(bound) + EPS**4
+            near = np.abs(end[0] - bound) <= EPS * np.abs(bound) + NEGLIGIBLE_AMOUNT
             shared = np.ndim(bound) == 0 and (end == end[0]).all() and near
             found.append(bound if (end == own).all() else float(end[0]) if shared else None)
         if found[0] is None or found[1] is None or (found[0] is self.ends.lower and found[1] is self.ends.upper):
@@ -167,6 +167,13 @@ class Block:
             self.mend()
             return self.measure(at, price, weight)
         return points
+
+    def written_values(self, at: Array) -> Array:
+        """Return the function at an amount in each row. Where pieces meet, the conditions as written decide."""
+        if self.curve.pieces is None:
+            return np.broadcast_to(self.function("value")(at, *take(self.columns, slice(None))), at.shape)
+        columns = tuple(self.rows.values[name].values for name in self.curve.columns)
+        return np.broadcast_to(self.function("whole")(at, *take(columns, slice(None))), at.shape)
 
     def refuse_unreal(self, at: Array) -> None:
         broken = np.isnan(self.measure(at, 1.0)["value"])

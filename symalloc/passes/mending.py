@@ -13,7 +13,7 @@ from symalloc.passes.crossings import sample_points
 from symalloc.passes.kinks import interior
 from symalloc.runtime.bracket import split
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import EPS, HUGE, ROUGH, TINY
+from symalloc.runtime.tolerances import EPS, HUGE, NEGLIGIBLE_AMOUNT, ROUGH, TINY
 
 Probe = Callable[[Array, Array], tuple[Array, Array, Array]]  # at points in some rows: value, slope and its error
 
@@ -48,20 +48,28 @@ class Mender:
         return ~(np.isnan(value) | np.isnan(slope) | wrong)
 
     def trusted_range(self) -> tuple[Array, Array]:
-        return self._end(self.lower, 1.0), self._end(self.upper, -1.0)
+        left, right = self._end(self.lower, 1.0), self._end(self.upper, -1.0)
+        # A row with equal bounds takes its limit from whichever side has one.
+        is_fixed = self.lower == self.upper
+        beside = np.where(left != self.lower, left, right)
+        return np.where(is_fixed, beside, left), np.where(is_fixed, beside, right)
 
     def _end(self, bound: Array, inward: float) -> Array:
         points, rows = bound.copy(), np.arange(len(bound))
         rows = rows[~self._sound(bound, rows, inward)]
+        inner = self.centre.copy()
+        untried = rows[np.abs(bound[rows]) < HUGE]
         for absolute, relative in zip(_FROM_ZERO, _FROM_OTHERS, strict=True):
-            near = rows[np.abs(bound[rows]) < HUGE]
-            at = bound[near]
+            at = bound[untried]
             trial = at + inward * np.where(at == 0.0, absolute, relative * np.abs(at))
-            within = ((self.centre[near] - trial) * inward >= 0) | (self.lower[near] == self.upper[near])
-            healed = within & self._sound(trial, near, inward)
-            points[near[healed]] = trial[healed]
-            rows = np.setdiff1d(rows, near[healed], assume_unique=True)
-        good, bad = self.centre[rows], bound[rows]
+            within = ((self.centre[untried] - trial) * inward >= 0) | (self.lower[untried] == self.upper[untried])
+            healed = within & self._sound(trial, untried, inward)
+            points[untried[healed]] = inner[untried[healed]] = trial[healed]
+            # Any longer step from zero may pass amounts that matter, so it only starts the halving.
+            is_limit = healed & ((at != 0.0) | (absolute <= NEGLIGIBLE_AMOUNT))
+            rows = np.setdiff1d(rows, untried[is_limit], assume_unique=True)
+            untried = untried[~healed]
+        good, bad = inner[rows], bound[rows]
         for _ in range(_HALVINGS if len(rows) else 0):
             middle = split(np.minimum(good, bad), np.maximum(good, bad), np.inf)
             sound = self._sound(middle, rows, inward)

@@ -247,7 +247,7 @@ def _at_a_bound(price: Lane, lean: float, lower: Lane, upper: Lane, top: Lane, b
     if lean != 0.0:
         return where(where(top == bottom, price + lean * (abs(price) + TINY), price) >= top, lower, upper)
     endless = lower <= -HUGE
-    least = where(endless & (price == top), smaller(upper, 0.0), lower) if anyone(endless) else lower
+    least = where(endless & (price == top) & (top == bottom), smaller(upper, 0.0), lower) if anyone(endless) else lower
     return where(price < top, upper, least)
 
 

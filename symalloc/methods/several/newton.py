@@ -15,7 +15,7 @@ from symalloc.passes.backend import Backend
 from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point
 from symalloc.runtime.elementary import sqrt
 from symalloc.runtime.lanes import Array, clip, lanes, tally, where
-from symalloc.runtime.tolerances import EPS, FEASIBLE, TINY
+from symalloc.runtime.tolerances import EPS, FEASIBLE, NEAR, TINY
 
 FIRST_DAMPING = 0.03  # of a capacity's natural curvature, for each unit of the relative miss
 LEAST_DAMPING = 1e-13  # of its actual curvature: it keeps a capacity that is given twice solvable
@@ -143,7 +143,9 @@ def descend(
         if not (first := float(found.spare @ step)) < 0.0:
             break
         count += 1
-        start, found = found, dual.respond(found.levies + step)
+        levies = found.levies + step
+        levies[np.abs(levies) <= NEAR * np.abs(found.levies)] = 0.0  # steps alone would never reach zero
+        start, found = found, dual.respond(levies)
         slope, worst = float(found.spare @ step), worst_miss(found)
         if slope <= 0.0 or (slope <= -0.5 * first and worst < 0.7 * least) or worst <= accuracy:
             damping *= 0.1 if slope < 0.5 * first else 0.5

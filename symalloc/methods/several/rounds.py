@@ -39,6 +39,7 @@ class Sharing(NamedTuple):
     answer: Answer
     levies: Array
     used: Array
+    is_proximal: bool  # whether springs held some users, so that their amounts need not be their best responses
 
 
 class Rounds:
@@ -51,7 +52,7 @@ class Rounds:
             capacities=np.where(counted, limits.capacities, np.inf), equal=limits.equal & counted
         )
         self.caps = gauge.levies * counted * (FIRST_CAP if market.weight else 1.0)
-        self.capped = self.clean = False
+        self.capped = self.clean = self.is_proximal = False
 
     def each(self, levies: Array, first: bool) -> Iterator[Response]:
         """After each round, `clean` says whether its allocation is worth judging."""
@@ -72,6 +73,7 @@ class Rounds:
             )
             self.capped = bool(((np.abs(levies) >= self.caps) & self.counted).any())
             self.clean = ((closing or not springs) and not boxed) or reach >= HUGE or count == MOST_PROXIMAL_ROUNDS - 1
+            self.is_proximal = bool(springs or boxed)
             yield found
             rising, pull = self.capped and market.weight, max([own for own, _ in strains], default=0.0)
             closing = not (closing or boxed or rising) and (pull <= SLACK_SPRING or softness <= LEAST_SOFTNESS)
@@ -86,7 +88,7 @@ class Rounds:
         found, totals = certify_several(
             statement, self.limits, instance.users.inspect, (prices, levies), self.tol, weight
         )
-        return Sharing(Answer(prices, 1.0, found, self.steps), levies, totals[0])
+        return Sharing(Answer(prices, 1.0, found, self.steps), levies, totals[0], self.is_proximal)
 
     def judged(self, found: Response) -> Sharing:
         """A price that only balances the last pull of the springs is zero, unless the gap is then wider."""
@@ -110,7 +112,7 @@ def _conflicting_prices(instance: Instance, limits: Limits, gauge: Gauge, counte
         if overruns[counted].max() <= FEASIBLE:
             return None
         if rounds.capped:
-            answer, levies, used = rounds.judged(found)
+            answer, levies, used, _ = rounds.judged(found)
             overrun = float(charged(levies, used - limits.capacities).sum()) - answer.certificate.gap
             if overrun > FEASIBLE * float(np.abs(levies) @ found.size):
                 return levies
