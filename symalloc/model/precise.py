@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import functools
 import operator
+import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +17,6 @@ import sympy as sp
 from symalloc.model import aggregates
 
 Number = Any  # mpmath's, which has no type stubs
-_LOCK = threading.Lock()
 VAST_EXPONENT = 1e30  # past this, an exponential would take for ever, and is as good as zero or infinity
 
 _OPERATORS: dict[str, Callable[..., Number]] = {
@@ -39,14 +39,20 @@ _OPERATORS: dict[str, Callable[..., Number]] = {
 
 
 @functools.cache
-def _context() -> Number:
-    return mpmath.MPContext()  # our own, as the precision of mpmath's is the caller's to set
+def _context() -> tuple[Number, threading.Lock]:
+    """Our own context, as the precision of mpmath's is the caller's to set, and the lock on its precision."""
+    return mpmath.MPContext(), threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_context.cache_clear)  # another thread may hold the lock
 
 
 @contextmanager
 def arithmetic(digits: int) -> Iterator[Number]:
-    with _LOCK, _context().workdps(digits):
-        yield _context()
+    context, lock = _context()
+    with lock, context.workdps(digits):
+        yield context
 
 
 def _function(mp: Number, name: str, arguments: list[Number]) -> Number:

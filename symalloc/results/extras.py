@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -31,6 +32,10 @@ def _bar_class() -> Any:
 
     # Its usual lock is one of multiprocessing, which would fix the start method. Its monitor is a lasting thread.
     return type("Bar", (tqdm,), {"_lock": threading.RLock(), "monitor_interval": 0})
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_bar_class.cache_clear)  # another thread may hold the lock
 
 
 def _is_watched() -> bool:
