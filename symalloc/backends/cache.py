@@ -19,7 +19,8 @@ import numpy as np
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 
-from symalloc.backends.cache_folder import cache_folder, library_digest
+from symalloc.backends.cache_folder import LIBRARY_DIGEST, cache_folder
+from symalloc.backends.eviction import evict
 
 _VERSIONS = f"{numba.__version__} {llvmlite.__version__} {np.__version__}"
 
@@ -31,7 +32,7 @@ class KernelCache(NullCache):
         self.key = key
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        identity = f"{self.key} {signature} {codegen.magic_tuple()} {library_digest()} {_VERSIONS}"
+        identity = f"{self.key} {signature} {codegen.magic_tuple()} {LIBRARY_DIGEST} {_VERSIONS}"
         return cache_folder() / f"{self.key}.{hashlib.sha256(identity.encode()).hexdigest()[:24]}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -40,6 +41,8 @@ class KernelCache(NullCache):
             path = self._path(signature, context.codegen())
             content = path.read_bytes()
             if content[:32] == hashlib.sha256(path.name.encode() + content[32:]).digest():
+                with contextlib.suppress(OSError):  # a cache that is read-only still serves
+                    os.utime(path)  # eviction goes by the time of last use
                 return compiler.CompileResult._rebuild(context, *pickle.loads(content[32:]))
         return None
 
@@ -55,3 +58,4 @@ class KernelCache(NullCache):
                 os.replace(temporary, path)
             finally:
                 Path(temporary).unlink(missing_ok=True)
+            evict(path.parent)

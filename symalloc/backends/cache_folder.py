@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import os
+import re
+import stat
 import sys
 from pathlib import Path
 
@@ -17,14 +18,25 @@ def module_name(source: str) -> str:
     return MODULE_PREFIX + hashlib.sha256(source.encode()).hexdigest()[:32]
 
 
-@functools.cache
-def library_digest() -> str:
-    """Changes whenever the code that is compiled into kernels does."""
-    package, digest = Path(__file__).parent.parent, hashlib.sha256(sys.version.encode())
-    for folder in ("runtime", "passes", "certificate", "methods", "engine", "backends"):
-        for path in sorted((package / folder).glob("*.py")):
-            digest.update(path.read_bytes())
+def digest_of(package: Path) -> str:
+    """A digest of the name and the content of every Python file under a folder, and of Python's version."""
+    digest = hashlib.sha256(sys.version.encode())
+    for path in sorted(filter(Path.is_file, package.rglob("*.py"))):
+        digest.update(os.fsencode(path.relative_to(package)))
+        digest.update(hashlib.sha256(path.read_bytes()).digest())
     return digest.hexdigest()
+
+
+# It is taken at import: after an upgrade, the files no longer say what a running process would compile.
+LIBRARY_DIGEST = digest_of(Path(sys.modules["symalloc"].__path__[0]))
+
+
+def _user() -> str:
+    return str(os.getuid()) if hasattr(os, "getuid") else ""
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
 def cache_root() -> Path:
@@ -33,14 +45,24 @@ def cache_root() -> Path:
 
 def cache_folder(create: bool = True) -> Path:
     """Cached code is run, so the folder must be one that only this user can write."""
-    folder = cache_root() / f"{getattr(os, 'getuid', str)()}-{library_digest()[:12]}"
+    folder = cache_root() / f"{_user()}-{LIBRARY_DIGEST[:12]}"
     if create:
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.stat()
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+    if not _is_private(folder.stat()):
         raise PermissionError(f"{folder} is open to other users")
     return folder
+
+
+def is_release_folder(path: Path) -> bool:
+    """Whether this is what `cache_folder` makes for this user, in any release. A link is not."""
+    if not re.fullmatch(f"{_user()}-[0-9a-f]{{12}}", path.name):
+        return False
+    try:
+        status = path.lstat()
+    except OSError:
+        return False
+    return stat.S_ISDIR(status.st_mode) and _is_private(status)
 
 
 def is_cached(module: str) -> bool:

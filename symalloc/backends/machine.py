@@ -8,14 +8,18 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite.binding import ffi
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload
 
 import symalloc.backends.loops  # noqa: F401  (it registers the loop over vectors)
 from symalloc.backends.cache import KernelCache
 from symalloc.backends.cache_folder import MODULE_PREFIX
+from symalloc.backends.forks import hold_during_forks
 from symalloc.backends.primitives import OPTIONS
 from symalloc.backends.records import register_record
 from symalloc.backends.sorting import bucket_sort, class_starts
+from symalloc.backends.symbols import name_by_content
 from symalloc.backends.vector_math import FROM_SCIPY, link_scipy
 from symalloc.passes.backend import Backend
 from symalloc.runtime.lanes import Array, Formula, Lane
@@ -33,11 +37,15 @@ _PRIMITIVES = (
 _REGISTERED: set[object] = set()
 _KERNEL_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+hold_during_forks(global_compiler_lock, ffi.lib._lock)
 
+
+@global_compiler_lock  # so that no other thread, and no forked child, finds a function half registered
 def formula(function: Formula) -> Formula:
     """Let kernels call a function, and the library's functions that it calls. From Python it still runs on NumPy."""
     if function not in _REGISTERED:
         _REGISTERED.add(function)
+        name_by_content(function)
         overload(function, jit_options=_options_for(function), strict=False)(lambda *arguments: function)
         _register_callees(function)
     return function
@@ -71,8 +79,10 @@ def _register_callees(function: Formula) -> None:
                 compile_class(callee)
 
 
+@global_compiler_lock
 def kernel(function: Formula) -> Formula:
     """Compile a function when it is first called, or load it from the cache. It runs without the GIL."""
+    name_by_content(function)
     _register_callees(function)
     compiled = numba.njit(**_KERNEL_OPTIONS)(function)
     if (function.__module__ or "").startswith((MODULE_PREFIX, "symalloc.")) and hasattr(compiled, "_cache"):
