@@ -7,24 +7,31 @@ import importlib
 import linecache
 import sys
 import types
+import weakref
 
+import symalloc.backends.forks  # noqa: F401  (it must be in place before Numba is imported)
 from symalloc.backends.cache_folder import module_name
 from symalloc.errors import MissingExtra
 from symalloc.passes.backend import Backend
 from symalloc.runtime.lanes import Lane
 
+MOST_IDLE_MODULES = 64
+_MODULES: weakref.WeakValueDictionary[str, types.ModuleType] = weakref.WeakValueDictionary()
 
+
+@functools.lru_cache(maxsize=MOST_IDLE_MODULES)
 def _module(source: str) -> types.ModuleType:
-    """Equal sources share one module, so a process compiles each model once."""
+    """Equal sources share one module. It lives while it is among the latest, or while any of its functions does."""
     name = module_name(source)
-    module = sys.modules.get(name)
+    module = _MODULES.get(name)
     if module is None:
         filename = f"<{name}>"
-        linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
         module = types.ModuleType(name)
-        module.__file__ = filename
+        vars(module).update(__file__=filename, __self__=module)  # functions hold only the module's dictionary
+        linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
         exec(compile(source, filename, "exec"), vars(module))
-        module = sys.modules.setdefault(name, module)
+        module = _MODULES.setdefault(name, module)
+        weakref.finalize(module, linecache.cache.pop, filename, None).atexit = False
     return module
 
 
@@ -63,4 +70,5 @@ def load(source: str, backend: str) -> Backend:
         return Backend(vars(module))
     from symalloc.backends.machine import MachineBackend
 
-    return MachineBackend(vars(module))
+    # Numba finds a cached kernel's module by name. It never frees machine code, so the module stays for reuse.
+    return MachineBackend(vars(sys.modules.setdefault(module.__name__, module)))

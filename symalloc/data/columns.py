@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
+import weakref
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -49,13 +50,13 @@ class Column(NamedTuple):
         return Column(self.values.take(rows, out=scratch(len(rows)), mode="wrap"), self.low, self.high, self.gaps)
 
     def kept_at(self, rows: Array | None) -> Column:
-        """The same, but the rows of a layout are picked only once."""
+        """The same, but the rows of a layout are picked only once, and kept for as long as that layout lives."""
         if rows is None or self.memory is None:
             return self.at(rows)
-        earlier, column = self.memory.get((len(rows), rows.item(0)), (None, self))
-        if earlier is not rows:
-            column = self.at(rows)._replace(memory={})
-            self.memory[len(rows), rows.item(0)] = rows, column
+        column = self.memory.get(id(rows))
+        if column is None:
+            self.memory[id(rows)] = column = self.at(rows)._replace(memory={})
+            weakref.finalize(rows, self.memory.pop, id(rows), None).atexit = False
         return column
 
     def __reduce__(self) -> tuple[Any, ...]:
