@@ -1,7 +1,8 @@
 """Users in a Dask DataFrame. Each pass is one round: prices go out, and sums for each class come back.
 
 Every task is a pure function of its partition, so the scheduler can redo the work of a lost worker. An allocation
-is therefore never stored: each task makes it again from the few calls that decide it.
+is therefore never stored: each task makes it again from the few calls that decide it, once a checksum shows that
+the rows are still those that were solved.
 """
 
 from __future__ import annotations
@@ -10,7 +11,8 @@ import copy
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable
+import pickle
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import dask
@@ -19,6 +21,7 @@ import numpy as np
 import pandas
 from dask.delayed import Delayed
 
+from symalloc.backends.checksums import Checksum, checksum_of, refuse_changed
 from symalloc.backends.loading import load
 from symalloc.data.cells import cells_of, missing_cells
 from symalloc.data.dataset import Dataset
@@ -36,7 +39,7 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
 
 FAN_IN = 32  # partitions whose sums one task combines
-_ENGINES: dict[str, Engine] = {}
+MOST_ENGINES = 32  # models that a worker keeps, with their proofs
 
 Call = tuple[str, tuple[object, ...]]  # a method of LocalUsers, and its arguments
 
@@ -50,10 +53,12 @@ class Job(NamedTuple):
     template: Dataset
 
     def engine(self) -> Engine:
-        key = self.source + repr(self.program)
-        if key not in _ENGINES:
-            _ENGINES[key] = Engine(self.program, SOLVERS["BS"], load(self.source, self.backend))
-        return _ENGINES[key]
+        return _engine(pickle.dumps(self.program), self.source, self.backend)
+
+
+@functools.lru_cache(maxsize=MOST_ENGINES)
+def _engine(pickled_program: bytes, source: str, backend: str) -> Engine:
+    return Engine(pickle.loads(pickled_program), SOLVERS["BS"], load(source, backend))
 
 
 class Partition:
@@ -61,6 +66,7 @@ class Partition:
 
     def __init__(self, job: Job, data: Dataset) -> None:
         self.job, self.data, assembly = job, data, job.engine().assembly(data)
+        self.checksum = checksum_of(data)
         with np.errstate(all="ignore"):
             self.users, self.doubts = assembly.users(), assembly.doubts
 
@@ -81,17 +87,37 @@ def _guarded(task: Callable[..., object], first: object, *others: object) -> obj
         return error
 
 
-def _prepare(job: Job, frame: pandas.DataFrame) -> Partition:
+def _dataset_of(job: Job, frame: pandas.DataFrame) -> Dataset:
     template = copy.copy(job.template)
     template.row_names = frame.index
     data = replaced(template, Changes(frame)) if len(frame) else template
     data.index = frame.index
     data.class_cells = None  # the codes say the same, in less memory
-    return Partition(job, data)
+    return data
 
 
-def _survey(partition: Partition, first_row: int) -> tuple[Array, list[str], int, list[int]]:
-    return partition.users.survey, partition.doubts[:1], partition.users.members, [partition.data.count]
+def _prepare(job: Job, frame: pandas.DataFrame) -> Partition:
+    return Partition(job, _dataset_of(job, frame))
+
+
+def _survey(partition: Partition, first_row: int) -> tuple[Array, list[str], int, list[int], list[Checksum]]:
+    users = partition.users
+    return users.survey, partition.doubts[:1], users.members, [partition.data.count], [partition.checksum]
+
+
+def _if_unchanged(
+    task: Callable[[Partition, int], object], expected: Checksum, ordered: bool, partition: Partition, first_row: int
+) -> object:
+    """Run a task on a partition, which the scheduler reads again if it loses a worker."""
+    if isinstance(partition, SymallocError):
+        raise partition
+    refuse_changed(partition.checksum, expected, ordered)
+    with np.errstate(all="ignore"):
+        return task(partition, first_row)
+
+
+def _check_source(job: Job, expected: Checksum, ordered: bool, frame: pandas.DataFrame) -> None:
+    refuse_changed(checksum_of(_dataset_of(job, frame)), expected, ordered)
 
 
 def _replay(calls: tuple[Call, ...], partition: Partition, first_row: int) -> object:
@@ -105,8 +131,10 @@ def _amounts(calls: tuple[Call, ...], partition: Partition, first_row: int) -> p
     return pandas.Series(y, partition.data.index, name="y", copy=False)
 
 
-def _amounts_of(job: Job, calls: tuple[Call, ...], frame: pandas.DataFrame, counted: Any = ()) -> pandas.Series:
-    """`counted` numbers the rows from 1, where a call needs that."""
+def _amounts_of(
+    job: Job, calls: tuple[Call, ...], frame: pandas.DataFrame, checked: int, counted: Any = ()
+) -> pandas.Series:
+    """`checked` only makes this wait for the source's check. `counted` numbers the rows from 1, if a call needs it."""
     with np.errstate(all="ignore"):
         return _amounts(calls, _prepare(job, frame), int(counted.iloc[0]) - 1 if len(counted) else 0)
 
@@ -142,19 +170,31 @@ class RemoteUsers:
         parts = self.read.to_delayed(optimize_graph=False)
         self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(shared, part) for part in parts))
         self.whole, self.deadline, self.first_rows = job.program.whole, math.inf, [0] * len(parts)
-        self.survey, found, self.members, counts = self._round(_survey, "survey")
+        self.checksums: list[Checksum] = []
+        self.survey, found, self.members, counts, self.checksums = self._round(_survey, "survey")
         *self.first_rows, self.rows = itertools.accumulate(counts, initial=0)
         self.has_steps = bool(self.survey["steps"].any())
         self.has_pieces = any(curve.pieces is not None for curve in job.program.net)
         doubts += found[:1]
 
-    def _tasks(self, task: Callable[[Partition, int], object], name: str) -> list[Delayed]:
-        pairs = zip(self.partitions, self.first_rows, strict=True)
-        return [_delayed(functools.partial(_guarded, task), name)(*pair) for pair in pairs]
+    @property
+    def _depends_on_order(self) -> bool:
+        """Whether some rows were granted their amounts by position."""
+        return any(name == "grant" for name, _ in self.calls)
+
+    def _on_each(self, task: Callable[[Partition, int], object]) -> list[Callable[[Partition, int], object]]:
+        """The task for each partition. After the first round, it holds the partition to what that round read."""
+        if not self.checksums:
+            return [task] * len(self.partitions)
+        return [functools.partial(_if_unchanged, task, own, self._depends_on_order) for own in self.checksums]
+
+    def _submit(self, tasks: Iterable[Callable[..., object]], name: str) -> list[Delayed]:
+        each = zip(tasks, self.partitions, self.first_rows, strict=True)
+        return [_delayed(task, name)(partition, first_row) for task, partition, first_row in each]
 
     def _round(self, task: Callable[[Partition, int], object], name: str) -> Any:
         count_pass(self)
-        answers = self._tasks(task, name)
+        answers = self._submit((functools.partial(_guarded, own) for own in self._on_each(task)), name)
         while len(answers) > 1:
             answers = [_delayed(_combine, "combine")(*answers[k : k + FAN_IN]) for k in range(0, len(answers), FAN_IN)]
         (answer,) = dask.compute(answers[0], optimize_graph=False)
@@ -220,13 +260,26 @@ class RemoteUsers:
     def inspect(self, function: Callable[..., Finding], *arguments: object) -> Finding:
         return self._ask("inspect", function, *arguments)
 
+    def _source_check(self) -> Delayed:
+        """A task that reads the users again, and raises if they have changed.
+
+        It reads them apart from `y`, because Dask joins partitions in other ways when it reads other columns.
+        """
+        parts = zip(self.read.to_delayed(optimize_graph=False), self.checksums, strict=True)
+        checks = [
+            _delayed(functools.partial(_check_source, self.job, checksum, self._depends_on_order), "check")(part)
+            for part, checksum in parts
+        ]
+        return _delayed(len, "checked")(checks)
+
     def amounts(self) -> dask.dataframe.Series:
         """Dask matches rows by a sorted index. Without one, it matches only what derives from the same table."""
         meta = pandas.Series([], self.frame._meta.index, float, name="y")
         if not self.read.known_divisions:
-            counted = [self.frame.map_partitions(_ones).cumsum() for name, _ in self.calls if name == "grant"]
-            return self.frame.map_partitions(functools.partial(_amounts_of, self.job, self.calls), *counted, meta=meta)
-        parts = self._tasks(functools.partial(_amounts, self.calls), "y")
+            counted = [self.frame.map_partitions(_ones).cumsum()] if self._depends_on_order else []
+            task = functools.partial(_amounts_of, self.job, self.calls)
+            return self.frame.map_partitions(task, self._source_check(), *counted, meta=meta)
+        parts = self._submit(self._on_each(functools.partial(_amounts, self.calls)), "y")
         return dask.dataframe.from_delayed(parts, meta=meta, divisions=self.read.divisions, verify_meta=False).persist()
 
 

@@ -105,6 +105,60 @@ def test_scenarios_on_the_cluster(client, network):
     )
 
 
+def stored_and_solved(folder, known_divisions, **stated):
+    table = pd.DataFrame({"class": list("ab") * 20, "w": np.linspace(1, 2, 40), "note": "wide" * 99})
+    dd.from_pandas(table, 4).to_parquet(folder, write_index=known_divisions)
+    users = dd.read_parquet(folder, calculate_divisions=known_divisions)
+    case = {"eta": "w*log(1 + y)", "mu": "x**2/99", "capacity": 41} | stated
+    return table, users, solved(users=users, **case), solved(users=table, **case).y
+
+
+@pytest.mark.parametrize("known_divisions", [False, True])
+def test_amounts_join_their_rows_and_never_follow_new_data(client, tmp_path, known_divisions):
+    table, users, solution, expected = stored_and_solved(tmp_path, known_divisions)
+    np.testing.assert_allclose(users.assign(y=solution.y).compute().y, expected, atol=1e-9)
+    for changed in (table.assign(w=table.w + 1e-9), table.assign(**{"class": list("ba") * 20})):
+        dd.from_pandas(changed, 4).to_parquet(tmp_path, write_index=known_divisions)
+        if known_divisions:
+            np.testing.assert_allclose(solution.y.compute(), expected, atol=1e-9)
+        else:
+            with pytest.raises(symalloc.InputError, match="has changed since the solve"):
+                solution.y.compute()
+
+
+def test_rows_may_change_their_order_unless_it_broke_a_tie(tmp_path):
+    with dask.config.set(scheduler="synchronous"):
+        table, _, smooth, expected = stored_and_solved(tmp_path, False)
+        with pytest.warns(symalloc.DataWarning):
+            whole = stored_and_solved(tmp_path, False, eta="Max(w, 1.5)*log(1 + y)", integer=True, mu=0, capacity=25)[2]
+        assert whole.y.sum().compute() == 25
+        order = np.arange(40).reshape(4, 10)[:, ::-1].ravel()
+        dd.from_pandas(table.iloc[order].reset_index(drop=True), 4).to_parquet(tmp_path, write_index=False)
+        np.testing.assert_allclose(smooth.y.compute(), expected[order], atol=1e-9)
+        with pytest.raises(symalloc.InputError, match="has changed since the solve"):
+            whole.y.compute()
+
+
+def test_amounts_of_a_shuffled_table(client):
+    table = pd.DataFrame({"key": np.arange(40) % 7, "w": np.linspace(1, 2, 40)})
+    users = dd.from_pandas(table, 4).shuffle("key")
+    found = users.assign(y=solved(eta="w*log(1 + y)", users=users, capacity=40).y).compute()
+    np.testing.assert_allclose(found.y, found.w * 80 / table.w.sum() - 1)
+
+
+def test_lost_amounts_are_not_made_again_from_new_data(client, tmp_path):
+    table, _, solution, _ = stored_and_solved(tmp_path, True)
+    solution.y.compute()
+    dd.from_pandas(table.assign(w=3 * table.w), 4).to_parquet(tmp_path)
+    first = client.futures_of(solution.y)[0]
+    holders, processes = client.who_has([first])[first.key], client.run(os.getpid)
+    for holder in holders:
+        os.kill(processes[holder], getattr(signal, "SIGKILL", signal.SIGTERM))
+    with pytest.raises(symalloc.InputError, match="has changed since the solve"):
+        solution.y.compute()
+    client.wait_for_workers(2)
+
+
 def test_same_answer_when_a_worker_is_killed_in_mid_solve(client, monkeypatch):
     demand, killed = RemoteUsers.demand, []
 
