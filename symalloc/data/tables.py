@@ -72,7 +72,8 @@ class Table:
         else:
             self.headers = list(source)
             self.length = next((size for column in source.values() if (size := _length_of(column)) is not None), None)
-            self.index = next((column.index for column in source.values() if hasattr(column, "iloc")), None)
+            series = (column for column in source.values() if hasattr(column, "iloc"))
+            self.index = next((column.index.copy() for column in series), None)
 
     def use(self, headers: Collection[Any]) -> None:
         """Read the columns in use. In a mapping they set the length, and any Series among them the index."""
@@ -87,7 +88,7 @@ class Table:
                     f"Column {header!r} of {self.title} has {len(cells)} rows, but {first!r} has {self.length}."
                 )
             if hasattr(column := self._source[header], "iloc"):
-                self.index = index = column.index if index is None else index
+                self.index = index = column.index.copy() if index is None else index
                 if not index.equals(column.index) and column.index.isin(index).all():
                     raise InputError(
                         f"Column {header!r} of {self.title} has the same index as an earlier one, in another order. "
@@ -107,7 +108,7 @@ class Table:
             )
         self.headers, self.length = list(names), len(frame)
         if hasattr(frame, "iloc"):
-            self.index = frame.index
+            self.index = frame.index.copy()  # the caller may rename its own
 
     def __getitem__(self, header: Hashable) -> Any:
         if header not in self._read:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Pending, built
@@ -16,6 +18,7 @@ from symalloc.results.marginal import marginal_allocation
 from symalloc.results.margins import Margins
 from symalloc.results.plots import plot_solution
 from symalloc.runtime.lanes import Array
+from symalloc.runtime.scratch import scratch
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -31,27 +34,49 @@ class Stats(dict[str, Any]):
         raise AttributeError(name)
 
 
+def _copy_of(amounts: Array) -> Array:
+    copied = scratch(len(amounts))
+    copied[:] = amounts
+    return copied
+
+
 class Solution:
     """Made by `solve`.
 
     `y` and `x` are the users' and the classes' amounts, in the caller's row order. `gap` bounds
-    how far `objective` is from the best possible, provided that `certified` is true.
+    how far `objective` is from the best possible, provided that `certified` is true. The arrays are the
+    caller's to change: nothing else is worked out from them.
     """
 
     def __init__(
         self, result: Result, data: Dataset | Pending, model: Model, method: str, backend: str, stats: Stats
     ) -> None:
         self._result, self._data, self._model = result, data, model
-        certificate = result.certificate
-        self.y: Any = result.y
-        self.x: Array = certificate.x.copy()
         self.objective, self.capacity_used, self.capacity_price = result.figures(data.form)
-        self.gap: float = float(certificate.gap)
+        self.gap: float = float(result.certificate.gap)
         self.certified: bool = result.doubt is None
         self.method, self.backend, self.stats = method, backend, stats
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solution, (self._result, self._data, self._model, self.method, self.backend, self.stats)
+        arguments = self._result, self._data, self._model, self.method, self.backend, self.stats
+        originals = {"y": self._result.y, "x": self._result.certificate.x}
+        edited = {
+            name: vars(self)[name]
+            for name, original in originals.items()
+            if name in vars(self) and type(original) is np.ndarray and not np.array_equal(vars(self)[name], original)
+        }
+        return Solution, arguments, edited
+
+    @cached_property
+    def y(self) -> Any:
+        """Each user's amount: an array, copied when it is first read, or a Dask Series."""
+        amounts = self._result.y
+        return _copy_of(amounts) if type(amounts) is np.ndarray else amounts.copy()
+
+    @cached_property
+    def x(self) -> Array:
+        """Each class's amount."""
+        return _copy_of(self._result.certificate.x)
 
     @cached_property
     def _margins(self) -> Margins:
