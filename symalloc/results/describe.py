@@ -9,6 +9,7 @@ import numpy as np
 from symalloc.codegen.source import Model
 from symalloc.model.report import MOST_ROWS, Report, cell, counted
 from symalloc.problem import Problem
+from symalloc.results.frames import label_header
 from symalloc.results.margins import Margins
 from symalloc.runtime.tolerances import FEASIBLE
 
@@ -110,12 +111,6 @@ def describe_solution(margins: Margins, method: str) -> Report:
         )
     if tuple(data.labels) == (0,) and not classes.bounds[0]:  # users with no classes
         return report
-    report.table(
-        {
-            str(data.form.by): data.labels,
-            "x": margins.classes.x,
-            "price": margins.stated(classes.prices),
-            "bound": classes.bounds,
-        }
-    )
+    results = {"x": classes.x, "price": margins.stated(classes.prices), "bound": classes.bounds}
+    report.table({str(label_header(data.form.by, results)): data.labels, **results})
     return report
