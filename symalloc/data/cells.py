@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import decimal
 from collections.abc import Mapping
 from typing import Any
@@ -54,22 +55,39 @@ def _from_items(items: list[Any]) -> Array:
     return np.fromiter(items, object, len(items))
 
 
+def _decoded(column: Any) -> Array:
+    """A dictionary-encoded Arrow column with no nulls. Arrow's own cast does not know every type of value."""
+    chunks = getattr(column, "chunks", [column])
+    parts = [_from_library(chunk.dictionary)[np.asarray(chunk.indices)] for chunk in chunks if len(chunk)]
+    if len({part.dtype for part in parts}) == 1:
+        return np.concatenate(parts)
+    return _from_items(column.to_pylist())
+
+
+def _from_arrow(column: Any) -> Array:
+    if column.null_count and not str(column.type).startswith(("float", "double")):
+        return _from_items(column.to_pylist())
+    if hasattr(column.type, "index_type"):
+        return _decoded(column)
+    if not str(column.type).startswith(("extension", "run_end")):  # NumPy would get their storage, or lose nulls
+        with contextlib.suppress(NotImplementedError, ValueError):  # Arrow converts only some types to NumPy
+            return np.asarray(column)
+    return _from_items(column.to_pylist())
+
+
 def _from_library(column: Any) -> Array:
     """NumPy has no null for integers or categories, so a column that has one is taken as Python's own values."""
     if hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
         column = getattr(column, "array", column).__arrow_array__()
-    if hasattr(column, "to_pylist"):  # Arrow
-        column = column.cast(column.type.value_type) if hasattr(column.type, "index_type") else column
-        kind, nulls, listed = column.type, column.null_count, column.to_pylist
-    elif hasattr(column, "null_count"):  # Polars
+    if hasattr(column, "to_pylist"):
+        return _from_arrow(column)
+    if hasattr(column, "null_count"):  # Polars
         kind, nulls, listed = column.dtype, column.null_count() or "128" in str(column.dtype), column.to_list
     elif hasattr(column, "hasnans") and not isinstance(column.dtype, np.dtype):  # an extension type of pandas
         kind, nulls, listed = column.dtype, column.hasnans, lambda: list(column.astype(object))
     else:
         return np.asarray(column)
-    return (
-        _from_items(listed()) if nulls and not str(kind).lower().startswith(("float", "double")) else np.asarray(column)
-    )
+    return _from_items(listed()) if nulls and not str(kind).lower().startswith("float") else np.asarray(column)
 
 
 def cells_of(column: Any, place: str) -> Any:
@@ -81,8 +99,13 @@ def cells_of(column: Any, place: str) -> Any:
             return column
         if isinstance(column, np.ma.MaskedArray):
             column = np.where(np.ma.getmaskarray(column), np.array(None), column.data.astype(object))
+        elif not hasattr(column, "__array__"):
+            column = _from_items(list(column))
         else:
-            column = _from_library(column) if hasattr(column, "__array__") else _from_items(list(column))
+            try:
+                column = _from_library(column)
+            except (ArithmeticError, NotImplementedError, TypeError, ValueError) as error:
+                raise InputError(f"{place} cannot be read ({error}). Convert it to numbers or to text.") from error
     if column.ndim > 2:
         raise InputError(f"{place} has shape {column.shape}; a row holds a value or a vector.")
     return column if column.ndim else column[()] if column.dtype.kind in "mM" else column.item()

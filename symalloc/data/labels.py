@@ -49,7 +49,7 @@ def _folded(text: str) -> str:
 
 def warn_of_look_alikes(labels: Array, place: str) -> None:
     """For labels that the users alone decide."""
-    if labels.dtype.kind == "f" and (np.abs(labels) >= 2.0**53).any():
+    if labels.dtype.kind == "f" and (np.abs(labels) >= np.float64(2**53)).any():
         warn(f"{place} holds long labels as floats, which may have merged some. Read it as Int64 or text.", DataWarning)
     seen: dict[str, Any] = {}
     for label in labels.tolist() if labels.dtype == object else ():
