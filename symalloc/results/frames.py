@@ -31,7 +31,8 @@ def _users_table(pandas: Any, results: dict[str, Any], membership: Array, data: 
         index.names = [level if k == place else name for k, name in enumerate(index.names)]
         if holds_labels:
             return pandas.DataFrame(results, index=index)
-    return pandas.DataFrame({header: membership, **results}, index=index)
+    columns: dict[Any, Array] = {header: membership}
+    return pandas.DataFrame(columns | results, index=index)
 
 
 def to_frames(margins: Margins) -> tuple[Any, Any]:
