@@ -30,7 +30,9 @@ def _extreme(instance: Instance, side: float) -> Limit:
     users.charge(side, 0.0)
     x, prices, _, _ = solve_bs(without_capacity(instance._replace(classes=classes._replace(mu=classes.phi))), Start())
     usage = users.usage(prices)
-    users.charge(1.0)
+    survey = users.charge(1.0)
+    # Users who are all at the bound that they want need no price from their class to stay there.
+    prices = np.where(np.where(prices > 0.0, x >= survey["ceiling"], x <= survey["floor"]), 0.0, prices)
     floor, ceiling = (np.where(prices == 0.0, bound, x) for bound in (classes.floor, classes.ceiling))
     magnitude = max(float(usage["magnitude"].sum()), abs(instance.capacity))
     return Limit(side, floor, ceiling, float(usage["used"].sum()), magnitude, prices)

@@ -31,6 +31,7 @@ from symalloc.runtime.lanes import (
     where,
 )
 from symalloc.runtime.scratch import scratch
+from symalloc.runtime.tolerances import HUGE
 
 # The bounds of the users whose prices lie above a window, and of those below it.
 OUTSIDE = records("above_lower", "above_upper", "below_lower", "below_upper")
@@ -49,7 +50,8 @@ class Schedule(NamedTuple):
 def wants_more(price: Lane, x: Lane, line: Line) -> Lane:
     """Whether a class that has `x` would pay its marginal cost for more at `price`."""
     cost = where(x < line.at, line.left, line.right) + line.bend * (x - line.at)
-    return (x < line.low) | ((x < line.high) & (price > cost))
+    is_endless_tie = (x <= -HUGE) & (price == cost)  # an indifferent class takes the least, unless that is endless
+    return (x < line.low) | ((x < line.high) & ((price > cost) | is_endless_tie))
 
 
 def crossing_entry(schedule: Schedule, i: Lane, line: Line) -> Lane:

@@ -133,3 +133,17 @@ def test_a_row_held_at_a_limit_is_solved(fee):
 def test_a_pole_that_the_capacity_forces_is_infeasible(phi):
     with pytest.raises(symalloc.InfeasibleError, match="user in row 1"):
         solved(eta=["y", "log(y)"], phi=phi, users={"c": [1, 2]}, capacity=0)
+
+
+@pytest.mark.parametrize("method", ["SDM", "SQ", "BS"])
+def test_an_indifferent_user_with_no_lower_bound_stays_finite(method):
+    users = {"w": [1, 0, 2], "lower": [0, -math.inf, 0], "upper": [0, 0, 3], "class": [0, 0, 1]}
+    solution = solved(eta="w*y", phi="e*x", users=users, classes={"e": [0, 1]}, capacity=2, method=method)
+    np.testing.assert_allclose(solution.y, [0, 0, 2])
+
+
+def test_the_price_of_the_largest_load_is_that_of_its_last_unit():
+    users = {"b": [11.9, 26.3], "B": [1.33e-5, 1.14e-5], "upper": [304.0, 78.1]}
+    most = 304 - 1.33e-5 * 304**2 + 78.1 - 1.14e-5 * 78.1**2
+    solution = solved(cost="b*y", phi="y - B*y**2", sense=">=", users=users, capacity=most)
+    assert solution.capacity_price == pytest.approx(26.3 / (1 - 2 * 1.14e-5 * 78.1))
