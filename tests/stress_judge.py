@@ -63,7 +63,7 @@ class Curve:
         return (self(at + step) - self(at)) / step
 
 
-def _best_gain(worth, at, low, high):
+def best_gain(worth, at, low, high):
     """The most that a concave function gains from `at`, tried at distances that double."""
     here, gain = worth(at), mp.zero
     for room in (low - at, high - at):
@@ -124,7 +124,7 @@ class Judge:
         """What could be gained at these prices, near the answer; and what rounding the amounts would change."""
         reach, gain = 2 * max(map(abs, self.y)), price * self.spare
         for f, use, y, i in zip(self.eta, self.uses, self.y, self.codes, strict=True):
-            gain += _best_gain(
+            gain += best_gain(
                 lambda t, f=f, use=use, p=prices[i]: f(t) - p * t - price * use(t),
                 y,
                 max(f.lower, y - reach),
@@ -132,7 +132,7 @@ class Judge:
             )
         for mu, phi, x, p, (low, high) in zip(self.mu, self.phi, self.x, prices, self.ranges, strict=True):
             low, high = min(max(low, x - reach), x), max(min(high, x + reach), x)
-            gain += _best_gain(lambda t, mu=mu, phi=phi, p=p: p * t - mu(t) - price * phi(t), x, low, high)
+            gain += best_gain(lambda t, mu=mu, phi=phi, p=p: p * t - mu(t) - price * phi(t), x, low, high)
         turnover = (
             mp.fsum(abs(p) + abs(mu.slope(x, 1)) for p, mu, x in zip(prices, self.mu, self.x, strict=True)) * reach
         )
