@@ -13,6 +13,8 @@ from stress_judge import NAMES, best_gain, mp
 FUNCTIONS = NAMES | {"log1p": mp.log1p, "log2": lambda u: mp.log(u, 2), "floor": mp.floor, "oo": mp.inf}
 FUNCTIONS |= {"sum": mp.fsum, "mean": lambda terms: mp.fsum(terms) / len(terms)}
 FEASIBILITY = 1e-9  # of the magnitudes summed in a constraint
+NEGLIGIBLE = 1e-80  # more than a value gains from being taken just beside its point
+ROUNDING = 2e-13  # of the prices times the amounts, which a gap may also hold
 GRID = 8  # steps across the range of an amount that is not whole, in an enumeration
 
 
@@ -180,6 +182,10 @@ class Judge:
             return False
         return all(capacity.holds(amounts, sizes) for capacity in self.capacities.values())
 
+    def usage(self, y, name):
+        """The magnitudes summed in a capacity."""
+        return self.capacities[name].magnitude(self._with_totals(y), self._with_totals(map(abs, y)))
+
     def size(self, y):
         """The largest amount. Where all are negligible, it is a small part of the narrowest range."""
         widths = [upper - lower for lower, upper in self.bounds[: self.count] if 0 < upper - lower < 1e12]
@@ -188,13 +194,14 @@ class Judge:
     def allowance(self, y, tol):
         """How far a worth may be from this one's: `tol` of its terms, and what a shift of `tol` in the amounts costs.
 
-        The shift gives a scale to an objective of zero.
+        The shift gives a scale to an objective of zero. Otherwise it spares amounts of zero, where a root is steep.
         """
-        allowed = tol * mp.fsum(self._values(y), absolute=True)
+        allowed = tol * mp.fsum(self._values(y), absolute=True) + NEGLIGIBLE
+        is_zero = allowed <= 2 * NEGLIGIBLE
         shift = tol * self.size(y)
         for term, at, (lower, upper) in zip(self.terms, self._with_totals(y), self.bounds, strict=True):
             changes = [abs(term(near) - term(at)) for near in (at - shift, at + shift) if lower <= near <= upper]
-            allowed += min(filter(mp.isfinite, changes), default=0) if at or not allowed else 0
+            allowed += min(filter(mp.isfinite, changes), default=0) if at or is_zero else 0
         return 2 * allowed
 
     def duality_gap(self, y, class_prices, capacity_prices):
@@ -207,6 +214,7 @@ class Judge:
                 return mp.inf
             if price:
                 gap += price * (capacity.size - capacity.used(amounts))
+                gap -= ROUNDING * abs(price) * self.usage(y, name)
                 priced.append((price, capacity))
         slopes = [-self.sign * class_prices[code] for code in self.codes] + [self.sign * p for p in class_prices]
         for k, at in enumerate(amounts):

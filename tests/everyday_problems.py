@@ -168,6 +168,36 @@ def _market(source):
     return {"users": users, "capacity": source.pick(0, 0, -10, 5)}
 
 
+@model("one buyer and one seller", eta=["-A/(-y)**p", "-c*y"], sense="==")
+def _trade(source):
+    users = {"A": [source.number(1e3, 1e8), 0], "c": [0, source.number(5, 50)], "lower": [-INF, 0]}
+    users["upper"] = [0, source.number(20, 200)]
+    return {"users": users, "parameters": {"p": source.pick(0.5, 1, 2, 3)}, "capacity": source.pick(0, 0, -10, 5)}
+
+
+@model("a cubic pole at zero", eta=["-A/(-y)**3", "-c*y"], sense="==")
+def _cubic_trade(source):
+    return {key: value for key, value in _trade(source).items() if key != "parameters"}
+
+
+@model("a pole above endless ranges", eta="-w/(top - y)**2 + c*y", sense="==")
+def _ceilings(source):
+    tops = source.sparse(1, 1e3) * source.pick(0, 1, -1)
+    users = {"w": source.column(1, 1e6), "c": source.sparse(1, 50), "top": tops, "lower": -INF, "upper": tops}
+    return {"users": users, "capacity": tops.sum() - source.number(1, 1e4)}
+
+
+@model("a short frame", eta="-y*(exp(L/(B*y)) - 1)*N0*B/g", mu="circuit*x")
+def _short_frame(source):
+    frame = source.number(1e-3, 0.05)
+    users = {"L": typed(source.column(1e5, 1e7) * frame), "g": source.column(1e-12, 1e-7)}
+    return {
+        "users": users,
+        "parameters": {"B": 1e6, "N0": 4e-21, "circuit": source.pick(0, 0, 1e-3)},
+        "capacity": frame,
+    }
+
+
 @model("withdrawals with no lower bound", eta="w*sqrt(-y) + c*y")
 def _withdrawals(source):
     users = {"w": source.sparse(1, 100), "c": source.column(0.1, 5), "lower": -INF, "upper": 0}
@@ -314,6 +344,12 @@ def _losses(source):
     return {"users": users, "capacity": source.pick(0, *[source.within(least, most)] * 5)}
 
 
+@model("idle is cheapest", cost="a*y**p", phi="e*y", upper="pmax", sense=">=")
+def _idle(source):
+    users = {"a": source.column(1e-3, 10), "p": source.column(1.1, 3), "e": source.sparse(0.5, 1)}
+    return {"users": users | {"pmax": source.column(1e3, 1e9)}, "capacity": source.pick(-5, 0, 0, 1e-3, 400)}
+
+
 @model("least spend", cost="y", phi="b*y/(k + y)", sense=">=")
 def _least_spend(source):
     users = {"b": source.sparse(1e3, 1e6), "k": source.column(1e4, 5e6)}
@@ -449,7 +485,10 @@ def _least_spend_on_s_curves(source):
 @model("two variances", cost="fee*y", phi={"income": "income/y", "rent": "rent/y"})
 def _two_variances(source):
     users = {"fee": source.column(5, 80), "income": source.column(1e6, 1e9), "rent": source.sparse(1e-3, 1)}
-    return {"users": users, "capacity": {name: users[name].sum() / source.number(50, 500) for name in users if name != "fee"}}
+    return {
+        "users": users,
+        "capacity": {name: users[name].sum() / source.number(50, 500) for name in users if name != "fee"},
+    }
 
 
 @model("cores and bytes", eta="w*log(y)", phi={"cores": "cores*y", "bytes": "memory*y", "jobs": "x"})
@@ -480,4 +519,7 @@ def _blend(source):
 def _two_budgets(source):
     users = {"w": source.column(1, 3), "k": source.sparse(1, 90), "c": source.sparse(1e3, 1e6)}
     hours, dollars = users["k"].sum(), users["c"] @ users["k"]
-    return {"users": users, "capacity": {"hours": source.pick(0.5, 1, 2) * hours, "dollars": source.pick(0, 1, 2) * dollars}}
+    return {
+        "users": users,
+        "capacity": {"hours": source.pick(0.5, 1, 2) * hours, "dollars": source.pick(0, 1, 2) * dollars},
+    }

@@ -4,10 +4,13 @@ As a script, it reads a JSON list of models and prints their answers, by whichev
 """
 
 import json
+import signal
 import sys
 import warnings
 
 import symalloc
+
+MOST_SECONDS = 3  # a slower answer is not recorded, so that the record replays quickly
 
 
 def answer_of(solve):
@@ -43,6 +46,20 @@ def answers_to(model, backend="numpy", resolving=True):
         yield answer_of(lambda k=k, data=data: solve(data, afresh=k % 2 == 0 or not resolving))
 
 
+def _give_up(*_):
+    raise TimeoutError(f"no answer within {MOST_SECONDS} s")
+
+
+def answers_in_time(model):
+    """Fresh answers, each within a limit on processor time. The first release has no `time_limit`."""
+    signal.signal(signal.SIGVTALRM, _give_up)
+    answers, found = answers_to(model, resolving=False), []
+    for _ in model["data"]:
+        signal.setitimer(signal.ITIMER_VIRTUAL, MOST_SECONDS)
+        found.append(next(answers))
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    return found
+
+
 if __name__ == "__main__":
-    answers = [list(answers_to(model, resolving=False)) for model in json.load(sys.stdin)]
-    json.dump({"package": symalloc.__file__, "answers": answers}, sys.stdout)
+    json.dump({"package": symalloc.__file__, "answers": list(map(answers_in_time, json.load(sys.stdin)))}, sys.stdout)
