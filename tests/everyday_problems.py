@@ -105,7 +105,7 @@ class Source:
         return self.pick(typed(most + 2 * (most - least)), *[self.within(least, most)] * 3)
 
 
-# These statements use only what the first release had: eta, mu, phi in x, and "<=" or "==".
+# Nearly all of these use only what the first release had: eta, mu, phi in x, and "<=" or "==".
 
 
 @model("transmit energy in joules", eta="-y*(2**(L/(B*y)) - 1)*N0*B/g")
@@ -293,6 +293,21 @@ def _satiation(source):
 def _entropy(source):
     users = {"q": source.column(1e-6, 1), "E": source.sparse(0.1, 30)}
     return {"users": users, "capacity": source.pick(1, 1, 6.02e23, 1e-9, 0)}
+
+
+@model("closed routes, with entropy", eta="b*y - a*y*log(y)", phi="c*x")
+@model("closed routes, with a root", eta="a*sqrt(y) + b*log(1 + y)", phi="c*y")
+def _closed_routes(source):
+    upper = source.resized(3, 6).sparse(1, 9)
+    users = {"a": source.sparse(0.5, 3), "b": source.sparse(1, 3), "upper": upper}
+    return {"users": users, "classes": {"c": [2]}, "capacity": source.limit(0, upper.sum())}
+
+
+@model("an outlet that is free and endless", eta="p*y", mu="fine*Max(0, x - 1)**2", phi="Max(e*x, 2*e*x - 3)")
+def _free_outlet(source):
+    users = {"p": [source.number(1, 5), 1, 0], "lower": [0, 0, -INF], "upper": [INF, source.pick(0, 2), 0]}
+    classes = {"fine": [0.25, source.pick(0, 0.5)], "e": [source.number(1, 3), 0]}
+    return {"users": users | {"class": [0, 1, 1]}, "classes": classes, "capacity": source.number(1, 20)}
 
 
 @model("survey", eta="-(N*S)**2*(1/y - 1/N)")

@@ -20,17 +20,31 @@ def outcome(solver, data):
         return error
 
 
+def keeps_gaining(model, data):
+    """Whether CVXPY finds more in a wider box. A fee that levels off is replaced by one whose rise stays visible."""
+    model = model | {"eta": [text.replace("(1 - exp(-b*y))", "log(1 + b*y)") for text in model["eta"]]}
+    users, values = data["users"], []
+    for width in (300, 1000):
+        box = {side: np.clip(users[side], -width, width) for side in ("lower", "upper")}
+        values.append(solve_with_cvxpy(model, data | {"users": users | box})[1])
+    return None not in values and values[1] > values[0] + 1e-3
+
+
 def assert_matches_cvxpy(solver, model, data):
     ours, (status, value) = outcome(solver, data), solve_with_cvxpy(model, data)
     if isinstance(ours, symalloc.InfeasibleError):
         assert status != "optimal"
-    elif not isinstance(ours, symalloc.UnboundedError):
+    elif isinstance(ours, symalloc.UnboundedError):
+        assert keeps_gaining(model, data)
+        assert all(np.isinf([data["users"][side][row] for side in ("lower", "upper")]).any() for row in ours.rows)
+    else:
         assert status not in ("infeasible", "unbounded")
         assert ours.certified
         assert np.all((data["users"]["lower"] <= ours.y) & (ours.y <= data["users"]["upper"]))
         assert ours.capacity_used <= data["capacity"] + 1e-7
-        if status == "optimal":  # where the price is infinite, Clarabel's small breach is worth its square root
-            assert ours.objective == pytest.approx(value, rel=2e-6, abs=2e-5 if ours.capacity_price < 1e3 else 2e-2)
+        if status == "optimal":  # where a price is infinite, Clarabel's small breach is worth its square root
+            is_steep = max(ours.capacity_price, *ours.class_prices) >= 1e3
+            assert ours.objective == pytest.approx(value, rel=2e-6, abs=2e-2 if is_steep else 2e-5)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from paper_families import family
-from shortcuts import compiled
+from shortcuts import compiled, solved
 
 from symalloc.methods.bs import MOST_PASSES
 from symalloc.runtime.bracket import MOST_STEPS, search
@@ -38,8 +38,10 @@ def wrong(true, position, change):
     def function(at, *row):
         results = list(true(at, *row))
         results[position] = change(results[position] + 0 * at)
+        function.calls += 1
         return tuple(results)
 
+    function.calls = 0
     return function
 
 
@@ -57,7 +59,7 @@ def test_a_wrong_inverse_or_curvature_changes_only_the_work(name, position, chan
     monkeypatch.setitem(functions, name, wrong(functions[name], position, CHANGES[change]))
     solution = solver.solve()
     np.testing.assert_allclose(solution.y, right.y, rtol=1e-9)
-    assert solution.stats.passes <= MOST_PASSES
+    assert functions[name].calls and solution.stats.passes <= MOST_PASSES
 
 
 @pytest.mark.parametrize("name", ["Q", "LG"])
@@ -66,14 +68,32 @@ def test_a_wrong_inverse_cannot_mislead_a_large_solve(name, monkeypatch):
     right, functions = solver.solve(), solver._engine.backend.functions
     monkeypatch.setitem(functions, "eta_inverse", wrong(functions["eta_inverse"], 0, lambda v: 1.3 * v))
     np.testing.assert_allclose(solver.solve().y, right.y, atol=1e-10)
+    assert functions["eta_inverse"].calls
 
 
-@pytest.mark.parametrize("price", [0.0, 1e-300, -1e200, 1e200, np.nan])
+def stranger(price):
+    """The solution of another problem in four classes, with this capacity price and class prices far from it."""
+    users = {"class": [0, 1, 2, 3], "w": [price, 0, 0, 0], "lower": [0, 1, 1, 1], "upper": [2, 1, 1, 1]}
+    if price == np.inf:
+        return solved(eta="sqrt(y)", users={"class": users["class"]}, capacity=0)
+    return solved(eta="w*y", mu="c*x", users=users, classes={"c": [0, 1e80, -1e80, 1]}, capacity=4, sense="==")
+
+
+@pytest.mark.parametrize("price", [0.0, 1e-300, -1e80, 1e80, np.inf])
 @pytest.mark.parametrize("name", ["L", "Q", "E"])
 def test_a_wrong_start_changes_only_the_work(name, price):
-    solver = compiled(**family(name, 40, 4))
-    right, start = solver.solve(), solver.solve()
-    start.capacity_price, start._result.prices[:] = price, [price, -price, np.inf, 1.0]
-    solution = solver.solve(start=start)
+    solver, start = compiled(**family(name, 40, 4)), stranger(price)
+    assert start.capacity_price == pytest.approx(price, rel=1e-9, abs=0)
+    right, solution = solver.solve(), solver.solve(start=start)
     np.testing.assert_allclose(solution.y, right.y, atol=1e-10)
-    assert solution.stats.passes <= 300
+    assert solution.certified and solution.stats.passes <= 300
+
+
+@pytest.mark.parametrize("unit", [1e-40, 1e-6, 1e6, 1e40])
+def test_a_wrong_start_changes_only_the_work_under_two_capacities(unit):
+    users = {"w": np.array([1.0, 2.0, 3.0]), "c": [3, 1, 2]}
+    solver = compiled(eta="w*log(y)", phi={"count": "y", "cost": "c*y"}, users=users, capacity={"count": 3, "cost": 5})
+    right, start = solver.solve(), solver.solve(users={"w": unit * users["w"]})
+    solution = solver.solve(start=start)
+    np.testing.assert_allclose(solution.y, right.y, rtol=1e-8)
+    assert solution.certified and solution.stats.passes != right.stats.passes
