@@ -95,6 +95,13 @@ def test_a_wide_bound_hides_no_kink_and_no_jump(eta, upper):
         solved(eta=eta, users={"upper": [upper, upper]}, capacity=3)
 
 
+def test_a_jump_counts_as_rounding_only_below_the_stated_size():
+    stated = dict(eta="Piecewise((y, y < 1), (1 + jump, True))", users={"upper": [3, 3]}, capacity=3)
+    assert solved(**stated, parameters={"jump": 1e-13}).certified
+    with pytest.raises(symalloc.ConvexityError):
+        solved(**stated, parameters={"jump": 1e-9})
+
+
 def test_slopes_that_underflow_warn_and_name_the_rows():
     with pytest.warns(symalloc.AccuracyWarning, match="rows [01], [01]: their slopes underflow"):
         solution = solved(eta="1 - exp(-y/k)", users={"k": [1, 2, 1e3], "upper": [inf, inf, 1]}, capacity=9e3)
@@ -132,6 +139,14 @@ def test_a_value_that_cancels_is_evaluated_exactly():
     assert solution.gap < 1e-15
 
 
+@pytest.mark.parametrize(
+    ("role", "text", "expected"), [("eta", "sqrt(r**2 + y) - r", 8e-7), ("cost", "r - sqrt(r**2 + y)", -8e-7)]
+)
+def test_an_exact_objective_gives_each_term_its_sign(role, text, expected):
+    solution = solved(**{role: text}, mu="x/1e7", users={"r": [1e6, 1e6], "upper": 1}, capacity=2.0, sense="==")
+    assert solution.objective == pytest.approx(expected, rel=1e-11, abs=0)
+
+
 def test_an_exported_module_admits_a_value_that_cancels(tmp_path):
     users = {"r": [1e6, 1e6], "upper": 1}
     compiled(users=users, **CANCELLING).export(tmp_path / "model.py")
@@ -146,6 +161,15 @@ def test_generated_code_is_checked_against_the_expression(monkeypatch):
     functions = solver._engine.backend.functions
     monkeypatch.setitem(functions, "eta_value", lambda y, w: w * np.log(7.001 + y))
     with pytest.raises(symalloc.ConvergenceError, match="generated for eta.*its value"):
+        solver.solve()
+
+
+def test_a_generated_slope_is_checked_against_the_expression(monkeypatch):
+    solver = compiled(eta="w*log(11 + y)", users={"w": [1, 1.1]}, capacity=9)
+    functions = solver._engine.backend.functions
+    for name in ("eta_slopes", "eta_inverse"):
+        monkeypatch.setitem(functions, name, lambda at, w, true=functions[name]: true(at, 1.001 * w))
+    with pytest.raises(symalloc.ConvergenceError, match="generated for eta.*its slope"):
         solver.solve()
 
 

@@ -78,6 +78,7 @@ def test_every_result_is_in_the_same_terms(name, tmp_path):
     users, classes = solution.to_frames()
     assert (users["area"].tolist(), classes.index.name) == (UNITS["area"], "area")
     assert (classes["value"].sum(), classes["use"].sum()) == pytest.approx((solution.objective, solution.capacity_used))
+    assert users.get("use", classes["use"]).sum() == pytest.approx(solution.capacity_used)
     np.testing.assert_array_equal(classes["marginal"], solution.class_prices)
     assert (users["value"] > 0).all() and (users["marginal"] > 0).all()
     sweep = solver.sweep([stated["capacity"], 1e9 if stated["sense"] != "<=" else 0])
@@ -177,6 +178,11 @@ def test_bounds_follow_their_columns_in_a_resolve():
     np.testing.assert_allclose(solver.solve(users={"last year": [100, 10]}).y, [57, 13])
     np.testing.assert_allclose(solver.solve(users=pd.DataFrame(records * 2)).y, [2, 33, 2, 33])
     assert solver.solve(users=records * 2).gradient("lower")[0] < 0
+
+
+def test_the_tightest_of_several_bounds_holds():
+    users = {"points": [[1, 9], [1, 9]], "values": [[0, 8], [8, 0]], "lower": [0, 3], "upper": [5, 20]}
+    np.testing.assert_allclose(solved(eta="interp(y, points, values)", users=users, capacity=99).y, [5, 3])
 
 
 def test_oo_is_infinity_unless_the_data_has_that_name():

@@ -3,7 +3,7 @@
 import pytest
 from shortcuts import output_of
 
-from symalloc.runtime.threads import cpu_quota
+from symalloc.runtime.threads import cpu_quota, thread_count
 
 SOLVER = """
 import multiprocessing, sys, threading, numpy, symalloc, symalloc.scenarios, symalloc.results.extras
@@ -48,6 +48,11 @@ def test_the_limit_of_a_container(files, cores, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert cpu_quota(str(tmp_path), str(tmp_path / "membership")) == cores
+
+
+def test_the_environment_sets_the_thread_count(monkeypatch):
+    monkeypatch.setenv("SYMALLOC_THREADS", "13")
+    assert thread_count() == 13
 
 
 def test_no_fast_math_flag_drops_a_test_for_nan_or_infinity():

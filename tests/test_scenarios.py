@@ -1,6 +1,7 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import loky
 import numpy as np
 import pytest
 from shortcuts import compiled
@@ -36,7 +37,10 @@ def test_a_long_run_uses_a_pool_of_its_own(network, monkeypatch):
     monkeypatch.setattr("symalloc.scenarios._Run.until_worth_a_pool", lambda run: 0)
     monkeypatch.setattr("symalloc.scenarios.core_count", lambda: 2)
     solver = compiled(**network)
+    submitted, submit = [], loky.ProcessPoolExecutor.submit
+    monkeypatch.setattr(loky.ProcessPoolExecutor, "submit", lambda *call: submitted.append(call) or submit(*call))
     assert_as_a_loop(solver, solver.solve_many(iter(SCENARIOS)))
+    assert submitted
 
 
 def test_the_first_error_is_raised_with_its_position(network):

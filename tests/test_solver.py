@@ -48,6 +48,11 @@ def test_start_saves_passes_and_changes_nothing_else():
     np.testing.assert_allclose(solver.solve(start=stranger).y, cold.y, atol=1e-10)
 
 
+def test_start_must_be_a_solution(network):
+    with pytest.raises(symalloc.InputError, match="start must be an earlier Solution"):
+        compiled(**network).solve(start=[1.0, 1.0, 1.0])
+
+
 @pytest.mark.parametrize("options", [{"tol": 0}, {"tol": "fine"}, {"method": "newton"}, {"backend": "c"}, {"eps": 1}])
 def test_bad_option_is_named(network, options):
     with pytest.raises(symalloc.InputError, match=next(iter(options))):

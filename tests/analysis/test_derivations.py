@@ -109,3 +109,10 @@ def test_a_budget_ends_symbolic_work():
     variables = sp.symbols("a:h")
     assert Budget(20_000).run(lambda: sp.expand(sum(variables) ** 40)) is None
     assert Budget(20_000).run(lambda: sp.expand(sum(variables[:2]) ** 2)).is_Add
+
+
+def test_a_spent_budget_stays_spent():
+    a, b = sp.symbols("a b")
+    budget = Budget(20_000)
+    assert budget.run(lambda: sp.expand((a + b + 1) ** 90)) is None
+    assert budget.run(lambda: sp.expand((a + b) ** 2)) is None

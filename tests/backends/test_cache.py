@@ -42,10 +42,11 @@ def test_a_cache_that_cannot_be_written(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs file modes")
-def test_a_folder_that_others_can_write_is_not_trusted(tmp_path, monkeypatch):
+@pytest.mark.parametrize("mode", [0o720, 0o702])
+def test_a_folder_that_others_can_write_is_not_trusted(mode, tmp_path, monkeypatch):
     monkeypatch.setenv("SYMALLOC_CACHE_DIR", str(tmp_path))
     folder = cache_folder()
-    folder.chmod(0o777)
+    folder.chmod(mode)
     with pytest.raises(PermissionError):
         cache_folder()
     shutil.rmtree(folder)

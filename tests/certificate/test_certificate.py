@@ -24,14 +24,17 @@ CAPACITY = 3.0
 class Bench:
     """A problem, its optimum, and the certificate of any allocation."""
 
-    def __init__(self, name, backend="numpy", upper=np.inf):
+    def __init__(self, name, backend="numpy", upper=np.inf, **changes):
         eta, mu, self.fee, self.cost = MODELS[name]
-        solver = compiled(backend, eta=eta, mu=mu, users={"class": CODES, "w": W, "upper": upper}, capacity=CAPACITY)
+        problem = dict(eta=eta, mu=mu, users={"class": CODES, "w": W, "upper": upper}, capacity=CAPACITY) | changes
+        solver = compiled(backend, **problem)
         self.best, self.functions = solver.solve(), solver._engine.backend.functions
         assembly = solver._engine.assembly(solver._problem._data)
         with np.errstate(all="ignore"):
             self.users = assembly.users()
-            self.statement = Statement(assembly.instance(self.users).classes, len(W), CAPACITY, False)
+            self.statement = Statement(
+                assembly.instance(self.users).classes, len(W), problem["capacity"], problem.get("sense") == "=="
+            )
 
     def worth(self, y):
         return self.fee(y).sum() - self.cost(np.bincount(CODES, y)).sum()
@@ -122,3 +125,26 @@ def spoilt(result, y):
 @pytest.mark.parametrize(("y", "price"), [([3, 1, 0, 0], 1.0), ([-1e-9, 1, 1, 1], 1.0), ([1, 1, 0.5, 0.5], -1.0)])
 def test_a_broken_constraint_or_a_negative_price_is_refused(y, price):
     assert not Bench("affine").certify(y, [4, 4], price).converged
+
+
+def test_a_negative_price_proves_nothing_under_an_inequality():
+    bench = Bench("flat", capacity=6.0, sense="==")
+    best = (bench.best.y, bench.best.class_prices, bench.best.capacity_price)
+    assert bench.best.capacity_price < 0 and bench.certify(*best).converged
+    bench.statement = bench.statement._replace(equal=False)
+    assert not bench.certify(*best).converged
+
+
+@pytest.mark.parametrize(
+    ("changes", "beyond"),
+    [
+        ({}, [1, 0, 0, 0]),
+        ({"sense": "=="}, [-1, 0, 0, 0]),
+        ({"classes": {"upper": [2, 9]}}, [1, -1, 0, 0]),
+        ({"classes": {"lower": [2, 0]}}, [-1, 1, 0, 0]),
+    ],
+)
+def test_each_constraint_holds_to_a_billionth(changes, beyond):
+    bench, y = Bench("affine", **changes), np.array([1, 0.5, 1, 0.5])
+    assert bench.certify(y + 1e-10 * np.array(beyond), [4, 4], 1.0).feasible
+    assert not bench.certify(y + 1e-8 * np.array(beyond), [4, 4], 1.0).feasible

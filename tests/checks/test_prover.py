@@ -74,11 +74,24 @@ def test_no_false_proof_and_no_false_refusal(seed):
         elif isinstance(verdict, symalloc.ConvexityError):
             near = list(sampled(text, a, [verdict.point + k * mpmath.mpf("1e-13") for k in (-1, 0, 1)]))
             assert None in near or bends(near)[0] > 0, text
+        elif isinstance(verdict, symalloc.DomainError):
+            near = list(sampled(text, a, [verdict.point + k * mpmath.mpf("1e-13") for k in (-1, 0, 1)]))
+            assert lower <= verdict.point <= lower + width, text
+            assert None in near or max(map(abs, near)) > 1e6, text
 
 
 def test_a_refusal_gives_the_range_that_would_be_valid():
     with pytest.raises(symalloc.ConvexityError, match=r"(?s)y\*\*2.*row 1.*from 1\.15471 to inf"):
         solved(eta="y**2/(k**2 + y**2)", users={"k": [0.1, 2], "lower": 0.5}, capacity=5)
+
+
+@pytest.mark.parametrize(
+    ("eta", "least", "most"), [("-1/(y - 2)**2", 2 - 1e-9, 2 + 1e-9), ("sqrt(y - 2)", 0, 2), ("sqrt(2 - y)", 2, 5)]
+)
+def test_a_domain_error_carries_a_point_that_shows_it(eta, least, most):
+    with pytest.raises(symalloc.DomainError) as caught:
+        solved(eta=eta, users={"upper": [5]}, capacity=5)
+    assert least <= caught.value.point <= most
 
 
 def test_a_proof_can_rest_on_a_relation_between_columns():

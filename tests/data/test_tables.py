@@ -123,6 +123,15 @@ class TestResolve:
         with pytest.raises(symalloc.InputError, match="also needs.*upper"):
             solver.solve(users={"class": ["a"], "w": [1]})
 
+    def test_another_length_is_refused_where_functions_are_listed_by_row(self):
+        solver = compiled(eta=["w*log(y)", "w*sqrt(y)"], users={"w": [1, 2]}, capacity=1)
+        with pytest.raises(symalloc.InputError, match="row"):
+            solver.solve(users={"w": [1, 2, 3]})
+
+    def test_classes_without_labels_keep_their_length(self, solver):
+        with pytest.raises(symalloc.InputError, match="3 rows, not 2"):
+            solver.solve(classes={"e": [1, 2, 3]})
+
     def test_only_a_mapping_refuses_an_unknown_column(self, solver):
         np.testing.assert_allclose(solver.solve(users=pd.DataFrame({"note": list("xyz")})).y, Y)
         with pytest.raises(symalloc.InputError, match="'uper'.*Did you mean 'upper'"):

@@ -92,9 +92,12 @@ def test_other_methods_keep_a_time_limit_too(network):
 def test_with_little_memory_it_goes_depth_first(monkeypatch):
     users = {"b": np.linspace(7, 8, 8), "f": np.linspace(0.04, 0.08, 8), "upper": 200}
     solver = compiled(method="BB", cost="b*y + Abs(200*sin(f*y))", users=users, capacity=777, sense="==")
-    best = solver.solve().objective
+    monkeypatch.setattr("symalloc.methods.bb.BATCH_NODES", 2)  # so that the order of the open nodes matters
+    best_first = solver.solve()
     monkeypatch.setattr("symalloc.methods.bb.MOST_BYTES", 0)
-    assert solver.solve().objective == pytest.approx(best, rel=1e-9)
+    depth_first = solver.solve()
+    assert depth_first.objective == pytest.approx(best_first.objective, rel=1e-9)
+    assert depth_first.stats.nodes != best_first.stats.nodes
 
 
 def test_a_terminal_sees_the_gap_close(monkeypatch):
@@ -165,4 +168,6 @@ def test_a_roof_lies_above_its_function_whatever_is_unknown(hidden):
     facts = np.array([*values[[0, -1]], a, a + 2 * b * width + 3 * c * width**2, *bends])
     facts[hidden : hidden + 1] = np.nan
     with np.errstate(all="ignore"):
-        assert not (roof_over(width, *facts.reshape(3, 2, -1)).at(share) < values - 1e-12).any()
+        roof = roof_over(width, *facts.reshape(3, 2, -1))
+        assert not (roof.at(share) < values - 1e-12).any()
+    assert np.isfinite(roof.apex).all()  # any five of the six facts bound the function

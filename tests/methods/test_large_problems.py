@@ -14,8 +14,10 @@ def test_a_start_from_a_sample_changes_only_the_work(name, backend, monkeypatch)
     solver = compiled(backend, **family(name, 60_000))
     quick = solver.solve()
     monkeypatch.setattr("symalloc.methods.sampling.FEWEST_USERS", 10**9)
-    np.testing.assert_allclose(quick.y, solver.solve().y, atol=1e-8)
+    plain = solver.solve()
+    np.testing.assert_allclose(quick.y, plain.y, atol=1e-8)
     assert quick.stats.passes <= 12
+    assert name in ("L", "QL", "Q") or quick.stats.passes < plain.stats.passes  # those order their users instead
 
 
 @pytest.mark.compiled_if_thorough

@@ -1,5 +1,7 @@
 """Properties of random mixed problems: ties, pinned rows, empty classes, class bounds and falling phi."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,6 +13,10 @@ from shortcuts import compiled, quickly, solved
 import symalloc
 
 SEEDS = st.integers(0, 2**32 - 1)
+DRAWS = list(itertools.product(range(30), [False, True], KINDS))
+QUICK_DRAWS = [draw for draw in DRAWS if draw[0] < 2]
+QUICK_DRAWS += [(8, True, "mixed"), (24, False, "mixed")]  # a row held at zero, where a weight of zero meets a pole
+QUICK_DRAWS += [(13, False, "affine fees")]  # an indifferent user with no lower bound
 
 
 def outcome(solver, data):
@@ -48,10 +54,9 @@ def assert_matches_cvxpy(solver, model, data):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("own_use", [False, True])
-@pytest.mark.parametrize("seed", quickly(range(2), range(30)))
-def test_agrees_with_cvxpy(kind, own_use, seed):
+@pytest.mark.parametrize("draw", quickly(QUICK_DRAWS, DRAWS), ids=str)
+def test_agrees_with_cvxpy(draw):
+    seed, own_use, kind = draw
     rng = np.random.default_rng(seed)
     model = with_own_uses(rng, random_model(rng, kind)) if own_use else random_model(rng, kind)
     solver = compiled(**model, **random_data(rng, model))

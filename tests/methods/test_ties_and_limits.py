@@ -115,6 +115,12 @@ def test_conflicting_class_bounds_name_the_class():
     assert caught.value.row == 1
 
 
+def test_a_pole_that_one_class_cannot_avoid_names_it():
+    with pytest.raises(symalloc.InfeasibleError, match="finite objective") as caught:
+        solved(eta="log(y)", users={"class": [0, 1]}, classes={"upper": [1, 0]}, capacity=1)
+    assert caught.value.row == 1
+
+
 def test_a_pole_that_cannot_be_avoided_is_infeasible():
     with pytest.raises(symalloc.InfeasibleError, match="finite objective"):
         solved(eta="log(y)", users={"upper": [1, 1]}, capacity=0)

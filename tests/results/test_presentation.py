@@ -26,6 +26,13 @@ def test_frames_keep_the_callers_labels():
     assert by_class["value"].sum() == pytest.approx(by_user["value"].sum() - 0.75)
 
 
+def test_the_class_frame_has_each_cost_and_bound():
+    classes = {"lower": [0, 0, 3], "upper": [1, 9, 9]}
+    by_class = solved(eta="4*y", mu="x**2", users={"class": [0, 1, 2]}, classes=classes, capacity=9).to_frames()[1]
+    assert by_class["bound"].tolist() == ["upper", "", "lower"]
+    np.testing.assert_allclose(by_class[["x", "cost", "use"]].T, [[1, 2, 3], [1, 4, 9], [1, 2, 3]])
+
+
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
@@ -69,6 +76,12 @@ def test_sweep_marks_what_is_infeasible():
     np.testing.assert_allclose(sweep.x, [[4], [np.nan], [2]])
     assert "1 infeasible" in repr(sweep)
     assert [panel.get_ylabel() for panel in sweep.plot().axes] == ["objective", "capacity price"]
+
+
+def test_sweep_raises_where_no_capacity_would_do():
+    solver = compiled(eta="y", users={"upper": [1]}, classes={"lower": [2]}, capacity=1)
+    with pytest.raises(symalloc.InfeasibleError, match="at least 2"):
+        solver.sweep([1, 5])
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,15 @@ def test_tied_users_share_more_capacity_by_room():
     np.testing.assert_allclose(solved(eta="y", users={"upper": [1, 3]}, capacity=1).marginal_allocation, [0.25, 0.75])
 
 
+def test_endless_rooms_share_more_capacity_equally():
+    solution = solved(eta="y", users={"lower": [0, 0, -np.inf], "upper": [1, np.inf, np.inf]}, capacity=4)
+    np.testing.assert_allclose(solution.marginal_allocation, [0, 0.5, 0.5], rtol=1e-9, atol=0)
+
+
+def test_an_infinite_price_leaves_the_marginal_allocation_unknown():
+    assert np.isnan(solved(eta="sqrt(y)", users={"upper": [1, 1]}, capacity=0).marginal_allocation).all()
+
+
 def test_spare_capacity_would_go_nowhere(network):
     assert not solved(**network | {"capacity": 99}).marginal_allocation.any()
 
