@@ -67,6 +67,7 @@ def test_results_name_each_capacity(plants):
     users, classes = solution.to_frames()
     assert users["use: carbon"].sum() == pytest.approx(17) and classes["use: load"].sum() == pytest.approx(40)
     assert classes["value"].sum() == pytest.approx(solution.objective)
+    np.testing.assert_allclose(classes["use: water"], solution.x * plants["classes"]["thirst"])
     lines = {line.split()[0]: line for line in str(solution).splitlines()}
     assert lines["carbon"].endswith("yes") and not lines["water"].endswith("yes")
     assert all(name in solver.explain() and name in solution._repr_html_() for name in plants["capacity"])
