@@ -48,6 +48,12 @@ def test_start_saves_passes_and_changes_nothing_else():
     np.testing.assert_allclose(solver.solve(start=stranger).y, cold.y, atol=1e-10)
 
 
+def test_start_brings_the_class_prices_too():
+    solver = compiled(**family("E") | {"capacity": np.inf})
+    cold = solver.solve()
+    assert solver.solve(start=cold).stats.passes < cold.stats.passes
+
+
 def test_start_must_be_a_solution(network):
     with pytest.raises(symalloc.InputError, match="start must be an earlier Solution"):
         compiled(**network).solve(start=[1.0, 1.0, 1.0])
