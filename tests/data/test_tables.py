@@ -84,6 +84,7 @@ def test_labels_may_be_of_any_hashable_kind(labels):
         ({"class": ["b", None, "b"]}, {}, "'class' of users, row 1.*missing"),
         ({"Lower": 0, "LOWER": 0}, {}, "all match 'lower'"),
         ({}, {"class": ["b", "b"]}, "'class' of classes, row 1.*'b'.*duplicate"),
+        ({}, {"class": ["b", None]}, "'class' of classes, row 1.*missing"),
         ({}, {"e": [2, "n/a"]}, "'e' of classes, row 1: 'n/a'"),
     ],
 )
