@@ -57,6 +57,14 @@ def test_exported_module_checks_the_conditions_of_its_proofs(network, tmp_path):
     assert not solution.certified
 
 
+def test_exported_module_raises_where_it_misses_the_tolerance(tmp_path):
+    case = family("Q", 40, 4)
+    solve = exported(compiled(method="CGDM0", **case), tmp_path)["solve"]
+    solve.__globals__["MOST_DESCENTS"] = 3
+    with pytest.raises(solve.__globals__["ConvergenceError"], match="gap"):
+        solve(case["users"], case["classes"], case["capacity"])
+
+
 def test_exported_module_needs_only_numpy_and_scipy(tmp_path):
     users = {"class": ["a", "b", "b"], "w": [1, 2, 3], "upper": 4}
     solver = compiled(eta={"a": "k*erf(y)", "b": "Min(w*sqrt(y), 3)"}, users=users, parameters={"k": 2}, capacity=3)

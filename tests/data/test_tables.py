@@ -77,6 +77,7 @@ def test_labels_may_be_of_any_hashable_kind(labels):
         ({"w": ["1", "2,5", "5"]}, {}, "'w' of users, row 1: '2,5'.*decimal comma"),
         ({"w": [1, 2, np.inf]}, {}, "'w' of users, row 2.*inf"),
         ({"w": [1, 2, 1j]}, {}, "'w' of users, row 2.*real"),
+        ({"w": {1, 2, 5}}, {}, "'w' of users.*set"),
         ({"w": [1, 2]}, {}, "'w' of users has 2 rows.*3"),
         ({"w": pd.Series([1, 2, 5]), "upper": pd.Series([9, 9, 2])[::-1]}, {}, "'upper'.*another order"),
         ({"lower": [0, 0, 3]}, {}, "row 2.*from 3 to 2"),

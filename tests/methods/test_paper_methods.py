@@ -52,6 +52,12 @@ def test_each_refinement_needs_fewer_passes(adaptive, plain):
     assert fewer < more
 
 
+@pytest.mark.parametrize(("method", "start"), [("CGDM0", 0), ("CGDMB", 2)])
+def test_conditional_gradient_leaves_the_indifferent_where_it_starts(method, start):
+    solution = solved(method=method, tol=1e-4, eta="w*y", users={"w": [0, 0], "upper": 2}, capacity=9)
+    np.testing.assert_allclose(solution.y, start)
+
+
 @pytest.mark.parametrize(
     ("method", "eta", "users"),
     [

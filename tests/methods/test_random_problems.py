@@ -29,6 +29,8 @@ def outcome(solver, data):
 def keeps_gaining(model, data):
     """Whether CVXPY finds more in a wider box. A fee that levels off is replaced by one whose rise stays visible."""
     model = model | {"eta": [text.replace("(1 - exp(-b*y))", "log(1 + b*y)") for text in model["eta"]]}
+    costs = zip(model["mu"], data["classes"]["c"], strict=True)
+    model["mu"] = [text if weight else "c*x" for text, weight in costs]  # 0*exp(x) would overflow in CVXPY
     users, values = data["users"], []
     for width in (300, 1000):
         box = {side: np.clip(users[side], -width, width) for side in ("lower", "upper")}
