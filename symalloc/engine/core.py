@@ -47,7 +47,6 @@ class TreeFacts(NamedTuple):
     """What only BB has to say."""
 
     nodes: int
-    moves: Array  # dy/d(capacity)
     late: bool  # whether the time ran out
 
 

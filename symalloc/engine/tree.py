@@ -34,7 +34,7 @@ from symalloc.runtime.tolerances import FAR, FEASIBLE, FIT, HUGE, ROUGH
 class TreeEngine(Engine):
     def solve(self, data: Dataset, request: Request, remote: object = None) -> Result:
         with np.errstate(all="ignore"):
-            assembly = self.assembly(self._bounded(data))
+            assembly = self.assembly(bounded_data(self.assembly(data)))
             landscape, instance = landscape_of(assembly)
             found = _search(_on_grain(landscape), assembly, request)
             if found.best is None and found.ceiling == -math.inf:
@@ -45,7 +45,7 @@ class TreeEngine(Engine):
                     "in time. Raise time_limit" if found.late else "that float64 can confirm. Rewrite terms that cancel"
                 )
                 raise ConvergenceError(f"BB found no allocation that fits {why}.")
-            y, price, prices, moves = found.best
+            y, price, prices = found.best
             if (endless := np.flatnonzero(np.abs(y) >= HUGE)).size:
                 raise unbounded(endless.tolist())
             certificate, witnesses = landscape.judge(y, found.ceiling, found.price, request.tol), []
@@ -53,27 +53,28 @@ class TreeEngine(Engine):
                 assembly.doubts += doubts_at(block, y if block.rows.positions is None else y[block.rows.positions])
             if request.witnessed:
                 witnesses = _witnesses(landscape, assembly, np.append(y, certificate.x))
-        facts, doubt = TreeFacts(found.nodes, moves, found.late), next(iter(assembly.doubts), None)
+        facts, doubt = TreeFacts(found.nodes, found.late), next(iter(assembly.doubts), None)
         return Result(
             y, prices, price, certificate, doubt, found.nodes, found.passes, instance.users.survey, witnesses, (), facts
         )
 
-    def _bounded(self, data: Dataset) -> Dataset:
-        """With the bounds that the capacity and the classes imply, where some user has none, or a very wide one."""
-        widest = max(-data.bound("users", "lower").low, data.bound("users", "upper").high)
-        if widest < min(HUGE, max(abs(data.capacity), 1.0) / ROUGH):
-            return data
-        for group in data.layout.groups["eta"]:
-            check_fixed_rows(self.program.eta[group.shape], self.backend.functions, user_rows(data, group))
-        assembly = self.assembly(data)
-        instance = assembly.instance(assembly.outline())
-        if data.form.priced:
-            blocks = assembly.of_users("phi")
-            assembly.phi_is_proved &= all(_is_convex(block) for block in blocks if block.curve.title.any_shape)
-        if (narrower := with_implied_bounds(assembly, instance)) is None:
-            return data
-        lower, upper = (narrower.bound("users", side).values for side in SIDES)
-        return data.with_bounds("users", *np.where(data.is_whole, [np.ceil(lower), np.floor(upper)], [lower, upper]))
+
+def bounded_data(assembly: Assembly) -> Dataset:
+    """With the bounds that the capacity and the classes imply, where some user has none, or a very wide one."""
+    data = assembly.data
+    widest = max(-data.bound("users", "lower").low, data.bound("users", "upper").high)
+    if widest < min(HUGE, max(abs(data.capacity), 1.0) / ROUGH):
+        return data
+    for group in data.layout.groups["eta"]:
+        check_fixed_rows(assembly.program.eta[group.shape], assembly.backend.functions, user_rows(data, group))
+    instance = assembly.instance(assembly.outline())
+    if data.form.priced:
+        blocks = assembly.of_users("phi")
+        assembly.phi_is_proved &= all(_is_convex(block) for block in blocks if block.curve.title.any_shape)
+    if (narrower := with_implied_bounds(assembly, instance)) is None:
+        return data
+    lower, upper = (narrower.bound("users", side).values for side in SIDES)
+    return data.with_bounds("users", *np.where(data.is_whole, [np.ceil(lower), np.floor(upper)], [lower, upper]))
 
 
 def _is_convex(block: Block) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from symalloc.methods.capacity import Bracket, search_capacity
+from symalloc.methods.kkt import ClassElimination
 from symalloc.methods.last_units import grant_last_units
 from symalloc.methods.market import OUTCOME, Hurry, Instance, Reply, Start, reply_of
 from symalloc.methods.recovery import WIDENINGS, Answer, Settlement, first_share, fit_capacity, judged
@@ -94,12 +95,13 @@ class CoupledClasses:
         guess = None if self.last.prices is None else self.last.prices + self.drift * (price - self.last.price)
         x, prices, _, _ = self.method(without_capacity(self.instance), Start(0.0, guess))
         usage, cost = users.usage(prices, self.stepped), mu.at(x)
-        # A class gives way by 1/bend for each unit of its price. A user on a step sets that price itself.
         held = (x - floor <= FIT * np.abs(x)) | (ceiling - x <= FIT * np.abs(x)) | (cost["left"] != cost["right"])
-        give, on_step = usage["rate"] + np.where(held, 0.0, 1.0 / cost["bend"]), usage["tied"] > 0
-        drift = -np.where(on_step, usage["tied_slope"] / usage["tied"], usage["cross"] / give)
-        self.last, self.drift = Start(price, prices), np.where(np.isfinite(drift) & (give < np.inf), drift, 0.0)
-        rate = usage["use_rate"] + self.drift * (2.0 * usage["cross"] + self.drift * np.where(give < np.inf, give, 0.0))
+        curvature = np.where(held, np.inf, cost["bend"])
+        tied_uses = usage["tied_slope"] / usage["tied"] if usage["tied"].any() else None
+        classes = ClassElimination(usage["rate"], usage["cross"], np.zeros(len(x)), curvature, tied_uses)
+        self.last = Start(price, prices)
+        self.drift = classes.price_drift
+        rate = classes.diagonal_by_class(usage["use_rate"])
         usage["use_rate"] = np.where(rate > SETTLED * usage["use_rate"], rate, 0.0)
         worth = float(usage["fee"].sum() - cost["value"].sum()) if self.stepped else math.nan
         return _reply_of(self.instance, price, usage, prices)._replace(worth=worth)

@@ -69,7 +69,7 @@ def _add_capacities(report: Report, margins: Margins) -> None:
     """Those that are worth the most come first, if the table cannot show all."""
     form, capacities = margins.data.form, margins.data.capacities
     used, prices = (np.array(list(own.values())) for own in margins.result.figures(form)[1:])
-    binds = (prices != 0.0) | (np.abs(used - capacities) <= FEASIBLE * np.abs(used))
+    binds = margins.binding
     order = np.argsort(-np.abs(prices * used) - binds, kind="stable") if len(used) > MOST_ROWS else np.arange(len(used))
     report.sentence(
         f"Of {len(used)} capacities, {binds.sum()} bind{'s' * int(binds.sum() == 1)}. "
@@ -103,8 +103,7 @@ def describe_solution(margins: Margins, method: str) -> Report:
     if all(own.degree == 0 for own in margins.model.derivations if own.shape.role != "phi"):
         report.sentence("The objective does not depend on y, so any allocation that fits is optimal.")
     if type(margins.result.y) is np.ndarray:
-        at_upper = margins.result.y >= data.bound("users", "upper").values
-        at_lower = (margins.result.y <= data.bound("users", "lower").values) & ~at_upper
+        at_lower, at_upper = (margins.users.bounds == side for side in ("lower", "upper"))
         report.sentence(
             f"Of {counted(data.count, 'user')}: {at_lower.sum():,} at the lower bound, "
             f"{at_upper.sum():,} at the upper bound."

@@ -26,7 +26,7 @@ from symalloc.model.expressions import renamed
 from symalloc.model.text import as_text
 from symalloc.passes.blocks import Block
 from symalloc.results.bends import bends_in_words
-from symalloc.results.margins import Recorder, rebuilt_instance
+from symalloc.results.rebuilding import Recorder, rebuilt_instance
 from symalloc.runtime.program import Claim, Curve
 from symalloc.runtime.tolerances import HUGE, SMALLEST
 

@@ -1,17 +1,21 @@
-"""The objective's derivative in any column, by the envelope theorem."""
+"""The objective's derivative in any column, by the envelope theorem.
+
+It is the derivative of the Lagrangian at the solution's amounts and multipliers. A row that is held by a bound, a kink
+or a jump moves with it, and so adds its reduced gain for each unit by which the column moves that point.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from symalloc.analysis.calculus import derivative
-from symalloc.analysis.nodes import Each, Mean, every, outermost, segment_of, without_levels
+from symalloc.analysis.nodes import Each, Mean, every, length_of, outermost, segment_of, without_levels
 from symalloc.analysis.numeric import Points, evaluate, inputs_of
-from symalloc.analysis.pieces import MIDDLE, decided_at_middle
+from symalloc.analysis.pieces import MIDDLE, all_of, decided_at_middle, selection
 from symalloc.analysis.stable import stable
 from symalloc.analysis.vectors import VectorLowering, span_formulas
 from symalloc.data.bounds import spans
@@ -21,14 +25,16 @@ from symalloc.data.rows import function_values
 from symalloc.data.schema import SIDES, Source
 from symalloc.data.tables import loosely, shown, suggestion
 from symalloc.errors import InputError
+from symalloc.model import vocabulary
 from symalloc.model.aggregates import entry_of
 from symalloc.model.expressions import real, renamed
 from symalloc.model.shapes import Shape
 from symalloc.passes.kinks import interior
-from symalloc.results.margins import Margins, unclipped
+from symalloc.results.active_set import Placement, unclipped
+from symalloc.results.margins import Margins
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged
-from symalloc.runtime.tolerances import HUGE, NEAR
+from symalloc.runtime.tolerances import CROSSING, HUGE, SETTLED
 from symalloc.runtime.vectors import by_entry
 
 Shares = tuple[Array, Array]  # places in a column, or among the entries of an array column, and a figure for each
@@ -104,7 +110,7 @@ class _Tally:
 
     def add(self, role: str, group: Group, formula: sp.Expr, tries: Iterable[Points], weights: Array) -> None:
         """Where one of the `tries` gives NaN, as at a limit, the next stands in."""
-        columns = {real(name): column.values for name, column in function_values(self.data, role, group).items()}
+        columns = _columns_of(self.data, role, group)
         for name in (name for name, source in self.data.sources[role].items() if source == self.source):
             found: list[Shares] = []
             for points in tries if real(name) in columns else ():
@@ -134,75 +140,124 @@ class _Tally:
         return np.array(rows) if len(set(stops - starts)) == 1 else rows
 
 
-def _add_function(tally: _Tally, margins: Margins, role: str, weight: float) -> None:
-    """At a kink it blends the two sides as the price blends their slopes: the amount then follows the kink."""
-    data, classes = margins.data, margins.classes
-    place = data.form.uses.index(role) if role in data.form.uses else -1
-    if data.usages[role].title.table == "users":
-        users = margins.users
-        points = users.eta if role == "eta" or users.phi is None else users.uses.get(place, users.phi)
-        at, lower, upper, left_share = users.y, users.lower, users.upper, users.left_share
-    else:
-        at, points, survey = (
-            classes.x,
-            classes.mu if role == "mu" else classes.uses.get(place, classes.phi),
-            classes.survey,
-        )
-        lower, upper = np.maximum(classes.lower, survey["floor"]), np.minimum(classes.upper, survey["ceiling"])
-        left_share = np.nan_to_num((classes.prices - classes.right) / (classes.left - classes.right)).clip(0, 1)
-    left_share = np.where(points["left"] != points["right"], left_share, 1.0)
-    below, above = np.maximum(points["below"], lower), np.minimum(points["above"], upper)
-    # A whole amount stays where it is. One at a jump has the formula of its own point, and follows the jump.
-    jumps = np.isnan(points["left"] + points["right"])
-    held = jumps | (margins.users.whole if data.usages[role].title.table == "users" else data.form.integer is True)
-    after, left_share = interior(at, above), np.where(held, 1.0, left_share)
-    middles = np.where(held, at, np.where(at > below, interior(below, at), after)), after
-    for group in data.layout.groups[role]:
-        shape, rows = margins.model.shapes[role][group.shape], slice(None) if group.rows is None else group.rows
-        y, whole = shape.variable, _lowered(shape, decided_at_middle(shape.expression, shape.variable))
-        whole = renamed(whole, {node: renamed(node, {y: MIDDLE}) for node in whole.atoms(segment_of)})
-        for middle, share in zip(middles, (left_share, 1 - left_share), strict=True):
-            inward, nudges = np.sign(middle[rows] - at[rows]), (0.0, 1e-150, 1e-15 * np.abs(at[rows]) + 1e-30)
-            tries = [{y: at[rows] + inward * nudge, MIDDLE: middle[rows]} for nudge in nudges]
-            tally.add(role, group, whole, tries, charged(share[rows], weight * shape.title.sign))
-        for kink in (
-            margins.model.of(role)[group.shape].kinks if margins.result.tree and shape.title.table == "users" else ()
-        ):
-            _follow_jump(tally, margins, (role, group), kink, at[rows], jumps[rows] & ~margins.users.whole[rows])
+def _columns_of(data: Dataset, role: str, group: Group) -> Points:
+    return {real(name): column.values for name, column in function_values(data, role, group).items()}
 
 
-def _follow_jump(
-    tally: _Tally, margins: Margins, rows: tuple[str, Group], kink: sp.Expr, at: Array, jumps: Array
-) -> None:
-    """A row on a jump that the column moves gains its slope, less its price, for each unit that it is moved."""
-    (role, group), users = rows, margins.users
-    moved = any(margins.data.sources[role].get(symbol.name) == tally.source for symbol in kink.free_symbols)
-    if moved and jumps.any() and not kink.has(every, Each):
-        own = slice(None) if group.rows is None else group.rows
-        columns = {real(name): column.values for name, column in function_values(margins.data, role, group).items()}
-        there = jumps & (np.abs(evaluate(kink, columns) - at) <= NEAR * np.abs(at) + 1 / HUGE)
-        slopes = np.where(np.isnan(users.net["left"]), users.net["right"], users.net["left"])
-        tally.add(role, group, kink, [{}], np.where(there, (slopes - users.prices)[own], 0.0))
+def _rows_of(group: Group) -> Array | slice:
+    return slice(None) if group.rows is None else group.rows
 
 
-def _lowered(shape: Shape, expression: sp.Expr) -> sp.Expr:
-    return without_levels(VectorLowering(shape).lowered(expression))
+def _placement(margins: Margins, table: str) -> Placement:
+    return margins.users.placed if table == "users" else margins.classes.placed
+
+
+def _on_one_piece(shape: Shape) -> sp.Expr:
+    """Return the function with every choice of piece made at the point MIDDLE, and not at the amount."""
+    y = shape.variable
+    formula = without_levels(VectorLowering(shape).lowered(decided_at_middle(shape.expression, y)))
+    choices = outermost(formula, (segment_of, *vocabulary.STAIRS))
+    return renamed(formula, {node: renamed(node, {y: MIDDLE}) for node in choices})
+
+
+def _add_function(tally: _Tally, margins: Margins, role: str, weight: float, unknown_share: float) -> None:
+    """Add the derivative of one term of the Lagrangian.
+
+    At a kink the two sides are weighed as the price weighs their slopes, which makes the amount follow the kink.
+    `unknown_share` is the weight of the left side where that price is NaN.
+    """
+    table = margins.data.usages[role].title.table
+    placed = _placement(margins, table)
+    at = placed.amounts
+    below = np.maximum(placed.slopes.below, placed.table.lower)
+    above = np.minimum(placed.slopes.above, placed.table.upper)
+    if table == "classes":
+        below = np.maximum(below, margins.classes.floor)
+        above = np.minimum(above, margins.classes.ceiling)
+    after = interior(at, above)
+    before = np.where(at > below, interior(below, at), after)
+    left_share = np.nan_to_num(placed.left_share, nan=unknown_share)
+
+    # A whole amount has the formula of its own point, and so has a point with a jump on both sides.
+    apart = placed.table.whole | (placed.slopes.jumps("left") & placed.slopes.jumps("right"))
+    before = np.where(apart, placed.table.found, before)
+    left_share = np.where(apart, 1.0, left_share)
+
+    for group in margins.data.layout.groups[role]:
+        shape, rows = margins.model.shapes[role][group.shape], _rows_of(group)
+        formula = _on_one_piece(shape)
+        for middle, share in ((before, left_share), (after, 1.0 - left_share)):
+            inward = np.sign(middle[rows] - at[rows])
+            nudges = 0.0, 1e-150, 1e-15 * np.abs(at[rows]) + 1e-30
+            tries = [{shape.variable: at[rows] + inward * nudge, MIDDLE: middle[rows]} for nudge in nudges]
+            tally.add(role, group, formula, tries, charged(share[rows], weight * shape.title.sign))
+
+
+class _Breakpoint(NamedTuple):
+    """A formula for a breakpoint of some rows, and which of them are on it. `points` holds its other inputs."""
+
+    formula: sp.Expr
+    points: Points
+    reached: Array
+
+
+def _breakpoint(kink: sp.Expr, columns: Points, at: Array) -> _Breakpoint:
+    """Of kinks that repeat, or that come from an array column, take the one at each row's amount."""
+    points: Points = {}
+    tolerance = CROSSING * np.abs(at) + 1 / HUGE
+    kink = without_levels(kink)
+    if isinstance(kink, every):
+        start, period = kink.args
+        repeats = sp.Dummy(real=True)
+        points[repeats] = np.rint((at - evaluate(start, columns)) / evaluate(period, columns))
+        kink = start + repeats * period
+    elif isinstance(kink, Each):
+        entry = kink.args[0]
+        low, high = sp.Dummy(real=True), sp.Dummy(real=True)
+        points = {low: at - tolerance, high: at + tolerance}
+        there = all_of(sp.Le(low, entry, evaluate=False), sp.Le(entry, high, evaluate=False))
+        length = length_of(next(symbol for symbol in entry.free_symbols if type(columns[symbol]) is Vectors))
+        total, share = (Mean(selection([(term, there), (0, sp.true)]), length) for term in (entry, 1))
+        weight = sp.Dummy(real=True)
+        shares = evaluate(share, columns | points)
+        points[weight] = np.where(shares > 0.0, 1.0 / shares, np.nan)
+        kink = weight * total
+    return _Breakpoint(kink, points, np.abs(evaluate(kink, columns | points) - at) <= tolerance)
+
+
+def _add_jumps(tally: _Tally, margins: Margins, table: str, roles: list[str]) -> None:
+    """Add what the rows on a jump gain as the column moves that jump."""
+    data, placed = margins.data, _placement(margins, table)
+    gains = np.where(placed.slopes.jumps("left"), placed.right_gain, placed.left_gain)
+    found: list[tuple[str, Group, _Breakpoint]] = []
+    meeting: dict[sp.Expr, Array] = {}  # for each formula of a breakpoint, the rows that follow it
+    for role, points in zip(roles, placed.slopes.points, strict=True):
+        on_jump = np.isnan(points["left"] + points["right"]) & ~placed.table.whole
+        for group in data.layout.groups[role] if on_jump.any() else ():
+            rows = _rows_of(group)
+            for kink in margins.model.of(role)[group.shape].kinks:
+                own = _breakpoint(kink, _columns_of(data, role, group), placed.amounts[rows])
+                following = meeting.setdefault(kink, np.zeros(len(gains), bool))
+                reached = own.reached & on_jump[rows] & ~following[rows]
+                following[rows] |= reached
+                found.append((role, group, own._replace(reached=reached)))
+
+    # Where two breakpoints meet and may part, it is not known which of them the row would follow.
+    gains = np.where(sum(meeting.values()) > 1, np.nan, gains)
+    for role, group, own in found:
+        if any(data.sources[role].get(symbol.name) == tally.source for symbol in own.formula.free_symbols):
+            tally.add(role, group, own.formula, [own.points], np.where(own.reached, gains[_rows_of(group)], 0.0))
 
 
 def _worth_of_bounds(margins: Margins, table: str) -> Array:
-    """What the objective gains as each row's lower bound rises, and as its upper bound does."""
-    if table == "users":
-        users = margins.users
-        active = np.array([users.at_lower, users.at_upper]) & (True if users.blank is None else ~users.blank)
-        active &= ~users.whole  # a slight change in its bounds changes nothing
-        gains = unclipped(np.array([users.net["right"], users.net["left"]])) - users.prices
-    else:
-        classes = margins.classes
-        active, gains = np.array([classes.at_lower, classes.at_upper]), classes.prices - [classes.left, classes.right]
-        active &= margins.data.form.integer is not True
-    if margins.result.tree is not None:  # its prices may be NaN, and so then is what depends on them
-        return np.where(active, [np.minimum(gains[0], 0.0), np.maximum(gains[1], 0.0)], 0.0)
-    return np.where(active, [np.fmin(gains[0], 0.0), np.fmax(gains[1], 0.0)], 0.0)
+    """Return what the objective gains as each row's lower bound rises, and as its upper bound does."""
+    placed = _placement(margins, table)
+    active = np.array([placed.at_lower, placed.at_upper])
+    active &= ~placed.table.whole  # a slight change in its bounds changes nothing
+    if table == "users" and margins.users.blank is not None:
+        active &= ~margins.users.blank
+    gains = unclipped(np.array([placed.right_gain, placed.left_gain]))
+    return np.where(active, [np.minimum(gains[0], 0.0), np.maximum(gains[1], 0.0)], 0.0)
 
 
 def _add_bounds(tally: _Tally, margins: Margins, table: str) -> None:
@@ -211,34 +266,45 @@ def _add_bounds(tally: _Tally, margins: Margins, table: str) -> None:
     following = [
         role for role, usage in data.usages.items() if usage.title.table == table and any(n.span for n in usage.needs)
     ]
-    if source not in data.reserved[table].values() and not any(
-        source in data.sources[role].values() for role in following
-    ):
+    is_bound = source in data.reserved[table].values()
+    if not is_bound and not any(source in data.sources[role].values() for role in following):
         return
-    whole = _worth_of_bounds(margins, table)
-    worth, bounds = whole.copy(), np.array([data.bound(table, side).full(whole.shape[1]) for side in SIDES])
+    worth = _worth_of_bounds(margins, table)
+    unclaimed = worth.copy()
+    bounds = np.array([data.bound(table, side).full(worth.shape[1]) for side in SIDES])
     for role, group, ends in spans(data):
         if role in following:
-            shape, rows = margins.model.shapes[role][group.shape], slice(None) if group.rows is None else group.rows
-            weights = np.where(ends == bounds[:, rows], worth[:, rows], 0.0)
-            worth[:, rows] -= weights
+            shape, rows = margins.model.shapes[role][group.shape], _rows_of(group)
+            tight = ends == bounds[:, rows]  # each bound is a copy of one of these ends
+            weights = np.where(tight, unclaimed[:, rows], 0.0)
+            unclaimed[:, rows] = np.where(tight, 0.0, unclaimed[:, rows])
             for formula, own in zip(span_formulas(shape) or (), weights, strict=True):
                 tally.add(role, group, formula, [{}], own)
     for k, side in enumerate(SIDES):
         if source == data.reserved[table][side]:
-            tally.total += whole[k] if type(source.header) is tuple else worth[k]
+            tally.total += worth[k] if type(source.header) is tuple else unclaimed[k]
+
+
+def _tally_of(margins: Margins, source: Source, unknown_share: float) -> _Tally:
+    data, tally = margins.data, _Tally(margins, source)
+    uses = data.form.uses or ("phi",)
+    prices = unclipped(margins.capacity_prices)
+    for role, weight in (("eta", 1.0), ("mu", -1.0), *zip(uses, -prices, strict=True)):
+        if weight != 0.0 and source in data.sources[role].values():
+            _add_function(tally, margins, role, weight, unknown_share)
+    for table, objective in (("users", "eta"), ("classes", "mu")):
+        _add_bounds(tally, margins, table)
+        if margins.result.tree is not None:
+            _add_jumps(tally, margins, table, [objective, *(uses[k] for k in _placement(margins, table).slopes.uses)])
+    return tally
 
 
 def gradient(margins: Margins, name: Any, table: str | None) -> Array | list[Array] | float:
-    data = margins.data
-    tally = _Tally(margins, source := _find(data, name, table))
+    source = _find(margins.data, name, table)
     with np.errstate(all="ignore"):
-        for title in data.reserved:
-            _add_bounds(tally, margins, title)
-        prices = [margins.result.price] if margins.result.levies is None else margins.result.levies
-        for role, weight in zip(
-            ("eta", "mu", *(data.form.uses or ["phi"])), (1.0, -1.0, *np.negative(prices)), strict=True
-        ):
-            if weight and source in data.sources[role].values():
-                _add_function(tally, margins, role, weight)
-    return tally.result(data.form.objective_sign)
+        tally = _tally_of(margins, source, 0.0)
+        if margins.result.tree is not None and np.isnan([*margins.capacity_prices, *margins.classes.prices]).any():
+            # What depends on a price that BB leaves unknown is unknown too.
+            other = _tally_of(margins, source, 1.0)
+            tally.total[~np.isclose(tally.total, other.total, SETTLED, 0.0)] = np.nan
+    return tally.result(margins.data.form.objective_sign)

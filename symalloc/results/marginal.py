@@ -1,149 +1,188 @@
-"""Where one more unit of capacity would go, from the optimality conditions."""
+"""Where one more unit of a capacity would go: the derivative of the amounts as that capacity grows.
+
+It is the step that meets the linearised constraints at the least loss to second order, among the steps that lose
+nothing to first order. Those form the critical cone: a free row may move either way, a row at a bound or on a
+breakpoint may move off it if its reduced gain there is zero, and any other row stays. The step is found by pivoting on
+which of the degenerate rows move, with one solve of the KKT system (`methods/kkt.py`) for each choice.
+
+If the cone has no such step, the multipliers are not unique, and others hold as the capacity grows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.methods.several.marketplace import with_classes
-from symalloc.results.margins import ClassMargins, Margins, UserMargins
+from symalloc.methods.kkt import KktStep, KktSystem
+from symalloc.results.active_set import Placement
+from symalloc.results.cone import DOWN, STILL, UP, Moves, Side, tie_curvatures
+from symalloc.results.margins import Margins
+from symalloc.results.repricing import repriced_for_growth
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import HUGE, ROUGH, SETTLED
+from symalloc.runtime.tolerances import BALANCE, HUGE
 
-INDIFFERENT = 1e-7  # a slope this near to its price, relatively, is at the margin
-MOST_ROUNDS = 20
-
-
-def _at_margin(slope: Array, price: Array, scale: Array) -> Array:
-    return np.abs(slope - price) <= INDIFFERENT * (np.abs(price) + scale)
-
-
-def _by_room(rooms: Array, endless_somewhere: Array | bool) -> Array:
-    return np.where(endless_somewhere, rooms >= HUGE, rooms)
+NEGLIGIBLE = 1e-8  # of the terms that are summed in a step
+BLOCK_PIVOTS = 12  # after so many, one row changes at a time, which is slower but does not go round in short cycles
+MOST_PIVOTS = 200
+REFINEMENTS = 2
 
 
 def marginal_allocation(margins: Margins) -> Array | dict[Hashable, Array]:
-    """The derivative as the capacity grows: by name if there are names."""
-    form = margins.data.form
-    with np.errstate(all="ignore"):
-        lines = _of_several(margins) if form.uses else [_of_one(margins)]
+    """Return the derivative of `y` in each capacity, by name if there are names."""
+    form, users = margins.data.form, margins.users
+    lines = np.full((len(margins.capacity_prices), len(users.y)), np.nan)
+    in_whole_units = form.integer and margins.result.tree is None
+    if not in_whole_units and (np.abs(margins.capacity_prices) < HUGE).all():
+        lines[~margins.binding] = 0.0
+        with np.errstate(all="ignore"):
+            cone = CriticalCone(margins, users.placed, margins.classes.placed)
+            for k in np.flatnonzero(margins.binding):
+                growth = np.where(np.arange(len(lines)) == k, margins.use_signs, 0.0)
+                step = cone.best_step(growth)
+                if step is None and (repriced := repriced_for_growth(margins, growth)) is not None:
+                    step = CriticalCone(margins, *repriced).best_step(growth)
+                if step is not None:
+                    lines[k] = step + 0.0
     return dict(zip(form.names, lines, strict=True)) if form.names else lines[0]
 
 
-def _of_several(margins: Margins) -> list[Array]:
-    """Only users inside their bounds move. NaN where they cannot, and keep the other capacities as they are."""
-    users, classes, form, levies = margins.users, margins.classes, margins.data.form, margins.result.levies
-    net, count, binding = users.net, len(classes.x), np.flatnonzero((levies != 0.0) | (np.array(form.senses) == "=="))
-    inside, rates = ~users.at_lower & ~users.at_upper & (net["left"] == net["right"]), 1.0 / net["bend"]
-    softest = max(rates[inside & (rates < HUGE)].sum(), (1 / classes.bend)[classes.bend > 0].max(initial=0.0)) or 1.0
-    rates = np.where(inside, np.minimum(rates, softest / INDIFFERENT), 0.0)
-    theirs, shared = (
-        np.array([own.uses[k]["right"] if k in own.uses else np.zeros(size) for k in binding.tolist()]).reshape(
-            len(binding), size
-        )
-        for own, size in ((users, len(rates)), (classes, count))
-    )
-    theirs = np.where(inside, theirs, 0.0)
-    across = np.array([users.sums(line, count) for line in (*(theirs * rates), rates)])
-    held = classes.at_lower | classes.at_upper | (classes.left != classes.right)
-    hessian, drift = with_classes((theirs * rates) @ theirs.T, across, shared, np.where(held, np.inf, classes.bend))
-    unit = np.where(hessian.diagonal() > 0.0, hessian.diagonal() ** -0.5, 0.0)
-    falls = np.linalg.pinv(hessian * unit * unit[:, None], SETTLED, hermitian=True) * unit * unit[:, None]
-    found = np.zeros((len(form.uses), len(rates)))
-    found[binding] = falls @ (rates * (theirs + drift[:, users.codes]))
-    reached = found[binding] @ (theirs + shared[:, users.codes]).T
-    found[
-        binding[(np.abs(reached - np.eye(len(binding))) * unit > ROUGH * unit[:, None]).any(axis=1) | (unit == 0.0)]
-    ] = np.nan
-    return list(form.use_signs[:, None] * found + 0.0)
+class Basis(NamedTuple):
+    """The way that each user and each class moves, and whether each binding capacity stays so."""
+
+    users: Array
+    classes: Array
+    capacities: Array
 
 
-def _of_one(margins: Margins) -> Array:
-    users, classes, form = margins.users, margins.classes, margins.data.form
-    if margins.result.tree is not None:
-        return form.use_sign * margins.result.tree.moves + 0.0
-    if form.integer:
-        return np.full(len(users.y), np.nan)
-    if (classes.capacity_price == 0 and not form.equal) or not np.isfinite(classes.capacity_price):
-        return np.zeros(len(users.y)) if classes.capacity_price == 0 else np.full(len(users.y), np.nan)
-    with np.errstate(all="ignore"):
-        moves = (
-            _by_classes(users, classes, form.use_sign)
-            if users.phi is None
-            else _by_users(users, users.phi, classes, form.use_sign)
-        )
-    return moves + 0.0
+class ReducedSystem:
+    """The KKT system of one basis, with the Hessian of its dual function factorised."""
+
+    def __init__(self, codes: Array, users: Side, classes: Side, kept: Array) -> None:
+        self.kept = kept
+        # Ties have no curvature, so they borrow a slight one, which shares a step among them by room.
+        self.user_ties, self.class_ties = tie_curvatures(codes, users, classes, kept)
+        sensitivities = 1.0 / (users.curvature + self.user_ties)
+        self.kkt = KktSystem(codes, sensitivities, users.uses, classes.curvature + self.class_ties, classes.uses)
+
+        hessian = self.kkt.hessian[np.ix_(kept, kept)]
+        diagonal = np.abs(hessian.diagonal())
+        self.scales = np.where(diagonal > 0.0, diagonal**-0.5, 1.0)
+        scaled = np.nan_to_num(hessian * self.scales * self.scales[:, None])
+        self.eigenvalues, self.eigenvectors = np.linalg.eigh(scaled)
+        self.singular = np.abs(self.eigenvalues) <= BALANCE * len(hessian)
+
+    def _combination(self, weights: Array, uses: Array) -> Array:
+        scaled = self.eigenvectors @ (weights * (self.eigenvectors.T @ (self.scales * uses[self.kept])))
+        prices = np.zeros(len(uses))
+        prices[self.kept] = scaled
+        return prices
+
+    def prices_that_save(self, uses: Array) -> Array:
+        """Return the step in the capacities' prices that lowers their uses by so much, as far as any does."""
+        prices = self._combination(np.where(self.singular, 0.0, 1.0 / self.eigenvalues), uses)
+        prices[self.kept] *= self.scales
+        return prices
+
+    def ray(self, growth: Array) -> Array | None:
+        """If the moving rows cannot take up the growth, return a direction of prices that none of them feels."""
+        ray = self._combination(self.singular, -growth)
+        size = np.abs(self.scales * growth[self.kept]).max(initial=0.0)
+        ray[np.abs(ray) <= NEGLIGIBLE**0.5 * size] = 0.0
+        ray[self.kept] *= self.scales
+        return ray if ray.any() else None
+
+    def refined(self, step: KktStep, growth: Array) -> KktStep:
+        """Remove the rounding of a step, and what the borrowed curvatures have pushed on to other rows."""
+        kkt, last = self.kkt, step
+        for _ in range(REFINEMENTS):
+            imbalances = kkt.by_class(step.users) - step.classes
+            last = kkt.step_at_fixed_prices(self.user_ties * last.users, self.class_ties * last.classes, imbalances)
+            last = kkt.step_for_prices(self.prices_that_save(kkt.use_of(step) + kkt.use_of(last) - growth), last)
+            step = KktStep(*map(np.add, step, last))
+        return step
 
 
-def _by_users(users: UserMargins, phi: Array, classes: ClassMargins, way: int) -> Array:
-    """Each user has its own use, and all of it moves one `way`. Users at a margin may move only off it."""
-    count, codes, net, y = len(classes.x), users.codes, users.net, users.y
-    scale, kinked = np.abs(classes.capacity_price * phi["left"]), net["left"] != net["right"]
-    up = _at_margin(net["right"], users.prices, scale) & ~users.at_upper
-    down = _at_margin(net["left"], users.prices, scale) & ~users.at_lower
-    inside, steepness = ~users.at_lower & ~users.at_upper & ~kinked, np.where(up, phi["right"], phi["left"])
-    # An indifferent user counts as a very soft one, in proportion to its room.
-    rooms = np.minimum(net["above"], users.upper) - np.maximum(net["below"], users.lower)
-    rooms, rates = _by_room(rooms, bool((rooms[(up | down) & (net["bend"] == 0)] >= HUGE).any())), 1 / net["bend"]
-    softest = max(rates[rates < HUGE].sum(), (1 / classes.bend)[classes.bend > 0].max(initial=0.0)) or 1.0
-    rates = np.where(
-        rates < HUGE,
-        rates,
-        softest / SETTLED * rooms / rooms[up | down].min(initial=np.inf, where=rooms[up | down] > 0),
-    )
-    slack = np.abs(classes.prices) + users.sums(scale, count) / np.maximum(users.sums(1.0 + 0 * y, count), 1)
-    rises = _at_margin(classes.right, classes.prices, slack) & ~classes.at_upper
-    falls = _at_margin(classes.left, classes.prices, slack) & ~classes.at_lower
-    moving, free = inside | up | down, rises | falls
-    for _ in range(MOST_ROUNDS):
-        soft, lead = np.where(moving, rates, 0.0), np.zeros(count)
-        lead[codes[np.argsort(soft)]] = steepness[np.argsort(soft)]  # differences from the softest keep their digits
-        apart, total = np.where(moving, steepness - lead[codes], 0.0), users.sums(soft, count)
-        mean = np.nan_to_num(users.sums(soft * apart, count) / total)
-        passed = np.where(free, (lead + mean) / (1 + classes.bend * total), 0.0)
-        moves = np.where(moving, soft * (apart - mean[codes] + passed[codes]), 0.0)
-        moves = np.nan_to_num(way * moves / (moves @ np.where(moving, steepness, 0.0)), posinf=0.0, neginf=0.0)
-        stuck = ~inside & (((moves > 0) & ~up) | ((moves < 0) & ~down))
-        held = ((users.sums(moves, count) > 0) & ~rises) | ((users.sums(moves, count) < 0) & ~falls)
-        if not (stuck.any() or (held & free).any()):
+class CriticalCone:
+    """The steps that lose nothing to first order at the multipliers of these placements."""
+
+    def __init__(self, margins: Margins, users: Placement, classes: Placement) -> None:
+        self.count = len(users.amounts)
+        self.binding = margins.binding
+        self.rows = np.flatnonzero(users.may_rise | users.may_fall)
+        self.codes = margins.users.codes[self.rows]
+        self.users = Moves(users, self.rows, self.binding)
+        self.classes = Moves(classes, np.arange(len(classes.amounts)), self.binding)
+        # An inequality whose price no row can feel may come loose.
+        felt = self.users.feels_price | self.classes.feels_price
+        self.optional = ~margins.equalities[self.binding] & ~felt
+        self.first_basis = Basis(self.users.first_ways, self.classes.first_ways, ~self.optional)
+
+    def _system(self, basis: Basis) -> ReducedSystem:
+        users, classes = self.users.side(basis.users), self.classes.side(basis.classes)
+        return ReducedSystem(self.codes, users, classes, basis.capacities)
+
+    @cached_property
+    def _first_system(self) -> ReducedSystem:
+        """Unless a row is degenerate, this one serves every capacity."""
+        return self._system(self.first_basis)
+
+    def best_step(self, growth: Array) -> Array | None:
+        """Return the users' step for this growth of the capacities, or None if the cone has none."""
+        growth = growth[self.binding]
+        basis, system = self.first_basis, self._first_system
+        for pivots in range(MOST_PIVOTS):
+            ray = system.ray(growth)
+            prices = system.prices_that_save(-growth) if ray is None else ray
+            step = system.kkt.step_for_prices(prices)
+            wanted = self._next_basis(basis, system.kkt, prices, step, growth if ray is None else None)
+            if all(map(np.array_equal, basis, wanted)):
+                return self._of_all_users(system.refined(step, growth), system.kkt, basis, growth)
+            basis = wanted if pivots < BLOCK_PIVOTS else _first_change(basis, wanted)
+            system = self._system(basis)
+        return None
+
+    def _next_basis(self, basis: Basis, kkt: KktSystem, prices: Array, step: KktStep, growth: Array | None) -> Basis:
+        """Stop the rows that move the wrong way, and start those that the prices pull. A ray has no `growth`."""
+        noise = np.inf if growth is None else NEGLIGIBLE * np.abs(step.users).max(initial=0.0)
+        users = _next_ways(self.users, basis.users, step.users, noise, prices, step.class_prices[self.codes])
+        classes = _next_ways(self.classes, basis.classes, step.classes, noise, prices, -step.class_prices)
+        capacities = basis.capacities & ~(self.optional & (prices < 0.0))
+        if growth is not None:
+            capacities |= ~basis.capacities & (kkt.use_of(step) - growth > _use_noise(kkt, step))
+        return Basis(users, classes, capacities)
+
+    def _of_all_users(self, step: KktStep, kkt: KktSystem, basis: Basis, growth: Array) -> Array | None:
+        missed = np.abs(kkt.use_of(step) - growth)[basis.capacities]
+        if not (missed <= _use_noise(kkt, step)[basis.capacities]).all():
+            return None
+        moves = np.zeros(self.count)
+        backward = ~self.users.smooth & (basis.users * step.users < 0.0)  # by rounding
+        moves[self.rows] = np.where(backward, 0.0, step.users)
+        return moves
+
+
+def _use_noise(kkt: KktSystem, step: KktStep) -> Array:
+    steepest = np.abs(kkt.user_uses).max(axis=1, initial=0.0) + np.abs(kkt.class_uses).max(axis=1, initial=0.0)
+    return NEGLIGIBLE * steepest * np.abs(step.users).sum()
+
+
+def _next_ways(moves: Moves, ways: Array, steps: Array, noise: float, prices: Array, class_prices: Array) -> Array:
+    """`prices` and `class_prices` are the steps in what these rows pay."""
+    wanted = np.where(~moves.smooth & (ways * steps < -noise), STILL, ways)
+    for way, side in ((UP, moves.up), (DOWN, moves.down)):
+        pull = -way * (prices @ side.uses + class_prices)
+        rounding = NEGLIGIBLE * (np.abs(prices) @ np.abs(side.uses) + np.abs(class_prices))
+        wanted[(ways == STILL) & np.isfinite(side.curvature) & (pull > rounding)] = way
+    return wanted
+
+
+def _first_change(basis: Basis, wanted: Basis) -> Basis:
+    changed = Basis(*map(np.copy, basis))
+    for own, other in zip(changed, wanted, strict=True):
+        if len(places := np.flatnonzero(own != other)):
+            own[places[0]] = other[places[0]]
             break
-        moving, free = moving & ~stuck, free & ~held
-    return moves
-
-
-def _by_classes(users: UserMargins, classes: ClassMargins, way: int) -> Array:
-    """The use moves one `way`, and each class moves with it along `phi`'s slope."""
-    count, codes, eta, y = len(classes.x), users.codes, users.eta, users.y
-    grows = way * classes.phi["right"] > 0
-    use_slope = np.where(grows, way * classes.phi["right"], np.minimum(way * classes.phi["left"], 0.0))
-    cancelled = np.minimum(np.abs(classes.mu["left"]), np.abs(classes.capacity_price * classes.phi["left"]))
-    free = np.where(grows, ~classes.at_upper, ~classes.at_lower)
-    free &= _at_margin(np.where(grows, classes.right, classes.left), classes.prices, cancelled)
-
-    up, inside = grows[codes], ~users.at_lower & ~users.at_upper & (eta["left"] == eta["right"])
-    moving = _at_margin(np.where(up, eta["right"], eta["left"]), users.prices, cancelled[codes]) & np.where(
-        up, ~users.at_upper, ~users.at_lower
-    )
-    moving |= inside
-    tied = moving & (eta["bend"] == 0)
-    rates = np.where(moving & ~tied, 1 / eta["bend"], 0.0)
-    kinked = eta["left"] != eta["right"]
-    low = np.where(kinked & up, y, np.maximum(eta["below"], users.lower))
-    high = np.where(kinked & ~up, y, np.minimum(eta["above"], users.upper))
-    rooms = np.where(tied, high - low, 0.0)
-    has_ties = users.sums(rooms, count) > 0
-    weights = np.where(has_ties[codes], _by_room(rooms, (users.sums(rooms, count) >= HUGE)[codes]), rates)
-
-    stiffness = np.where(has_ties, 0.0, 1 / users.sums(rates, count)) + classes.bend
-    jumps = free & (stiffness == 0) & (use_slope != 0)
-    if jumps.any():  # indifferent classes take it all, by room
-        least, most = (classes.x + users.sums(np.where(tied, end - y, 0.0), count) for end in (low, high))
-        least = np.max([least, classes.lower, classes.mu["below"], classes.phi["below"]], axis=0)
-        most = np.min([most, classes.upper, classes.mu["above"], classes.phi["above"]], axis=0)
-        room = np.where(jumps, most - least, 0.0)
-        moves = np.sign(use_slope) * _by_room(room, bool((room >= HUGE).any()))
-    else:
-        moves = np.where(free & (use_slope != 0), use_slope / stiffness, 0.0)
-    per_weight = moves / (use_slope @ moves) / users.sums(weights, count)
-    return np.where(np.isfinite(per_weight), per_weight, 0.0)[codes] * weights
+    return changed

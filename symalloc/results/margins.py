@@ -1,4 +1,4 @@
-"""Values, slopes and active bounds at a solution. Everything that explains an answer starts from these."""
+"""A solution with its multipliers and its active set. Everything that explains an answer starts from these."""
 
 from __future__ import annotations
 
@@ -7,185 +7,82 @@ from functools import cached_property
 
 import numpy as np
 
-from symalloc.backends.loading import load
-from symalloc.checks.prover import Prover
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
-from symalloc.engine.assembly import Assembly, Checker
+from symalloc.engine.assembly import Assembly
 from symalloc.engine.class_ranges import class_bounds
 from symalloc.engine.core import Result
-from symalloc.engine.tree import landscape_of
 from symalloc.errors import InputError
-from symalloc.methods.market import Instance
 from symalloc.passes.blocks import Block
-from symalloc.passes.costs import Function, marginal_cost
-from symalloc.passes.points import POINT
-from symalloc.passes.uses import add_points
-from symalloc.runtime.lanes import Array, take
-from symalloc.runtime.special import charged
-from symalloc.runtime.tolerances import FAR, HUGE, NEAR
-
-AT_BOUND = 1e-12  # of the amounts summed in a class
-
-
-def unclipped(values: Array) -> Array:
-    """Stand-ins for infinity as infinity again."""
-    return np.where(np.abs(values) >= HUGE, np.copysign(np.inf, values), values)
-
-
-def _finite(price: float) -> float:
-    return float(np.clip(price, -FAR * FAR, FAR * FAR))
-
-
-class Recorder(Prover):
-    """It proves nothing, as the solve has done that, and notes the blocks that it is shown."""
-
-    def __init__(self) -> None:
-        self.blocks: dict[str, Block] = {}
-
-    def check(self, block: Block) -> None:
-        self.blocks.setdefault(block.curve.name, block)
-
-
-def rebuilt_instance(
-    model: Model, data: Dataset, recorder: Recorder | None = None, survey: Array | None = None
-) -> Instance:
-    """On NumPy. A `survey` stands in for the users."""
-    assembly = rebuilt_assembly(model, data, recorder)
-    with np.errstate(all="ignore"):
-        if survey is None and model.selection.method == "BB":
-            return landscape_of(assembly)[1]
-        instance = assembly.instance(assembly.users() if survey is None else assembly.outline(survey))
-        if data.form.uses and recorder is not None:
-            assembly.limits(instance)
-        return instance
-
-
-def rebuilt_assembly(model: Model, data: Dataset, recorder: Recorder | None = None) -> Assembly:
-    backend, checker = load(model.code.source("numpy"), "numpy"), Checker(recorder or Recorder(), lenient=True)
-    return Assembly(model.code.program, backend, checker, data)
-
-
-def _bound_names(at_lower: Array, at_upper: Array, wants_more: Array) -> Array:
-    return np.where(at_upper & (wants_more | ~at_lower), "upper", np.where(at_lower, "lower", ""))
-
-
-def _of_users(role: str, y: Array, data: Dataset, model: Model) -> Array:
-    backend, program, keys = load(model.code.source("numpy"), "numpy"), model.code.program, data.form.uses
-    curves = program.uses[keys.index(role)] if role in keys else getattr(program, role)
-    shapes = [Block(curves[g.shape], backend.functions, user_rows(data, g, role)) for g in data.layout.groups[role]]
-    points = Function(shapes, data.count, backend).measured_at(y)
-    for block in shapes:
-        if block.curve.title.any_shape and block.curve.pieces is not None:
-            _on_own_piece(block, y, points)
-    return points
-
-
-def _on_own_piece(block: Block, y: Array, points: Array) -> None:
-    """At a jump, the value is as written, and a side that does not hold it has no slope."""
-    rows = slice(None) if block.rows.positions is None else block.rows.positions
-    at, columns = y[rows], take(tuple(block.rows.values[name].values for name in block.curve.columns), slice(None))
-    value = block.function("whole")(at, *columns)
-    points["value"][rows] = value = np.where(np.isnan(value), points["value"][rows], value)
-    for side, rising in (("left", False), ("right", True)):
-        own = block.function("around")(at, rising, take(block.ends, slice(None)), take(block.columns, slice(None)))[2]
-        limit, slope = block.function("value")(at, *own), points[side][rows]
-        jumps = np.abs(limit - value) > NEAR * (np.abs(value) + np.abs(slope * at))
-        points[side][rows] = np.where(jumps, np.nan, slope)
-
-
-def _weighted(points: dict[int, Array], levies: Array, count: int) -> Array:
-    """Several uses as one, with a price of one."""
-    total = np.zeros(count, POINT)
-    total["below"], total["above"] = -np.inf, np.inf
-    for k, own in points.items():
-        if levies[k]:
-            add_points(total, levies[k], own, False)
-    return total
-
-
-def _slopes_of_single_users(result: Result, data: Dataset, model: Model) -> Array:
-    prices = np.empty(data.count)
-    prices[data.codes] = _of_users("eta", result.y, data, model)["left"]
-    return prices
+from symalloc.passes.costs import Function
+from symalloc.results.active_set import Multipliers, Placement, Table, binding_capacities, place, unclipped
+from symalloc.results.rebuilding import rebuilt_assembly
+from symalloc.results.slopes import Slopes, TableFunctions
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import FAR, HUGE, SETTLED
 
 
 class ClassMargins:
-    def __init__(self, result: Result, data: Dataset, model: Model) -> None:
-        self.x, self.capacity_price = result.certificate.x, result.price
-        with np.errstate(all="ignore"):
-            instance = rebuilt_instance(model, data, survey=result.survey)
-            self.survey = survey = instance.users.survey
-            self.mu, self.phi = instance.classes.mu.at(self.x), instance.classes.phi.at(self.x)
-            self.levies, self.uses = result.levies, dict[int, Array]()  # of several capacities, each one's POINT
-            if result.levies is not None:
-                functions = rebuilt_assembly(model, data).limits(instance).uses.functions
-                self.uses = {k: function.at(self.x) for k, function in functions.items()}
-                self.phi = _weighted(self.uses, result.levies, len(self.x))
-            found = result.prices if result.prices is not None else _slopes_of_single_users(result, data, model)
-        self.lower, self.upper, _ = np.broadcast_arrays(*class_bounds(data), self.x)
-        self.slack = AT_BOUND * np.maximum(np.abs(self.x), np.where(survey["span"] < HUGE, survey["span"], 0.0))
-        self.at_lower, self.at_upper = self.x <= self.lower + self.slack, self.x >= self.upper - self.slack
-        self.empty, self.full = self.x <= survey["floor"] + self.slack, self.x >= survey["ceiling"] - self.slack
-        with np.errstate(all="ignore"):
-            left, right, self.bend, _ = marginal_cost(self.mu, self.phi, _finite(self.capacity_price))
-        self.left, self.right = unclipped(left), unclipped(right)
-        # With all its users at a bound, a class has a range of prices. Take the one nearest to its marginal cost.
-        prices = np.where(self.empty, np.maximum(found, self.left), found)
-        prices = np.where(self.full, np.minimum(prices, self.right), prices)
-        self.prices = unclipped(prices if result.tree is None else found) + 0.0
+    """The classes of a solution. `mu`, `phi` and `uses` hold a POINT for each, at the totals as found."""
+
+    def __init__(self, placed: Placement, as_found: Slopes, survey: Array) -> None:
+        self.x = placed.table.found
+        self.mu = as_found.objective
+        self.uses = as_found.uses
+        self.phi = self.uses[0] if 0 in self.uses else np.zeros_like(self.mu)
+        self.at_upper = placed.at_upper
+        self.right = unclipped(placed.right)  # the marginal cost, with the capacities' prices
+
+        # Whether all of a class's users are at their lower bounds, or at their upper ones.
+        self.floor, self.ceiling = survey["floor"], survey["ceiling"]
+        rounding = SETTLED * placed.table.sizes
+        self.empty = placed.amounts <= self.floor + rounding
+        self.full = placed.amounts >= self.ceiling - rounding
+
+        # Such a class has a range of prices. Take the one nearest to its marginal cost.
+        prices = placed.multipliers.classes
+        prices = np.where(np.isnan(prices) & placed.is_free, placed.left, prices)
+        prices = np.where(self.empty & (prices < placed.left), placed.left, prices)
+        prices = np.where(self.full & (prices > placed.right), placed.right, prices)
+        self.placed = placed.repriced(placed.multipliers._replace(classes=prices))
+        self.prices = unclipped(prices) + 0.0
 
     @property
     def bounds(self) -> Array:
-        return _bound_names(self.at_lower, self.at_upper, self.prices >= self.left)
+        with np.errstate(all="ignore"):
+            return self.placed.bound_names
 
 
 class UserMargins:
-    """In the caller's row order. A blank row has the class of row 0, and no room."""
+    """The users of a solution, in the caller's order. A blank row has the class of row 0, and no room."""
 
-    def __init__(self, y: Array, data: Dataset, model: Model, classes: ClassMargins) -> None:
-        self.y, self.codes, self.blank = y, np.maximum(data.codes, 0), data.blank_users
-        self.lower, self.upper = np.zeros((2, data.count))
-        with np.errstate(all="ignore"):
-            for group in data.layout.groups["eta"]:
-                rows, places = user_rows(data, group), slice(None) if group.rows is None else group.rows
-                self.lower[places], self.upper[places] = rows.lower.values, rows.upper.values
-            self.eta = self.net = _of_users("eta", y, data, model)  # `net` is less the price of the user's own use
-            self.phi = _of_users("phi", y, data, model) if data.form.priced else None
-            self.uses = {k: _of_users(key, y, data, model) for k, key in data.form.uses_in("users").items()}
-            if classes.levies is not None:
-                self.phi = _weighted(self.uses, classes.levies, len(y))
-            if self.phi is not None:
-                price, self.net = _finite(classes.capacity_price), self.eta.copy()
-                for field, weight in (("left", -price), ("right", -price), ("bend", abs(price))):
-                    self.net[field] += charged(weight, self.phi[field])
-                self.net["below"] = np.maximum(self.eta["below"], self.phi["below"])
-                self.net["above"] = np.minimum(self.eta["above"], self.phi["above"])
-        self.prices = classes.prices[self.codes]
-        self.at_lower, self.at_upper = y <= self.lower, y >= self.upper
-        self.whole = data.is_whole
+    def __init__(self, placed: Placement, as_found: Slopes, data: Dataset) -> None:
+        self.placed = placed
+        self.y = placed.table.found
+        self.codes = np.maximum(data.codes, 0)
+        self.blank = data.blank_users
+        self.eta = as_found.objective
+        self.uses = as_found.uses
+        self.phi = self.uses[0] if data.form.priced else None
 
     def sums(self, values: Array, classes: int) -> Array:
         return np.bincount(self.codes, values, classes)
 
     @property
-    def left_share(self) -> Array:
-        """At a kink, the weight on the left slope at which the two average to the price."""
-        left, right = self.net["left"], self.net["right"]
-        with np.errstate(all="ignore"):
-            return np.where(left != right, np.nan_to_num((self.prices - right) / (left - right)).clip(0, 1), 1.0)
-
-    @property
     def marginal(self) -> Array:
-        """The slope; at a kink, the one between its two at which the user pays its price."""
-        left, right, share = self.eta["left"], self.eta["right"], self.left_share
-        left, right = np.where(np.isnan(left), right, left), np.where(np.isnan(right), left, right)
-        return unclipped(np.where(share < 0.5, right + share * (left - right), left - (1 - share) * (left - right)))
+        """The slope of each fee. At a kink it is the one between the two at which the user pays its price."""
+        fee = self.placed.slopes.objective
+        left = np.where(np.isnan(fee["left"]), fee["right"], fee["left"])
+        right = np.where(np.isnan(fee["right"]), left, fee["right"])
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(self.placed.left_share)
+            # Starting from the nearer slope keeps its digits beside an endless one.
+            return unclipped(np.where(share < 0.5, right + share * (left - right), left - (1 - share) * (left - right)))
 
     @property
     def bounds(self) -> Array:
-        names = _bound_names(self.at_lower, self.at_upper, self.net["left"] >= self.prices)
+        names = self.placed.bound_names
         return names if self.blank is None else np.where(self.blank, "", names)
 
 
@@ -193,15 +90,56 @@ class Margins:
     """A result with its problem, and what is worked out from them when it is asked for."""
 
     def __init__(self, result: Result, data: Dataset, model: Model) -> None:
-        self.result, self.data, self.model = result, data, model
+        self.result = result
+        self.data = data
+        self.model = model
 
     def stated(self, values: Array) -> Array:
-        """Values or prices in the user's own terms, where the engine's are fees."""
+        """Return values or prices in the user's own terms, where the engine's are fees."""
         return self.data.form.objective_sign * values + 0.0
+
+    @property
+    def labels(self) -> list[Hashable]:
+        return list(self.data.labels) if self.data.labels.dtype.kind in "mM" else self.data.labels.tolist()
+
+    @cached_property
+    def capacity_prices(self) -> Array:
+        """One multiplier for each capacity, with a finite stand-in for an infinite one."""
+        prices = [self.result.price] if self.result.levies is None else self.result.levies
+        return np.clip(prices, -FAR * FAR, FAR * FAR)
+
+    @property
+    def equalities(self) -> Array:
+        form = self.data.form
+        return np.array(form.senses) == "==" if form.uses else np.array([form.equal])
+
+    @property
+    def use_signs(self) -> Array:
+        """For each capacity, -1 if the engine has negated it and its use, and else 1."""
+        form = self.data.form
+        return form.use_signs if form.uses else np.array([float(form.use_sign)])
+
+    @cached_property
+    def binding(self) -> Array:
+        """Whether each capacity binds."""
+        certificate = self.result.certificate
+        if self.result.uses is None:
+            used, limits, sizes = np.array([[certificate.used], [self.data.capacity], [certificate.use_size]])
+        else:
+            used, limits, sizes = self.result.uses, self.data.capacities, np.zeros(len(self.result.uses))
+            for slopes in (self.users.placed.slopes, self.classes.placed.slopes):
+                for k, points in slopes.uses.items():
+                    sizes[k] += np.abs(points["value"]).sum()
+        return binding_capacities(self.capacity_prices, used, self.use_signs * limits, sizes, self.equalities)
 
     @cached_property
     def classes(self) -> ClassMargins:
-        return ClassMargins(self.result, self.data, self.model)
+        with np.errstate(all="ignore"):
+            table, survey = self._class_table()
+            as_found = table.functions.at(table.found, table.found)
+            prices = self._prices_of_single_users(as_found) if self.result.prices is None else self.result.prices
+            multipliers = Multipliers(self.capacity_prices, prices, np.zeros(len(prices)))
+            return ClassMargins(place(table, as_found, multipliers), as_found, survey)
 
     @cached_property
     def users(self) -> UserMargins:
@@ -210,8 +148,64 @@ class Margins:
                 "This needs the users in memory, and they are a Dask DataFrame. "
                 "Work with `y`, or solve `users.compute()`."
             )
-        return UserMargins(self.result.y, self.data, self.model, self.classes)
+        classes, codes = self.classes.placed, np.maximum(self.data.codes, 0)
+        with np.errstate(all="ignore"):
+            table = self._user_table()
+            as_found = table.functions.at(table.found, table.found)
+            # A class's price has the rounding of its marginal cost, if that is what sets it.
+            magnitudes = np.where(classes.is_free, classes.slopes.magnitude(self.capacity_prices), 0.0)
+            multipliers = Multipliers(self.capacity_prices, classes.multipliers.classes[codes], magnitudes[codes])
+            return UserMargins(place(table, as_found, multipliers), as_found, self.data)
 
-    @property
-    def labels(self) -> list[Hashable]:
-        return list(self.data.labels) if self.data.labels.dtype.kind in "mM" else self.data.labels.tolist()
+    @cached_property
+    def _assembly(self) -> Assembly:
+        return rebuilt_assembly(self.model, self.data)
+
+    def _class_table(self) -> tuple[Table, Array]:
+        """Return the classes, and the survey of their users."""
+        assembly, data, x = self._assembly, self.data, self.result.certificate.x
+        instance = assembly.instance(assembly.outline(self.result.survey))
+        if data.form.uses:
+            uses = dict(assembly.limits(instance).uses.functions)
+        else:
+            uses = {} if data.form.priced else {0: instance.classes.phi}
+        lower, upper, _ = np.broadcast_arrays(*class_bounds(data), x)
+        whole = np.full(len(x), data.form.integer is True)
+        if data.whole is not None:
+            whole = np.bincount(np.maximum(data.codes, 0), ~data.is_whole, len(x)) == 0
+        survey = instance.users.survey
+        sizes = np.maximum(np.abs(x), np.where(survey["span"] < HUGE, survey["span"], 0.0))
+        return Table(TableFunctions(-1, instance.classes.mu, uses), x, lower, upper, whole, sizes), survey
+
+    def _user_table(self) -> Table:
+        data, y = self.data, self.result.y
+        roles = {0: "phi"} if data.form.priced else data.form.uses_in("users")
+        uses = {k: self._function_of_users(role) for k, role in roles.items()}
+        functions = TableFunctions(1, self._function_of_users("eta"), uses)
+        lower, upper = np.zeros((2, data.count))  # as stated, since the bounds that a solve implies are never active
+        for group in data.layout.groups["eta"]:
+            rows, places = user_rows(data, group), slice(None) if group.rows is None else group.rows
+            lower[places] = rows.lower.values
+            upper[places] = rows.upper.values
+        return Table(functions, y, lower, upper, np.broadcast_to(data.is_whole, data.count), np.abs(y))
+
+    def _function_of_users(self, role: str) -> Function:
+        data, program, backend = self._assembly.data, self._assembly.program, self._assembly.backend
+        curves = program.uses[data.form.uses.index(role)] if role in data.form.uses else getattr(program, role)
+        groups = data.layout.groups[role]
+        blocks = [Block(curves[group.shape], backend.functions, user_rows(data, group, role)) for group in groups]
+        return Function(blocks, data.count, backend)
+
+    def _prices_of_single_users(self, classes: Slopes) -> Array:
+        """Return class prices for a solve that merged each class with its one user, and so found none.
+
+        Each is the price nearest to the class's marginal cost at which the user's amount is a best response.
+        """
+        table, codes = self._user_table(), self.data.codes
+        as_found = table.functions.at(table.found, table.found)
+        users = place(table, as_found, Multipliers(self.capacity_prices, as_found.objective["left"], 0.0 * table.found))
+        least = np.where(users.at_upper, -np.inf, users.right)
+        most = np.where(users.at_lower, np.inf, users.left)
+        prices = np.empty(len(codes))
+        prices[codes] = classes.break_even("left", self.capacity_prices)[codes].clip(least, most)
+        return prices

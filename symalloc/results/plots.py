@@ -13,7 +13,8 @@ from symalloc.model.report import cell
 from symalloc.passes.costs import marginal_cost
 from symalloc.results.bends import envelope
 from symalloc.results.extras import require
-from symalloc.results.margins import Margins, rebuilt_assembly, rebuilt_instance
+from symalloc.results.margins import Margins
+from symalloc.results.rebuilding import rebuilt_assembly, rebuilt_instance
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FEASIBLE, HUGE
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from symalloc.certificate.arcs import HIGH, LOW, PIECES, ROW
 from symalloc.certificate.landscape import Landscape
+from symalloc.methods.kkt import KktSystem
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged
-from symalloc.runtime.tolerances import BALANCE, FEASIBLE, FIT, TIE, TINY
+from symalloc.runtime.tolerances import BALANCE, FEASIBLE, FIT, TINY
 from symalloc.runtime.vectors import rank_in
 
 MOST_POLISHES = 12
@@ -19,12 +20,11 @@ FLATTEST = 1e-9  # an affine row counts as one whose slope falls by this share a
 
 
 class Polished(NamedTuple):
-    """Prices and derivatives are NaN where no user can move a little."""
+    """Prices are NaN where no user can move a little."""
 
     y: Array
     price: float
     prices: Array
-    moves: Array  # dy/d(capacity)
 
 
 def _surroundings(landscape: Landscape, amounts: Array) -> tuple[Array, Array, Array]:
@@ -49,9 +49,7 @@ def polish(landscape: Landscape, y: Array, price: float) -> Polished:
         low[landscape.users :] = high[landscape.users :] = at[landscape.users :]
     edge = np.where(rows < landscape.users, 0.0, FIT * np.abs(at))
     at, prices = np.where(at - low <= edge, low, np.where(high - at <= edge, high, at)), np.full(count, np.nan)
-
-    def by_class(values: Array) -> Array:
-        return np.bincount(owners, values, count)
+    users, classes = slice(landscape.users), slice(landscape.users, None)
 
     for _ in range(MOST_POLISHES):
         (gain, bend), (thrift, turn) = (
@@ -67,30 +65,30 @@ def polish(landscape: Landscape, y: Array, price: float) -> Polished:
             FLATTEST * np.abs(gain[free]).max(initial=TINY**0.25) / np.minimum(high - low, np.abs(at).max() + TINY)
         )
         soft = np.where(free, -1.0 / np.where(bend == 0.0, -flattest, bend), 0.0)
-        gain, use, weights = np.where(free, gain, 0.0), np.where(free, use, 0.0), by_class(soft * signs**2)
-        # Within each class, the part of each slope that its price takes up.
-        paid, used, short = (
-            np.nan_to_num(by_class(own) / weights, posinf=0, neginf=0)
-            for own in (soft * signs * gain, soft * signs * use, signs * at)
-        )
-        excess, leverage = gain - (paid + short)[owners] * signs, use - used[owners] * signs
-        leverage = np.where(np.abs(leverage) <= TIE * np.abs(use), 0.0, leverage)
-        found, give = landscape.appraise(at[None, : landscape.users]), float(soft @ leverage**2)
+        gain, use = np.where(free, gain, 0.0), np.where(free, use, 0.0)
+        # Classes that have dropped out take any total, at a price of zero.
+        curvature = 1.0 / soft[classes] if landscape.coupled else np.zeros(count)
+        system = KktSystem(landscape.codes, soft[users], use[None, users], curvature, use[None, classes])
+        # The residuals are taken at prices of zero, so that the steps in the prices are the prices themselves.
+        unpriced = system.step_at_fixed_prices(gain[users], gain[classes], np.bincount(owners, signs * at, count))
+        found, give = landscape.appraise(at[None, users]), system.hessian.item()
         spare = (
             landscape.capacity + landscape.reliefs[1].values(rows, at).sum() if landscape.coupled else found.spare[0]
         )
         loose = not landscape.equal and spare > FEASIBLE * found.size[0]
-        price = (
-            (float(soft @ (use * excess)) - spare) / give if give and spare < math.inf else 0.0 if loose else math.nan
-        )
+        if give and spare < math.inf:
+            price = (system.use_of(unpriced).item() - spare) / give
+        else:
+            price = 0.0 if loose else math.nan
         price = 0.0 if not landscape.equal and (price < 0.0 or (loose and give < 0.0)) else price
-        prices = np.where(weights != 0.0, paid + short - charged(used, price), np.nan if landscape.coupled else 0.0)
-        step = soft * (excess - np.nan_to_num(price) * leverage)
-        before, at = at, np.clip(at + np.nan_to_num(step), low, high)
+        step = system.step_for_prices(np.nan_to_num([price]), unpriced)
+        prices = unpriced.class_prices + charged(system.price_drift[0], price)
+        prices[system.held & (system.class_sensitivity == 0.0)] = np.nan
+        moves = np.where(free, np.append(step.users, step.classes), 0.0)
+        before, at = at, np.clip(at + np.nan_to_num(moves), low, high)
         if not (np.abs(at - before) > BALANCE * np.abs(at).max(initial=0.0)).any():
             break
     if not landscape.coupled:
         fee, thrift = (relief.slope[landscape.users :] for relief in landscape.reliefs)
         prices = -fee - charged(thrift, price)
-    moves = np.zeros(len(at)) if price == 0.0 and not landscape.equal else soft * leverage / np.float64(give)
-    return Polished(at[: landscape.users], price + 0.0, prices + 0.0, moves[: landscape.users] + 0.0)
+    return Polished(at[users], price + 0.0, prices + 0.0)

@@ -9,6 +9,7 @@ import numpy as np
 from symalloc.certificate.capacities import Limits
 from symalloc.methods.bs import bracketed_search
 from symalloc.methods.capacity import Bracket
+from symalloc.methods.kkt import ClassElimination
 from symalloc.methods.market import Instance, nearest_zero
 from symalloc.methods.recovery import settle
 from symalloc.methods.several.bidders import BiddingUsers, Tether
@@ -88,22 +89,11 @@ class Marketplace:
             )
         slopes, (places, lines) = np.zeros_like(self.drift), self.limits.uses.gradients(x)
         slopes[places] = lines
-        hessian, self.drift = with_classes(among, across, slopes, stiffness)
+        classes = ClassElimination(across[-1], across[:-1], slopes, stiffness)
+        self.drift = classes.price_drift
+        hessian = classes.hessian(among) + np.diag(TIE * among.diagonal())  # the classes may cancel all the rest
         swing = np.abs(across[:-1]) + np.abs(slopes) * across[-1] / (1.0 + stiffness * across[-1])
         return hessian, noise + TIE * (np.nan_to_num(swing) @ np.fmin(np.abs(response.prices), HUGE))
-
-
-def with_classes(among: Array, across: Array, slopes: Array, stiffness: Array) -> tuple[Array, Array]:
-    """The dual's Hessian once each class's price has followed the capacities'; and how fast each does.
-
-    `among` and `across` are the users' curvature. `slopes` are those of the classes' uses.
-    """
-    cross, rates = across[:-1], across[-1]
-    drift = np.where(stiffness < np.inf, (slopes - stiffness * cross) / (1.0 + stiffness * rates), -cross / rates)
-    drift = np.where(np.isfinite(drift), drift, 0.0)
-    hessian = among + cross @ drift.T + slopes @ np.where(stiffness < np.inf, rates * drift + cross, 0.0).T
-    hessian = 0.5 * (hessian + hessian.T)
-    return hessian + np.diag(TIE * among.diagonal()), drift  # what the classes take away may cancel all the rest
 
 
 class Gauge(NamedTuple):

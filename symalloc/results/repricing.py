@@ -1,0 +1,76 @@
+"""The multipliers that hold as a capacity grows, where the solution has a range of them.
+
+The objective's one-sided derivative is the least of `prices @ growth` over all optimal multipliers. These are the ones
+at which every row's amount stays a best response, so finding the least is a linear programme in the prices.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symalloc.results.active_set import Placement
+from symalloc.results.cone import use_slopes
+from symalloc.results.margins import Margins
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import HUGE, SETTLED
+
+
+def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Placement] | None:
+    """Return the users and the classes at those multipliers. None if the problem does not allow the growth."""
+    from scipy import optimize, sparse  # slow to import, and seldom needed
+
+    users, classes, binding = margins.users.placed, margins.classes.placed, margins.binding
+    codes, count = margins.users.codes, len(classes.amounts)
+
+    # The unknowns are the changes in the binding capacities' prices, and then in the classes'.
+    blocks, losses = [], []
+    for placed, owners in ((users, codes), (classes, np.arange(count))):
+        for way, side, gain, at_end, marginal in (
+            (1.0, "right", placed.right_gain, placed.at_upper, placed.may_rise),
+            (-1.0, "left", placed.left_gain, placed.at_lower, placed.may_fall),
+        ):
+            rows = np.flatnonzero(~at_end & ~placed.table.whole & (np.abs(gain) < HUGE))
+            paid = np.full(len(rows), float(placed.slopes.sign)), (np.arange(len(rows)), owners[rows])
+            uses = sparse.csr_array(use_slopes(placed.slopes, side, rows, binding).T)
+            blocks.append(-way * sparse.hstack([uses, sparse.csr_array(paid, shape=(len(rows), count))]))
+            losses.append(np.where(marginal, 0.0, -way * gain)[rows])
+    matrix, loss = sparse.vstack(blocks).tocsc(), np.concatenate(losses)
+
+    # The solver's tolerances are absolute, so the unknowns are put in units of a typical loss.
+    prices = margins.capacity_prices[binding]
+    steepest = abs(matrix).max(axis=0).toarray().ravel() if len(loss) else np.zeros(matrix.shape[1])
+    steepest[steepest == 0.0] = 1.0
+    typical = float(np.median(loss[loss > 0.0])) if (loss > 0.0).any() else 1.0
+    units = typical / steepest
+    least = np.append(np.where(margins.equalities[binding], -np.inf, -prices), np.full(count, -np.inf))
+    found = optimize.linprog(
+        np.append(growth[binding], np.zeros(count)),
+        A_ub=matrix.multiply(1.0 / steepest),
+        b_ub=loss / typical,
+        bounds=np.column_stack([least / units, np.full(len(units), np.inf)]),
+    )
+    if not found.success:
+        return None
+
+    changes = found.x * units
+    capacity_prices = margins.capacity_prices.copy()
+    capacity_prices[binding] = _changed(prices, changes[: len(prices)])
+    class_prices = _changed(classes.multipliers.classes, changes[len(prices) :])
+    magnitudes = np.abs(changes[len(prices) :])
+    return (
+        users.repriced(
+            users.multipliers._replace(
+                capacities=capacity_prices,
+                classes=class_prices[codes],
+                magnitudes=users.multipliers.magnitudes + magnitudes[codes],
+            )
+        ),
+        classes.repriced(
+            classes.multipliers._replace(capacities=capacity_prices, classes=class_prices, magnitudes=magnitudes)
+        ),
+    )
+
+
+def _changed(prices: Array, changes: Array) -> Array:
+    """A price that cancels to rounding is zero."""
+    return np.where(np.abs(prices + changes) <= SETTLED * np.abs(prices), 0.0, prices + changes)
