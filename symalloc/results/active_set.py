@@ -96,6 +96,13 @@ class Placement:
     def may_fall(self) -> Array:
         return self.is_free | (~self.at_lower & ~self.table.whole & (self.left_gain <= self.tolerance))
 
+    def feels_price(self, k: int) -> bool:
+        """Return whether the price of the k-th capacity is more than a rounding to any row."""
+        if k not in self.slopes.uses:
+            return False
+        steepness = np.fmax(np.abs(self.slopes.uses[k]["left"]), np.abs(self.slopes.uses[k]["right"]))
+        return bool((abs(self.multipliers.capacities[k]) * steepness > self.tolerance).any())
+
     @property
     def left_share(self) -> Array:
         """The weight on the left slope at which the two slopes of a kink average to the price. NaN if that is NaN."""

@@ -45,10 +45,6 @@ class Moves:
         same_curvature = np.isclose(self.up.curvature, self.down.curvature, SETTLED, 0.0)
         self.smooth = may_rise & may_fall & same_curvature & (self.up.uses == self.down.uses).all(axis=0)
 
-        steepness = np.maximum(np.abs(self.up.uses), np.abs(self.down.uses))
-        charges = np.abs(placed.multipliers.capacities[binding, None]) * steepness
-        self.feels_price = (charges > placed.tolerance[rows]).any(axis=1)  # of each binding capacity
-
     def side(self, ways: Array) -> Side:
         """Return the model of each row on the side to which it moves."""
         chosen = Side(*(np.where(ways == DOWN, down, up) for up, down in zip(self.up, self.down, strict=True)))

@@ -62,17 +62,22 @@ def _find(data: Dataset, name: Any, table: str | None) -> Source:
     return matches[0]
 
 
+def _weighted(weights: Array, slopes: Array) -> Array:
+    """Return their product. A weight of zero needs no slope, and a slope of zero needs no known weight."""
+    return np.where(np.isnan(weights) & (slopes == 0.0), 0.0, charged(weights, slopes))
+
+
 def _pulled_back(formula: sp.Expr, symbol: sp.Symbol, points: Points, weights: Array) -> Iterator[Shares]:
     """The formula's derivative in a column, times a weight for each row."""
     formula, column = without_levels(formula), points[symbol]
     if type(column) is not Vectors:
-        yield np.arange(len(weights)), charged(weights, evaluate(stable(derivative(formula, symbol)), points))
+        yield np.arange(len(weights)), _weighted(weights, evaluate(stable(derivative(formula, symbol)), points))
         return
     for node in outermost(formula, (Mean, entry_of)):
         if node.has(symbol):
             hole = sp.Dummy(real=True)
             outer = derivative(renamed(formula, {node: hole}), hole)
-            own = charged(weights, evaluate(stable(outer), {**points, hole: evaluate(node, points)}))
+            own = _weighted(weights, evaluate(stable(outer), {**points, hole: evaluate(node, points)}))
             yield from _within(node, symbol, points, own)
 
 
@@ -94,9 +99,9 @@ def _within(node: sp.Expr, symbol: sp.Symbol, points: Points, weights: Array) ->
         slope = stable(derivative(term, holes[part]))
         if part == symbol:
             (own, at, *row), lengths = by_entry([weights, places, *values.values()])
-            yield at, charged(own / lengths.repeat(lengths), evaluate(slope, dict(zip(values, row, strict=True))))
+            yield at, _weighted(own / lengths.repeat(lengths), evaluate(slope, dict(zip(values, row, strict=True))))
         elif part.has(symbol) and isinstance(part, Mean | entry_of):
-            yield from _within(part, symbol, points, charged(weights, evaluate(Mean(slope, 1), values)))
+            yield from _within(part, symbol, points, _weighted(weights, evaluate(Mean(slope, 1), values)))
 
 
 class _Tally:

@@ -116,7 +116,7 @@ class CriticalCone:
         self.users = Moves(users, self.rows, self.binding)
         self.classes = Moves(classes, np.arange(len(classes.amounts)), self.binding)
         # An inequality whose price no row can feel may come loose.
-        felt = self.users.feels_price | self.classes.feels_price
+        felt = np.array([users.feels_price(k) or classes.feels_price(k) for k in np.flatnonzero(self.binding)], bool)
         self.optional = ~margins.equalities[self.binding] & ~felt
         self.first_basis = Basis(self.users.first_ways, self.classes.first_ways, ~self.optional)
 

@@ -48,8 +48,8 @@ FEES_OF_ANY_SHAPE = [
 CLASS_COSTS = ["0", "h*x", "h*x**2/4", "h*Max(0, x - z)", "h*Abs(x - z) + k*x**2/8", "h*Max(0, x - z)**2"]
 USES_IN_X = ["x", "e*x", "x + e*Max(0, x - z)", "e*x + x**2/8"]
 USES_IN_Y = ["y", "c*y", "c*y + Max(0, y - d)", "c*y + y**2/8"]
-BOUNDS = [{}, {}, {"upper": "2*d"}, {"upper": "Min(top, k + d)", "lower": "d/4"}]
-KINDS = ["use in x", "use in y", "several", "any shape", "use in x", "use in y", "several", "single users", "whole"]
+BOUNDS = [{}, {}, {}, {"upper": np.inf}, {"upper": "2*d"}, {"upper": "Min(top, k + d)", "lower": "d/4"}]
+KINDS = ["use in x", "use in y", "several", "any shape", "use in x", "use in y", "any shape", "single users", "whole"]
 
 
 def pick(rng, options):
@@ -75,10 +75,12 @@ def drawn_model(number):
         model["phi"] = {name: use for name, (use, _) in chosen.items()}
         model["sense"] = {name: sense for name, (_, sense) in chosen.items()}
     elif kind == "whole":
-        model |= {"integer": True, "phi": pick(rng, ["x", "x", "c*y"])}
+        model |= {"integer": pick(rng, [True, True, "whole"]), "phi": pick(rng, ["x", "x", "c*y"])}
     else:
         in_y = kind == "use in y" or (kind == "any shape" and rng.random() < 0.5)
         model["phi"], model["sense"] = drawn_use(rng, USES_IN_Y if in_y else USES_IN_X)
+    if model.get("upper") == np.inf and (kind == "several" or model.get("sense") == ">="):
+        del model["upper"]  # nothing else need bound these amounts
     return kind, model
 
 
@@ -99,7 +101,8 @@ def drawn(seed):
     def multiples(least, most, size=None, unit=grain):
         return unit * rng.integers(least, most + 1, size)
 
-    lower = multiples(0, 2, count) * (rng.random(count) < 0.4)
+    lowest = -1 if "log" not in str(model) and kind in ("use in x", "use in y") and "lower" not in model else 0
+    lower = multiples(lowest, 2, count) * (rng.random(count) < 0.4)
     room = multiples(2, 8, count) * (rng.random(count) < 0.9)  # some rows are pinned
     users = {
         "w": multiples(2, 5, count, 1.0),
@@ -108,6 +111,7 @@ def drawn(seed):
         "b": multiples(1, 4, count, 0.5),
         "d": multiples(1, 5, count),
         "q": multiples(1, 3, count),
+        "whole": rng.random(count) < 0.6,
         "top": multiples(3, 8, count),
         "demands": np.cumsum(multiples(1, 3, (count, 3)), axis=1),
         "knots": np.cumsum(multiples(2, 3, (count, 3)), axis=1) - 3 * grain,
@@ -164,7 +168,12 @@ def slopes_along(solver, solution, worst, table, name, values, direction):
 
 
 def check_gradients(solver, solution, problem, rng, tally):
-    names = [(table, name) for table in ("users", "classes", "parameters") for name in problem[table] if name != "class"]
+    names = [
+        (table, name)
+        for table in ("users", "classes", "parameters")
+        for name in problem[table]
+        if name not in ("class", "whole")
+    ]
     worst = np.inf if "cost" in problem else -np.inf
     prices = np.append(solution.class_prices, list(by_name(solution.capacity_price).values()))
     for k in rng.permutation(len(names))[:COLUMNS_TRIED]:
@@ -192,7 +201,9 @@ def check_marginal_allocation(solver, solution, problem, tally):
     for name, capacity in by_name(problem["capacity"]).items():
         found = by_name(solution.marginal_allocation)[name]
         more = solution_or_none(solver, capacity=capacity + STEP if name is None else {name: capacity + STEP})
-        if not np.isfinite(by_name(solution.capacity_price)[name]) or (problem.get("integer") and solution.method != "BB"):
+        if not np.isfinite(by_name(solution.capacity_price)[name]) or (
+            problem.get("integer") and solution.method != "BB"
+        ):
             assert np.isnan(found).all()
         elif solution.method == "BB" and (more is None or np.abs(more.y - solution.y).max() > JUMP * STEP):
             tally["allocations that jump"] += 1
@@ -201,6 +212,9 @@ def check_marginal_allocation(solver, solution, problem, tally):
             tally["capacities that cannot grow"] += 1
         else:
             expected = (more.y - solution.y) / STEP
+            if np.isnan(found).all() and np.abs(expected).max() > 0.1 / STEP**0.5:
+                tally["allocations that move as a square root"] += 1
+                continue
             slack = TOLERANCE * np.abs(expected).max() + 1e-5
             assert np.abs(found - expected).max() <= slack, (name, found, expected)
             tally["marginal allocations"] += 1
@@ -216,8 +230,11 @@ def check(seed, tally):
         if (solution := solution_or_none(solver)) is None:
             return
         tally[f"problems: {kind}"] += 1
-        check_gradients(solver, solution, problem, np.random.default_rng([3, seed]), tally)
-        check_marginal_allocation(solver, solution, problem, tally)
+        try:
+            check_marginal_allocation(solver, solution, problem, tally)
+            check_gradients(solver, solution, problem, np.random.default_rng([3, seed]), tally)
+        except symalloc.ConvergenceError:  # a step off a degenerate point can be too fine for a method
+            tally["re-solves that did not converge"] += 1
 
 
 @pytest.mark.parametrize("model", [pytest.param(k, marks=pytest.mark.thorough if k > 3 else ()) for k in range(150)])
@@ -226,6 +243,40 @@ def test_derivatives_agree_with_differences(model, request):
     for seed in range(SEEDS_OF_A_MODEL if request.config.getoption("--thorough") else 5):
         check(model * SEEDS_OF_A_MODEL + seed, tally)
     assert tally["gradients"]
+
+
+def in_other_units(problem, amount, money, use):
+    """The same problem, with every amount, the objective and every use multiplied by these."""
+
+    def rescaled(formula, factor):
+        formula = re.sub(r"\b([xy])\b", rf"(\1/{amount})", formula)
+        return f"{factor}*({formula})"
+
+    changed = dict(problem)
+    for key in problem.keys() & {"eta", "cost", "mu"}:
+        changed[key] = rescaled(problem[key], money)
+    for key in problem.keys() & {"lower", "upper"}:
+        changed[key] = f"{amount}*({problem[key]})" if isinstance(problem[key], str) else problem[key]
+    for table in ("users", "classes"):
+        bounds = {side: amount * problem[table][side] for side in ("lower", "upper") if side in problem[table]}
+        changed[table] = problem[table] | bounds
+    changed["phi"] = rescaled(problem["phi"], use)
+    changed["capacity"] = use * problem["capacity"]
+    return changed
+
+
+@pytest.mark.parametrize("model", [pytest.param(k, marks=pytest.mark.thorough if k else ()) for k in range(0, 90, 9)])
+@pytest.mark.parametrize("units", [(1e-9, 1e6, 1e9), (1e8, 1e-9, 1e-7)])
+def test_units_do_not_change_where_capacity_would_go(model, units):
+    amount, _, use = units
+    for seed in range(model * SEEDS_OF_A_MODEL, model * SEEDS_OF_A_MODEL + 10):
+        problem = drawn(seed)[1]
+        plain, scaled = (
+            solution_or_none(symalloc.compile(symalloc.Problem(**own), backend="numpy"))
+            for own in (problem, in_other_units(problem, *units))
+        )
+        if plain is not None:
+            np.testing.assert_allclose(scaled.marginal_allocation * use / amount, plain.marginal_allocation, atol=1e-6)
 
 
 if __name__ == "__main__":

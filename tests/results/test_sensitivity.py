@@ -64,3 +64,79 @@ def test_spare_capacity_would_go_nowhere(network):
 def test_gradient_needs_one_numeric_column(name, message):
     with pytest.raises(symalloc.InputError, match=message):
         solved(**KINKED).gradient(name)
+
+
+@pytest.mark.parametrize("phi", ["x", "y"])
+def test_tied_classes_share_more_capacity_first(phi):
+    users = {"class": [0, 0, 1], "upper": [1, 3, 2]}
+    found = solved(eta="y", phi=phi, users=users, classes={"upper": [2, 9]}, capacity=1).marginal_allocation
+    np.testing.assert_allclose(found, [1 / 8, 3 / 8, 1 / 2])
+
+
+def test_endless_rooms_take_all_of_more_capacity():
+    found = solved(eta="y", users={"upper": [np.inf, 3, np.inf]}, capacity=1).marginal_allocation
+    np.testing.assert_allclose(found, [0.5, 0, 0.5], atol=1e-9)
+
+
+def test_capacity_that_just_fills_a_user_would_go_to_the_next():
+    found = solved(eta="w*y", users={"w": [3, 2, 1], "upper": 1}, capacity=1).marginal_allocation
+    np.testing.assert_allclose(found, [0, 1, 0])
+
+
+def test_a_user_within_rounding_of_its_bound_is_at_it():
+    solution = solved(
+        cost="a*(y - k)**2",
+        mu="h*Max(x - z, 0)",
+        phi="y",
+        sense="==",
+        users={"a": [0.4, 0.4, 0.2], "k": [8.6, 7.7, 8.9], "upper": [3.4, 5.3, 4.7], "class": [0, 1, 1]},
+        classes={"h": [0.3, 0.6], "z": [4.1, 2.3]},
+        capacity=9.2,
+    )
+    assert solution.gradient("upper", "users")[0] == pytest.approx(-1.88)
+    assert solution.to_frames()[0]["bound"].tolist() == ["upper", "", ""]
+    assert "1 at the upper bound" in repr(solution)
+
+
+def test_a_tiny_amount_beside_large_ones_is_not_at_its_bound():
+    solution = solved(eta="w*log(y)", users={"w": [1, 1e-15]}, capacity=1)
+    assert solution.to_frames()[0]["bound"].tolist() == ["", ""]
+    np.testing.assert_allclose(solution.marginal_allocation, [1, 1e-15])
+
+
+def test_a_class_total_on_a_kink_stays_there_under_several_capacities():
+    solution = solved(
+        eta="w*log(y)",
+        mu="h*Abs(x - z)",
+        phi={"a": "c*y", "b": "y"},
+        users={"w": [1, 1, 3], "c": [2, 1, 3], "class": [0, 0, 1]},
+        classes={"h": [1, 0], "z": [3, 0]},
+        capacity={"a": 12, "b": 100},
+    )
+    moves = solution.marginal_allocation["a"]
+    assert moves[0] + moves[1] == pytest.approx(0, abs=1e-12)
+    assert moves @ [2, 1, 3] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("functions", "expected"),
+    [
+        ({"eta": "floor(y/q) - y/10", "capacity": 10}, -0.3),  # three packs, worth 3 - 3*q/10
+        ({"eta": "y - ceiling(y/q)*3/2", "capacity": 10}, 3),  # three packs, worth 3*q - 9/2
+        ({"eta": "y", "phi": "ceiling(y/q)", "capacity": 2.5}, 2),  # two packs, worth 2*q
+        ({"eta": "y - 9*ceiling(y/q)", "capacity": 10}, 0),  # none
+    ],
+)
+def test_a_user_follows_its_jump(functions, expected):
+    solution = solved(**functions, users={"q": [2.0], "upper": [7]}, method="BB")
+    assert solution.gradient("q") == pytest.approx([expected])
+
+
+def test_results_where_only_the_capacity_bounds_the_steps():
+    solver = compiled(eta="w*floor(y/q)", users={"w": [3, 5], "q": [2, 3]}, capacity=11, method="BB")
+    solution = solver.solve()
+    assert solution.to_frames()[0]["value"].tolist() == [3, 15]
+    assert solution.gradient("w").tolist() == [1, 3]
+    assert "objective 18" in repr(solution)
+    assert "In row 1 it is" in solver.explain()
+    assert solution.plot().axes
