@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.results.active_set import Placement
-from symalloc.results.slopes import Slopes
+from symalloc.results.slopes import SLIVER, Slopes
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import HUGE, SETTLED, STEEP
+from symalloc.runtime.tolerances import HUGE, SETTLED, STEEP, TINY
 
 UP, STILL, DOWN = 1, 0, -1
 TIE_SOFTNESS = 1e6  # a tied user counts as so many times more sensitive than all the curved rows together
@@ -27,7 +27,7 @@ class Side(NamedTuple):
 def use_slopes(slopes: Slopes, side: str, rows: Array, capacities: Array) -> Array:
     """Return the slopes of these rows' uses, with a line for each capacity in the mask `capacities`."""
     lines = np.zeros((int(capacities.sum()), len(rows)))
-    for line, k in zip(lines, np.flatnonzero(capacities), strict=True):
+    for line, k in zip(lines, np.flatnonzero(capacities).tolist(), strict=True):
         if k in slopes.uses:
             line[:] = np.nan_to_num(slopes.uses[k][side][rows])
     return lines
@@ -54,7 +54,7 @@ class Moves:
 def _side_of(placed: Placement, rows: Array, binding: Array, way: int) -> Side:
     table, amounts, beside = placed.table, placed.amounts, placed.slopes
     if table.functions.has_pieces:
-        nudged = np.nextafter(amounts, way * np.inf)
+        nudged = amounts + way * (2.0 * SLIVER * np.abs(amounts) + TINY)
         beside = table.functions.at(nudged, nudged)
     curvature = beside.curvature(placed.multipliers.capacities).clip(-STEEP, STEEP)
     curvature[np.abs(curvature) < 1 / HUGE] = 0.0

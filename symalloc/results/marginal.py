@@ -116,8 +116,8 @@ class CriticalCone:
         self.users = Moves(users, self.rows, self.binding)
         self.classes = Moves(classes, np.arange(len(classes.amounts)), self.binding)
         # An inequality whose price no row can feel may come loose.
-        felt = np.array([users.feels_price(k) or classes.feels_price(k) for k in np.flatnonzero(self.binding)], bool)
-        self.optional = ~margins.equalities[self.binding] & ~felt
+        felt = [users.feels_price(k) or classes.feels_price(k) for k in np.flatnonzero(self.binding).tolist()]
+        self.optional = ~margins.equalities[self.binding] & np.logical_not(felt)
         self.first_basis = Basis(self.users.first_ways, self.classes.first_ways, ~self.optional)
 
     def _system(self, basis: Basis) -> ReducedSystem:

@@ -10,7 +10,9 @@ from symalloc.passes.blocks import Block
 from symalloc.passes.costs import Function
 from symalloc.passes.usage import piece_at
 from symalloc.runtime.lanes import Array, take
-from symalloc.runtime.tolerances import NEAR, STEEP
+from symalloc.runtime.tolerances import BALANCE, NEAR, STEEP
+
+SLIVER = BALANCE  # a piece this narrow, relatively, lies between two points that differ only by rounding
 
 
 class Slopes(NamedTuple):
@@ -81,6 +83,25 @@ class TableFunctions(NamedTuple):
         return Slopes(self.sign, self._points(self.objective, amounts, found), uses)
 
     def _points(self, function: Function, amounts: Array, found: Array) -> Array:
+        """Breakpoints and bounds that differ only by rounding count as one point, with no piece between them."""
+        points = self._exact_points(function, amounts, found)
+        largest = np.abs(amounts).max(initial=0.0)
+        for side, end, other_side, other_end in (
+            ("left", "below", "right", "above"),
+            ("right", "above", "left", "below"),
+        ):
+            width = np.abs(points[end] - amounts)
+            narrow = (width > 0.0) & (width <= SLIVER * largest) & ~np.isnan(points[side])
+            if narrow.any():
+                beyond = self._exact_points(function, np.where(narrow, points[end], amounts), found)
+                sliver = narrow & (width <= SLIVER * np.maximum(np.abs(amounts), np.abs(beyond[end])))
+                at_bound = sliver & (points[other_end] == amounts)  # where both slopes are the inner one
+                points[side][sliver] = beyond[side][sliver]
+                points[end][sliver] = beyond[end][sliver]
+                points[other_side][at_bound] = beyond[side][at_bound]
+        return points
+
+    def _exact_points(self, function: Function, amounts: Array, found: Array) -> Array:
         points = function.measured_at(amounts) if self.sign > 0 else function.at(amounts)
         for block in function.blocks:
             if block.curve.title.any_shape:

@@ -237,7 +237,9 @@ def check(seed, tally):
             tally["re-solves that did not converge"] += 1
 
 
-@pytest.mark.parametrize("model", [pytest.param(k, marks=pytest.mark.thorough if k > 3 else ()) for k in range(150)])
+@pytest.mark.parametrize(
+    "model", [pytest.param(k, marks=pytest.mark.thorough if k not in (0, 1, 3) else ()) for k in range(150)]
+)
 def test_derivatives_agree_with_differences(model, request):
     tally = collections.Counter()
     for seed in range(SEEDS_OF_A_MODEL if request.config.getoption("--thorough") else 5):

@@ -140,3 +140,14 @@ def test_results_where_only_the_capacity_bounds_the_steps():
     assert "objective 18" in repr(solution)
     assert "In row 1 it is" in solver.explain()
     assert solution.plot().axes
+
+
+@pytest.mark.parametrize("kink", [0.3, 0.1 + 0.2, 0.7 - 0.4])
+@pytest.mark.parametrize("bounds", [{"lower": [0.3, 0], "upper": 9}, {"upper": [0.3, 9]}])
+def test_a_kink_a_rounding_from_a_bound_holds_a_user_like_the_bound(kink, bounds):
+    users = {"w": [3, 0], "v": [0.5, 1], "d": kink, **bounds}
+    solution = solved(eta="w*Min(y, d) + v*y", users=users, capacity=2)
+    np.testing.assert_allclose(solution.marginal_allocation, [0, 1])
+    # Moving the bounds and the kink together moves the user, who gains 3.5 a unit and pays 1.
+    together = sum(solution.gradient(name, "users")[0] for name in ("d", *bounds))
+    assert together == pytest.approx(2.5)
