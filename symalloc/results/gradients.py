@@ -179,8 +179,8 @@ def _add_function(tally: _Tally, margins: Margins, role: str, weight: float, unk
     if table == "classes":
         below = np.maximum(below, margins.classes.floor)
         above = np.minimum(above, margins.classes.ceiling)
-    after = interior(at, above)
-    before: Array = np.where(at > below, interior(below, at), after)
+    after: Array = interior(at, above)
+    before = np.where(at > below, interior(below, at), after)
     left_share = np.nan_to_num(placed.left_share, nan=unknown_share)
 
     # A whole amount has the formula of its own point, and so has a point with a jump on both sides.
