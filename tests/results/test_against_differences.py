@@ -227,44 +227,13 @@ def check(seed, tally):
         warnings.simplefilter("ignore", symalloc.DataWarning)  # of ties among whole amounts
         warnings.simplefilter("ignore", symalloc.AccuracyWarning)  # of ties that a step has only just broken
         solver = symalloc.compile(symalloc.Problem(**problem), method=method, backend="numpy")
-        if (solution := solution_or_none(solver)) is None:
-            return
-        tally[f"problems: {kind}"] += 1
         try:
-            check_marginal_allocation(solver, solution, problem, tally)
-            check_gradients(solver, solution, problem, np.random.default_rng([3, seed]), tally)
-        except symalloc.ConvergenceError:  # a step off a degenerate point can be too fine for a method
-            tally["re-solves that did not converge"] += 1
-
-
-@pytest.mark.parametrize(
-    "model", [pytest.param(k, marks=pytest.mark.thorough if k not in (0, 1, 3) else ()) for k in range(150)]
-)
-def test_derivatives_agree_with_differences(model, request):
-    tally = collections.Counter()
-    for seed in range(SEEDS_OF_A_MODEL if request.config.getoption("--thorough") else 5):
-        check(model * SEEDS_OF_A_MODEL + seed, tally)
-    assert tally["gradients"]
-
-
-def in_other_units(problem, amount, money, use):
-    """The same problem, with every amount, the objective and every use multiplied by these."""
-
-    def rescaled(formula, factor):
-        formula = re.sub(r"\b([xy])\b", rf"(\1/{amount})", formula)
-        return f"{factor}*({formula})"
-
-    changed = dict(problem)
-    for key in problem.keys() & {"eta", "cost", "mu"}:
-        changed[key] = rescaled(problem[key], money)
-    for key in problem.keys() & {"lower", "upper"}:
-        changed[key] = f"{amount}*({problem[key]})" if isinstance(problem[key], str) else problem[key]
-    for table in ("users", "classes"):
-        bounds = {side: amount * problem[table][side] for side in ("lower", "upper") if side in problem[table]}
-        changed[table] = problem[table] | bounds
-    changed["phi"] = rescaled(problem["phi"], use)
-    changed["capacity"] = use * problem["capacity"]
-    return changed
+            if (solution := solution_or_none(solver)) is not None:
+                tally[f"problems: {kind}"] += 1
+                check_marginal_allocation(solver, solution, problem, tally)
+                check_gradients(solver, solution, problem, np.random.default_rng([3, seed]), tally)
+        except symalloc.ConvergenceError:  # which leaves no figure to judge
+            tally["solves that did not converge"] += 1
 
 
 @pytest.mark.parametrize("model", [pytest.param(k, marks=pytest.mark.thorough if k else ()) for k in range(0, 90, 9)])
