@@ -24,12 +24,12 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.labels import NO_CLASS, as_labels, positions
 from symalloc.data.schema import ROLES, Usage
 from symalloc.data.tables import shown
-from symalloc.engine.assembly import has_single_users
 from symalloc.errors import InputError
 from symalloc.model.shapes import Shape
 from symalloc.model.sharing import Member, shared
 from symalloc.model.text import as_text
 from symalloc.model.vocabulary import MOST_SHAPES
+from symalloc.presolve.single_users import has_single_users
 from symalloc.problem import Problem
 from symalloc.results.solution import Solution
 from symalloc.runners import Runner

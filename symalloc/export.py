@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from symalloc.certificate.witnesses import plain_cell
 from symalloc.codegen.printer import LIBRARY
 from symalloc.codegen.source import Code, body_of
 from symalloc.data.dataset import Dataset
-from symalloc.engine.witnesses import plain_cell
 from symalloc.errors import InputError
-from symalloc.methods.catalogue import SOLVERS
+from symalloc.methods.catalogue import method_for
 
 _HEADER = '''"""An allocation solver written by symalloc. It needs only NumPy and SciPy.
 
@@ -98,7 +98,7 @@ def _plain_labels(labels: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def exported_source(code: Code, data: Dataset) -> str:
-    method = SOLVERS[code.program.method]
+    method = method_for(code.program)
     functions = [method.func, *filter(callable, method.keywords.values())]
     bodies: dict[str, str] = {}
     imports: dict[str, set[str]] = {}

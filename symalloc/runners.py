@@ -6,11 +6,10 @@ from functools import cached_property
 
 from symalloc.backends.loading import has_machine_code, load
 from symalloc.backends.switching import LOAD_SECONDS, one_call_wait, wait_seconds
+from symalloc.checks.checker import Checker
 from symalloc.codegen.source import Model
-from symalloc.engine.assembly import Checker
 from symalloc.engine.core import Engine
-from symalloc.engine.tree import TreeEngine
-from symalloc.methods.catalogue import SOLVERS
+from symalloc.methods.catalogue import method_for
 
 
 class Runner:
@@ -27,8 +26,7 @@ class Runner:
         if backend not in self._engines:
             code = self.model.code
             loaded = load(code.source(backend), backend)
-            kind, method = (TreeEngine, "BS") if code.program.method == "BB" else (Engine, code.program.method)
-            self._engines[backend] = kind(code.program, SOLVERS[method], loaded, self.checker)
+            self._engines[backend] = Engine(code.program, method_for(code.program), loaded, self.checker)
         return self._engines[backend]
 
     @cached_property

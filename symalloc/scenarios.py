@@ -17,8 +17,9 @@ from typing import Any, NamedTuple, Protocol
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes, Pending
 from symalloc.data.tables import shown, suggestion
-from symalloc.engine.core import Engine, Result
+from symalloc.engine.core import Engine
 from symalloc.errors import InputError, SymallocError
+from symalloc.presolve.result import Result
 from symalloc.problem import Problem
 from symalloc.results.extras import progress
 from symalloc.results.solution import Solution

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import time
 from collections.abc import Iterable, Mapping
@@ -16,14 +15,16 @@ from symalloc.analysis.selection import on_partitions
 from symalloc.analysis.terms import Term, term_of
 from symalloc.backends.loading import has_machine_code
 from symalloc.backends.switching import STEERING_SECONDS, numpy_seconds
+from symalloc.canonical.problem import Multipliers
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes, replaced
-from symalloc.engine.core import Engine, Request, Result
+from symalloc.engine.core import Engine
 from symalloc.engine.shortfalls import read_deadline, read_tol, unconverged, warn_of_doubts
 from symalloc.errors import InputError
 from symalloc.export import exported_source
-from symalloc.methods.catalogue import SOLVERS
-from symalloc.methods.market import Start
+from symalloc.methods.catalogue import method_for
+from symalloc.methods.interface import Request
+from symalloc.presolve.result import Result
 from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
 from symalloc.results.describe import describe_solver
 from symalloc.results.explain import explain
@@ -38,20 +39,19 @@ from symalloc.verification import check_witnesses, with_exact_objective
 if TYPE_CHECKING:
     from symalloc.backends.plans import Plan
 
-_COLD = Start()
 ROWS_IN_A_PARTITION = 10**6  # a guess, for the choice of back end
 
 
-def _start_from(start: Solution | None, data: Dataset) -> Start:
+def _start_from(start: Solution | None, data: Dataset) -> Multipliers | None:
+    """Return an earlier solution's multipliers, unless they belong to other capacities."""
     if start is None:
-        return _COLD
+        return None
     if not isinstance(start, Solution):
         raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
-    price, prices, levies = start._result.price, start._result.prices, start._result.levies
-    if data.form.uses or levies is not None:
-        return Start(levies=levies if start._data.form.names == data.form.names else None)
-    price = float(price) if math.isfinite(price) else 0.0
-    return Start(price, prices if prices is not None and len(prices) == len(data.labels) else None)
+    earlier = start._data.form
+    if (data.form.uses or earlier.uses) and earlier.names != data.form.names:
+        return None
+    return Multipliers(start._result.capacity_prices, start._result.class_prices)
 
 
 class Solver:
@@ -145,7 +145,7 @@ class Solver:
             refuse_on_partitions(data)
             method, data = on_partitions(self._model.selection).method, template_for(frame, data, changes)
             engine = self._engine_for(ROWS_IN_A_PARTITION * frame.npartitions, len(data.labels))
-            engine = Engine(engine.program, SOLVERS[method], engine.backend, engine.checker)
+            engine = Engine(engine.program, method_for(engine.program, method), engine.backend, engine.checker)
             job = Job(engine.program, self._model.code.source(engine.backend.name), engine.backend.name, data)
             result = solve_on_partitions(engine, job, frame, changes.users, self._request(tol, start, data, deadline))
         return Outcome(self._verify(result, data), data, tol, method, engine.backend.name, time.perf_counter() - began)
@@ -162,9 +162,8 @@ class Solver:
 
     def _solution(self, outcome: Outcome) -> Solution:
         result = outcome.result
-        stats = Stats(iterations=result.iterations, passes=result.passes, seconds=outcome.seconds)
-        if result.tree is not None:
-            stats["nodes"] = result.tree.nodes
+        nodes = 0 if result.tree is None else result.tree.nodes
+        stats = Stats(iterations=result.iterations, passes=result.passes, nodes=nodes, seconds=outcome.seconds)
         solution = Solution(result, outcome.data, self._model, outcome.method, outcome.backend, stats)
         warn_of_doubts(result, outcome.tol)
         if not result.certificate.converged:

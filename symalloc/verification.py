@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from symalloc.certificate.witnesses import Witness, plain_cell
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Pending, built
 from symalloc.data.rows import amount, function_values
-from symalloc.engine.core import Result
-from symalloc.engine.witnesses import Witness, plain_cell
 from symalloc.errors import ConvergenceError
 from symalloc.model.expressions import Written
 from symalloc.model.precise import Number, arithmetic, limit_at, value_at
+from symalloc.presolve.result import Result
 from symalloc.runtime.lanes import take
 from symalloc.runtime.program import Curve
 from symalloc.runtime.tolerances import EPS, LAST_STEP, SETTLED, SOFTEST, STEEP
@@ -63,7 +64,7 @@ def _disagreement(parts: list[tuple[float, Written, dict[str, Any]]], witness: W
     return None
 
 
-def check_witnesses(model: Model, witnesses: list[Witness]) -> None:
+def check_witnesses(model: Model, witnesses: Sequence[Witness]) -> None:
     program = model.code.program
     curves = {curve.name: curve for curve in (*program.eta, *program.mu, *program.phi, *program.net)}
     for witness in witnesses:

@@ -14,12 +14,12 @@ from symalloc.backends.links import Sheet, call_audit, call_estimate, call_joint
 from symalloc.backends.machine import kernel
 from symalloc.backends.primitives import as_it_is
 from symalloc.backends.sorting import bucket_sort, class_starts
+from symalloc.canonical.class_ranges import narrow_bounds
+from symalloc.canonical.problem import Instance
 from symalloc.certificate.users import AUDIT, Held, typical_amount
 from symalloc.certificate.verdict import Statement, certify_by_tangents, terms_of
-from symalloc.engine.class_ranges import narrow_bounds
 from symalloc.methods.bs import by_estimates, marginal_guess
 from symalloc.methods.limits import has_slack
-from symalloc.methods.market import Instance
 from symalloc.methods.recovery import Settlement
 from symalloc.methods.sdm import by_stairs
 from symalloc.methods.sq import by_segments
@@ -207,7 +207,7 @@ def _certified(instance: Any, found: Settlement, wire: Wire, store: Array, tol: 
         return None
     for i in range(count):
         store[i], store[count + i] = certificate.x[i], found.prices[i]
-    return certificate[1:-2], found.price, found.iterations, users.passes[0] + 1
+    return certificate[1:-3], found.price, found.iterations, users.passes[0] + 1
 
 
 def _solve(method: Formula, store: Array, wiring: Array, cuts: Array, limits: Array) -> Any:

@@ -13,7 +13,7 @@ import itertools
 import math
 import pickle
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import dask
 import dask.dataframe
@@ -23,18 +23,21 @@ from dask.delayed import Delayed
 
 from symalloc.backends.checksums import Checksum, checksum_of, refuse_changed
 from symalloc.backends.loading import load
+from symalloc.canonical.problem import CanonicalProblem
 from symalloc.data.cells import cells_of, missing_cells
 from symalloc.data.dataset import Dataset
 from symalloc.data.labels import distinct, warn_of_look_alikes
 from symalloc.data.replacing import Changes, headers_in_use, replaced
 from symalloc.data.tables import Table
-from symalloc.engine.core import Engine, Request, Result
+from symalloc.engine.core import Engine
 from symalloc.errors import InputError, SymallocError
-from symalloc.methods.catalogue import SOLVERS
+from symalloc.methods.catalogue import method_for
+from symalloc.methods.interface import Request
 from symalloc.methods.several.bidders import Tether
 from symalloc.passes.cohorts import fold
 from symalloc.passes.users import Finding, Lines, LocalUsers, count_pass
 from symalloc.passes.whole import Ties
+from symalloc.presolve.result import Result
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
 
@@ -58,17 +61,19 @@ class Job(NamedTuple):
 
 @functools.lru_cache(maxsize=MOST_ENGINES)
 def _engine(pickled_program: bytes, source: str, backend: str) -> Engine:
-    return Engine(pickle.loads(pickled_program), SOLVERS["BS"], load(source, backend))
+    program = pickle.loads(pickled_program)
+    return Engine(program, method_for(program, "BS"), load(source, backend))
 
 
 class Partition:
     """The checked columns of one partition. Its kernels' view of them is rebuilt wherever it is unpickled."""
 
     def __init__(self, job: Job, data: Dataset) -> None:
-        self.job, self.data, assembly = job, data, job.engine().assembly(data)
+        self.job, self.data, problem = job, data, job.engine().check(data)
         self.checksum = checksum_of(data)
         with np.errstate(all="ignore"):
-            self.users, self.doubts = assembly.users(), assembly.doubts
+            self.users = cast(LocalUsers, problem.users)
+        self.doubts = [claim for claims in problem.unproved.values() for claim in claims]
 
     def __reduce__(self) -> tuple[object, ...]:
         return Partition, (self.job, self.data)
@@ -346,7 +351,8 @@ def solve_on_partitions(
     overridden = {Table(frame._meta, "users").find(name) for name in scalars or ()}
     used = [header for header in headers_in_use(job.template, frame._meta) if header not in overridden]
 
-    def users(doubts: list[str]) -> RemoteUsers:
+    def users(problem: CanonicalProblem) -> RemoteUsers:
+        doubts = problem.unproved.setdefault("eta", [])
         kind = RemoteBidders if job.program.uses else RemoteUsers
         found = kind(frame[used], job, doubts)
         if found.members < found.rows and len(used) + len(overridden) < len(frame.columns):

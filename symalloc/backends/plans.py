@@ -11,16 +11,18 @@ import numpy as np
 from symalloc.backends.links import link
 from symalloc.backends.one_call import OF_CLASSES, OF_USERS, ONE_CALL, WIRES
 from symalloc.backends.switching import suits_one_call
+from symalloc.canonical.problem import Multipliers
 from symalloc.certificate.verdict import Certificate
 from symalloc.checks.prover import AMOUNT, LOWER, UPPER, Box, Proof, hull_of
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes, Pending
 from symalloc.data.rows import rows_read
 from symalloc.data.schema import ROLES, SIDES, Source
-from symalloc.engine.core import Engine, Result
+from symalloc.engine.core import Engine
 from symalloc.errors import SymallocError
-from symalloc.methods.market import Start
+from symalloc.methods.market import start_from
 from symalloc.passes.blocks import Block
+from symalloc.presolve.result import Result
 from symalloc.runtime.lanes import Array, Formula
 from symalloc.runtime.tolerances import FAR, LARGEST, SMALLEST
 
@@ -54,12 +56,12 @@ def plan_for(engine: Engine, data: Dataset) -> Plan | None:
     """None unless the problem suits one call, is proved convex, and needs no trusted range row by row."""
     if not suits_one_call(engine.program, data):
         return None
-    assembly = engine.assembly(data)
+    problem = engine.check(data)
     try:
         with np.errstate(all="ignore"):
-            assembly.instance(assembly.users())
-            blocks = {role: assembly.blocks[role][0] for role in ROLES}
-            if assembly.doubts or any(block.mended for block in blocks.values()):
+            problem.instance()
+            blocks = {role: problem.blocks[role][0] for role in ROLES}
+            if problem.first_unproved() or any(block.mended for block in blocks.values()):
                 return None
             return Plan(engine, data, blocks)
     except SymallocError:  # the problem's own data may be only a pattern
@@ -184,7 +186,7 @@ class Plan:
             self.sheets.append(np.array([block.count, *(place.cells.start for place in places)]))
         return [sheet.ctypes.data for sheet in self.sheets[-2:]]
 
-    def solve_changed(self, changes: Changes, tol: float, start: Start) -> tuple[Result, Pending] | None:
+    def solve_changed(self, changes: Changes, tol: float, start: Multipliers | None) -> tuple[Result, Pending] | None:
         """For changes that are plain numbers and arrays under their own names. Any others need `replaced` first."""
         kept: list[Any] = list(changes)
         store, capacity = self.template.copy(), kept[3]
@@ -206,7 +208,7 @@ class Plan:
         result = self._solved(store, float(capacity), tol, start)
         return result and (result, Pending(self.data, kept))
 
-    def solve(self, data: Dataset, tol: float, start: Start) -> Result | None:
+    def solve(self, data: Dataset, tol: float, start: Multipliers | None) -> Result | None:
         """For a re-solve's dataset."""
         store, changed = (
             self.template.copy(),
@@ -243,15 +245,16 @@ class Plan:
                 if not sources.isdisjoint(changed):
                     store[place.cells] = formula(*[store[own.cells] for own in needs])
 
-    def _solved(self, store: Array, capacity: float, tol: float, start: Start) -> Result | None:
-        if start.prices is not None:
-            store[self.prices] = start.prices
-        store[-3], store[-2], store[-1] = self.sign * capacity, tol, start.price
+    def _solved(self, store: Array, capacity: float, tol: float, start: Multipliers | None) -> Result | None:
+        price, class_prices = start_from(start, len(self.data.labels))
+        if class_prices is not None:
+            store[self.prices] = class_prices
+        store[-3], store[-2], store[-1] = self.sign * capacity, tol, price
         found = self.run(store, self.wiring, self.cuts, self.ranges)
         if found is None:
             return None
         (figures, price, iterations, passes), y = found, store[self.y]
         if self.group.rows is not None:
             y[self.group.rows] = y.copy()
-        certificate = Certificate._make((store[self.x], *figures, (), ()))
-        return Result(y, store[self.prices], price, certificate, None, iterations, passes, None, [])
+        certificate = Certificate._make((store[self.x], *figures, (), (), ()))
+        return Result(y, store[self.prices], np.array([price]), certificate, None, iterations, passes)

@@ -8,31 +8,23 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Hashable
-from typing import NamedTuple
 
 import numpy as np
 
+from symalloc.canonical.problem import CanonicalProblem, Multipliers
 from symalloc.certificate.accuracy import MOST_SUSPECTS
 from symalloc.certificate.classes import net_of_costs
 from symalloc.certificate.gains import probed_gains
 from symalloc.certificate.users import AUDIT, Terms, held_rows
-from symalloc.certificate.verdict import Certificate, Inspect, Statement, certify_audited, terms_of
+from symalloc.certificate.verdict import Certificate, Statement, certify_audited, terms_of
 from symalloc.passes.backend import STRETCH
 from symalloc.passes.cohorts import Cohort, Holdings, fold
 from symalloc.passes.costs import Classes, Function
-from symalloc.passes.uses import Uses, Weighted
+from symalloc.passes.uses import Weighted
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import EPS, FEASIBLE, TIE, TINY
-
-
-class Limits(NamedTuple):
-    """Each capacity as one to stay within, or to meet where it is `equal`; and the classes' uses."""
-
-    capacities: Array
-    equal: Array
-    uses: Uses
 
 
 def _net_of_levies(cohort: Cohort, chosen: Array, prices: Array, line: tuple[Array, Array], weight: float) -> Classes:
@@ -87,34 +79,31 @@ def audit_bidders(
     return parts[0][0] if direct else fold(parts, AUDIT, holdings.classes), totals, loose
 
 
-def certify_several(
-    statement: Statement, limits: Limits, inspect: Inspect, prices: tuple[Array, Array], tol: float, weight: float = 1.0
-) -> tuple[Certificate, Array]:
-    """`prices` are the classes' and the capacities'. Also returns the `totals` of all the uses.
-
-    With no `weight` on the objective, the gap bounds how much less of the weighted sum any allocation could use.
-    """
-    (class_prices, levies), classes = prices, statement.classes
+def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: float, weight: float) -> Certificate:
+    """Return the certificate of the users' allocation under several capacities, with this weight on the objective."""
+    levies, class_prices = multipliers
+    assert class_prices is not None
+    classes, inspect = problem.classes, problem.users.inspect
     audit, totals, loose = inspect(audit_bidders, terms := terms_of(class_prices, 1.0, tol), levies, weight)
-    x, paid = np.clip(audit["x"], classes.floor, classes.ceiling), limits.uses.whole_cost(levies)
-    used, size, error = totals = totals + limits.uses.totals(x, True)
+    x, paid = np.clip(audit["x"], classes.floor, classes.ceiling), problem.class_uses.whole_cost(levies)
+    used, size, error = totals + problem.class_uses.totals(x, True)
     spare, size = (
-        limits.capacities - used,
-        np.maximum(size, np.where(limits.capacities < inf, np.abs(limits.capacities), 0.0)),
+        problem.capacities - used,
+        np.maximum(size, np.where(problem.capacities < inf, np.abs(problem.capacities), 0.0)),
     )
     audit["use_size"][:1], audit["use_error"][:1] = charged(np.abs(levies), np.array([size, error])).sum(axis=1)[
         :, None
     ]
     mu = classes.mu if weight else Weighted([], len(x), classes.mu.backend)
     capacity = weight * float(charged(levies, spare).sum()) + float(paid.measured_at(audit["x"].copy())["value"].sum())
-    single = Statement(classes._replace(mu=mu, phi=paid), statement.users, capacity, False)
+    single = Statement(classes._replace(mu=mu, phi=paid), problem.users.members, capacity, False)
     found = certify_audited(single, inspect, audit, terms, tol, False)
-    misses = np.where(limits.equal, np.abs(spare), -spare) / (size + TINY)
+    misses = np.where(problem.is_equality, np.abs(spare), -spare) / (size + TINY)
     violation = max(found.violation, float(np.where(misses == misses, misses, inf).max()))
-    valid = ((levies >= 0.0) | limits.equal).all() and ((error <= FEASIBLE * size) | (error <= spare)).all()
+    valid = ((levies >= 0.0) | problem.is_equality).all() and ((error <= FEASIBLE * size) | (error <= spare)).all()
     # Each capacity that binds, and each class, can fix one amount that its slope leaves open.
     fixed = np.count_nonzero(np.abs(spare) <= FEASIBLE * size) + np.count_nonzero(
         (x <= classes.floor) | (x >= classes.ceiling)
     )
-    found = found._replace(violation=violation, loose_rows=loose if len(loose) > fixed else ())
-    return found if valid else found._replace(loss=inf), totals
+    found = found._replace(used=used, violation=violation, loose_rows=loose if len(loose) > fixed else ())
+    return found if valid else found._replace(loss=inf)

@@ -33,7 +33,7 @@ def doubts_at(block: Block, amounts: Array) -> list[str]:
     return [f"symalloc missed a kink of {curve.stated} in row {block.rows.named(block.rows.first(stray))!r}."]
 
 
-def user_doubts(holdings: Holdings) -> list[str]:
+def missed_crossings(holdings: Holdings) -> list[str]:
     pairs = zip(holdings.cohorts, holdings.amounts, strict=True)
     blocks = [(block, amounts) for cohort, amounts in pairs for block in (cohort.block.origin, cohort.block) if block]
     return [doubt for block, amounts in blocks for doubt in doubts_at(block, amounts)]

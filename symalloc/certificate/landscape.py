@@ -252,4 +252,16 @@ class Landscape:
             float(np.abs(y).max(initial=0.0)),
             (),
             (),
+            (),
         )
+
+
+class TreeBound(NamedTuple):
+    """The highest bound of all the nodes that a tree left aside. `price` only sets the size of rounding."""
+
+    landscape: Landscape
+    bound: float
+    price: float
+
+    def judge(self, y: Array, tol: float) -> Certificate:
+        return self.landscape.judge(y, self.bound, self.price, tol)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symalloc.canonical.problem import Instance, Multipliers
 from symalloc.certificate.accuracy import find_noisy, find_suspects, screen, undetermined
 from symalloc.certificate.classes import Parts, Totals, add_up, audit_classes, probe_classes
 from symalloc.certificate.users import Terms, audit_users
@@ -38,7 +39,7 @@ class Statement(NamedTuple):
 class Certificate(NamedTuple):
     x: Array
     objective: float
-    used: float
+    used: Any  # a float, or an array for several capacities
     use_size: float  # the magnitude summed in it
     violation: float  # of a constraint, relative to the magnitudes summed in it
     loss: float  # the part of the gap that a better allocation or better prices would close
@@ -50,6 +51,7 @@ class Certificate(NamedTuple):
     largest: float  # amount
     loose_rows: Sequence[Hashable]  # whose amounts are not determined
     noisy_rows: Sequence[Hashable]  # whose values round the most, where that matters
+    missed_crossings: Sequence[str]  # breakpoints that a search missed, and that may matter at this allocation
 
     @property
     def gap(self) -> float:
@@ -104,12 +106,13 @@ def terms_of(prices: Array, price: float, tol: float) -> Terms:
     return Terms(prices, price, NEGLIGIBLE * tol, min(INACCURATE * tol, 0.5))
 
 
-def certify(
-    statement: Statement, inspect: Inspect, prices: Array, price: float, tol: float, amounts_matter: bool = True
-) -> Certificate:
-    """Judge the allocation that `inspect` reaches, at a price for each class and one for the capacity."""
-    terms = terms_of(prices, price, tol)
-    return certify_audited(statement, inspect, inspect(audit_users, terms), terms, tol, amounts_matter)
+def gap_under_one(instance: Instance, multipliers: Multipliers, tol: float, amounts_matter: bool) -> Certificate:
+    """Return the certificate of the users' allocation under one capacity."""
+    assert multipliers.class_prices is not None
+    users = instance.users
+    statement = Statement(instance.classes, users.members, instance.capacity, instance.equal)
+    terms = terms_of(multipliers.class_prices, multipliers.capacity_prices.item(0), tol)
+    return certify_audited(statement, users.inspect, users.inspect(audit_users, terms), terms, tol, amounts_matter)
 
 
 def certify_audited(
@@ -179,6 +182,7 @@ def _summed_up(statement: Statement, review: Review, own: Parts, price: float, t
         totals.scale,
         tol * totals.scale + review.usual(price) + (TINY if totals.scale else ZERO_GAP),
         totals.largest,
+        (),
         (),
         (),
     )

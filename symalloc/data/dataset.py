@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import itertools
 import math
 from typing import Any
 
@@ -25,6 +24,27 @@ def read_capacity(capacity: object, equal: bool, place: str = "capacity") -> flo
     if value != value or (equal and math.isinf(value)):
         raise InputError(f"{place} must be a {'finite ' * equal}number, not {shown(capacity)}.")
     return value
+
+
+def replaced_capacities(form: Form, capacities: Array, given: object) -> Array:
+    """Return the vector of capacities with a number, or with a mapping of some names to numbers, in its place."""
+    names = form.names
+    if not hasattr(given, "items"):
+        if form.uses:
+            raise InputError(f"capacity must be a mapping from the names {list(names[:8])} to numbers.")
+        return np.array([read_capacity(given, form.equal)])
+    if not names:
+        raise InputError("capacity must be a number, as it is in the problem.")
+    values = capacities.tolist()
+    for name, value in given.items():
+        if name not in names:
+            raise InputError(f"There is no capacity {shown(name)}.{suggestion(name, names)}")
+        place = names.index(name)
+        values[place] = read_capacity(value, form.senses[place] == "==", f"capacity[{name!r}]")
+    for name, value in zip(names, values, strict=True):
+        if math.isnan(value):
+            raise InputError(f"capacity has no value for {shown(name)}.")
+    return np.array(values)
 
 
 def open_parameters(parameters: Any) -> Table:
@@ -56,9 +76,8 @@ class Dataset:
     def __init__(self, form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> None:
         self.form, self.usages = form, form.usages
         self.matched: dict[Any, dict[Source, Any]] = {}  # shared by all re-solves, which tend to repeat their headers
-        self.is_presolved = False  # whether the bounds have been narrowed to what the capacity implies
         self.row_names: Any = None  # what messages call the users, if not by position
-        self.capacity, self.capacities = math.inf, np.full(len(form.names), np.nan)
+        self.capacities = np.full(len(form.senses), np.nan)
         self.set_capacity(capacity)
         self.headers = {title: list(table.headers) for title, table in tables.items()}
         self.sources = {
@@ -84,26 +103,14 @@ class Dataset:
         if not deferred or self.has_class_rows:
             self._refuse_stray_labels()
 
+    @property
+    def capacity(self) -> float:
+        """The one capacity. Where there are several, it is infinite."""
+        return self.capacities.item(0) if len(self.capacities) == 1 else math.inf
+
     def set_capacity(self, given: object) -> None:
-        """For a dataset that nothing else holds yet. With several, `capacity` stays infinite."""
-        names, senses = self.form.names, self.form.senses
-        if not hasattr(given, "items"):
-            if self.form.uses:
-                raise InputError(f"capacity must be a mapping from the names {list(names[:8])} to numbers.")
-            self.capacity = read_capacity(given, self.form.equal)
-            self.capacities = np.full(1, self.capacity) if names else self.capacities
-            return
-        if not names:
-            raise InputError("capacity must be a number, as it is in the problem.")
-        values, places = self.capacities.copy(), dict(zip(names, itertools.count()))
-        for name, value in given.items():
-            if name not in places:
-                raise InputError(f"There is no capacity {shown(name)}.{suggestion(name, names)}")
-            values[places[name]] = read_capacity(value, senses[places[name]] == "==", f"capacity[{name!r}]")
-        if np.isnan(values).any():
-            raise InputError(f"capacity has no value for {shown(names[np.isnan(values).argmax()])}.")
-        self.capacities = values
-        self.capacity = math.inf if self.form.uses else float(values[0])
+        """Replace some or all of the capacities, in a dataset that nothing else holds yet."""
+        self.capacities = replaced_capacities(self.form, self.capacities, given)
 
     def _read_columns(self, tables: dict[str, Table]) -> None:
         self.columns: dict[Source, Column] = {}
@@ -205,7 +212,6 @@ class Dataset:
     def with_bounds(self, title: str, lower: Array, upper: Array) -> Dataset:
         """Other bounds. A function that reads the columns `lower` and `upper` still sees those."""
         new = copy.copy(self)
-        new.is_presolved = True
         new.narrowed = self.narrowed | {(title, "lower"): measured(lower), (title, "upper"): measured(upper)}
         return new
 

@@ -93,9 +93,18 @@ class Form(NamedTuple):
     def use_signs(self) -> Array:
         return np.array([-1.0 if sense == ">=" else 1.0 for sense in self.senses])
 
+    @property
+    def is_equality(self) -> Array:
+        return np.array([sense == "==" for sense in self.senses])
+
     def uses_in(self, table: str) -> dict[int, str]:
         """Of several capacities, the places and the keys of those that this table's rows use."""
         return {k: key for k, key in enumerate(self.uses) if self.usages[key].title.table == table}
+
+
+def by_name(form: Form, figures: Array) -> Any:
+    """Return a figure for each capacity as the user sees it: a dict if they have names, and else one float."""
+    return dict(zip(form.names, figures.tolist(), strict=True)) if form.names else figures.item(0)
 
 
 class Source(NamedTuple):

@@ -7,9 +7,9 @@ import time
 
 from symalloc.data.columns import to_number
 from symalloc.data.tables import shown
-from symalloc.engine.core import Result
-from symalloc.engine.diagnoses import listed
 from symalloc.errors import AccuracyWarning, ConvergenceError, ConvexityWarning, DataWarning, InputError, warn
+from symalloc.methods.refusals import listed
+from symalloc.presolve.result import Result
 from symalloc.runtime.tolerances import SOFTEST
 
 TREE_SECONDS = 60.0  # the time limit of BB, unless one is given
@@ -32,12 +32,12 @@ def read_deadline(time_limit: object, method: str) -> float:
 
 def warn_of_doubts(result: Result, tol: float) -> None:
     found = result.certificate
-    if result.doubt is not None:
-        warn(f"{result.doubt} The answer is not certified: it may be only a local optimum.", ConvexityWarning)
+    if result.unproved is not None:
+        warn(f"{result.unproved} The answer is not certified: it may be only a local optimum.", ConvexityWarning)
     if result.tied:
         warn(f"The users in rows {listed(result.tied)} are tied for the last units. They go in row order.", DataWarning)
     if found.loose_rows:
-        prices = [abs(result.price), *([] if result.prices is None else abs(result.prices))]
+        prices = [*abs(result.capacity_prices), *([] if result.class_prices is None else abs(result.class_prices))]
         cause = (
             "their slopes underflow there. Rescale the functions, or narrow the bounds"
             if max(prices) < 1 / SOFTEST
@@ -65,7 +65,7 @@ def unconverged(result: Result, method: str, tol: float, solution: object) -> Co
         )
     remedy = "rewrite terms that cancel or overflow" if method in ("SDM", "SQ", "BS") else "use method='auto'"
     if result.tree is not None:
-        remedy = "raise time_limit" if result.tree.late else "rewrite terms that cancel or overflow"
+        remedy = "raise time_limit" if result.tree.is_late else "rewrite terms that cancel or overflow"
     reached = found.gap / found.scale if found.scale else math.inf
     return ConvergenceError(
         f"{method} reached a relative gap of {reached:.1e}, not tol={tol:g}. "

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from symalloc.data.dataset import open_tables
 from symalloc.data.replacing import dataset_of
-from symalloc.data.schema import Form
-from symalloc.engine.core import Engine, Request
+from symalloc.data.schema import Form, by_name
+from symalloc.engine.core import Engine
 from symalloc.engine.shortfalls import read_tol, unconverged, warn_of_doubts
+from symalloc.methods.interface import Request
 from symalloc.runtime.lanes import Array
 
 
@@ -28,8 +29,8 @@ def solve_standalone(
     data = dataset_of(form, open_tables(*tables), capacity)
     result = engine.solve(data, Request(read_tol(tol)))
     found = result.certificate
-    objective, _, price = result.figures(data.form)
-    solution = Solution(result.y, found.x, objective, price, found.gap, result.doubt is None)
+    objective, price = result.stated_objective(form), by_name(form, result.stated_prices(form))
+    solution = Solution(result.y, found.x, objective, price, found.gap, result.unproved is None)
     warn_of_doubts(result, tol)
     if not found.converged and (solution.certified or not found.feasible):
         raise unconverged(result, engine.program.method, tol, solution)

@@ -1,223 +1,131 @@
-"""BB: branch and bound on the same prices as the other methods.
-
-At any prices, each user's best on its arcs adds up to a bound. At the best prices nearly every user has one best
-amount, and about one for each price is torn between two (Shapley and Folkman). So each round, for a batch of nodes:
-
-1. finds the prices, and has the certificate prove the bound at them;
-2. proposes allocations;
-3. drops the nodes, and the arcs, whose bounds cannot beat the best allocation;
-4. cuts finer the arcs whose roofs are in the way, and forks on the torn user.
-"""
+"""BB, by branch and bound: state the global problem, run the tree, and say why if nothing fits."""
 
 from __future__ import annotations
 
-import heapq
 import math
-import time
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 
-from symalloc.certificate.arcs import BULGES, FEE, FEES, NODE, ROW, TALLIES, THRIFTS, USE, Forest, proved_bounds
-from symalloc.certificate.landscape import Landscape
-from symalloc.methods.branching.dividing import MOST_PARTS, Twins, cut, even_cuts
-from symalloc.methods.branching.partial_sums import grain_of, options_of, search_sums
-from symalloc.methods.branching.planning import Flaws, Round, divided, flaws_of, plan
-from symalloc.methods.branching.polish import Polished, polish
-from symalloc.methods.branching.proposals import best_proposal, one_sided
-from symalloc.methods.branching.relaxation import Relaxation, typical_sizes
+from symalloc.canonical.problem import CanonicalProblem, Multipliers
+from symalloc.certificate.arcs import ARCHES, HIGH, LOW, ROW
+from symalloc.certificate.landscape import Landscape, TreeBound
+from symalloc.certificate.relief import Relief
+from symalloc.data.rows import amount
+from symalloc.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
+from symalloc.methods.branching.partial_sums import grain_of
+from symalloc.methods.branching.tree import Finding, Tree, is_roofless, root_of
+from symalloc.methods.interface import Proposal, Request, TreeFacts
+from symalloc.methods.limits import endless
+from symalloc.passes.given import GivenUsers
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import FAR, FIT, HUGE, NEAR, TINY
-
-BATCH_ARCS, BATCH_NODES = 6_000, 96  # a round of this size takes about twice as long as the smallest
-MOST_BYTES = 300 * 2**20  # of open nodes. Past it, the tree goes depth first.
-PROPOSED = 6  # nodes of a batch
-ROUGHNESS = 0.003  # of a node's gap: how far from the best its prices may leave its bound
-ROOT_ROUNDS = 40  # in which every arc must get a finite roof
-
-Watch = Callable[[int, float], None]  # takes the nodes so far, and the relative gap
+from symalloc.runtime.tolerances import FAR, FEASIBLE, FIT, HUGE
 
 
-class Node(NamedTuple):
-    depth: float  # minus its bound, so that a heap gives the best first
-    serial: int  # and of equals, the latest
-    arcs: Array
-    prices: Array
+def solve_bb(problem: CanonicalProblem, request: Request) -> Proposal:
+    """Find the global optimum, whatever the curvature of the users' functions, and with any amounts whole."""
+    landscape = landscape_of(problem)
+    found = _search(_on_grain(landscape), problem, request)
+    if found.best is None and found.ceiling == -math.inf:
+        landscape = _at_limit(landscape, problem, request)
+        found = _search(landscape, problem, request)
+    if found.best is None:
+        why = "in time. Raise time_limit" if found.late else "that float64 can confirm. Rewrite terms that cancel"
+        raise ConvergenceError(f"BB found no allocation that fits {why}.")
+    users = cast(GivenUsers, problem.users)
+    users.hold(found.best.y)
+    users.passes = found.passes
+    return Proposal(
+        Multipliers(np.array([found.best.price]), found.best.prices),
+        iterations=found.nodes,
+        global_bound=TreeBound(landscape, found.ceiling, found.price),
+        tree=TreeFacts(found.nodes, found.late),
+    )
 
 
-class Finding(NamedTuple):
-    best: Polished | None
-    ceiling: float  # no allocation is better
-    price: float  # the largest at which an allocation was judged, which sets the rounding that the gap may have
-    nodes: int
-    passes: int
-    late: bool
+def landscape_of(problem: CanonicalProblem) -> Landscape:
+    data, count, instance = problem.data, problem.data.count, problem.instance()
+    fees, uses = problem.user_blocks("eta"), problem.user_blocks("phi") if data.form.priced else []
+    mu, phi, floor, ceiling = instance.classes
+    terms = [(block, 0, 1.0) for block in fees] + [(block, count, -1.0) for block in mu.blocks]
+    thrifts = [(block, 0, -1.0) for block in uses] + [(block, count, -1.0) for block in phi.blocks]
+    reliefs = Relief(terms, count + len(floor), problem.backend), Relief(thrifts, count + len(floor), problem.backend)
+    codes, bounds = np.maximum(data.codes, 0), np.concatenate([problem.user_bounds(), [floor, ceiling]], axis=1)
+    whole = np.append(data.is_whole, np.bincount(codes, ~data.is_whole, len(floor)) == 0)
+    landscape = Landscape(reliefs, codes, bounds.clip(-FAR, FAR), whole, instance.capacity, instance.equal)
+    if len(barred := np.setdiff1d(np.arange(len(whole)), landscape.segments[:, ROW])):
+        row = int(barred[0])
+        who = f"user in row {row}" if row < count else f"class in row {row - count}"
+        message = f"The {who} has no amount with a finite value within its bounds. Widen them."
+        raise InfeasibleError(message, None, int(landscape.owners[row]))
+    return landscape
 
 
-def is_roofless(arcs: Array) -> Array:
-    return np.logical_not(arcs[:, FEES.start : THRIFTS.stop].max(axis=1) < HUGE * FAR)
+def _on_grain(landscape: Landscape) -> Landscape | None:
+    """Whole amounts with affine uses can only use multiples of their weights' divisor. None if that misses `==`."""
+    thrift, users = landscape.reliefs[1], slice(landscape.users)
+    (lower, upper), weights = (
+        landscape.bounds[:, users],
+        -thrift.slope[users] - thrift.slope[landscape.users + landscape.codes],
+    )
+    if thrift.shapes or not landscape.whole[users][lower < upper].all() or landscape.capacity == math.inf:
+        return landscape
+    if not (grain := grain_of(weights[lower < upper])):
+        return landscape
+    fixed = float(np.where(lower < upper, 0.0, weights * lower).sum() - thrift.intercept.sum())
+    steps, size = (landscape.capacity - fixed) / grain, abs(landscape.capacity) + abs(fixed)
+    if abs(steps - round(steps)) * grain <= FIT * size:
+        return landscape
+    return None if landscape.equal else landscape.changed(capacity=fixed + grain * math.floor(steps))
 
 
-def root_of(landscape: Landscape, arcs: Array) -> Array:
-    """The first arcs, cut until each has a roof. Those that never get one keep their infinite corners."""
-    wanted = (arcs[:, BULGES] > 0.0).any(axis=1)
-    for _ in range(ROOT_ROUNDS):
-        parts = np.where(wanted, MOST_PARTS if len(arcs) < BATCH_ARCS else 3, 1)
-        arcs = cut(landscape, arcs, *even_cuts(arcs, parts))
-        wanted = is_roofless(arcs)
-        if not 0 < wanted.sum() <= 20 * len(landscape.rows):
-            break
-    return arcs
+def _search(landscape: Landscape | None, problem: CanonicalProblem, request: Request) -> Finding:
+    if landscape is None or landscape.capacity == -math.inf:
+        return Finding(None, -math.inf, 0.0, 0, 0, False)
+    _refuse_roofless(landscape, problem, first := landscape.first_arcs(), True)
+    _refuse_roofless(landscape, problem, root := root_of(landscape, first), False)
+    return Tree(landscape, root, request.tol, request.deadline).run(request.watch)
 
 
-class Tree:
-    def __init__(self, landscape: Landscape, root: Array, tol: float, deadline: float) -> None:
-        self.landscape, self.tol, self.deadline, self.twins = landscape, tol, deadline, Twins(landscape)
-        self.typical = typical_sizes(Forest(root, landscape.frame))
-        self.heap, self.stack = [Node(-math.inf, 0, root, np.zeros(1 + landscape.classes + TALLIES))], list[Node]()
-        self.best: Polished | None = None
-        free = landscape.bounds[0] < landscape.bounds[1]
-        stepped = landscape.whole[:-TALLIES][free].all() and not landscape.reliefs[0].shapes
-        self.grain = grain_of(landscape.reliefs[0].slope[free]) if stepped else 0.0
-        self.objective, self.allowance, self.ceiling, self.price = -math.inf, 0.0, -math.inf, 0.0
-        self.judged_price = 0.0
-        self.nodes, self.passes, self.serial, self.bytes, self.forked = 0, 0, 0, root.nbytes, False
-
-    @property
-    def cutoff(self) -> float:
-        return self.objective + self.allowance
-
-    def open_bound(self) -> float:
-        return -min([node.depth for node in (*self.heap[:1], *self.stack)], default=math.inf)
-
-    def run(self, watch: Watch | None) -> Finding:
-        while batch := self._batch():
-            self._expand(batch)
-            if watch is not None:
-                watch(self.nodes, (self.open_bound() - self.objective) / (abs(self.objective) + TINY))
-            if time.monotonic() > self.deadline:
-                break
-        bound = self.open_bound()
-        late = bound > self.cutoff
-        return Finding(self.best, max(self.ceiling, bound), self.judged_price, self.nodes, self.passes, late)
-
-    def _batch(self) -> list[Node]:
-        batch, size, diving = list[Node](), 0, bool(self.stack)
-        while (self.stack or self.heap) and size < BATCH_ARCS and len(batch) < BATCH_NODES:
-            if diving and not self.stack and batch:
-                break
-            node = self.stack.pop() if self.stack else heapq.heappop(self.heap)
-            self.bytes -= node.arcs.nbytes
-            if -node.depth > self.cutoff:
-                batch.append(node)
-                size += len(node.arcs)
-            else:
-                self.ceiling = max(self.ceiling, -node.depth)
-        return batch
-
-    def _push(self, arcs: Array, bounds: Array, prices: Array) -> None:
-        """`arcs` are those of several nodes. One that has none left for some row holds no allocation."""
-        node, rows = arcs[:, NODE].astype(np.int64), len(self.landscape.whole)
-        opens = np.diff(node * rows + arcs[:, ROW], prepend=-1.0) != 0.0
-        starts = node.searchsorted(np.arange(len(bounds) + 1))
-        for k in np.flatnonzero(np.bincount(node[opens], minlength=len(bounds)) == rows).tolist():
-            self.serial -= 1
-            child = Node(-float(bounds[k]), self.serial, arcs[starts[k] : starts[k + 1]].copy(), prices[k])
-            self.bytes += child.arcs.nbytes
-            if self.bytes > MOST_BYTES or self.stack:
-                self.stack.append(child)
-            else:
-                heapq.heappush(self.heap, child)
-
-    def offer(self, y: Array) -> None:
-        """Keep an allocation that fits and is the best so far; polished, unless that loses more than rounding."""
-        found = self.landscape.judge(y, -math.inf, self.price, self.tol)
-        if found.violation <= FIT and found.objective > self.objective:
-            self.judged_price = max(self.judged_price, abs(self.price))
-            self.best = polish(self.landscape, y, self.price)
-            better = (
-                self.landscape.judge(self.best.y, -math.inf, self.price, self.tol)
-                if (self.best.y != y).any()
-                else found
-            )
-            if (
-                better.violation <= FIT
-                and better.objective >= found.objective - found.value_error - 0.01 * found.allowance
-            ):
-                found = better
-            else:
-                self.best = self.best._replace(y=y)
-            self.objective, self.allowance = found.objective, 0.5 * found.allowance + 3.0 * found.value_error
-
-    def _relaxed(self, batch: list[Node]) -> Round:
-        arcs, before = np.concatenate([node.arcs for node in batch]), -np.array([node.depth for node in batch])
-        arcs[:, NODE] = np.arange(len(batch)).repeat([len(node.arcs) for node in batch])
-        forest, starts = Forest(arcs, self.landscape.frame), np.array([node.prices for node in batch])
-        prices = [own.flatten() for own in np.split(starts, [1, 1 + self.landscape.classes], axis=1)]
-        gaps = np.nan_to_num(before - self.cutoff, nan=0.0, posinf=0.0)
-        accuracy = np.maximum(ROUGHNESS * np.minimum(gaps, abs(self.objective)), 0.02 * self.allowance)
-        relaxed = Relaxation(forest, prices, self.typical, accuracy, self.cutoff)
-        own, losses = proved_bounds(forest, prices)
-        if self.best is None:
-            own[proved_bounds(forest, prices, 0.0)[0] < 0.0] = -np.inf
-        bounds, limits = self._on_grain(np.minimum(own, before)), self._on_grain(own[forest.node] - losses)
-        self.nodes, self.passes = self.nodes + len(batch), self.passes + relaxed.passes + 1
-        exact = accuracy <= np.maximum(3.0 * ROUGHNESS * (bounds - self.cutoff), 0.02 * self.allowance)
-        blend = relaxed.blend.reshape(-1, forest.nodes, forest.rows)
-        starts = np.concatenate([price.reshape(forest.nodes, -1) for price in prices], axis=1)
-        return Round(forest, starts, blend, bounds, np.minimum(limits, bounds[forest.node]), losses, exact)
-
-    def _on_grain(self, bounds: Array) -> Array:
-        """Where all objectives differ by multiples of one number, a bound may be rounded down to the next."""
-        if not (self.grain and self.best is not None):
-            return bounds
-        return np.minimum(self.objective + self.grain * np.floor((bounds - self.objective) / self.grain + NEAR), bounds)
-
-    def _expand(self, batch: list[Node]) -> None:
-        found, landscape = self._relaxed(batch), self.landscape
-        if not (found.bounds > self.cutoff).any():
-            self.ceiling = max(self.ceiling, found.bounds.max())
-            return
-        self.price = self.price if self.forked else float(found.prices[0, USE])
-        flaws = flaws_of(landscape, found, self.typical)
-        hopes = found.bounds - np.where(flaws.barred, 0.0, flaws.excess.clip(0.0)).sum(axis=1)
-        tried = np.argsort(-hopes, kind="stable")[:PROPOSED]
-        self._propose(found, flaws, tried)
-        stakes = found.bounds - self.cutoff, self.allowance
-        parts, scores = plan(landscape, found, flaws, stakes, not (self.forked or landscape.coupled))
-        idle = (scores.max(axis=1) == 0.0) & (np.bincount(found.forest.node, parts - 1) == 0)
-        self._propose(found, flaws, np.setdiff1d(np.flatnonzero(idle), tried))
-        # A node that nothing can tighten, even at exact prices, is left with its bound.
-        kept = (found.limits > self.cutoff) & ~(idle & found.exact)[found.forest.node]
-        self.ceiling = max(self.ceiling, found.limits[~kept].max(initial=-np.inf))
-        if not kept.any():
-            return
-        if scores.any() and not self.forked:
-            self.forked = True
-            if self._solved_by_sums(found.forest.arcs[kept], found, flaws):
-                return
-        for children in divided(landscape, self.twins, found, kept, (parts, scores), self.cutoff):
-            self._push(children, found.bounds, found.prices)
-
-    def _propose(self, found: Round, flaws: Flaws, nodes: Array) -> None:
-        if not len(chosen := nodes[found.bounds[nodes] > self.cutoff]):
-            return
-        y = np.concatenate(
-            [one_sided(self.landscape, found.blend, flaws)[chosen], flaws.y[chosen, : self.landscape.users]]
+def _refuse_roofless(landscape: Landscape, problem: CanonicalProblem, arcs: Array, endless: bool) -> None:
+    """First the `endless` arcs that are not concave; once the arcs are cut, those that have no roof."""
+    name = problem.data.usages["eta"].title.name
+    if endless:
+        faulty = (arcs[:, HIGH] - arcs[:, LOW] >= HUGE) & (arcs[:, ARCHES] > 0.0).any(axis=1)
+    else:
+        faulty = is_roofless(arcs)
+    if not faulty.any():
+        return
+    row, at = int(arcs[faulty, ROW][0]), arcs[faulty, LOW : HIGH + 1][0]
+    if endless:
+        raise InputError(
+            "BB needs finite bounds where a function may have any shape, and the capacity sets none "
+            f"for the user in row {row}. Give it `lower` and `upper`."
         )
-        value, best = best_proposal(self.landscape, y)
-        if value > self.objective:
-            self.offer(best)
+    if (landscape.reliefs[0].curved_values(np.full(2, row), at) == np.inf).any():
+        raise UnboundedError(f"No allocation is best: {name} is infinite near y = {amount(at[0])} in row {row}.", [row])
+    raise ConvergenceError(
+        f"BB finds no bound on the functions near {amount(at[0])} in row {row}. Narrow its bounds, or respell them."
+    )
 
-    def _solved_by_sums(self, arcs: Array, found: Round, flaws: Flaws) -> bool:
-        if (options := options_of(self.landscape, arcs)) is None:
-            return False
-        allowed = self.allowance or 0.25 * self.tol * float(np.abs(found.blend[FEE]).sum())
-        near, goal = one_sided(self.landscape, found.blend, flaws)[0], (self.objective, allowed, self.deadline)
-        y, ceiling = search_sums(self.landscape, options, near, self.price, goal)
-        if y is not None:
-            self.offer(y)
-        if ceiling <= self.cutoff:
-            self.ceiling = max(self.ceiling, ceiling)
-        return ceiling <= self.cutoff
+
+def _at_limit(landscape: Landscape, problem: CanonicalProblem, request: Request) -> Landscape:
+    """Nothing fits. Returns the problem at the limit of its range, if it misses that by no more than is allowed."""
+    form, capacity, limits = problem.data.form, landscape.capacity, []
+    for side in (1.0, -1.0) if landscape.equal else (1.0,):
+        found = _search(landscape.seeking_use(side), problem, request._replace(watch=None))
+        if found.best is None:
+            raise InfeasibleError("No allocation meets the classes' bounds, whatever the capacity. Widen them.")
+        extreme = landscape.appraise(found.best.y[None])
+        limits.append(endless(float(extreme.uses.sum())))
+        if 0.0 < side * (limits[-1] - capacity) <= FEASIBLE * extreme.size[0] < math.inf:
+            return landscape.changed(capacity=limits[-1])
+    least, most = (*limits, math.inf)[:2]
+    reach, stated = (least, most) if form.use_sign > 0 else (-most, 0.0 - least), amount(problem.data.capacity)
+    if least <= capacity <= most:
+        fault = "but no allocation with allowed amounts uses exactly that. Change it a little, or use '<=' or '>='"
+    else:
+        fault = (
+            f"but the bounds allow only those from {amount(reach[0])} to {amount(reach[1])}. Change it, or widen them"
+        )
+    raise InfeasibleError(f"The capacity is {stated}, {fault}.", reach, names=form.names)

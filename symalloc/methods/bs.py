@@ -9,20 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from symalloc.canonical.problem import CanonicalProblem, Instance
 from symalloc.methods.capacity import MOST_ESTIMATES, MOST_PRICES, Bracket, newton_price, search_capacity
-from symalloc.methods.market import (
-    OUTCOME,
-    Bounds,
-    Costs,
-    Cutoffs,
-    Hurry,
-    Instance,
-    Reply,
-    Start,
-    costs_at,
-    reply_of,
-    supplied,
-)
+from symalloc.methods.interface import Proposal
+from symalloc.methods.market import OUTCOME, Bounds, Costs, Cutoffs, Hurry, Reply, Start, costs_at, reply_of, supplied
 from symalloc.methods.price_brackets import (
     END,
     PROBE,
@@ -37,7 +27,7 @@ from symalloc.methods.price_brackets import (
     reopen_brackets,
     span_steps,
 )
-from symalloc.methods.recovery import WIDENINGS, Answer, Settlement, judged, settle
+from symalloc.methods.recovery import WIDENINGS, Settlement, settle, with_gap
 from symalloc.methods.sampling import sampled
 from symalloc.passes.points import POINT
 from symalloc.passes.replies import DEMAND
@@ -61,13 +51,13 @@ def solve_bs(instance: Instance, start: Start) -> Settlement:
     return by_brackets(instance, start.price, guessed_prices(instance, start), 0)
 
 
-def cross_over(instance: Instance, rough: Answer, tol: float) -> Answer:
+def cross_over(problem: CanonicalProblem, rough: Settlement, tol: float) -> Proposal:
     """Finish the answer of a method that only approaches the optimum, from its prices.
 
     No relative gap closes on an optimum of zero until the allocation is exact.
     """
-    found = by_brackets(instance, rough.price, rough.prices, rough.iterations)
-    return judged(instance, found, tol, exact=False)
+    found = by_brackets(problem.instance(), rough.price, rough.prices, rough.iterations)
+    return with_gap(problem, found, tol)[0]
 
 
 def by_estimates(instance: Instance, price: float, guess: Array) -> Settlement:

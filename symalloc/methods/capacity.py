@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.methods.market import OUTCOME, Instance, Reply, Responder, typical_price
+from symalloc.canonical.problem import Instance
+from symalloc.methods.market import OUTCOME, Reply, Responder, typical_price
 from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point, past_steps, ulp
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.state import State

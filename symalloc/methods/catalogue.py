@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from functools import partial
 
+from symalloc.methods.bb import solve_bb
 from symalloc.methods.bs import solve_bs
 from symalloc.methods.cgdm import solve_cgdm
 from symalloc.methods.dml import solve_dml
+from symalloc.methods.interface import Proposal
 from symalloc.methods.priced import solve_exactly
-from symalloc.methods.recovery import Answer
 from symalloc.methods.sdm import solve_sdm
+from symalloc.methods.several.rounds import solve_several
 from symalloc.methods.sq import solve_sq
+from symalloc.runtime.program import Program
 
-SOLVERS: dict[str, partial[Answer]] = {
+SOLVERS: dict[str, partial[Proposal]] = {
     "SDM": partial(solve_exactly, method=solve_sdm),
     "SQ": partial(solve_exactly, method=solve_sq),
     "BS": partial(solve_exactly, method=solve_bs),
+    "BB": partial(solve_bb),
     "DML": partial(solve_dml, adaptive=False, by_ordering=False),
     "DMLA": partial(solve_dml, adaptive=True, by_ordering=False),
     "DMLS": partial(solve_dml, adaptive=False, by_ordering=True),
@@ -23,3 +27,8 @@ SOLVERS: dict[str, partial[Answer]] = {
     "CGDM0": partial(solve_cgdm, from_boundary=False),
     "CGDMB": partial(solve_cgdm, from_boundary=True),
 }
+
+
+def method_for(program: Program, name: str | None = None) -> partial[Proposal]:
+    """Return the program's own method, or the one named. Under several capacities, "BS" is Newton's method."""
+    return partial(solve_several) if program.uses else SOLVERS[name or program.method]

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from symalloc.canonical.problem import CanonicalProblem, Instance
 from symalloc.errors import InputError
 from symalloc.methods.bs import bracketed_search, cross_over
 from symalloc.methods.capacity import search_capacity
-from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
-from symalloc.methods.recovery import Answer, conclude_roughly
+from symalloc.methods.interface import Proposal, Request
+from symalloc.methods.market import Cutoffs, Hurry, Reply, plain_reply, start_from
+from symalloc.methods.recovery import PLAY, settle, with_gap
 from symalloc.passes.costs import Function, marginal_cost
 from symalloc.passes.users import LocalUsers, count_pass
 from symalloc.runtime.lanes import Array
@@ -21,19 +23,26 @@ OVERSTATEMENT = 30.0  # about how many times the linear gain overstates the erro
 TIGHTENING = 5.0  # a gap above tol makes the search this much finer
 
 
-def solve_cgdm(instance: Instance, start: Start, tol: float, from_boundary: bool) -> Answer:
-    market, best = ConditionalGradient(instance, from_boundary), None
+def solve_cgdm(problem: CanonicalProblem, request: Request, from_boundary: bool) -> Proposal:
+    instance, tol = problem.instance(), request.tol
+    price = start_from(request.start, len(instance.classes.floor)).price
+    market = ConditionalGradient(instance, from_boundary)
     market.accuracy = min(max(OVERSTATEMENT * tol, 1 / OVERSTATEMENT), 0.1)
-    while True:
-        ends = search_capacity(instance, market, start.price, 0.1 * market.accuracy)
-        answer = conclude_roughly(instance, market, ends, tol)
-        if answer.certificate.converged:
-            return answer
-        best = min(best or (answer, ends), (answer, ends), key=lambda found: found[0].certificate.gap)
-        if market.steps_left <= 0 or market.accuracy < EPS:
-            answer = conclude_roughly(instance, market, best[1], tol)
-            return cross_over(instance, answer, tol) if answer.certificate.may_be_zero else answer
-        start, market.accuracy, market.resuming = Start(answer.price), market.accuracy / TIGHTENING, True
+    tried = []
+    while market.steps_left > 0 and market.accuracy >= EPS:
+        ends = search_capacity(instance, market, price, 0.1 * market.accuracy)
+        found = settle(instance, market, ends, PLAY)
+        proposal, certificate = with_gap(problem, found, tol)
+        if certificate.converged:
+            return proposal
+        tried.append((certificate.gap, ends))
+        price = found.price
+        market.accuracy /= TIGHTENING
+        market.resuming = True
+    _, best = min(tried, key=lambda trial: trial[0])
+    found = settle(instance, market, best, PLAY)
+    proposal, certificate = with_gap(problem, found, tol)
+    return cross_over(problem, found, tol) if certificate.may_be_zero else proposal
 
 
 class ConditionalGradient:

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from symalloc.canonical.problem import CanonicalProblem, Instance
 from symalloc.errors import InputError
 from symalloc.methods.bs import bracketed_search, cross_over
 from symalloc.methods.capacity import search_capacity
-from symalloc.methods.market import Cutoffs, Hurry, Instance, Reply, Start, plain_reply
+from symalloc.methods.interface import Proposal, Request
+from symalloc.methods.market import Cutoffs, Hurry, Reply, plain_reply, start_from
 from symalloc.methods.ordering import Schedule, order_users
-from symalloc.methods.recovery import Answer, conclude_roughly
+from symalloc.methods.recovery import PLAY, settle, with_gap
 from symalloc.methods.sdm import staircase
 from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import FIRST_STRIDE, HALVINGS, LONGEST_STRIDE, is_closed, split
@@ -23,7 +25,9 @@ from symalloc.runtime.tolerances import BALANCE, EPS, HUGE, ROUGH, STEEP
 REFINEMENT = 100.0  # a gap above tol makes every search this much finer
 
 
-def solve_dml(instance: Instance, start: Start, tol: float, adaptive: bool, by_ordering: bool) -> Answer:
+def solve_dml(problem: CanonicalProblem, request: Request, adaptive: bool, by_ordering: bool) -> Proposal:
+    instance, tol = problem.instance(), request.tol
+    price = start_from(request.start, len(instance.classes.floor)).price
     if by_ordering and (instance.users.survey["floor"] <= -HUGE).any():
         raise InputError(
             "DMLS and DMLAS fill users up from their lower bounds, which must be finite. Use method='DML' or 'auto'."
@@ -31,18 +35,18 @@ def solve_dml(instance: Instance, start: Start, tol: float, adaptive: bool, by_o
     market = NestedSearch(instance, min(tol, 0.1), adaptive, order_users(instance) if by_ordering else None)
     while True:
         market.adaptive = adaptive
-        ends = search_capacity(instance, market, start.price, market.accuracy)
+        ends = search_capacity(instance, market, price, market.accuracy)
         if adaptive and not ends.is_point:  # they were solved only as far as their side needed
             market.adaptive = False
             ends = ends._replace(over=market.reply(ends.over.price, None), under=market.reply(ends.under.price, None))
-        answer = conclude_roughly(instance, market, ends, tol)
-        if answer.certificate.converged:
-            return answer
-        if answer.certificate.may_be_zero:
-            return cross_over(instance, answer, tol)
-        if market.accuracy < EPS:
-            return answer
-        start, market.accuracy = Start(answer.price), market.accuracy / REFINEMENT
+        found = settle(instance, market, ends, PLAY)
+        proposal, certificate = with_gap(problem, found, tol)
+        if not certificate.converged and certificate.may_be_zero:
+            return cross_over(problem, found, tol)
+        if certificate.converged or market.accuracy < EPS:
+            return proposal
+        price = found.price
+        market.accuracy /= REFINEMENT
 
 
 class _Halving:

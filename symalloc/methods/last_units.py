@@ -7,7 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from symalloc.methods.market import Instance, supplied
+from symalloc.canonical.problem import Instance
+from symalloc.methods.market import supplied
 from symalloc.methods.recovery import Settlement
 from symalloc.passes.whole import WholeUsers
 from symalloc.runtime.lanes import Array, grouped

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.methods.market import Bounds, Instance, search_totals
+from symalloc.canonical.problem import Instance
+from symalloc.methods.market import Bounds, search_totals
 from symalloc.runtime.lanes import Array, Cells, Lane, lanes, larger, smaller, tally
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import FEASIBLE, HUGE, STEEP, TIE, TINY

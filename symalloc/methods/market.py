@@ -5,13 +5,14 @@ At a capacity price the classes are independent. A method is a way to solve them
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from symalloc.canonical.problem import Instance, Multipliers
 from symalloc.passes.backend import Backend
-from symalloc.passes.costs import Classes, marginal_cost
-from symalloc.passes.users import Users
+from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import narrow, open_brackets, search_with
 from symalloc.runtime.elementary import inf, nan, sqrt
 from symalloc.runtime.lanes import (
@@ -49,22 +50,20 @@ Bounds = tuple[Array, Array]  # the classes' least and greatest totals
 Costs = tuple[Array, Array]  # the POINT of mu and of phi
 
 
-class Instance(NamedTuple):
-    """A problem as numbers."""
-
-    users: Users
-    classes: Classes
-    capacity: float
-    equal: bool
-    backend: Backend
-
-
 class Start(NamedTuple):
-    """Proposed prices: for the capacity, and perhaps for the classes; or for several capacities."""
+    """The prices from which a search begins: that of the capacity, and perhaps those of the classes."""
 
     price: float = 0.0
     prices: Array | None = None
-    levies: Array | None = None
+
+
+def start_from(earlier: Multipliers | None, classes: int) -> Start:
+    """Return those of an earlier solve's multipliers that can serve a problem with so many classes."""
+    if earlier is None:
+        return Start()
+    price, class_prices = earlier.capacity_prices.item(0), earlier.class_prices
+    fits = class_prices is not None and len(class_prices) == classes
+    return Start(price if math.isfinite(price) else 0.0, class_prices if fits else None)
 
 
 class Reply(NamedTuple):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.methods.market import Instance, Line
+from symalloc.canonical.problem import Instance
+from symalloc.methods.market import Line
 from symalloc.passes.backend import Backend
 from symalloc.passes.cohorts import by_class
 from symalloc.passes.users import Lines, LocalUsers

@@ -7,11 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from symalloc.canonical.problem import CanonicalProblem, Instance
 from symalloc.methods.capacity import Bracket, search_capacity
+from symalloc.methods.interface import Proposal, Request
 from symalloc.methods.kkt import ClassElimination
 from symalloc.methods.last_units import grant_last_units
-from symalloc.methods.market import OUTCOME, Hurry, Instance, Reply, Start, reply_of
-from symalloc.methods.recovery import WIDENINGS, Answer, Settlement, first_share, fit_capacity, judged
+from symalloc.methods.market import OUTCOME, Hurry, Reply, Start, reply_of, start_from
+from symalloc.methods.recovery import WIDENINGS, Settlement, first_share, fit_capacity, proposal_of
 from symalloc.methods.sampling import sampled
 from symalloc.runtime.bracket import ulp
 from symalloc.runtime.lanes import Array
@@ -20,10 +22,13 @@ from symalloc.runtime.tolerances import FIT, NEAR, ROUGH, ROUNDING, SETTLED, SOF
 Exact = Callable[[Instance, Start], Settlement]
 
 
-def solve_exactly(instance: Instance, start: Start, tol: float, method: Exact) -> Answer:
+def solve_exactly(problem: CanonicalProblem, request: Request, method: Exact) -> Proposal:
+    """Solve by SDM, SQ or BS, which need no certificate to know when to stop."""
+    instance = problem.instance()
+    start = start_from(request.start, len(instance.classes.floor))
     found = _solve_priced(instance, start, method) if instance.classes.priced else method(instance, start)
     tied = grant_last_units(instance, found) if instance.users.whole else []
-    return judged(instance, found, tol)._replace(tied=tied)
+    return proposal_of(found)._replace(tied=tied)
 
 
 def without_capacity(instance: Instance) -> Instance:

@@ -5,14 +5,16 @@ At a jump, each end of a bracket either breaks a constraint or wastes it. A poin
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.certificate.verdict import Certificate, Statement, certify
+from symalloc.canonical.problem import CanonicalProblem, Instance, Multipliers
+from symalloc.certificate.certify import certify
+from symalloc.certificate.verdict import Certificate
 from symalloc.methods.capacity import Bracket
-from symalloc.methods.market import Bounds, Costs, Cutoffs, Instance, Market, costs_at, search_totals
+from symalloc.methods.interface import Proposal
+from symalloc.methods.market import Bounds, Costs, Cutoffs, Market, costs_at, search_totals
 from symalloc.passes.blending import blend_ends, share_of, use_of_blend
 from symalloc.passes.costs import marginal_cost
 from symalloc.runtime.bracket import ulp
@@ -22,16 +24,6 @@ from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, ROUGH, ROUNDING, SET
 
 PLAY = 0.1  # how far off a class's total may be under the methods that promise only the gap
 WIDENINGS = (0.0, 4.0, 16.0, 2.0**8, 2.0**16, 2.0**32)  # in units of the last place
-
-
-class Answer(NamedTuple):
-    """A settlement, with its certificate."""
-
-    prices: Array
-    price: float
-    certificate: Certificate
-    iterations: int
-    tied: Sequence[Hashable] = ()  # the rows that are tied for the last whole units
 
 
 class Settlement(NamedTuple):
@@ -52,15 +44,15 @@ def settle(instance: Instance, market: Market, ends: Bracket, play: float) -> Se
     return Settlement(x, cutoffs.prices, ends.price, ends.iterations)
 
 
-def judged(instance: Instance, found: Settlement, tol: float, exact: bool = True) -> Answer:
-    statement = Statement(instance.classes, instance.users.members, instance.capacity, instance.equal)
-    certificate = certify(statement, instance.users.inspect, found.prices, found.price, tol, exact)
-    return Answer(found.prices, found.price, certificate, found.iterations)
+def proposal_of(found: Settlement) -> Proposal:
+    return Proposal(Multipliers(np.array([found.price]), found.prices), found.iterations)
 
 
-def conclude_roughly(instance: Instance, market: Market, ends: Bracket, tol: float) -> Answer:
-    """For a method that promises only the gap."""
-    return judged(instance, settle(instance, market, ends, PLAY), tol, exact=False)
+def with_gap(problem: CanonicalProblem, found: Settlement, tol: float) -> tuple[Proposal, Certificate]:
+    """Return the proposal of a method that stops on the gap and promises no more, and its certificate."""
+    proposal = proposal_of(found)
+    certificate = certify(problem, proposal.multipliers, tol, amounts_matter=False)
+    return proposal._replace(certificate=certificate), certificate
 
 
 def first_share(ends: Bracket, capacity: float) -> float:

@@ -6,9 +6,9 @@ import functools
 
 import numpy as np
 
+from symalloc.canonical.problem import Instance
 from symalloc.data.layout import Runs, runs_of
 from symalloc.methods.limits import has_slack
-from symalloc.methods.market import Instance
 from symalloc.passes.cohorts import Cohort
 from symalloc.passes.users import LocalUsers
 from symalloc.runtime.lanes import Array

@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from symalloc.canonical.problem import Instance
 from symalloc.methods.capacity import search_capacity
 from symalloc.methods.market import (
     OUTCOME,
@@ -16,7 +17,6 @@ from symalloc.methods.market import (
     Costs,
     Cutoffs,
     Hurry,
-    Instance,
     Reply,
     Start,
     cost_line,
@@ -167,7 +167,7 @@ def _sketch(instance: Instance, start: Start) -> _Sketch | None:
     sample = sampled(instance)
     if sample is None or not isinstance(sample.users, LocalUsers):
         return None
-    stairs, (price, prices, _) = order_users(sample), start
+    stairs, (price, prices) = order_users(sample), start
     if prices is None:
         ends = search_capacity(sample, staircase(sample, stairs), price, ROUGH)
         price, prices = ends.price, ends.under.outcome["price"].copy()

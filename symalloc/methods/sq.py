@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from symalloc.canonical.problem import Instance
 from symalloc.methods.bs import by_brackets, guessed_prices, marginal_guess, newton_start
 from symalloc.methods.capacity import search_capacity
 from symalloc.methods.market import (
@@ -16,7 +17,6 @@ from symalloc.methods.market import (
     Bounds,
     Costs,
     Hurry,
-    Instance,
     Reply,
     Start,
     cost_line,

@@ -26,7 +26,7 @@ from symalloc.model.expressions import renamed
 from symalloc.model.text import as_text
 from symalloc.passes.blocks import Block
 from symalloc.results.bends import bends_in_words
-from symalloc.results.rebuilding import Recorder, rebuilt_instance
+from symalloc.results.rebuilding import Recorder, rebuilt_problem
 from symalloc.runtime.program import Claim, Curve
 from symalloc.runtime.tolerances import HUGE, SMALLEST
 
@@ -167,7 +167,10 @@ def _blocks(model: Model, data: Dataset) -> dict[str, Block]:
     """The problem's own blocks, as far as its data lets them be built."""
     recorder = Recorder()
     with contextlib.suppress(SymallocError):  # solve() says why
-        rebuilt_instance(model, data, recorder)
+        problem = rebuilt_problem(model, data, recorder)
+        problem.instance()
+        if data.form.uses:
+            _ = problem.class_uses
     return recorder.blocks
 
 

@@ -7,17 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
+from symalloc.canonical.class_ranges import class_bounds
+from symalloc.canonical.problem import CanonicalProblem
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
-from symalloc.engine.assembly import Assembly
-from symalloc.engine.class_ranges import class_bounds
-from symalloc.engine.core import Result
 from symalloc.errors import InputError
 from symalloc.passes.blocks import Block
 from symalloc.passes.costs import Function
+from symalloc.presolve.result import Result
 from symalloc.results.active_set import Multipliers, Placement, Table, binding_capacities, place, unclipped
-from symalloc.results.rebuilding import rebuilt_assembly
+from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.results.slopes import Slopes, TableFunctions
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FAR, HUGE, SETTLED
@@ -105,28 +105,24 @@ class Margins:
     @cached_property
     def capacity_prices(self) -> Array:
         """One multiplier for each capacity, with a finite stand-in for an infinite one."""
-        prices = [self.result.price] if self.result.levies is None else self.result.levies
-        return np.clip(prices, -FAR * FAR, FAR * FAR)
+        return np.clip(self.result.capacity_prices, -FAR * FAR, FAR * FAR)
 
     @property
     def equalities(self) -> Array:
-        form = self.data.form
-        return np.array(form.senses) == "==" if form.uses else np.array([form.equal])
+        return self.data.form.is_equality
 
     @property
     def use_signs(self) -> Array:
         """For each capacity, -1 if the engine has negated it and its use, and else 1."""
-        form = self.data.form
-        return form.use_signs if form.uses else np.array([float(form.use_sign)])
+        return self.data.form.use_signs
 
     @cached_property
     def binding(self) -> Array:
         """Whether each capacity binds."""
-        certificate = self.result.certificate
-        if self.result.uses is None:
-            used, limits, sizes = np.array([[certificate.used], [self.data.capacity], [certificate.use_size]])
-        else:
-            used, limits, sizes = self.result.uses, self.data.capacities, np.zeros(len(self.result.uses))
+        used, limits = self.result.uses, self.data.capacities
+        sizes = np.array([self.result.certificate.use_size])
+        if self.data.form.uses:
+            sizes = np.zeros(len(used))
             for slopes in (self.users.placed.slopes, self.classes.placed.slopes):
                 for k, points in slopes.uses.items():
                     sizes[k] += np.abs(points["value"]).sum()
@@ -137,7 +133,8 @@ class Margins:
         with np.errstate(all="ignore"):
             table, survey = self._class_table()
             as_found = table.functions.at(table.found, table.found)
-            prices = self._prices_of_single_users(as_found) if self.result.prices is None else self.result.prices
+            prices = self.result.class_prices
+            prices = self._prices_of_single_users(as_found) if prices is None else prices
             multipliers = Multipliers(self.capacity_prices, prices, np.zeros(len(prices)))
             return ClassMargins(place(table, as_found, multipliers), as_found, survey)
 
@@ -158,24 +155,23 @@ class Margins:
             return UserMargins(place(table, as_found, multipliers), as_found, self.data)
 
     @cached_property
-    def _assembly(self) -> Assembly:
-        return rebuilt_assembly(self.model, self.data)
+    def _problem(self) -> CanonicalProblem:
+        return rebuilt_problem(self.model, self.data)
 
     def _class_table(self) -> tuple[Table, Array]:
         """Return the classes, and the survey of their users."""
-        assembly, data, x = self._assembly, self.data, self.result.certificate.x
-        instance = assembly.instance(assembly.outline(self.result.survey))
+        problem, data, x = self._problem.outline(self.result.survey), self.data, self.result.certificate.x
         if data.form.uses:
-            uses = dict(assembly.limits(instance).uses.functions)
+            uses = dict(problem.class_uses.functions)
         else:
-            uses = {} if data.form.priced else {0: instance.classes.phi}
+            uses = {} if data.form.priced else {0: problem.classes.phi}
         lower, upper, _ = np.broadcast_arrays(*class_bounds(data), x)
         whole = np.full(len(x), data.form.integer is True)
         if data.whole is not None:
             whole = np.bincount(np.maximum(data.codes, 0), ~data.is_whole, len(x)) == 0
-        survey = instance.users.survey
+        survey = problem.users.survey
         sizes = np.maximum(np.abs(x), np.where(survey["span"] < HUGE, survey["span"], 0.0))
-        return Table(TableFunctions(-1, instance.classes.mu, uses), x, lower, upper, whole, sizes), survey
+        return Table(TableFunctions(-1, problem.classes.mu, uses), x, lower, upper, whole, sizes), survey
 
     def _user_table(self) -> Table:
         data, y = self.data, self.result.y
@@ -190,8 +186,7 @@ class Margins:
         return Table(functions, y, lower, upper, np.broadcast_to(data.is_whole, data.count), np.abs(y))
 
     def _function_of_users(self, role: str) -> Function:
-        data, program, backend = self._assembly.data, self._assembly.program, self._assembly.backend
-        curves = program.uses[data.form.uses.index(role)] if role in data.form.uses else getattr(program, role)
+        data, backend, curves = self._problem.data, self._problem.backend, self._problem.curves(role)
         groups = data.layout.groups[role]
         blocks = [Block(curves[group.shape], backend.functions, user_rows(data, group, role)) for group in groups]
         return Function(blocks, data.count, backend)

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from symalloc.certificate.arcs import HIGH, LOW, ROW
-from symalloc.engine.tree import landscape_of
+from symalloc.methods.bb import landscape_of
 from symalloc.model.report import cell
 from symalloc.passes.costs import marginal_cost
 from symalloc.results.bends import envelope
 from symalloc.results.extras import require
 from symalloc.results.margins import Margins
-from symalloc.results.rebuilding import rebuilt_assembly, rebuilt_instance
+from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FEASIBLE, HUGE
 
@@ -53,11 +53,12 @@ def _price_range(margins: Margins, shown: Array) -> tuple[float, float]:
 
 def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
     data, count, stated = margins.data, len(margins.classes.x), margins.stated
-    instance = rebuilt_instance(margins.model, data)
+    instance = rebuilt_problem(margins.model, data).instance()
     low, high = _price_range(margins, shown)
+    capacity_price = margins.result.capacity_prices[0]
     prices = np.linspace(low, high, 200 if data.count < 50_000 else 40)
     if instance.classes.priced:
-        instance.users.charge(float(np.clip(margins.result.price, -HUGE, HUGE)))
+        instance.users.charge(float(np.clip(capacity_price, -HUGE, HUGE)))
     demand = np.array([instance.users.demand(np.full(count, price), locate=False)["x"][shown] for price in prices])
     reach = 0.7 * (np.abs(margins.classes.x[shown]).max() or 1.0)
     left, right = (
@@ -70,10 +71,7 @@ def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
     )
     totals = first + np.linspace(0, 1, 60 if count < 50_000 else 12)[:, None] * (last - first)
     costs = np.array(
-        [
-            marginal_cost(instance.classes.mu.at(x), instance.classes.phi.at(x), margins.result.price)[1][shown]
-            for x in totals
-        ]
+        [marginal_cost(instance.classes.mu.at(x), instance.classes.phi.at(x), capacity_price)[1][shown] for x in totals]
     )
     handles = []
     for k, i in enumerate(shown):
@@ -106,7 +104,7 @@ def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
 def _draw_capacities(panel: Axes, margins: Margins) -> None:
     """How full each is, with its price. Of many, those that are worth the most."""
     form, limits = margins.data.form, margins.data.capacities
-    used, prices = (np.array(list(own.values())) for own in margins.result.figures(form)[1:])
+    used, prices = margins.result.stated_uses(form), margins.result.stated_prices(form)
     shown = np.sort(np.argsort(-np.abs(prices * used), kind="stable")[: MOST_BARS // 3])
     shares = np.where(np.abs(used - limits) <= FEASIBLE * np.abs(used), 1.0, used / limits)[shown]
     colours = ["C0" if price else _GREY for price in prices[shown]]
@@ -122,7 +120,7 @@ def _draw_capacities(panel: Axes, margins: Margins) -> None:
 def _draw_curves(panel: Axes, margins: Margins) -> None:
     """The largest users' functions, each with its envelope and its amount. The use is shown where only it is curved."""
     data, y = margins.data, margins.result.y
-    landscape = landscape_of(rebuilt_assembly(margins.model, data))[0]
+    landscape = landscape_of(rebuilt_problem(margins.model, data))
     of_use = data.form.priced and not landscape.reliefs[0].shapes and bool(landscape.reliefs[1].shapes)
     title, relief = data.usages["phi" if of_use else "eta"].title, landscape.reliefs[of_use]
     sign, shown = -title.sign if of_use else title.sign, np.sort(np.argsort(-np.abs(y), kind="stable")[:MOST_CURVES])

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.backends.loading import load
+from symalloc.canonical.problem import CanonicalProblem, Compiled
+from symalloc.checks.checker import Checker
 from symalloc.checks.prover import Prover
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
-from symalloc.engine.assembly import Assembly, Checker
-from symalloc.engine.tree import bounded_data, landscape_of
-from symalloc.methods.market import Instance
+from symalloc.engine.users import local_users
 from symalloc.passes.blocks import Block
+from symalloc.presolve.implied_bounds import ImpliedBounds
 
 
 class Recorder(Prover):
@@ -24,21 +25,12 @@ class Recorder(Prover):
         self.blocks.setdefault(block.curve.name, block)
 
 
-def rebuilt_assembly(model: Model, data: Dataset, recorder: Recorder | None = None) -> Assembly:
-    """Under BB its data has the bounds that the capacity implies, without which the pieces may be endless."""
+def rebuilt_problem(model: Model, data: Dataset, recorder: Recorder | None = None) -> CanonicalProblem:
+    """Return the problem. Under BB it has the bounds that the capacity implies, without which pieces may be endless."""
     program, backend = model.code.program, load(model.code.source("numpy"), "numpy")
-    if model.selection.method == "BB":
+    if program.method == "BB":
+        proving = CanonicalProblem(Compiled(program, backend, Checker(lenient=True)), data, local_users)
         with np.errstate(all="ignore"):
-            data = bounded_data(Assembly(program, backend, Checker(lenient=True), data))
-    return Assembly(program, backend, Checker(recorder or Recorder(), lenient=True), data)
-
-
-def rebuilt_instance(model: Model, data: Dataset, recorder: Recorder | None = None) -> Instance:
-    assembly = rebuilt_assembly(model, data, recorder)
-    with np.errstate(all="ignore"):
-        if model.selection.method == "BB":
-            return landscape_of(assembly)[1]
-        instance = assembly.instance(assembly.users())
-        if data.form.uses and recorder is not None:
-            assembly.limits(instance)
-        return instance
+            data = (ImpliedBounds(proving).apply() or proving).data
+    checker = Checker(recorder or Recorder(), lenient=True)
+    return CanonicalProblem(Compiled(program, backend, checker), data, local_users)

@@ -10,7 +10,8 @@ import numpy as np
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Pending, built
-from symalloc.engine.core import Result
+from symalloc.data.schema import by_name
+from symalloc.presolve.result import Result
 from symalloc.results.describe import describe_solution
 from symalloc.results.frames import to_frames
 from symalloc.results.gradients import gradient
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class Stats(dict[str, Any]):
-    """`iterations` (capacity prices tried), `passes` (over the users) and `seconds`; under BB also `nodes`."""
+    """`iterations` (capacity prices tried), `passes` (over the users), `nodes` (0 without branching) and `seconds`."""
 
     def __getattr__(self, name: str) -> Any:
         if name in self:
@@ -52,9 +53,12 @@ class Solution:
         self, result: Result, data: Dataset | Pending, model: Model, method: str, backend: str, stats: Stats
     ) -> None:
         self._result, self._data, self._model = result, data, model
-        self.objective, self.capacity_used, self.capacity_price = result.figures(data.form)
+        form = data.form
+        self.objective: float = result.stated_objective(form)
+        self.capacity_used = by_name(form, result.stated_uses(form))
+        self.capacity_price = by_name(form, result.stated_prices(form))
         self.gap: float = float(result.certificate.gap)
-        self.certified: bool = result.doubt is None
+        self.certified: bool = result.unproved is None
         self.method, self.backend, self.stats = method, backend, stats
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -13,8 +13,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from symalloc.canonical.problem import Instance
 from symalloc.data.layout import RUN_LENGTH
-from symalloc.methods.market import Instance, costs_at, supplied
+from symalloc.methods.market import costs_at, supplied
 from symalloc.passes.backend import STRETCH
 from symalloc.passes.cohorts import by_class
 from symalloc.passes.costs import Classes, Function, marginal_cost

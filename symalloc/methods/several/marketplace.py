@@ -6,11 +6,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from symalloc.certificate.capacities import Limits
+from symalloc.canonical.problem import CanonicalProblem
 from symalloc.methods.bs import bracketed_search
 from symalloc.methods.capacity import Bracket
 from symalloc.methods.kkt import ClassElimination
-from symalloc.methods.market import Instance, nearest_zero
+from symalloc.methods.market import nearest_zero
 from symalloc.methods.recovery import settle
 from symalloc.methods.several.bidders import BiddingUsers, Tether
 from symalloc.methods.several.newton import Response
@@ -25,25 +25,26 @@ class Marketplace:
     With no `weight` on the objective, they only pay for their uses.
     """
 
-    def __init__(self, instance: Instance, limits: Limits, weight: float) -> None:
+    def __init__(self, problem: CanonicalProblem, weight: float) -> None:
+        instance = problem.instance()
         if not weight:
             nothing = Function([], len(instance.classes.floor), instance.backend)
             instance = instance._replace(classes=instance.classes._replace(mu=nothing))
         self.weight = weight
-        self.instance, self.limits, self.users = instance, limits, cast(BiddingUsers, instance.users)
+        self.instance, self.problem, self.users = instance, problem, cast(BiddingUsers, instance.users)
         (mu, _, floor, ceiling), survey = instance.classes, instance.users.survey
         self.free = (
             mu.affine
-            and not limits.uses.curved
+            and not problem.class_uses.curved
             and bool(((floor <= survey["floor"]) & (ceiling >= survey["ceiling"])).all())
         )
-        self.has_uses = bool(len(limits.uses.straight) or limits.uses.curved)
+        self.has_uses = bool(len(problem.class_uses.straight) or problem.class_uses.curved)
         self.costs, self.bounds = mu.at(nearest_zero(instance))["right"].copy(), (floor, ceiling)
-        self.capacities = limits.capacities.clip(-FAR, FAR)
+        self.capacities = problem.capacities.clip(-FAR, FAR)
         self.prices, self.levies, self.drift = (
             self.costs,
-            np.zeros(len(limits.equal)),
-            np.zeros((len(limits.equal), len(floor))),
+            np.zeros(len(problem.is_equality)),
+            np.zeros((len(problem.is_equality), len(floor))),
         )
 
     def tether(self, terms: Tether) -> bool:
@@ -57,7 +58,7 @@ class Marketplace:
         return bool(springs)
 
     def respond(self, levies: Array) -> Response:
-        users, uses, x = self.users, self.limits.uses, self.costs
+        users, uses, x = self.users, self.problem.class_uses, self.costs
         users.levy(levies)
         if not self.free:
             classes = Classes(self.instance.classes.mu, uses.whole_cost(levies), *self.bounds)
@@ -82,12 +83,12 @@ class Marketplace:
             return among, noise
         x, (floor, ceiling), stiffness = response.x, self.bounds, np.zeros(len(response.x))
         if not self.free:
-            costs = self.instance.classes.mu.at(x), self.limits.uses.whole_cost(response.levies).at(x)
+            costs = self.instance.classes.mu.at(x), self.problem.class_uses.whole_cost(response.levies).at(x)
             left, right, bend, _ = marginal_cost(*costs, 1.0)
             stiffness = np.where(
                 (x - floor <= FIT * np.abs(x)) | (ceiling - x <= FIT * np.abs(x)) | (left != right), np.inf, bend
             )
-        slopes, (places, lines) = np.zeros_like(self.drift), self.limits.uses.gradients(x)
+        slopes, (places, lines) = np.zeros_like(self.drift), self.problem.class_uses.gradients(x)
         slopes[places] = lines
         classes = ClassElimination(across[-1], across[:-1], slopes, stiffness)
         self.drift = classes.price_drift
@@ -107,7 +108,8 @@ class Gauge(NamedTuple):
 
 
 def gauged(market: Marketplace) -> Gauge:
-    users, (capacities, equal, uses), (mu, _, floor, ceiling) = market.users, market.limits, market.instance.classes
+    users, (mu, _, floor, ceiling) = market.users, market.instance.classes
+    capacities, equal, uses = market.problem.capacities, market.problem.is_equality, market.problem.class_uses
     steepness, offsets = users.slope_sums() + [np.zeros(len(equal)), uses.offsets[0]]
     steepness[uses.straight] = uses.steepness.sum(axis=1) * users.members / max(len(floor), 1)
     shares, spans = (

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from symalloc.methods.market import Instance
+from symalloc.canonical.problem import Instance
 from symalloc.passes.backend import Backend
 from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point
 from symalloc.runtime.elementary import sqrt

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.certificate.capacities import Limits
-from symalloc.methods.market import Instance
+from symalloc.canonical.problem import CanonicalProblem, Multipliers
 from symalloc.passes.cohorts import Holdings
 from symalloc.passes.costs import Function
 from symalloc.passes.kinks import interior
@@ -74,27 +73,27 @@ def user_rays(holdings: Holdings, class_prices: Array, prices: Array) -> list[Ra
     return found
 
 
-def _class_rays(instance: Instance, limits: Limits, prices: Array) -> list[Rays]:
-    classes, found = instance.classes, []
+def _class_rays(problem: CanonicalProblem, prices: Array) -> list[Rays]:
+    classes, found = problem.classes, []
     for side in (1.0, -1.0):
         rows, gains, uses, is_strict = _rays(
-            classes.mu, -1.0, limits.uses, (classes.floor, classes.ceiling), side, prices
+            classes.mu, -1.0, problem.class_uses, (classes.floor, classes.ceiling), side, prices
         )
         found.append(Rays([None] * len(rows), rows, np.full(len(rows), -side), gains, uses, is_strict))
     return found
 
 
-def _direction(rays: Rays, limits: Limits) -> Array | None:
+def _direction(rays: Rays, problem: CanonicalProblem) -> Array | None:
     """Return how far each ray goes in a direction that moves a strict one, or None if there is none."""
     from scipy import optimize, sparse  # slow to import, and most solves never come here
 
     count = len(rays.rows)
-    is_limited = limits.capacities < np.inf
+    is_limited = problem.capacities < np.inf
     balances = sparse.csr_array((rays.totals, (rays.classes, np.arange(count))))
     lines = np.vstack([rays.uses[is_limited], -rays.gains])
     largest = np.abs(lines).max(axis=1, keepdims=True)
     matrix = sparse.vstack([balances, sparse.csr_array(lines / np.where(largest > 0.0, largest, 1.0))]).tocsr()
-    is_equality = np.concatenate([np.ones(balances.shape[0], bool), limits.equal[is_limited], [False]])
+    is_equality = np.concatenate([np.ones(balances.shape[0], bool), problem.is_equality[is_limited], [False]])
     constraint = optimize.LinearConstraint(matrix, np.where(is_equality, 0.0, -np.inf), 0.0)
     steps = optimize.milp(-1.0 * rays.is_strict, constraints=constraint, bounds=optimize.Bounds(0.0, 1.0)).x
     if steps is None or not steps[rays.is_strict].max() > NEAR:
@@ -104,18 +103,19 @@ def _direction(rays: Rays, limits: Limits) -> Array | None:
     return steps if holds.all() else None
 
 
-def endless_users(instance: Instance, limits: Limits, class_prices: Array, prices: Array) -> list[Hashable]:
+def endless_users(problem: CanonicalProblem, multipliers: Multipliers) -> list[Hashable]:
     """Return the users that gain by growing without end. The prices only rank them, where they are very many."""
-    parts = instance.users.inspect(user_rays, class_prices, prices)
+    prices, class_prices = multipliers
+    parts = problem.users.inspect(user_rays, class_prices, prices)
     if not parts:
         return []
-    parts += _class_rays(instance, limits, prices)
+    parts += _class_rays(problem, prices)
     rows, *fields = zip(*parts, strict=True)
     rays = Rays([row for own in rows for row in own], *(np.concatenate(field, axis=-1) for field in fields))
     # A capacity that no ray frees stops all that use it, which usually leaves nothing to solve.
-    stops = (rays.uses >= 0.0).all(axis=1) & (limits.capacities < np.inf)
+    stops = (rays.uses >= 0.0).all(axis=1) & (problem.capacities < np.inf)
     if not (rays.is_strict & ~(rays.uses[stops] > 0.0).any(axis=0)).any():
         return []
-    steps = _direction(rays, limits)
+    steps = _direction(rays, problem)
     moving = [] if steps is None else [row for row, step in zip(rays.rows, steps, strict=True) if step > NEAR]
     return [row for row in dict.fromkeys(moving) if row is not None]

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symalloc.canonical.problem import CanonicalProblem
 from symalloc.errors import DomainError
 from symalloc.passes.blocks import Block
 from symalloc.passes.cohorts import Cohort, Holdings
-from symalloc.passes.costs import Classes
+from symalloc.passes.kinks import interior
+from symalloc.passes.usage import piece_at
 from symalloc.runtime.lanes import Array, Lane, Vectors, take
 
 MOST_ROWS = 1_000  # of one block, from which the witnesses are chosen
@@ -55,6 +57,8 @@ def witnesses_of(block: Block, amounts: Array) -> list[Witness]:
         some, at = _shortened(block, rows[chosen]), at[chosen]
     except DomainError:  # fewer entries make another function, which may have no piece there
         return []
+    if block.curve.title.any_shape and block.curve.pieces is not None:  # it may jump at the ends of a piece
+        at = interior(*piece_at(some.around, at, take(some.ends, slice(None)), take(some.columns, slice(None)))[:2])
     columns, (lower, upper) = tuple(some.rows.values[name].values for name in block.curve.columns), some.bounds()
     for charges in [(0.0, 1.0), (1.0, 0.0)][: 1 + block.curve.priced]:
         for k, point in enumerate(some.measure(at, *charges)):
@@ -81,6 +85,12 @@ def user_witnesses(holdings: Holdings) -> list[Witness]:
     ]
 
 
-def class_witnesses(classes: Classes, x: Array) -> list[Witness]:
-    blocks = (*classes.mu.blocks, *classes.phi.blocks)
-    return [w for b in blocks for w in witnesses_of(b, x if b.rows.positions is None else x[b.rows.positions])]
+def witnesses_at(problem: CanonicalProblem, x: Array) -> list[Witness]:
+    """Return witnesses of every function, at the users' allocation and at the classes' totals `x`."""
+    functions = [problem.classes.mu, problem.classes.phi]
+    if len(problem.capacities) > 1:
+        functions += problem.class_uses.functions.values()
+    found = problem.users.inspect(user_witnesses)
+    for block in (block for function in functions for block in function.blocks):
+        found += witnesses_of(block, x if block.rows.positions is None else x[block.rows.positions])
+    return found
