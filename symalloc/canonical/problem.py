@@ -13,6 +13,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -197,10 +198,8 @@ class CanonicalProblem:
         """Return the checked blocks of one of the users' functions."""
         if role not in self.blocks:
             groups = self.data.layout.groups[role]
-            bounds = [(fee.rows.lower, fee.rows.upper) for fee in self.blocks.get("eta", ())] or [None] * len(groups)
-            self._checked(
-                role, [user_rows(self.data, own, role, ends) for own, ends in zip(groups, bounds, strict=True)]
-            )
+            bounds = [(fee.rows.lower, fee.rows.upper) for fee in self.blocks.get("eta", ())]  # picked only once
+            self._checked(role, [user_rows(self.data, own, role, ends) for own, ends in zip_longest(groups, bounds)])
         return self.blocks[role]
 
     def class_blocks(self, role: str, floor: Column, ceiling: Column) -> list[Block]:

@@ -264,4 +264,9 @@ class TreeBound(NamedTuple):
     price: float
 
     def judge(self, y: Array, tol: float) -> Certificate:
-        return self.landscape.judge(y, self.bound, self.price, tol)
+        """Return the certificate. Beside an objective of zero, the bound's own rounding is allowed too."""
+        certificate = self.landscape.judge(y, self.bound, self.price, tol)
+        if certificate.scale > 0.0:
+            return certificate
+        swings = np.abs(self.landscape.reliefs[0].slope * self.landscape.bounds)
+        return certificate._replace(allowance=certificate.allowance + 2.0 * FIT * float(swings[swings < HUGE].sum()))

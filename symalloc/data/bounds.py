@@ -56,13 +56,24 @@ def spans(data: Dataset) -> Iterator[tuple[str, Group, Array]]:
             yield role, group, np.where(np.abs(ends) < HUGE, ends, np.copysign(FAR, ends))
 
 
-def _allowed_range(data: Dataset, role: str, group: Group, lower: Array, upper: Array) -> tuple[Array, Array]:
+def branch_edges(data: Dataset) -> Iterator[tuple[str, Group, Array]]:
+    """Yield, for the shapes with `interp` in a branch, the amounts at which that may start or cease to forbid any."""
+    for role, usage in data.usages.items():
+        for group in groups_of(data, role) if any([needs.edges for needs in usage.needs]) else ():
+            if (edges := usage.needs[group.shape].edges) is not None:
+                with np.errstate(all="ignore"):
+                    found = edges(*_arguments(data, role, group))
+                yield role, group, np.array([np.broadcast_to(edge, group.count) for edge in found])
+
+
+def _allowed_range(data: Dataset, role: str, group: Group, edges: Array, bounds: Array) -> tuple[Array, Array]:
     """Return the bounds without the amounts at either end that a branch with `interp` forbids."""
     usage, columns = data.usages[role], _arguments(data, role, group)
-    allows, edges = usage.needs[group.shape].allows, usage.needs[group.shape].edges
-    assert allows is not None and edges is not None
+    lower, upper = bounds
+    allows = usage.needs[group.shape].allows
+    assert allows is not None
     with np.errstate(all="ignore"):
-        points = np.sort([lower, *(np.fmin(np.fmax(edge, lower), upper) for edge in edges(*columns)), upper], axis=0)
+        points = np.sort([lower, *np.fmin(np.fmax(edges, lower), upper), upper], axis=0)
         kept = np.broadcast_to(allows(points, *columns), points.shape) != 0.0
         between = np.broadcast_to(allows(0.5 * points[:-1] + 0.5 * points[1:], *columns), points[1:].shape) != 0.0
     kept[:-1] |= between
@@ -94,12 +105,10 @@ def follow_columns(data: Dataset) -> Dataset:
         lower, upper = bounds_for(role)
         rows = slice(None) if group.rows is None else group.rows
         lower[rows], upper[rows] = np.maximum(lower[rows], least), np.minimum(upper[rows], most)
-    for role, usage in data.usages.items():
-        for group in groups_of(data, role) if any([needs.allows for needs in usage.needs]) else ():
-            if usage.needs[group.shape].allows is not None:
-                lower, upper = bounds_for(role)
-                rows = slice(None) if group.rows is None else group.rows
-                lower[rows], upper[rows] = _allowed_range(data, role, group, lower[rows], upper[rows])
+    for role, group, edges in branch_edges(data):
+        lower, upper = bounds_for(role)
+        rows = slice(None) if group.rows is None else group.rows
+        lower[rows], upper[rows] = _allowed_range(data, role, group, edges, np.array([lower[rows], upper[rows]]))
     data.narrowed = {(title, side): measured(ends[k]) for title, ends in found.items() for k, side in enumerate(SIDES)}
     if data.form.integer:
         _round_inward(data)

@@ -51,8 +51,8 @@ class Schedule(NamedTuple):
 def wants_more(price: Lane, x: Lane, line: Line) -> Lane:
     """Whether a class that has `x` would pay its marginal cost for more at `price`."""
     cost = where(x < line.at, line.left, line.right) + line.bend * (x - line.at)
-    is_endless_tie = (x <= -HUGE) & (price == cost)  # an indifferent class takes the least, unless that is endless
-    return (x < line.low) | ((x < line.high) & ((price > cost) | is_endless_tie))
+    is_endless = (x <= -HUGE) & (price >= cost)  # an endless total has absorbed every step so far, even a tied one
+    return (x < line.low) | ((x < line.high) & (price > cost)) | is_endless
 
 
 def crossing_entry(schedule: Schedule, i: Lane, line: Line) -> Lane:

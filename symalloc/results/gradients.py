@@ -17,8 +17,8 @@ from symalloc.analysis.nodes import Each, Mean, every, length_of, outermost, seg
 from symalloc.analysis.numeric import Points, evaluate, inputs_of
 from symalloc.analysis.pieces import MIDDLE, all_of, decided_at_middle, selection
 from symalloc.analysis.stable import stable
-from symalloc.analysis.vectors import VectorLowering, span_formulas
-from symalloc.data.bounds import spans
+from symalloc.analysis.vectors import VectorLowering, branch_limits, span_formulas
+from symalloc.data.bounds import branch_edges, spans
 from symalloc.data.dataset import Dataset
 from symalloc.data.layout import Group
 from symalloc.data.rows import function_values
@@ -230,28 +230,31 @@ def _breakpoint(kink: sp.Expr, columns: Points, at: Array) -> _Breakpoint:
     return _Breakpoint(kink, points, np.abs(evaluate(kink, columns | points) - at) <= tolerance)
 
 
-def _add_jumps(tally: _Tally, margins: Margins, table: str, roles: list[str]) -> None:
-    """Add what the rows on a jump gain as the column moves that jump."""
+def _add_jumps(tally: _Tally, margins: Margins, table: str, roles: list[str], follow_last: bool) -> None:
+    """Add what the rows on a jump gain as the column moves that jump.
+
+    Where several breakpoints meet, a row follows the first of them, or else the last.
+    """
     data, placed = margins.data, _placement(margins, table)
     gains = np.where(placed.slopes.jumps("left"), placed.right_gain, placed.left_gain)
     found: list[tuple[str, Group, _Breakpoint]] = []
-    meeting: dict[sp.Expr, Array] = {}  # for each formula of a breakpoint, the rows that follow it
     for role, points in zip(roles, placed.slopes.points, strict=True):
         on_jump = np.isnan(points["left"] + points["right"]) & ~placed.table.whole
         for group in data.layout.groups[role] if on_jump.any() else ():
             rows = _rows_of(group)
+            on_own_step = {MIDDLE: placed.table.found[rows]}
             for kink in margins.model.of(role)[group.shape].kinks:
-                own = _breakpoint(kink, _columns_of(data, role, group), placed.amounts[rows])
-                following = meeting.setdefault(kink, np.zeros(len(gains), bool))
-                reached = own.reached & on_jump[rows] & ~following[rows]
-                following[rows] |= reached
-                found.append((role, group, own._replace(reached=reached)))
-
-    # Where two breakpoints meet and may part, it is not known which of them the row would follow.
-    gains = np.where(sum(meeting.values()) > 1, np.nan, gains)
-    for role, group, own in found:
+                own = _breakpoint(kink, _columns_of(data, role, group) | on_own_step, placed.amounts[rows])
+                found.append(
+                    (role, group, _Breakpoint(own.formula, own.points | on_own_step, own.reached & on_jump[rows]))
+                )
+    is_unclaimed = np.ones(len(gains), bool)
+    for role, group, own in reversed(found) if follow_last else found:
+        rows = _rows_of(group)
+        follows = own.reached & is_unclaimed[rows]
+        is_unclaimed[rows] &= ~follows
         if any(data.sources[role].get(symbol.name) == tally.source for symbol in own.formula.free_symbols):
-            tally.add(role, group, own.formula, [own.points], np.where(own.reached, gains[_rows_of(group)], 0.0))
+            tally.add(role, group, own.formula, [own.points], np.where(follows, gains[rows], 0.0))
 
 
 def _worth_of_bounds(margins: Margins, table: str) -> Array:
@@ -265,11 +268,25 @@ def _worth_of_bounds(margins: Margins, table: str) -> Array:
     return np.where(active, [np.minimum(gains[0], 0.0), np.maximum(gains[1], 0.0)], 0.0)
 
 
+def _bound_formulas(margins: Margins, roles: list[str]) -> Iterator[tuple[str, Group, sp.Expr, Array]]:
+    """Yield each formula that may bound a group's rows, with its values as a lower and as an upper bound, or NaN."""
+    for role, group, ends in spans(margins.data):
+        if role in roles:
+            for side, formula in enumerate(span_formulas(margins.model.shapes[role][group.shape]) or ()):
+                yield role, group, formula, np.where(np.arange(2)[:, None] == side, ends, np.nan)
+    for role, group, edges in branch_edges(margins.data):
+        if role in roles and (limits := branch_limits(margins.model.shapes[role][group.shape])) is not None:
+            for formula, edge in zip(limits[1], edges, strict=True):
+                yield role, group, formula, edge
+
+
 def _add_bounds(tally: _Tally, margins: Margins, table: str) -> None:
     """Of several formulas and columns that bound a row, the first that is tight takes the credit."""
     data, source = margins.data, tally.source
     following = [
-        role for role, usage in data.usages.items() if usage.title.table == table and any(n.span for n in usage.needs)
+        role
+        for role, usage in data.usages.items()
+        if usage.title.table == table and any(n.span or n.edges for n in usage.needs)
     ]
     is_bound = source in data.reserved[table].values()
     if not is_bound and not any(source in data.sources[role].values() for role in following):
@@ -277,39 +294,37 @@ def _add_bounds(tally: _Tally, margins: Margins, table: str) -> None:
     worth = _worth_of_bounds(margins, table)
     unclaimed = worth.copy()
     bounds = np.array([data.bound(table, side).full(worth.shape[1]) for side in SIDES])
-    for role, group, ends in spans(data):
-        if role in following:
-            shape, rows = margins.model.shapes[role][group.shape], _rows_of(group)
-            tight = ends == bounds[:, rows]  # each bound is a copy of one of these ends
-            weights = np.where(tight, unclaimed[:, rows], 0.0)
-            unclaimed[:, rows] = np.where(tight, 0.0, unclaimed[:, rows])
-            for formula, own in zip(span_formulas(shape) or (), weights, strict=True):
-                tally.add(role, group, formula, [{}], own)
+    for role, group, formula, ends in _bound_formulas(margins, following):
+        rows = _rows_of(group)
+        tight = ends == bounds[:, rows]  # each bound is a copy of one of these ends
+        tally.add(role, group, formula, [{}], np.where(tight, unclaimed[:, rows], 0.0).sum(axis=0))
+        unclaimed[:, rows] = np.where(tight, 0.0, unclaimed[:, rows])
     for k, side in enumerate(SIDES):
         if source == data.reserved[table][side]:
             tally.total += worth[k] if type(source.header) is tuple else unclaimed[k]
 
 
-def _tally_of(margins: Margins, source: Source, unknown_share: float) -> _Tally:
+def _tally_of(margins: Margins, source: Source, other_way: bool) -> _Tally:
+    """Return the gradient. `other_way` reverses each choice that BB leaves open: of a side, and of a breakpoint."""
     data, tally = margins.data, _Tally(margins, source)
     uses = data.form.uses or ("phi",)
     prices = unclipped(margins.capacity_prices)
     for role, weight in (("eta", 1.0), ("mu", -1.0), *zip(uses, -prices, strict=True)):
         if weight != 0.0 and source in data.sources[role].values():
-            _add_function(tally, margins, role, weight, unknown_share)
+            _add_function(tally, margins, role, weight, float(other_way))
     for table, objective in (("users", "eta"), ("classes", "mu")):
         _add_bounds(tally, margins, table)
         if margins.result.tree is not None:
-            _add_jumps(tally, margins, table, [objective, *(uses[k] for k in _placement(margins, table).slopes.uses)])
+            roles = [objective, *(uses[k] for k in _placement(margins, table).slopes.uses)]
+            _add_jumps(tally, margins, table, roles, other_way)
     return tally
 
 
 def gradient(margins: Margins, name: Any, table: str | None) -> Array | list[Array] | float:
     source = _find(margins.data, name, table)
     with np.errstate(all="ignore"):
-        tally = _tally_of(margins, source, 0.0)
-        if margins.result.tree is not None and np.isnan([*margins.capacity_prices, *margins.classes.prices]).any():
-            # What depends on a price that BB leaves unknown is unknown too.
-            other = _tally_of(margins, source, 1.0)
-            tally.total[~np.isclose(tally.total, other.total, SETTLED, 0.0)] = np.nan
+        tally = _tally_of(margins, source, other_way=False)
+        if margins.result.tree is not None:
+            other = _tally_of(margins, source, other_way=True)
+            tally.total[~np.isclose(tally.total, other.total, SETTLED, 0.0)] = np.nan  # it depends on an open choice
     return tally.result(margins.data.form.objective_sign)

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from shortcuts import compiled
 
-from symalloc.certificate.verdict import Statement, certify
-from symalloc.passes.cohorts import Holdings
+from symalloc.canonical.problem import Multipliers
+from symalloc.certificate.certify import certify
 
 W, CODES = np.array([3.0, 1.0, 2.0, 4.0]), np.array([0, 1, 0, 1])
 MODELS = {  # the fee and the cost, as text and in NumPy
@@ -29,23 +29,18 @@ class Bench:
         problem = dict(eta=eta, mu=mu, users={"class": CODES, "w": W, "upper": upper}, capacity=CAPACITY) | changes
         solver = compiled(backend, **problem)
         self.best, self.functions = solver.solve(), solver._engine.backend.functions
-        assembly = solver._engine.assembly(solver._problem._data)
         with np.errstate(all="ignore"):
-            self.users = assembly.users()
-            self.statement = Statement(
-                assembly.instance(self.users).classes, len(W), problem["capacity"], problem.get("sense") == "=="
-            )
+            self.problem = solver._engine.check(solver._problem._data)
+            self.problem.instance()
 
     def worth(self, y):
         return self.fee(y).sum() - self.cost(np.bincount(CODES, y)).sum()
 
     def certify(self, y, prices, price):
-        cohorts = self.users.cohorts
-        holdings = Holdings(cohorts, [np.array(y, float)[cohort.block.rows.positions] for cohort in cohorts], 2)
+        for part in self.problem.users.parts:
+            part.amounts = np.array(y, float)[part.block.rows.positions]
         with np.errstate(all="ignore"):
-            return certify(
-                self.statement, lambda task, *rest: task(holdings, *rest), np.array(prices, float), price, 1e-9
-            )
+            return certify(self.problem, Multipliers(np.array([price]), np.array(prices, float)), 1e-9)
 
 
 def moved(rng, best, size, upper=np.inf):
@@ -131,7 +126,7 @@ def test_a_negative_price_proves_nothing_under_an_inequality():
     bench = Bench("flat", capacity=6.0, sense="==")
     best = (bench.best.y, bench.best.class_prices, bench.best.capacity_price)
     assert bench.best.capacity_price < 0 and bench.certify(*best).converged
-    bench.statement = bench.statement._replace(equal=False)
+    bench.problem = bench.problem.replace(is_equality=np.array([False]))
     assert not bench.certify(*best).converged
 
 

@@ -147,3 +147,15 @@ def test_the_price_of_the_largest_load_is_that_of_its_last_unit():
     most = 304 - 1.33e-5 * 304**2 + 78.1 - 1.14e-5 * 78.1**2
     solution = solved(cost="b*y", phi="y - B*y**2", sense=">=", users=users, capacity=most)
     assert solution.capacity_price == pytest.approx(26.3 / (1 - 2 * 1.14e-5 * 78.1))
+
+
+def test_a_free_user_beside_a_bounded_one_with_their_own_uses():
+    users = {"w": [2, 0], "e": [1, -0.5], "lower": [-math.inf, -2], "upper": [math.inf, -1], "class": [0, 0]}
+    solution = solved(eta="w*y", mu="x/4", phi="e*y", users=users, classes={"lower": [-1e99]}, capacity=2)
+    np.testing.assert_allclose(solution.y, [1.5, -1])
+
+
+def test_branching_with_a_capacity_of_zero():
+    users = {"w": [8.05, 3.84, 1.6], "upper": [4.74, 4.54, 4.64], "class": [1, 0, 1]}
+    solution = solved(eta="w*y", users=users, classes={"upper": [3, math.inf]}, capacity=0, method="BB")
+    assert (solution.objective, solution.certified) == (0, True)

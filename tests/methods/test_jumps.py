@@ -103,3 +103,14 @@ def test_an_overflow_forbids_no_other_amount(cost, least, integer):
 def test_an_infinite_piece_still_does():
     with pytest.raises(symalloc.InfeasibleError):
         solved(cost="Piecewise((oo, y < 5), (y, True))", users={"upper": [9]}, capacity=4, method="BB")
+
+
+def test_the_gradient_on_a_kink_within_a_step():
+    solution = solved(eta="Min(y - floor(y), q) - y/10", users={"q": [0.3], "upper": 5}, capacity=9, method="BB")
+    assert solution.gradient("q") == pytest.approx([0.9])
+    problem = {"eta": "Min(y - q*floor(y/q), 0.5) + floor(y/q) - y/9", "users": {"q": [2.0], "upper": 4.2}}
+    assert solved(**problem, capacity=9, method="BB").gradient("q") == pytest.approx([-2])
+    problem = {"eta": "Min(2*ceiling(y/q), y) - y/9 - 9*Max(y - 2.5, 0)", "users": {"q": [2.4], "upper": 4.2}}
+    assert solved(**problem, capacity=9, method="BB").gradient("q") == pytest.approx([0])
+    problem = {"eta": "Min(floor(y/q), 3 - y/4) - y/9", "users": {"q": [2.0], "upper": 5}}
+    assert solved(**problem, capacity=9, method="BB").gradient("q") == pytest.approx([-2 / 9])

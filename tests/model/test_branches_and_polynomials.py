@@ -105,3 +105,16 @@ def test_polynomials_by_row_and_for_classes():
 def test_a_collection_with_no_order_of_rows_is_refused(fee):
     with pytest.raises(symalloc.InputError):
         solved(eta=fee, users={"w": [1, 2]}, capacity=1)
+
+
+@pytest.mark.parametrize(("method", "lower", "load"), [("BB", 0, 60), ("BB", 0, 65), ("BB", 0, 95), ("auto", 5, 60)])
+def test_the_gradient_follows_the_ends_of_a_table(method, lower, load):
+    units = {"mw": np.array([[20.0, 50], [21, 48], [10, 30]]), "dollars": [[500, 900], [400, 1100], [300, 790]]}
+    solver = compiled(cost=OFF_OR_ON[0], users=units, lower=lower, capacity=load, sense="==", method=method)
+    expected = np.zeros((3, 2))
+    for place in np.ndindex(3, 2):
+        step = np.zeros((3, 2))
+        step[place] = 1e-4
+        up, down = (solver.solve(users={"mw": units["mw"] + side * step}).objective for side in (1, -1))
+        expected[place] = (up - down) / 2e-4
+    np.testing.assert_allclose(solver.solve().gradient("mw"), expected, atol=1e-2)
