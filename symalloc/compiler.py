@@ -1,79 +1,17 @@
-"""The compiler's stages, in order."""
+"""The two functions with which a user starts."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
-from symalloc.analysis.derive import SHAPE_CALLS, Derivation, derive
-from symalloc.analysis.net import net_of
-from symalloc.analysis.numeric import Points
-from symalloc.analysis.samples import sample_rows
-from symalloc.analysis.selection import (
-    check_method_name,
-    on_partitions,
-    refuse_curved_equality,
-    select_method,
-    why_branching,
-)
-from symalloc.codegen.generate import generate
-from symalloc.codegen.members import curve_of
-from symalloc.codegen.source import Model
-from symalloc.data.dataset import Dataset
-from symalloc.data.labels import NO_CLASS, as_labels, positions
-from symalloc.data.schema import ROLES, Usage
+from symalloc.analysis.selection import check_method_name
 from symalloc.data.tables import shown
 from symalloc.errors import InputError
-from symalloc.model.shapes import Shape
-from symalloc.model.sharing import Member, shared
-from symalloc.model.text import as_text
-from symalloc.model.vocabulary import MOST_SHAPES
-from symalloc.presolve.single_users import has_single_users
 from symalloc.problem import Problem
 from symalloc.results.solution import Solution
-from symalloc.runners import Runner
-from symalloc.runtime.program import Curve, Program
 from symalloc.solver import Solver
 
 BACKENDS = ("auto", "numpy", "numba")
-MOST_KEPT = 32  # models, so that compiling the same expressions again costs nothing
-_COMPILED: dict[Hashable, Runner] = {}  # the latest last. Each operation on it is atomic.
-MODEL_CALLS = 20_000_000  # of optional symbolic work, shared among all shapes
-
-
-def _samples(shape: Shape, index: int, data: Dataset) -> Points:
-    groups = [group for group in data.layout.groups.get(shape.role, ()) if group.shape == index and shape.role != "mu"]
-    return sample_rows(shape, next(iter(groups), None), data)
-
-
-def _pairs(fee: Usage, use: Usage) -> list[tuple[int, int]]:
-    """The shapes that can meet in one user, whatever the data."""
-    if fee.by == use.by == "row":
-        pairs = set(zip(fee.shapes.tolist(), use.shapes.tolist(), strict=True))
-    elif fee.by == use.by == "label":
-        found = positions(as_labels(list(fee.labels)), as_labels(list(use.labels)))
-        pairs = {(int(fee.shapes[k]), int(use.shapes[place])) for k, place in enumerate(found) if place != NO_CLASS}
-    else:
-        pairs = set(itertools.product(range(len(fee.needs)), range(len(use.needs))))
-    if len(pairs) > MOST_SHAPES:
-        raise InputError(f"{fee.title.name} and phi are past the limit of {MOST_SHAPES} pairs of shapes.")
-    return sorted(pairs)
-
-
-def _nets(derivations: Sequence[Derivation], data: Dataset, method: str) -> Iterator[Derivation]:
-    """The functions of users who pay the capacity price themselves."""
-    groups = data.layout.groups
-    if data.form.priced:
-        fees, uses = ([own for own in derivations if own.shape.role == role] for role in ("eta", "phi"))
-        present = {(fee.shape, use.shape): (fee, use) for fee, use in zip(groups["eta"], groups["phi"], strict=True)}
-        for i, j in _pairs(data.usages["eta"], data.usages["phi"]):
-            fee, use = present.get((i, j), (None, None))
-            samples = [sample_rows(fees[i].shape, fee, data), sample_rows(uses[j].shape, use, data)]
-            yield net_of([(fees[i], i), (uses[j], j)], samples)
-    elif method in ("SDM", "SQ", "BS") and len(derivations) == len(ROLES) and has_single_users(data):
-        samples = [sample_rows(own.shape, groups[own.shape.role][0], data, groups["eta"][0]) for own in derivations]
-        yield net_of([(own, 0) for own in derivations], samples)
 
 
 def compile(problem: Problem, *, method: str = "auto", backend: str = "auto") -> Solver:
@@ -87,77 +25,7 @@ def compile(problem: Problem, *, method: str = "auto", backend: str = "auto") ->
         raise InputError(f"The first argument must be a symalloc.Problem, not a {type(problem).__name__}.")
     if not isinstance(backend, str) or backend not in BACKENDS:
         raise InputError(f"backend must be 'auto', 'numpy' or 'numba', not {shown(backend)}.")
-    method = check_method_name(method)
-    key = _identity(problem, method)
-    runner = _COMPILED.pop(key, None) or Runner(_model_of(problem, method))
-    _COMPILED[key] = runner
-    for stale in list(_COMPILED)[:-MOST_KEPT]:
-        _COMPILED.pop(stale, None)
-    return Solver(runner, problem, backend)
-
-
-def _identity(problem: Problem, method: str) -> Hashable:
-    """All that a model depends on. Of the data, that is its signs, which choose among the branches of an inverse."""
-    data, shapes = problem._data, []
-    for role, own in problem._shapes.items():
-        for shape in own:
-            originals = None if shape.originals is None else tuple(shape.originals.items())
-            shapes.append((role, shape._replace(originals=None), originals))
-    columns = [*data.columns.values(), *data.narrowed.values()]
-    signs = tuple([(column.low > 0.0, column.low < 0.0, column.high > 0.0) for column in columns])
-    pairs = tuple(_pairs(data.usages["eta"], data.usages["phi"])) if data.form.priced else has_single_users(data)
-    return (
-        tuple(shapes),
-        signs,
-        pairs,
-        method,
-        data.form.senses,
-        data.form.names,
-        data.form.integer,
-        problem._frame is None,
-    )
-
-
-def _model_of(problem: Problem, method: str) -> Model:
-    data = problem._data
-    uses, members = shared([shape for key in data.form.uses for shape in problem._shapes[key]])
-    by_role = {"phi": uses} | problem._shapes
-    shapes = [(shape, index) for role in ROLES for index, shape in enumerate(by_role[role])]
-    calls = min(SHAPE_CALLS, MODEL_CALLS // len(shapes))
-    branching = method == "BB" or why_branching(data.form, by_role["phi"]) is not None
-    if data.form.uses and method not in ("AUTO", "BS"):
-        raise InputError(
-            f"The method {method} needs a single capacity. For several, use method='BS', or leave it to 'auto'."
-        )
-    if method == "BB":
-        shapes = [(s._replace(title=s.title._replace(any_shape=s.title.table == "users")), k) for s, k in shapes]
-    derivations = tuple(derive(shape, _samples(shape, index, data), calls, not branching) for shape, index in shapes)
-    selection = select_method(method, derivations, data.form)
-    if problem._frame is not None:
-        selection = on_partitions(selection)
-    nets = () if branching or data.form.integer or data.form.uses else tuple(_nets(derivations, data, selection.method))
-    code = generate(derivations, nets, problem._spans, selection.method, data.form)
-    if data.form.uses:
-        code = code._replace(
-            program=code.program._replace(uses=_curves_of_uses(problem, code.program, derivations, members))
-        )
-    return Model(derivations, selection, code, nets, problem._shapes)
-
-
-def _curves_of_uses(
-    problem: Problem, program: Program, derivations: Sequence[Derivation], members: list[Member]
-) -> tuple[tuple[Curve, ...], ...]:
-    form, found, waiting = problem._data.form, [], iter(members)
-    shapes = [own for own in derivations if own.shape.role == "phi"]
-    for key, name, sense in zip(form.uses, form.names, form.senses, strict=True):
-        curves = []
-        for shape, member in zip(problem._shapes[key], waiting, strict=False):
-            text = f"{as_text(shape.written.expression)} (for {name!r})"
-            if sense == "==":
-                refuse_curved_equality(shapes[member.shape], f"phi = {text}")
-            curves.append(curve_of(member, program.phi[member.shape], text))
-        found.append(tuple(curves))
-    return tuple(found)
+    return Solver(problem, check_method_name(method), backend)
 
 
 def solve(problem: Problem, *, tol: float = 1e-9, time_limit: float | None = None, **options: Any) -> Solution:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -22,6 +23,7 @@ from symalloc.data.tables import shown, suggestion
 from symalloc.errors import InputError
 from symalloc.model.aggregates import NOT_ON_DASK
 from symalloc.model.jumps import divided_once
+from symalloc.model.plain_sums import as_class_use
 from symalloc.model.report import Report, cell, counted
 from symalloc.model.shapes import Reader, Shape
 from symalloc.model.vocabulary import MOST_CAPACITIES
@@ -164,6 +166,34 @@ class Problem:
         if self._frame is not None:
             refuse_on_partitions(self._data)
         check_cells(self._data)
+        if not several:
+            self._keep_only(0)
+
+    def _with_sole_capacity(self, place: int) -> Problem:
+        """Return the problem with only one of its capacities."""
+        problem = copy.copy(self)
+        problem._keep_only(place)
+        return problem
+
+    def _keep_only(self, place: int) -> None:
+        """Make one capacity the only one. Its use becomes the classes', if it is a plain sum over their users."""
+        data, form = self._data, self._data.form
+        role = form.uses[place] if form.uses else "phi"
+        shapes, usage = self._shapes[role], form.usages[role]
+        if (plain := as_class_use(shapes, usage, form.usages["eta"], data.shared_by_classes(role))) is not None:
+            shapes, usage = plain[:1], plain[1]
+        elif not form.uses:
+            return
+        kept = [own for own in form.usages if own not in form.uses]
+        self._shapes = {own: self._shapes[own] for own in kept} | {"phi": shapes}
+        form = form._replace(
+            usages={own: form.usages[own] for own in kept} | {"phi": usage},
+            sense=form.senses[place],
+            names=form.names[place : place + 1],
+            uses=(),
+            senses=form.senses[place : place + 1],
+        )
+        self._data = data.with_sole_capacity(place, form)
 
     def _generated(self, name: str, comment: str, arguments: tuple[str, ...], results: Results) -> Generated:
         found = definitions_of("", name, comment, arguments, results, arguments)

@@ -15,7 +15,7 @@ from symalloc.methods.catalogue import method_for
 class Runner:
     def __init__(self, model: Model) -> None:
         self.model, self.checker = model, Checker()
-        self.verified = False  # whether an answer has been checked against the expressions as written
+        self.is_verified = False  # whether an answer has been checked against the expressions as written
         self.seconds = 0.0  # spent under "auto"
         self._engines: dict[str, Engine] = {}
 

@@ -12,18 +12,15 @@ from collections import deque
 from collections.abc import Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
-from symalloc.data.dataset import Dataset
-from symalloc.data.replacing import Changes, Pending
+from symalloc.data.replacing import Changes
 from symalloc.data.tables import shown, suggestion
-from symalloc.engine.core import Engine
 from symalloc.errors import InputError, SymallocError
-from symalloc.presolve.result import Result
 from symalloc.problem import Problem
 from symalloc.results.extras import progress
-from symalloc.results.solution import Solution
-from symalloc.runners import Runner
+from symalloc.results.solution import Outcome, Solution
+from symalloc.routes import Route
 from symalloc.runtime.threads import core_count, submitted, thread_count
 
 ARGUMENTS = ("users", "classes", "parameters", "capacity", "tol", "start", "time_limit")
@@ -34,27 +31,13 @@ WORTH_A_POOL = 4.0  # seconds of work left; a worker takes about two to start
 THREADED_USERS = 200_000  # a solve this large already uses every core
 
 
-class Outcome(NamedTuple):
-    """A solve's result, as it travels back from a worker: without the model."""
-
-    result: Result
-    data: Dataset | Pending
-    tol: float
-    method: str
-    backend: str
-    seconds: float
-
-
 class Solver(Protocol):
     """What this module needs of one."""
 
-    _runner: Runner
-    _plan: Any
+    _route: Route
     _problem: Problem
-    _choice: str
-    _engine: Engine
 
-    def _engine_for(self, users: float, classes: int, solves: int = 1) -> Engine: ...
+    def _recipe(self, backend: str) -> tuple[Any, ...]: ...
 
     def _run(
         self, changes: Changes, tol: float = ..., start: Solution | None = None, time_limit: float | None = None
@@ -163,7 +146,7 @@ class _Run:
     def on(self, executor: Executor, first: int, in_flight: int, helping: bool) -> None:
         """With `helping`, this process takes a chunk whenever the workers have enough."""
         solver, count = self.solver, len(self.scenarios)
-        backend = "numba" if solver._engine.backend.name == "numba" else solver._choice
+        backend = "numba" if solver._route.engine.backend.name == "numba" else solver._route.choice
         payload = pickle.dumps(_Settled(solver, backend))
         size = max(
             1,
@@ -198,7 +181,7 @@ class _Settled:
     """Pickles as the solver on the back end that was chosen for the whole run."""
 
     def __init__(self, solver: Solver, backend: str) -> None:
-        self.recipe = type(solver), (solver._runner, solver._problem, backend)
+        self.recipe = solver._recipe(backend)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.recipe
@@ -212,11 +195,11 @@ def solve_scenarios(
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor must be a concurrent.futures executor. For Dask, pass client.get_executor().")
     run, data = _Run(solver, list(scenarios), return_exceptions), solver._problem._data
-    solver._engine_for(data.size, len(data.labels), len(run.scenarios))
+    solver._route.prepare(data.size, len(data.labels), len(run.scenarios))
     with run.bar:
         if executor is not None:
             run.on(executor, 0, MOST_IN_FLIGHT, helping=False)
-        elif solver._plan is not None and thread_count() > 1:
+        elif solver._route.plan is not None and thread_count() > 1:
             run.on_threads()
         elif (done := run.until_worth_a_pool()) < len(run.scenarios) and not run.failure:
             from loky import ProcessPoolExecutor  # unlike multiprocessing, it needs no __main__ guard

@@ -4,92 +4,92 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from symalloc.analysis.selection import on_partitions
 from symalloc.analysis.terms import Term, term_of
-from symalloc.backends.loading import has_machine_code
-from symalloc.backends.switching import STEERING_SECONDS, numpy_seconds
 from symalloc.canonical.problem import Multipliers
-from symalloc.data.dataset import Dataset
-from symalloc.data.replacing import Changes, replaced
-from symalloc.engine.core import Engine
+from symalloc.codegen.source import Model
+from symalloc.data.replacing import Changes
+from symalloc.data.revisions import Revision
 from symalloc.engine.shortfalls import read_deadline, read_tol, unconverged, warn_of_doubts
 from symalloc.errors import InputError
 from symalloc.export import exported_source
-from symalloc.methods.catalogue import method_for
 from symalloc.methods.interface import Request
-from symalloc.presolve.result import Result
 from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
 from symalloc.results.describe import describe_solver
 from symalloc.results.explain import explain
-from symalloc.results.extras import closing_gap
-from symalloc.results.solution import Solution, Stats
+from symalloc.results.sole_capacity import SoleCapacity, sole_finite
+from symalloc.results.solution import Outcome, Solution
 from symalloc.results.sweep import Sweep, read_capacities, run_sweep
+from symalloc.routes import Route
 from symalloc.runners import Runner
 from symalloc.runtime.scratch import reserve
-from symalloc.scenarios import Outcome, solve_scenarios
-from symalloc.verification import check_witnesses, with_exact_objective
-
-if TYPE_CHECKING:
-    from symalloc.backends.plans import Plan
-
-ROWS_IN_A_PARTITION = 10**6  # a guess, for the choice of back end
+from symalloc.scenarios import solve_scenarios
+from symalloc.stages import runner_for
 
 
-def _start_from(start: Solution | None, data: Dataset) -> Multipliers | None:
-    """Return an earlier solution's multipliers, unless they belong to other capacities."""
+def _start_from(start: Solution | None, names: tuple[Hashable, ...]) -> Multipliers | None:
+    """Return an earlier solution's multipliers for a solve with these named capacities, or None if they are others'."""
     if start is None:
         return None
     if not isinstance(start, Solution):
         raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
-    earlier = start._data.form
-    if (data.form.uses or earlier.uses) and earlier.names != data.form.names:
+    earlier = start._result
+    if max(len(names), len(earlier.capacity_prices)) > 1 and (start._reduction or start._form.names != names):
         return None
-    return Multipliers(start._result.capacity_prices, start._result.class_prices)
+    return Multipliers(earlier.capacity_prices, earlier.class_prices)
 
 
 class Solver:
     """Made by `symalloc.compile`. It may be shared among threads, forked and pickled."""
 
-    def __init__(self, runner: Runner, problem: Problem, backend: str) -> None:
-        self._runner, self._model, self._problem, self._choice = runner, runner.model, problem, backend
-        self._engine = runner.engine("numba" if backend == "numba" and has_machine_code(required=True) else "numpy")
-        self._plan: Plan | None = None
-        self._may_plan = problem._frame is None and backend != "numpy"  # until that has been tried
-        self._has_solved = False
-        reserve(self, problem._data.count)
+    def __init__(
+        self, problem: Problem, method: str, backend: str, runners: Mapping[int | None, Runner] | None = None
+    ) -> None:
+        self._problem = problem
+        self._asked_method = method
+        self._asked_backend = backend
+        self._routes: dict[int | None, Route] = {}  # by the place of the sole capacity, or None for the stated problem
+        for place, runner in (runners or {}).items():
+            self._route_for(place, runner)
+        self._model = self._route_for(None).model
+        data = problem._data
+        self._route = self._route_for(sole_finite(data.form, data.capacities) if problem._frame is None else None)
+        reserve(self, data.count)
+
+    def _recipe(self, backend: str) -> tuple[Any, ...]:
+        """Return how to make this solver again on a back end, without compiling its models again."""
+        runners = {place: route.runner for place, route in self._routes.copy().items()}
+        return Solver, (self._problem, self._asked_method, backend, runners)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solver, (self._runner, self._problem, self._choice)
+        return self._recipe(self._asked_backend)
 
-    def _engine_for(self, users: float, classes: int, solves: int = 1) -> Engine:
-        """Under "auto", switch to machine code once the work done and the work ahead repay the wait."""
-        runner, auto = self._runner, self._choice == "auto"
-        if auto and self._engine.backend.name == "numpy":
-            if runner.repays_machine_code(solves * numpy_seconds(self._model.code.program, users, classes)):
-                self._engine = runner.engine("numba")
-        if self._may_plan and self._engine.backend.name == "numba" and (self._has_solved or solves > 1):
-            if not auto or runner.repays_one_call(solves * STEERING_SECONDS):
-                from symalloc.backends.plans import plan_for
-
-                self._plan, self._may_plan = plan_for(self._engine, self._problem._data), False
-        return self._engine
+    def _route_for(self, place: int | None, runner: Runner | None = None) -> Route:
+        """Return the route of the stated problem, or of its reduction to the capacity at this place."""
+        if place not in self._routes:
+            stated = self._problem
+            problem = stated if place is None else stated._with_sole_capacity(place)
+            runner = runner or runner_for(problem, self._asked_method)
+            reduction = None if place is None else SoleCapacity(place, problem._data.form, runner.model)
+            data = stated._data if stated._frame is None else None
+            self._routes[place] = Route(runner, data, self._asked_backend, reduction)
+        return self._routes[place]
 
     @property
     def method(self) -> str:
         """The name of the method that runs."""
-        return self._model.selection.method
+        return self._route.model.selection.method
 
     @property
     def source(self) -> str:
         """The generated Python that runs."""
-        return self._model.code.source(self._engine.backend.name)
+        return self._route.model.code.source(self._route.engine.backend.name)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -98,7 +98,7 @@ class Solver:
 
     def explain(self) -> str:
         """Each proof and its conditions, each derivation, the method and why, and the columns not used."""
-        return explain(self._model, self.terms, self._problem._data, self._problem._frame is not None)
+        return explain(self._described_model(), self.terms, self._problem._data, self._problem._frame is not None)
 
     def solve(
         self,
@@ -121,54 +121,51 @@ class Solver:
     def _run(
         self, changes: Changes, tol: float = 1e-9, start: Solution | None = None, time_limit: float | None = None
     ) -> Outcome:
-        began, tol, data, frame = time.perf_counter(), read_tol(tol), self._problem._data, self._problem._frame
-        plan, deadline = self._plan if self._runner.verified else None, read_deadline(time_limit, self.method)
-        if plan is not None and (found := plan.solve_changed(changes, tol, _start_from(start, data))) is not None:
-            result = with_exact_objective(self._model, found[1], found[0])
-            return Outcome(result, found[1], tol, self.method, "numba", time.perf_counter() - began)
-        if changes.users is not None and type(changes.users) is not dict and is_dask_frame(changes.users):
-            frame, changes = changes.users, changes._replace(users=None)
-        elif frame is not None and changes.users is not None and not _all_scalars(changes.users):
-            frame = None
+        began = time.perf_counter()
+        tol = read_tol(tol)
+        deadline = read_deadline(time_limit, self.method)
+        data = self._problem._data
+        frame, changes = self._users_on_dask(changes)
         if frame is None:
-            data, method = replaced(data, changes), self.method
-            engine, request = self._engine_for(data.size, len(data.labels)), self._request(tol, start, data, deadline)
-            plan = None if request.witnessed else self._plan
-            with closing_gap(method == "BB") as watch:
-                result = (plan and plan.solve(data, tol, request.start)) or engine.solve(
-                    data, request._replace(watch=watch)
-                )
-            self._runner.seconds += (time.perf_counter() - began) * (self._choice == "auto")
+            revision = Revision(data, changes, deferred=self._route.plan is not None)
+            place = sole_finite(data.form, revision.capacities)
+            route = self._route_for(place)
+            request = Request(tol, _start_from(start, data.form.names if place is None else ()), deadline=deadline)
+            result, method = route.solve(revision, request), route.model.selection.method
         else:
-            from symalloc.backends.partitions import Job, solve_on_partitions, template_for
+            from symalloc.backends.partitions import template_for
 
             refuse_on_partitions(data)
-            method, data = on_partitions(self._model.selection).method, template_for(frame, data, changes)
-            engine = self._engine_for(ROWS_IN_A_PARTITION * frame.npartitions, len(data.labels))
-            engine = Engine(engine.program, method_for(engine.program, method), engine.backend, engine.checker)
-            job = Job(engine.program, self._model.code.source(engine.backend.name), engine.backend.name, data)
-            result = solve_on_partitions(engine, job, frame, changes.users, self._request(tol, start, data, deadline))
-        return Outcome(self._verify(result, data), data, tol, method, engine.backend.name, time.perf_counter() - began)
+            revision = Revision(template_for(frame, data, changes))
+            place, route = None, self._route_for(None)
+            request = Request(tol, _start_from(start, data.form.names), deadline=deadline)
+            result, method = route.solve_on_dask(frame, revision.dataset(), changes.users, request)
+        return Outcome(result, revision, place, tol, method, route.engine.backend.name, time.perf_counter() - began)
 
-    def _request(self, tol: float, start: Solution | None, data: Dataset, deadline: float) -> Request:
-        return Request(tol, _start_from(start, data), not self._runner.verified, deadline)
-
-    def _verify(self, result: Result, data: Dataset) -> Result:
-        if result.witnesses:
-            check_witnesses(self._model, result.witnesses)
-            self._runner.verified, result = True, result._replace(witnesses=[])
-        self._has_solved = True
-        return with_exact_objective(self._model, data, result)
+    def _users_on_dask(self, changes: Changes) -> tuple[Any, Changes]:
+        """Return this solve's Dask DataFrame, or None if its users are in memory, and the changes beside it."""
+        frame, users = self._problem._frame, changes.users
+        if users is not None and type(users) is not dict and is_dask_frame(users):
+            return users, changes._replace(users=None)
+        if frame is not None and users is not None and not _all_scalars(users):
+            return None, changes
+        return frame, changes
 
     def _solution(self, outcome: Outcome) -> Solution:
         result = outcome.result
-        nodes = 0 if result.tree is None else result.tree.nodes
-        stats = Stats(iterations=result.iterations, passes=result.passes, nodes=nodes, seconds=outcome.seconds)
-        solution = Solution(result, outcome.data, self._model, outcome.method, outcome.backend, stats)
+        solution = Solution(outcome, self._model, self._route_for(outcome.sole_capacity).reduction)
         warn_of_doubts(result, outcome.tol)
         if not result.certificate.converged:
             raise unconverged(result, outcome.method, outcome.tol, solution)
         return solution
+
+    def _described_model(self) -> Model:
+        """Return the stated model, with the choice of method that holds for the problem's own capacities."""
+        if self._route.reduction is None:
+            return self._model
+        selection, name = self._route.model.selection, self._route.reduction.form.names[0]
+        reason = f"every capacity but {name!r} is infinite and drops out, and {selection.reason}"
+        return self._model._replace(selection=selection._replace(reason=reason))
 
     def solve_many(
         self,
@@ -191,7 +188,7 @@ class Solver:
         """
         data = self._problem._data
         values, name = read_capacities(capacities, name, data.form)
-        self._engine_for(data.size, len(data.labels), len(values))
+        self._route.prepare(data.size, len(data.labels), len(values))
         return run_sweep(
             self.solve, values, name, len(data.labels), "objective" if data.form.objective_sign > 0 else "cost"
         )
@@ -205,10 +202,10 @@ class Solver:
             file.write(source)
 
     def __repr__(self) -> str:
-        return describe_solver(self._model, self._problem, self._engine.backend.name).text()
+        return describe_solver(self._described_model(), self._problem, self._route.engine.backend.name).text()
 
     def _repr_html_(self) -> str:
-        return describe_solver(self._model, self._problem, self._engine.backend.name).html()
+        return describe_solver(self._described_model(), self._problem, self._route.engine.backend.name).html()
 
 
 def _all_scalars(users: Any) -> bool:

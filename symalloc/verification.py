@@ -11,7 +11,6 @@ import numpy as np
 from symalloc.certificate.witnesses import Witness, plain_cell
 from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
-from symalloc.data.replacing import Pending, built
 from symalloc.data.rows import amount, function_values
 from symalloc.errors import ConvergenceError
 from symalloc.model.expressions import Written
@@ -78,12 +77,16 @@ def check_witnesses(model: Model, witnesses: Sequence[Witness]) -> None:
             )
 
 
-def with_exact_objective(model: Model, given: Dataset | Pending, result: Result) -> Result:
-    """Where the objective cancels in float64, and the problem is small, evaluate it in mpmath instead."""
+def needs_exact_objective(result: Result) -> bool:
+    """Return whether the objective cancels in float64."""
     found = result.certificate
-    if found.value_error <= 0.1 * found.allowance or type(result.y) is not np.ndarray:
-        return result
-    if (data := built(given)).size > MOST_EXACT_ROWS:
+    return not found.value_error <= 0.1 * found.allowance and type(result.y) is np.ndarray
+
+
+def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
+    """Return the result with its objective evaluated in mpmath, if the problem is small."""
+    found = result.certificate
+    if data.size > MOST_EXACT_ROWS:
         return result
     with arithmetic(USUAL_DIGITS + int(max(-math.log10(found.value_error), 0))) as mp:
         x, terms = [mp.zero] * len(found.x), []

@@ -158,7 +158,7 @@ def test_an_exported_module_admits_a_value_that_cancels(tmp_path):
 
 def test_generated_code_is_checked_against_the_expression(monkeypatch):
     solver = compiled(eta="w*log(7 + y)", users={"w": [1, 2]}, capacity=9)
-    functions = solver._engine.backend.functions
+    functions = solver._route.engine.backend.functions
     monkeypatch.setitem(functions, "eta_value", lambda y, w: w * np.log(7.001 + y))
     with pytest.raises(symalloc.ConvergenceError, match="generated for eta.*its value"):
         solver.solve()
@@ -166,7 +166,7 @@ def test_generated_code_is_checked_against_the_expression(monkeypatch):
 
 def test_a_generated_slope_is_checked_against_the_expression(monkeypatch):
     solver = compiled(eta="w*log(11 + y)", users={"w": [1, 1.1]}, capacity=9)
-    functions = solver._engine.backend.functions
+    functions = solver._route.engine.backend.functions
     for name in ("eta_slopes", "eta_inverse"):
         monkeypatch.setitem(functions, name, lambda at, w, true=functions[name]: true(at, 1.001 * w))
     with pytest.raises(symalloc.ConvergenceError, match="generated for eta.*its slope"):

@@ -63,7 +63,7 @@ from symalloc.runtime.lanes import tally_least, tally_most
 cache.KernelCache.load_overload = lambda *_: None
 solver = symalloc.compile(symalloc.Problem(eta="log(y)", users={"upper": [1, 2]}, capacity=1), backend="numba")
 solver.solve()
-code = "".join(solver._engine.backend.functions["eta_audit"].inspect_llvm().values())
+code = "".join(solver._route.engine.backend.functions["eta_audit"].inspect_llvm().values())
 print("fdiv" in code, re.findall(r" f(?:div|mul|sub|add) [a-z ]*nnan| f[a-z]+ [a-z ]*(?:fast|ninf) ", code))
 @numba.njit
 def extrema(values):

@@ -107,7 +107,7 @@ def refuse_curved_equality(derivation: Derivation, named: str) -> None:
 
 def select_method(method: str, derivations: Sequence[Derivation], form: Form) -> Selection:
     if form.uses:
-        return Selection("BS", "there are several capacities, whose prices Newton's method finds together", ())
+        return Selection("BS", "there are several capacities", ())
     for derivation in derivations if form.equal else ():
         refuse_curved_equality(derivation, _named(derivation))
     branching = why_branching(form, [own.shape for own in derivations if own.shape.role == "phi"])

@@ -13,7 +13,7 @@ import symalloc.backends.forks  # noqa: F401  (it must be in place before Numba 
 from symalloc.backends.cache_folder import module_name
 from symalloc.errors import MissingExtra
 from symalloc.passes.backend import Backend
-from symalloc.runtime.lanes import Lane
+from symalloc.runtime.lanes import Formula, Lane
 
 MOST_IDLE_MODULES = 64
 _MODULES: weakref.WeakValueDictionary[str, types.ModuleType] = weakref.WeakValueDictionary()
@@ -42,7 +42,10 @@ class Generated:
         self.source, self.name = source, name
 
     def __call__(self, *arguments: Lane) -> Lane:
-        return getattr(_module(self.source), self.name)(*arguments)
+        return self.function()(*arguments)
+
+    def function(self) -> Formula:
+        return getattr(_module(self.source), self.name)
 
     def __repr__(self) -> str:
         return self.name

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from symalloc.backends.links import link
+from symalloc.backends.loading import Generated
 from symalloc.backends.one_call import OF_CLASSES, OF_USERS, ONE_CALL, WIRES
 from symalloc.backends.switching import suits_one_call
 from symalloc.canonical.problem import Multipliers
 from symalloc.certificate.verdict import Certificate
 from symalloc.checks.prover import AMOUNT, LOWER, UPPER, Box, Proof, hull_of
 from symalloc.data.dataset import Dataset
-from symalloc.data.replacing import Changes, Pending
 from symalloc.data.rows import rows_read
 from symalloc.data.schema import ROLES, SIDES, Source
 from symalloc.engine.core import Engine
 from symalloc.errors import SymallocError
+from symalloc.methods.interface import Request
 from symalloc.methods.market import start_from
 from symalloc.passes.blocks import Block
 from symalloc.presolve.result import Result
-from symalloc.runtime.lanes import Array, Formula
+from symalloc.runtime.lanes import Array, Formula, Vectors
 from symalloc.runtime.tolerances import FAR, LARGEST, SMALLEST
 
 _WHOLE_LINE = (-LARGEST, LARGEST)
@@ -33,8 +33,6 @@ _SIGNS = {
     "nonnegative": (0.0, LARGEST),
     "nonpositive": (-LARGEST, 0.0),
 }
-_TABLES = tuple(enumerate(("users", "classes", "parameters")))
-_NUMBERS = (float, int, np.float64)
 _MARGINS = (1e6, 30.0, 1.5)  # factors around the data, within which a slope may be known not to overflow
 
 
@@ -99,8 +97,11 @@ class Plan:
         for title, own, rows in (("classes", of_classes, None), ("users", of_users, self.group.rows)):
             for side in SIDES:
                 source = data.reserved[title][side]
-                own[side] = own[side]._replace(varies=data.columns[source].varies, rows=rows)
-                self._fill_bound(source, own[side])
+                own[side] = own[side]._replace(varies=data.bound(title, side).varies, rows=rows)
+                if title == "users" and side in data.usages:
+                    self._follow_formula(side, own[side])
+                else:
+                    self._fill_bound(source, own[side])
         self.sheets: list[Array] = []
         wires, bounds = {}, {"eta": (of_users["lower"], of_users["upper"])}
         for role, block in blocks.items():
@@ -110,6 +111,9 @@ class Plan:
                 if name.startswith(role) and name in block.functions:
                     kind = name.removeprefix(f"{role}_").replace("search", "reply")
                     wires[name] = *link(block.functions[name], kind, block.ends, block.columns), *sheets
+        for source, column in data.columns.items():
+            if source not in self.places and type(column.values) is not Vectors:  # an infinite capacity's, say
+                self._limit(self._place_of(source, None), _WHOLE_LINE)
         self.template = np.zeros(self.size + 3)
         for place, values in self.contents:
             self.template[place.cells] = values
@@ -147,6 +151,17 @@ class Plan:
         self.places[source].append(place)
         self.contents.append((place, self.data.columns[source].at(place.rows).values))
 
+    def _follow_formula(self, side: str, place: Place) -> None:
+        """Make the users' bound on this side a derived column."""
+        needs, sources = self.data.usages[side].needs[0], self.data.sources[side]
+        span, end = cast(Generated, needs.span).function(), SIDES.index(side)
+        inputs = [self._place_of(sources[name], rows_read(sources[name], self.group)) for name in needs.symbols]
+        for own in inputs:
+            self._limit(own, _WHOLE_LINE)
+        self.fixed.update(sources[name] for name, _ in needs.assumed)
+        self.derived.append((set(sources.values()), Derived(lambda *columns: span(*columns)[end], inputs, place)))
+        self.contents.append((place, self.data.bound("users", side).at(place.rows).values))
+
     def _lay_out(self, role: str, block: Block, bounds: tuple[Place, Place], proof: Proof | None) -> list[int]:
         """Returns the addresses of the places of its ends and of its columns."""
         assert proof is not None
@@ -165,6 +180,7 @@ class Plan:
             )
         titles = ("users",) if role == "eta" else ("users", "classes")
         rests_on[LOWER] = rests_on[UPPER] = {self.data.reserved[title][side] for title in titles for side in SIDES}
+        rests_on[LOWER] |= {source for side in SIDES for source in self.data.sources.get(side, {}).values()}
         self.fixed.update(*(rests_on[name] for name in proof.columns))
         stated = self.data.usages[role].needs[0]
         assumed = [*stated.assumed, *((AMOUNT, assumption) for assumption in stated.variable)]
@@ -186,64 +202,22 @@ class Plan:
             self.sheets.append(np.array([block.count, *(place.cells.start for place in places)]))
         return [sheet.ctypes.data for sheet in self.sheets[-2:]]
 
-    def solve_changed(self, changes: Changes, tol: float, start: Multipliers | None) -> tuple[Result, Pending] | None:
-        """For changes that are plain numbers and arrays under their own names. Any others need `replaced` first."""
-        kept: list[Any] = list(changes)
-        store, capacity = self.template.copy(), kept[3]
-        if capacity is None:
-            capacity = self.data.capacity
-        elif type(capacity) not in _NUMBERS or not abs(capacity) < LARGEST:
+    def solve(self, changed: dict[Source, Any] | None, capacity: float, request: Request) -> Result | None:
+        """Return the answer with these cells in place of their columns, or None if the engine must solve it."""
+        if changed is None:
             return None
-        for k, title in _TABLES:
-            if (table := changes[k]) is not None:
-                if type(table) is not dict:
-                    return None
-                kept[k] = copies = {}
-                for header, cells in table.items():
-                    copies[header] = own = self._enter(store, (title, header), cells)
-                    if own is None:
-                        return None
-        if self.derived:
-            self._derive(store, {(title, h) for k, title in _TABLES for h in kept[k] or ()})
-        result = self._solved(store, float(capacity), tol, start)
-        return result and (result, Pending(self.data, kept))
-
-    def solve(self, data: Dataset, tol: float, start: Multipliers | None) -> Result | None:
-        """For a re-solve's dataset."""
-        store, changed = (
-            self.template.copy(),
-            {s for s, column in data.columns.items() if column is not self.data.columns[s]},
-        )
-        if data.layout is not self.data.layout or any(
-            self._enter(store, s, data.columns[s].values) is None for s in changed
-        ):
-            return None
-        self._derive(store, changed)
-        return self._solved(store, data.capacity, tol, start)
-
-    def _enter(self, store: Array, source: Any, cells: Any) -> Any:
-        """Returns the private copy, or None if the plan does not cover these cells."""
-        places = self.places.get(source)
-        if places is None:
-            return None
-        if type(cells) is np.ndarray:
-            own = store[places[0].cells]
-            if cells.shape != own.shape or cells.dtype.kind not in "fi" or not places[0].varies:
+        store = self.template.copy()
+        for source, cells in changed.items():
+            places = self.places.get(source)
+            if places is None or type(cells) is Vectors or (type(cells) is np.ndarray and not places[0].varies):
                 return None
             for stretch, _, rows in places:
-                store[stretch] = cells if rows is None else cells[rows]
-            return own
-        if type(cells) not in _NUMBERS or not abs(cells) < LARGEST:
-            return None
-        for place in places:
-            store[place.cells] = cells
-        return cells
-
-    def _derive(self, store: Array, changed: Iterable[Any]) -> None:
-        with np.errstate(all="ignore"):
-            for sources, (formula, needs, place) in self.derived:
-                if not sources.isdisjoint(changed):
-                    store[place.cells] = formula(*[store[own.cells] for own in needs])
+                store[stretch] = cells[rows] if rows is not None and type(cells) is np.ndarray else cells
+        for sources, derived in self.derived:
+            if not sources.isdisjoint(changed):
+                with np.errstate(all="ignore"):
+                    store[derived.place.cells] = derived.formula(*[store[own.cells] for own in derived.needs])
+        return self._solved(store, capacity, request.tol, request.start)
 
     def _solved(self, store: Array, capacity: float, tol: float, start: Multipliers | None) -> Result | None:
         price, class_prices = start_from(start, len(self.data.labels))

@@ -55,7 +55,7 @@ def suits_one_call(program: Program, data: Dataset) -> bool:
         and not (
             program.net
             or program.uses
-            or data.narrowed
+            or program.whole
             or any(curve.pieces and curve.pieces.tabled for curve in curves)
         )
         and not any(needs.vectors for usage in data.usages.values() for needs in usage.needs)

@@ -13,9 +13,9 @@ from symalloc.data.columns import bad_cell, first_row, measured
 from symalloc.data.dataset import Dataset, place_of
 from symalloc.data.layout import Group
 from symalloc.data.rows import Rows, amount, function_values
-from symalloc.data.schema import SIDES
+from symalloc.data.schema import SIDES, Source
 from symalloc.errors import InputError
-from symalloc.runtime.lanes import Array, Columns, take
+from symalloc.runtime.lanes import Array, Cells, Columns, take
 from symalloc.runtime.tolerances import FAR, HUGE
 
 
@@ -41,19 +41,33 @@ def _first_named(data: Dataset, role: str, group: Group, mask: Array) -> Hashabl
     return rows.named(rows.first(mask))
 
 
-def spans(data: Dataset) -> Iterator[tuple[str, Group, Array]]:
-    """The least and the most amounts that each shape allows its rows, for the shapes that set any."""
+def moves_bounds(data: Dataset, changed: list[Source]) -> bool:
+    """Return whether new values in these columns can change the bounds that follow columns."""
+    deciding = {*data.bounds, data.whole}
+    for role, usage in data.usages.items() if data.narrowed else ():
+        if any([needs.span or needs.edges for needs in usage.needs]):
+            deciding.update(data.sources[role].values())
+    return bool(data.narrowed) and not deciding.isdisjoint(changed)
+
+
+def spans(data: Dataset) -> Iterator[tuple[str, Group, str, Cells]]:
+    """Yield each lower and each upper bound that a shape sets for a group of rows, with its side."""
     for role, usage in data.usages.items():
         for group in groups_of(data, role) if any([needs.span for needs in usage.needs]) else ():
             span = usage.needs[group.shape].span
             if span is None:
                 continue
             with np.errstate(all="ignore"):
-                ends = np.array([np.broadcast_to(end, group.count) for end in span(*_arguments(data, role, group))])
-            if np.isnan(ends).any():
-                row = _first_named(data, role, group, np.isnan(ends).any(axis=0))
-                raise InputError(f"{usage.title.name} gives no real bound in row {row!r}. Check that row's values.")
-            yield role, group, np.where(np.abs(ends) < HUGE, ends, np.copysign(FAR, ends))
+                ends = span(*_arguments(data, role, group))
+            for side, end in zip(SIDES, ends, strict=True):
+                if role in SIDES and side != role:
+                    continue
+                column = measured(end)
+                if column.gaps:
+                    row = _first_named(data, role, group, np.isnan(end))
+                    raise InputError(f"{usage.title.name} gives no real bound in row {row!r}. Check that row's values.")
+                is_finite = -HUGE < column.low and column.high < HUGE
+                yield role, group, side, end if is_finite else np.where(np.abs(end) < HUGE, end, np.copysign(FAR, end))
 
 
 def branch_edges(data: Dataset) -> Iterator[tuple[str, Group, Array]]:
@@ -89,27 +103,27 @@ def _allowed_range(data: Dataset, role: str, group: Group, edges: Array, bounds:
     return np.where(is_sound, least, lower), np.where(is_sound, most, upper)
 
 
+def _narrow(data: Dataset, table: str, side: str, rows: Array | None, bound: Cells) -> None:
+    """Tighten one bound of these rows, or of all."""
+    tighter, old = np.maximum if side == "lower" else np.minimum, data.bound(table, side)
+    if rows is None:
+        values = tighter(old.values, bound)
+    else:
+        values = old.full(data.count if table == "users" else len(data.labels)).copy()
+        values[rows] = tighter(values[rows], bound)
+    data.narrowed[table, side] = measured(values)._replace(memory={})
+
+
 def follow_columns(data: Dataset) -> Dataset:
     """Work out those bounds, for a dataset that nothing else holds yet."""
     data.narrowed = {}
-    found: dict[str, list[Array]] = {}
-
-    def bounds_for(role: str) -> list[Array]:
-        table = data.usages[role].title.table
-        if table not in found:
-            count = data.count if table == "users" else len(data.labels)
-            found[table] = [data.bound(table, side).full(count).copy() for side in SIDES]
-        return found[table]
-
-    for role, group, (least, most) in spans(data):
-        lower, upper = bounds_for(role)
-        rows = slice(None) if group.rows is None else group.rows
-        lower[rows], upper[rows] = np.maximum(lower[rows], least), np.minimum(upper[rows], most)
+    for role, group, side, bound in spans(data):
+        _narrow(data, data.usages[role].title.table, side, group.rows, bound)
     for role, group, edges in branch_edges(data):
-        lower, upper = bounds_for(role)
-        rows = slice(None) if group.rows is None else group.rows
-        lower[rows], upper[rows] = _allowed_range(data, role, group, edges, np.array([lower[rows], upper[rows]]))
-    data.narrowed = {(title, side): measured(ends[k]) for title, ends in found.items() for k, side in enumerate(SIDES)}
+        table = data.usages[role].title.table
+        bounds = np.array([data.bound(table, side).at(group.rows).full(group.count) for side in SIDES])
+        for side, bound in zip(SIDES, _allowed_range(data, role, group, edges, bounds), strict=True):
+            _narrow(data, table, side, group.rows, bound)
     if data.form.integer:
         _round_inward(data)
     return data

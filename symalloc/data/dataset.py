@@ -215,6 +215,24 @@ class Dataset:
         new.narrowed = self.narrowed | {(title, "lower"): measured(lower), (title, "upper"): measured(upper)}
         return new
 
+    def with_sole_capacity(self, place: int, form: Form) -> Dataset:
+        """Return the same columns under a form that has only the capacity at this place."""
+        use = self.form.uses[place] if self.form.uses else "phi"
+        new = copy.copy(self)
+        new.form = form
+        new.usages = form.usages
+        new.capacities = self.capacities[place : place + 1]
+        new.sources = {role: self.sources[use if role == "phi" else role] for role in form.usages}
+        if use not in self.layout.restated:
+            self.layout.restated[use] = Layout(new)
+        new.layout = self.layout.restated[use]
+        return new
+
+    def shared_by_classes(self, role: str) -> list[str]:
+        """Return those of a function's symbols that have a value for each class, the same for all its users."""
+        sources = self.sources[role].items()
+        return [name for name, source in sources if source.table != "users" and not self.columns[source].gaps]
+
     def without_users(self, labels: Array | None = None) -> Dataset:
         """The same columns with no users in them, and with these classes if the users decide those."""
         new = copy.copy(self)

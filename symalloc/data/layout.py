@@ -52,6 +52,7 @@ class Layout:
         of_users = tuple(role for role in roles if data.usages[role].title.table == "users")
         together = [of_users, *((role,) for role in roles if role not in of_users)]
         self.groups: dict[str, list[Group]] = {}
+        self.restated: dict[str, Layout] = {}  # for the same rows, with only this one of the uses
         for own in together:
             self.groups.update(zip(own, _groups(data, [data.usages[role] for role in own]), strict=True))
 

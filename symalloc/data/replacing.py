@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from symalloc.data.bounds import follow_columns
+from symalloc.data.bounds import follow_columns, moves_bounds
 from symalloc.data.columns import Column, measured
 from symalloc.data.dataset import Dataset, open_parameters
 from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, positions
@@ -26,21 +25,6 @@ class Changes(NamedTuple):
     classes: object = None
     parameters: object = None
     capacity: object = None
-
-
-class Pending(NamedTuple):
-    """A re-solve's dataset, to be built if something asks for it. The changes hold private copies."""
-
-    original: Dataset
-    changes: Sequence[object]
-
-    @property
-    def form(self) -> Form:
-        return self.original.form
-
-
-def built(data: Dataset | Pending) -> Dataset:
-    return replaced(data.original, Changes(*data.changes)) if isinstance(data, Pending) else data
 
 
 def dataset_of(form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> Dataset:
@@ -74,7 +58,8 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
         _replace_users(new, Table(users, "users"))
     if classes is not None:
         _replace_classes(new, Table(classes, "classes"))
-    return follow_columns(new)
+    changed = [source for source, column in new.columns.items() if column is not data.columns[source]]
+    return follow_columns(new) if new.layout is not data.layout or moves_bounds(data, changed) else new
 
 
 def headers_in_use(data: Dataset, users: object) -> list[Any]:

@@ -131,7 +131,7 @@ def bounds_of(data: Dataset, title: str, group: Group) -> tuple[Column, Column]:
         crossed = (lower.values > upper.values) | (lower.values >= FAR) | (upper.values <= -FAR)
         if np.any(crossed):
             k, headers = rows.first(crossed), [sources[side].header for side in SIDES]
-            plain = (title, "lower") not in data.narrowed and tuple not in map(type, headers)
+            plain = all((title, side) not in data.narrowed for side in SIDES) and tuple not in map(type, headers)
             place = f"Columns {headers[0]!r} and {headers[1]!r}" if plain else "The bounds"
             pointed = any(needs.ascending for usage in data.usages.values() for needs in usage.needs)
             raise InputError(

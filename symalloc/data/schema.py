@@ -43,6 +43,7 @@ class Usage(NamedTuple):
     shapes: Any = ()  # for each entry, its shape
     numbers: Any = ()  # for each place in `Needs.numbers`, its value in each entry
     labels: Any = ()
+    stated_in_y: bool = False  # whether this use in x was written as each user's own, which results then show
 
     def entries(self, labels: Array, wanted: Array, positional: bool) -> Array:
         """Each class's entry. Only `wanted` classes need one."""

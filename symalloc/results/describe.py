@@ -111,6 +111,6 @@ def describe_solution(margins: Margins, method: str) -> Report:
         )
     if tuple(data.labels) == (0,) and not classes.bounds[0]:  # users with no classes
         return report
-    results = {"x": classes.x, "price": margins.stated(classes.prices), "bound": classes.bounds}
+    results = {"x": classes.x, "price": margins.stated_class_prices(), "bound": classes.bounds}
     report.table({str(label_header(data.form.by, results)): data.labels, **results})
     return report

@@ -22,15 +22,22 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.rows import Rows, amount
 from symalloc.data.schema import ROLES, SIDES, Source
 from symalloc.errors import SymallocError
+from symalloc.methods.sampling import FEWEST_USERS
 from symalloc.model.expressions import renamed
 from symalloc.model.text import as_text
 from symalloc.passes.blocks import Block
 from symalloc.results.bends import bends_in_words
 from symalloc.results.rebuilding import Recorder, rebuilt_problem
+from symalloc.results.sole_capacity import sole_finite
 from symalloc.runtime.program import Claim, Curve
 from symalloc.runtime.tolerances import HUGE, SMALLEST
 
 MOST_SHAPES = 12
+_SEARCHES = {
+    "SDM": "each class serves its users in order of their slopes, until that of its cost is reached",
+    "SQ": "each class solves one linear equation, on the right segment of its users' demand",
+    "BS": "each class has a bracketed Newton search for the price at which its users' demand meets its supply",
+}
 _NEEDS = {
     "domain": "is real",
     "pole": "has no pole inside the bounds",
@@ -39,14 +46,32 @@ _NEEDS = {
 }
 
 
-_WAYS = {
-    "": [],
-    "whole": ["Amounts are whole. Each user takes every unit that is worth more than its price, so there is no tree."],
-    "BB": [
-        "Each user's range is cut into arcs. Tangents bound it where it bends the right way, chords where it bends the "
-        "other way, and intervals on the second derivative elsewhere. The tree forks on users torn between two amounts."
-    ],
-}
+def _algorithm(model: Model, data: Dataset, on_dask: bool) -> Iterator[str]:
+    """Yield sentences on what really runs, where that is more than the paper's method of this name."""
+    method, form = model.selection.method, data.form
+    if method == "BB":
+        yield (
+            "What runs is branch and bound on the Lagrangian relaxation. Each user's range is cut into subintervals. "
+            "Tangents bound the function where it bends the right way, chords where it bends the other way, and "
+            "intervals on the second derivative elsewhere. The tree branches on users who are between two amounts."
+        )
+        return
+    if form.uses and (on_dask or sole_finite(form, data.capacities) is None):
+        yield (
+            "What runs is Newton's method on the dual function, in all the capacities' prices at once, within rounds "
+            "of the proximal point method. It is not the paper's bisection, although `method` names it BS."
+        )
+        return
+    if method in _SEARCHES:
+        yield f"What runs is a bracketed Newton search on the capacity price. At each such price, {_SEARCHES[method]}."
+    if form.integer:
+        yield "Amounts are whole. Each user takes every unit that is worth more than its price, so there is no tree."
+    if not form.uses and form.usages["phi"].stated_in_y:
+        yield "phi is the same multiple of y throughout each class, so it is solved as that multiple of the total x."
+    if model.nets and not form.priced:
+        yield "Each class has one user, who answers the capacity price directly, so no class needs a search."
+    elif data.count >= FEWEST_USERS and not on_dask and method in _SEARCHES:
+        yield "With so many users, the search may start from the prices of a sample."
 
 
 def _widest(claim: Claim, box: Box) -> Box:
@@ -232,7 +257,7 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
             [f"Chosen because {selection.reason}.", *(f"Not {name}: {why}." for name, why in selection.passed_over)],
         )
     )
-    sections[-1][1].extend(_WAYS["BB" if selection.method == "BB" else "whole" if data.form.integer else ""])
+    sections[-1][1].extend(_algorithm(model, data, deferred))
     checks = ["Every solve checks these conditions on its own data, and proves them afresh for data outside them."]
     sections.append(("Data", [*checks, *_columns(data)]))
     return "\n\n".join(

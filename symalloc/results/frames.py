@@ -51,11 +51,13 @@ def to_frames(margins: Margins) -> tuple[Any, Any]:
     by_class = {
         "x": margins.classes.x,
         "value": margins.stated(users.sums(users.eta["value"], len(labels)) - classes.mu["value"]),
-        "marginal": margins.stated(classes.prices),
+        "marginal": margins.stated_class_prices(),
         "bound": classes.bounds,
         "cost": classes.mu["value"],
     }
     uses = [("use", users.phi, classes.phi)]
+    if not data.form.uses and data.usages["phi"].stated_in_y:
+        by_user["use"] = data.form.use_sign * classes.phi["right"][users.codes] * users.y + 0.0
     if data.form.uses:
         uses = [
             (f"use: {name}", users.uses.get(k), classes.uses.get(k, classes.phi))

@@ -270,10 +270,9 @@ def _worth_of_bounds(margins: Margins, table: str) -> Array:
 
 def _bound_formulas(margins: Margins, roles: list[str]) -> Iterator[tuple[str, Group, sp.Expr, Array]]:
     """Yield each formula that may bound a group's rows, with its values as a lower and as an upper bound, or NaN."""
-    for role, group, ends in spans(margins.data):
-        if role in roles:
-            for side, formula in enumerate(span_formulas(margins.model.shapes[role][group.shape]) or ()):
-                yield role, group, formula, np.where(np.arange(2)[:, None] == side, ends, np.nan)
+    for role, group, side, bound in spans(margins.data):
+        if role in roles and (formulas := span_formulas(margins.model.shapes[role][group.shape])) is not None:
+            yield role, group, formulas[SIDES.index(side)], np.where(np.array(SIDES)[:, None] == side, bound, np.nan)
     for role, group, edges in branch_edges(margins.data):
         if role in roles and (limits := branch_limits(margins.model.shapes[role][group.shape])) is not None:
             for formula, edge in zip(limits[1], edges, strict=True):

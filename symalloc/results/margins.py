@@ -20,6 +20,7 @@ from symalloc.results.active_set import Multipliers, Placement, Table, binding_c
 from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.results.slopes import Slopes, TableFunctions
 from symalloc.runtime.lanes import Array
+from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import FAR, HUGE, SETTLED
 
 
@@ -97,6 +98,16 @@ class Margins:
     def stated(self, values: Array) -> Array:
         """Return values or prices in the user's own terms, where the engine's are fees."""
         return self.data.form.objective_sign * values + 0.0
+
+    def stated_class_prices(self) -> Array:
+        """Return the classes' prices for the user. Users whose own use was stated pay for it on top of these."""
+        prices = self.classes.prices
+        if not self.data.form.uses and self.data.usages["phi"].stated_in_y:
+            charges = charged(self.capacity_prices[0], self.classes.phi["right"])
+            # Where the class is free, its own marginal cost has the digits that the difference would lose.
+            is_free = self.classes.placed.is_free
+            prices = np.where(is_free, self.classes.mu["right"], unclipped(np.clip(prices, -FAR, FAR) - charges))
+        return self.stated(prices)
 
     @property
     def labels(self) -> list[Hashable]:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from symalloc.codegen.source import Model
-from symalloc.data.dataset import Dataset
-from symalloc.data.replacing import Pending, built
+from symalloc.data.revisions import Revision
 from symalloc.data.schema import by_name
 from symalloc.presolve.result import Result
 from symalloc.results.describe import describe_solution
@@ -18,6 +17,7 @@ from symalloc.results.gradients import gradient
 from symalloc.results.marginal import marginal_allocation
 from symalloc.results.margins import Margins
 from symalloc.results.plots import plot_solution
+from symalloc.results.sole_capacity import SoleCapacity
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.scratch import scratch
 
@@ -35,6 +35,18 @@ class Stats(dict[str, Any]):
         raise AttributeError(name)
 
 
+class Outcome(NamedTuple):
+    """A solve's result as it travels back from a worker, without the model."""
+
+    result: Result
+    revision: Revision
+    sole_capacity: int | None  # the place of the capacity to which the problem was reduced, if it was
+    tol: float
+    method: str
+    backend: str
+    seconds: float
+
+
 def _copy_of(amounts: Array) -> Array:
     copied = scratch(len(amounts))
     copied[:] = amounts
@@ -49,20 +61,22 @@ class Solution:
     caller's to change: nothing else is worked out from them.
     """
 
-    def __init__(
-        self, result: Result, data: Dataset | Pending, model: Model, method: str, backend: str, stats: Stats
-    ) -> None:
-        self._result, self._data, self._model = result, data, model
-        form = data.form
-        self.objective: float = result.stated_objective(form)
-        self.capacity_used = by_name(form, result.stated_uses(form))
-        self.capacity_price = by_name(form, result.stated_prices(form))
+    def __init__(self, outcome: Outcome, model: Model, reduction: SoleCapacity | None) -> None:
+        self._outcome = outcome
+        self._model = model
+        self._reduction = reduction
+        self._result = result = outcome.result  # of the reduced problem, if there is one
+        self._form = outcome.revision.original.form
+        self.objective: float = result.stated_objective(self._form)
         self.gap: float = float(result.certificate.gap)
         self.certified: bool = result.unproved is None
-        self.method, self.backend, self.stats = method, backend, stats
+        self.method = outcome.method
+        self.backend = outcome.backend
+        nodes = 0 if result.tree is None else result.tree.nodes
+        self.stats = Stats(iterations=result.iterations, passes=result.passes, nodes=nodes, seconds=outcome.seconds)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        arguments = self._result, self._data, self._model, self.method, self.backend, self.stats
+        arguments = self._outcome, self._model, self._reduction
         originals = {"y": self._result.y, "x": self._result.certificate.x}
         edited = {
             name: vars(self)[name]
@@ -84,7 +98,24 @@ class Solution:
 
     @cached_property
     def _margins(self) -> Margins:
-        return Margins(self._result, built(self._data), self._model)
+        data = self._outcome.revision.dataset()
+        result = self._result if self._reduction is None else self._reduction.invert(self._result, data, self._model)
+        return Margins(result, data, self._model)
+
+    @cached_property
+    def capacity_price(self) -> Any:
+        """The derivative of the objective in the capacity. With named capacities, it is a dict."""
+        result = self._result
+        if self._reduction is not None:
+            prices = self._reduction.spread(result.capacity_prices, len(self._form.names))
+            result = result._replace(capacity_prices=prices)
+        return by_name(self._form, result.stated_prices(self._form))
+
+    @cached_property
+    def capacity_used(self) -> Any:
+        """The sum of `phi` at `y`. With named capacities, it is a dict."""
+        result = self._result if self._reduction is None else self._margins.result
+        return by_name(self._form, result.stated_uses(self._form))
 
     @cached_property
     def class_labels(self) -> list[Any]:
@@ -94,7 +125,7 @@ class Solution:
     @property
     def class_prices(self) -> Array:
         """Each class's cutting price: its users take more while their marginal fee is above it, or their cost below."""
-        return self._margins.stated(self._margins.classes.prices)
+        return self._margins.stated_class_prices()
 
     def gradient(self, name: Any, table: str | None = None) -> Any:
         """d(objective)/d(that column), one entry a row; a float for a parameter.

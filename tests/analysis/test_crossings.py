@@ -46,7 +46,7 @@ def with_no_search(monkeypatch, **problem):
     """The fees cross at y = 2.51. The line, which is the lesser before that, stands in throughout."""
     monkeypatch.setattr("symalloc.passes.pieces.crossings", lambda *_: [])
     monkeypatch.setattr("symalloc.checks.joints._check_listed", lambda *_: None)
-    monkeypatch.setattr("symalloc.solver.check_witnesses", lambda *_: None)
+    monkeypatch.setattr("symalloc.routes.check_witnesses", lambda *_: None)
     return solved(**{"eta": "s*Min(2*log(1 + y), y)", "users": {"s": [1.0]}, "upper": 9} | problem)
 
 

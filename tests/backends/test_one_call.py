@@ -128,7 +128,7 @@ def test_threads_and_scenarios_agree_with_a_loop():
 
 def test_the_same_expressions_are_compiled_once(monkeypatch):
     first = symalloc.solve(symalloc.Problem(eta="w*log(3 + y)", users={"w": [1, 2]}, capacity=9))
-    monkeypatch.delattr("symalloc.compiler.derive")
+    monkeypatch.delattr("symalloc.stages.derive")
     again = symalloc.solve(symalloc.Problem(eta="w*log(3 + y)", users={"w": [2, 1, 2]}, capacity=16))
     np.testing.assert_allclose([*first.y, *again.y], [2, 7, 7, 2, 7])
     with pytest.raises(symalloc.ConvexityError):

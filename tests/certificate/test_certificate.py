@@ -28,9 +28,9 @@ class Bench:
         eta, mu, self.fee, self.cost = MODELS[name]
         problem = dict(eta=eta, mu=mu, users={"class": CODES, "w": W, "upper": upper}, capacity=CAPACITY) | changes
         solver = compiled(backend, **problem)
-        self.best, self.functions = solver.solve(), solver._engine.backend.functions
+        self.best, self.functions = solver.solve(), solver._route.engine.backend.functions
         with np.errstate(all="ignore"):
-            self.problem = solver._engine.check(solver._problem._data)
+            self.problem = solver._route.engine.check(solver._problem._data)
             self.problem.instance()
 
     def worth(self, y):

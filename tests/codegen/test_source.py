@@ -2,14 +2,13 @@
 
 import inspect
 import os
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from shortcuts import compiled
 
-from symalloc.backends.cache_folder import module_name
+from symalloc.backends.loading import Generated
 
 GOLDEN = {
     "log_numpy": ("numpy", "w*log(1 + g*y)"),
@@ -29,7 +28,7 @@ def test_source_matches_its_golden_file(name, network):
 
 def test_source_is_the_code_that_runs(network, backend):
     source = compiled(backend, **network).source
-    function = sys.modules[module_name(source)].eta_value
+    function = Generated(source, "eta_value").function()
     assert "w*log1p(g*y)" in inspect.getsource(function)
     assert inspect.getsource(function) in source
 
@@ -37,7 +36,7 @@ def test_source_is_the_code_that_runs(network, backend):
 def test_auto_switches_to_machine_code_once_that_repays_the_wait(network, monkeypatch):
     solver = compiled("auto", **network)
     first = solver.solve()
-    monkeypatch.setattr(solver._runner, "seconds", 60.0)
+    monkeypatch.setattr(solver._route.runner, "seconds", 60.0)
     later = solver.solve()
     assert (first.backend, later.backend) == ("numpy", "numba")
     assert solver.source == compiled("numba", **network).source

@@ -112,5 +112,5 @@ def test_the_gradient_on_a_kink_within_a_step():
     assert solved(**problem, capacity=9, method="BB").gradient("q") == pytest.approx([-2])
     problem = {"eta": "Min(2*ceiling(y/q), y) - y/9 - 9*Max(y - 2.5, 0)", "users": {"q": [2.4], "upper": 4.2}}
     assert solved(**problem, capacity=9, method="BB").gradient("q") == pytest.approx([0])
-    problem = {"eta": "Min(floor(y/q), 3 - y/4) - y/9", "users": {"q": [2.0], "upper": 5}}
+    problem = {"eta": "Min(floor(y/q), 9 - y/4) - y/9", "users": {"q": [2.0], "upper": 5}}
     assert solved(**problem, capacity=9, method="BB").gradient("q") == pytest.approx([-2 / 9])

@@ -55,7 +55,7 @@ CHANGES = {"nan": lambda v: v * np.nan, "negated": lambda v: -v, "tiny": lambda 
 @pytest.mark.long_list
 def test_a_wrong_inverse_or_curvature_changes_only_the_work(name, position, change, network, monkeypatch):
     solver = compiled(**network | {"phi": "exp(x/3)", "capacity": 3.3})
-    right, functions = solver.solve(), solver._engine.backend.functions
+    right, functions = solver.solve(), solver._route.engine.backend.functions
     monkeypatch.setitem(functions, name, wrong(functions[name], position, CHANGES[change]))
     solution = solver.solve()
     np.testing.assert_allclose(solution.y, right.y, rtol=1e-9)
@@ -65,7 +65,7 @@ def test_a_wrong_inverse_or_curvature_changes_only_the_work(name, position, chan
 @pytest.mark.parametrize("name", ["Q", "LG"])
 def test_a_wrong_inverse_cannot_mislead_a_large_solve(name, monkeypatch):
     solver = compiled(**family(name, 20_000, 2))
-    right, functions = solver.solve(), solver._engine.backend.functions
+    right, functions = solver.solve(), solver._route.engine.backend.functions
     monkeypatch.setitem(functions, "eta_inverse", wrong(functions["eta_inverse"], 0, lambda v: 1.3 * v))
     np.testing.assert_allclose(solver.solve().y, right.y, atol=1e-10)
     assert functions["eta_inverse"].calls

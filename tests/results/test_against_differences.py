@@ -150,6 +150,21 @@ def drawn(seed):
     return kind, model | tables | {"capacity": limits}
 
 
+def in_other_units(problem, amount, money, use):
+    """The same problem, with its amounts, its money and its uses each multiplied by a factor."""
+
+    def formula(text, factor):
+        return f"{factor!r}*(" + re.sub(r"\b([xy])\b", rf"(\1/{amount!r})", text) + ")"
+
+    def table(columns):
+        return {name: values * amount if name in ("lower", "upper") else values for name, values in columns.items()}
+
+    scaled = problem | {"users": table(problem["users"]), "classes": table(problem["classes"])}
+    scaled |= {name: formula(problem[name], money) for name in ("eta", "cost", "mu") if name in problem}
+    scaled |= {name: formula(problem[name], amount) for name in ("lower", "upper") if type(problem.get(name)) is str}
+    return scaled | {"phi": formula(problem["phi"], use), "capacity": problem["capacity"] * use}
+
+
 def solution_or_none(solver, **changes):
     with contextlib.suppress(symalloc.InfeasibleError):
         return solver.solve(**changes)

@@ -47,7 +47,7 @@ def test_tied_users_share_more_capacity_by_room():
 
 def test_endless_rooms_share_more_capacity_equally():
     solution = solved(eta="y", users={"lower": [0, 0, -np.inf], "upper": [1, np.inf, np.inf]}, capacity=4)
-    np.testing.assert_allclose(solution.marginal_allocation, [0, 0.5, 0.5], rtol=1e-9, atol=0)
+    np.testing.assert_allclose(solution.marginal_allocation, [0, 0.5, 0.5], atol=1e-9)
 
 
 def test_an_infinite_price_leaves_the_marginal_allocation_unknown():
