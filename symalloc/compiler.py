@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from symalloc.analysis.selection import check_method_name
 from symalloc.data.tables import shown
 from symalloc.errors import InputError
 from symalloc.problem import Problem
 from symalloc.results.solution import Solution
 from symalloc.solver import Solver
+from symalloc.symbolic.analysis.selection import check_method_name
 
 BACKENDS = ("auto", "numpy", "numba")
 

@@ -10,10 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symalloc.analysis.vectors import branch_limits, span_formulas
 from symalloc.backends.loading import Generated
-from symalloc.codegen.loops import Results
-from symalloc.codegen.source import Definition, definitions_of, module_source
 from symalloc.data.columns import to_column
 from symalloc.data.dataset import Dataset, open_tables
 from symalloc.data.replacing import dataset_of
@@ -21,14 +18,17 @@ from symalloc.data.rows import check_cells
 from symalloc.data.schema import SENSES, SIDES, Form, Usage, bind
 from symalloc.data.tables import shown, suggestion
 from symalloc.errors import InputError
-from symalloc.model.aggregates import NOT_ON_DASK
-from symalloc.model.jumps import divided_once
-from symalloc.model.plain_sums import as_class_use
-from symalloc.model.report import Report, cell, counted
-from symalloc.model.shapes import Reader, Shape
-from symalloc.model.vocabulary import MOST_CAPACITIES
 from symalloc.runtime.program import Title
 from symalloc.runtime.tolerances import FAR
+from symalloc.symbolic.analysis.vectors import branch_limits, span_formulas
+from symalloc.symbolic.codegen.loops import Results
+from symalloc.symbolic.codegen.source import Definition, definitions_of, module_source
+from symalloc.symbolic.model.aggregates import NOT_ON_DASK
+from symalloc.symbolic.model.jumps import divided_once
+from symalloc.symbolic.model.plain_sums import as_class_use
+from symalloc.symbolic.model.report import Report, cell, counted
+from symalloc.symbolic.model.shapes import Reader, Shape
+from symalloc.symbolic.model.vocabulary import MOST_CAPACITIES
 
 MOST_SHOWN = 4  # shapes of one role, when printed
 _X = sp.Symbol("x")

@@ -5,18 +5,18 @@ from __future__ import annotations
 import time
 from typing import TYPE_CHECKING, Any
 
-from symalloc.analysis.selection import on_partitions
 from symalloc.backends.loading import has_machine_code
 from symalloc.backends.switching import STEERING_SECONDS, numpy_seconds
 from symalloc.data.dataset import Dataset
 from symalloc.data.revisions import Revision
-from symalloc.engine.core import Engine
-from symalloc.methods.catalogue import method_for
-from symalloc.methods.interface import Request
-from symalloc.presolve.result import Result
+from symalloc.numeric.engine.core import Engine
+from symalloc.numeric.methods.catalogue import method_for
+from symalloc.numeric.methods.interface import Request
+from symalloc.numeric.presolve.result import Result
 from symalloc.results.extras import closing_gap
 from symalloc.results.sole_capacity import SoleCapacity
 from symalloc.runners import Runner
+from symalloc.symbolic.analysis.selection import on_partitions
 from symalloc.verification import check_witnesses, needs_exact_objective, with_exact_objective
 
 if TYPE_CHECKING:

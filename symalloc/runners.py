@@ -6,10 +6,10 @@ from functools import cached_property
 
 from symalloc.backends.loading import has_machine_code, load
 from symalloc.backends.switching import LOAD_SECONDS, one_call_wait, wait_seconds
-from symalloc.checks.checker import Checker
-from symalloc.codegen.source import Model
-from symalloc.engine.core import Engine
-from symalloc.methods.catalogue import method_for
+from symalloc.numeric.engine.core import Engine
+from symalloc.numeric.methods.catalogue import method_for
+from symalloc.numeric.proofs.checker import Checker
+from symalloc.symbolic.codegen.source import Model
 
 
 class Runner:

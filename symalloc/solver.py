@@ -11,15 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from symalloc.analysis.terms import Term, term_of
-from symalloc.canonical.problem import Multipliers
-from symalloc.codegen.source import Model
 from symalloc.data.replacing import Changes
 from symalloc.data.revisions import Revision
-from symalloc.engine.shortfalls import read_deadline, read_tol, unconverged, warn_of_doubts
 from symalloc.errors import InputError
-from symalloc.export import exported_source
-from symalloc.methods.interface import Request
+from symalloc.export.full import exported_source
+from symalloc.numeric.canonical.problem import Multipliers
+from symalloc.numeric.engine.shortfalls import read_deadline, read_tol, unconverged, warn_of_shortfalls
+from symalloc.numeric.methods.interface import Request
 from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
 from symalloc.results.describe import describe_solver
 from symalloc.results.explain import explain
@@ -31,6 +29,8 @@ from symalloc.runners import Runner
 from symalloc.runtime.scratch import reserve
 from symalloc.scenarios import solve_scenarios
 from symalloc.stages import runner_for
+from symalloc.symbolic.analysis.terms import Term, term_of
+from symalloc.symbolic.codegen.source import Model
 
 
 def _start_from(start: Solution | None, names: tuple[Hashable, ...]) -> Multipliers | None:
@@ -154,7 +154,7 @@ class Solver:
     def _solution(self, outcome: Outcome) -> Solution:
         result = outcome.result
         solution = Solution(outcome, self._model, self._route_for(outcome.sole_capacity).reduction)
-        warn_of_doubts(result, outcome.tol)
+        warn_of_shortfalls(result, outcome.tol)
         if not result.certificate.converged:
             raise unconverged(result, outcome.method, outcome.tol, solution)
         return solution

@@ -5,26 +5,26 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
 
-from symalloc.analysis.derive import SHAPE_CALLS, Derivation, derive
-from symalloc.analysis.net import net_of
-from symalloc.analysis.numeric import Points
-from symalloc.analysis.samples import sample_rows
-from symalloc.analysis.selection import on_partitions, refuse_curved_equality, select_method, why_branching
-from symalloc.codegen.generate import generate
-from symalloc.codegen.members import curve_of
-from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.labels import NO_CLASS, as_labels, positions
 from symalloc.data.schema import ROLES, Usage
 from symalloc.errors import InputError
-from symalloc.model.shapes import Shape
-from symalloc.model.sharing import Member, shared
-from symalloc.model.text import as_text
-from symalloc.model.vocabulary import MOST_SHAPES
-from symalloc.presolve.single_users import has_single_users
+from symalloc.numeric.presolve.single_users import has_single_users
 from symalloc.problem import Problem
 from symalloc.runners import Runner
 from symalloc.runtime.program import Curve, Program
+from symalloc.symbolic.analysis.derive import SHAPE_CALLS, Derivation, derive
+from symalloc.symbolic.analysis.net import net_of
+from symalloc.symbolic.analysis.numeric import Points
+from symalloc.symbolic.analysis.samples import sample_rows
+from symalloc.symbolic.analysis.selection import on_partitions, refuse_curved_equality, select_method, why_branching
+from symalloc.symbolic.codegen.generate import generate
+from symalloc.symbolic.codegen.members import curve_of
+from symalloc.symbolic.codegen.source import Model
+from symalloc.symbolic.model.shapes import Shape
+from symalloc.symbolic.model.sharing import Member, shared
+from symalloc.symbolic.model.text import as_text
+from symalloc.symbolic.model.vocabulary import MOST_SHAPES
 
 MOST_KEPT = 32  # models, so that compiling the same expressions again costs nothing
 _COMPILED: dict[Hashable, Runner] = {}  # the latest last. Each operation on it is atomic.
@@ -53,7 +53,7 @@ def _pairs(fee: Usage, use: Usage) -> list[tuple[int, int]]:
 def _nets(derivations: Sequence[Derivation], data: Dataset, method: str) -> Iterator[Derivation]:
     """The functions of users who pay the capacity price themselves."""
     groups = data.layout.groups
-    if data.form.priced:
+    if data.form.has_own_use:
         fees, uses = ([own for own in derivations if own.shape.role == role] for role in ("eta", "phi"))
         present = {(fee.shape, use.shape): (fee, use) for fee, use in zip(groups["eta"], groups["phi"], strict=True)}
         for i, j in _pairs(data.usages["eta"], data.usages["phi"]):
@@ -84,7 +84,7 @@ def _identity(problem: Problem, method: str) -> Hashable:
             shapes.append((role, shape._replace(originals=None), originals))
     columns = [*data.columns.values(), *data.narrowed.values()]
     signs = tuple([(column.low > 0.0, column.low < 0.0, column.high > 0.0) for column in columns])
-    pairs = tuple(_pairs(data.usages["eta"], data.usages["phi"])) if data.form.priced else has_single_users(data)
+    pairs = tuple(_pairs(data.usages["eta"], data.usages["phi"])) if data.form.has_own_use else has_single_users(data)
     return (
         tuple(shapes),
         signs,
@@ -109,7 +109,7 @@ def _model_of(problem: Problem, method: str) -> Model:
             f"The method {method} needs a single capacity. For several, use method='BS', or leave it to 'auto'."
         )
     if method == "BB":
-        shapes = [(s._replace(title=s.title._replace(any_shape=s.title.table == "users")), k) for s, k in shapes]
+        shapes = [(s._replace(title=s.title._replace(nonconvex=s.title.table == "users")), k) for s, k in shapes]
     derivations = tuple(derive(shape, _samples(shape, index, data), calls, not branching) for shape, index in shapes)
     selection = select_method(method, derivations, data.form)
     if problem._frame is not None:

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from symalloc.certificate.witnesses import Witness, plain_cell
-from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
-from symalloc.data.rows import amount, function_values
+from symalloc.data.rows import format_amount, function_values
 from symalloc.errors import ConvergenceError
-from symalloc.model.expressions import Written
-from symalloc.model.precise import Number, arithmetic, limit_at, value_at
-from symalloc.presolve.result import Result
+from symalloc.numeric.certificate.witnesses import Witness, plain_cell
+from symalloc.numeric.presolve.result import Result
 from symalloc.runtime.lanes import take
 from symalloc.runtime.program import Curve
 from symalloc.runtime.tolerances import EPS, LAST_STEP, SETTLED, SOFTEST, STEEP
+from symalloc.symbolic.codegen.source import Model
+from symalloc.symbolic.model.expressions import Written
+from symalloc.symbolic.model.precise import Number, arithmetic, limit_at, value_at
 
 DIGITS = 40  # a difference quotient takes this many twice over
 USUAL_DIGITS, MOST_DIGITS = 3 * DIGITS, 2_000  # the second covers any cancellation within the range of float64
@@ -59,7 +59,8 @@ def _disagreement(parts: list[tuple[float, Written, dict[str, Any]]], witness: W
         for what, found, error, (true, *nearby) in checks:
             spread = sum(abs(other - true) for other in nearby if other == other)
             if abs(found - true) > MARGIN * error + spread + LAST_STEP * abs(true) + 1 / SOFTEST:
-                return f"its {what} at {amount(at)} is {mp.nstr(true, 10)}, and the code says {amount(found)}"
+                fact = f"its {what} at {format_amount(at)} is {mp.nstr(true, 10)}"
+                return f"{fact}, and the code says {format_amount(found)}"
     return None
 
 

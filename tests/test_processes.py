@@ -59,7 +59,7 @@ def test_no_fast_math_flag_drops_a_test_for_nan_or_infinity():
     """Only the extrema over rows promise no NaN, and theirs is replaced beforehand."""
     script = """
 import re, numba, numpy, symalloc, symalloc.backends.cache as cache
-from symalloc.runtime.lanes import tally_least, tally_most
+from symalloc.runtime.lanes import lane_min, lane_max
 cache.KernelCache.load_overload = lambda *_: None
 solver = symalloc.compile(symalloc.Problem(eta="log(y)", users={"upper": [1, 2]}, capacity=1), backend="numba")
 solver.solve()
@@ -69,7 +69,7 @@ print("fdiv" in code, re.findall(r" f(?:div|mul|sub|add) [a-z ]*nnan| f[a-z]+ [a
 def extrema(values):
     least, most, gaps = 0.0, 0.0, 0
     for value in values:
-        least, most, gaps = tally_least(least, value), tally_most(most, value), gaps + (value != value)
+        least, most, gaps = lane_min(least, value), lane_max(most, value), gaps + (value != value)
     return least < -1e308, most > 1e308, gaps
 print(*extrema(numpy.where(numpy.arange(999) == 500, numpy.nan, 1.0)))
 """

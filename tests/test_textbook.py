@@ -8,7 +8,7 @@ from shortcuts import compiled
 from textbook import CONCAVE, NOT_CONCAVE
 
 import symalloc
-from symalloc.model.parser import parse
+from symalloc.symbolic.model.parser import parse
 
 
 def users_of(lower, upper, columns):

@@ -18,10 +18,10 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from symalloc.backends.primitives import UNWRAPPED, fields
-from symalloc.certificate.users import AUDIT, Held, Terms
-from symalloc.passes.points import POINT
-from symalloc.passes.replies import DEMAND, SURVEY, Question
-from symalloc.passes.usage import USAGE, Operands
+from symalloc.numeric.certificate.users import AUDIT, AllocatedRows, AuditPrices
+from symalloc.numeric.passes.best_responses import DEMAND, SUMMARY, PriceQuery
+from symalloc.numeric.passes.points import POINT
+from symalloc.numeric.passes.usage import USAGE, RowArrays
 
 
 class Sheet(NamedTuple):
@@ -41,22 +41,22 @@ def _table_of(dtype: Any) -> types.Type:
 
 _INT, _FLOAT, _BOOL = types.int64, types.float64, types.boolean
 _FLOATS, _SHEET = _FLOAT[::1], _tuple_of(Sheet, _INT, _INT)
-_RUNS, _ROWS = (_INT, _INT, _INT[::1]), _tuple_of(Operands, _SHEET, _SHEET, _FLOATS, _FLOATS)
-_REPLY = (_table_of(DEMAND), _table_of(USAGE)), (_FLOATS, _FLOAT, _BOOL, _BOOL)
+_RUNS, _ROWS = (_INT, _INT, _INT[::1]), _tuple_of(RowArrays, _SHEET, _SHEET, _FLOATS, _FLOATS)
+_RESPONSE = (_table_of(DEMAND), _table_of(USAGE)), (_FLOATS, _FLOAT, _BOOL, _BOOL)
 # The arguments of each pass. Of its two sheets, the first has the ends and the second the columns.
 SIGNATURES = {
-    "survey": (*_RUNS, _table_of(SURVEY), _ROWS),
-    "reply": (*_RUNS, _tuple_of(None, *_REPLY[0]), _tuple_of(Question, *_REPLY[1]), _ROWS, _FLOATS),
+    "summary": (*_RUNS, _table_of(SUMMARY), _ROWS),
+    "respond": (*_RUNS, _tuple_of(None, *_RESPONSE[0]), _tuple_of(PriceQuery, *_RESPONSE[1]), _ROWS, _FLOATS),
     "estimate": (*_RUNS, _table_of(DEMAND), _FLOATS, _ROWS),
     "audit": (
         *_RUNS,
         _table_of(AUDIT),
-        _tuple_of(Terms, _FLOATS, _FLOAT, _FLOAT, _FLOAT),
-        _tuple_of(Held, _SHEET, _SHEET, _FLOATS, _FLOAT),
+        _tuple_of(AuditPrices, _FLOATS, _FLOAT, _FLOAT, _FLOAT),
+        _tuple_of(AllocatedRows, _SHEET, _SHEET, _FLOATS, _FLOAT),
         _BOOL[::1],
     ),
     "points": (_INT, _INT, _table_of(POINT), _FLOATS, _SHEET, _SHEET, _BOOL),
-    "joints": (_INT, _INT, _SHEET, _SHEET, _FLOAT, _BOOL[::1]),
+    "breakpoints": (_INT, _INT, _SHEET, _SHEET, _FLOAT, _BOOL[::1]),
 }
 
 
@@ -77,7 +77,7 @@ def _caller(name: str) -> Any:
     return intrinsic(lambda context, link, arguments: (_BOOL(link, arguments), emit))
 
 
-call_survey, call_reply, call_estimate, call_audit, call_points, call_joints = map(_caller, SIGNATURES)
+call_summary, call_response, call_estimate, call_audit, call_points, call_breakpoints = map(_caller, SIGNATURES)
 
 
 def _unfolded_type(kind: types.Type, sheets: Iterator[types.Type]) -> types.Type:

@@ -12,7 +12,7 @@ import weakref
 import symalloc.backends.forks  # noqa: F401  (it must be in place before Numba is imported)
 from symalloc.backends.cache_folder import module_name
 from symalloc.errors import MissingExtra
-from symalloc.passes.backend import Backend
+from symalloc.numeric.passes.backend import Backend
 from symalloc.runtime.lanes import Formula, Lane
 
 MOST_IDLE_MODULES = 64

@@ -21,7 +21,7 @@ from symalloc.backends.records import register_record
 from symalloc.backends.sorting import bucket_sort, class_starts
 from symalloc.backends.symbols import name_by_content
 from symalloc.backends.vector_math import FROM_SCIPY, link_scipy
-from symalloc.passes.backend import Backend
+from symalloc.numeric.passes.backend import Backend
 from symalloc.runtime.lanes import Array, Formula, Lane
 from symalloc.runtime.state import State
 from symalloc.runtime.threads import ROWS_FOR_A_THREAD, even_edges, in_threads
@@ -54,7 +54,7 @@ def formula(function: Formula) -> Formula:
 def _options_for(function: Formula) -> Any:
     """What works on one row is inlined, so that loops vectorise."""
     annotations = str(function.__annotations__)
-    inlined = "Lane" in annotations or function.__module__.startswith((MODULE_PREFIX, "symalloc.passes"))
+    inlined = "Lane" in annotations or function.__module__.startswith((MODULE_PREFIX, "symalloc.numeric.passes"))
     return OPTIONS | {"forceinline": inlined}
 
 
@@ -96,19 +96,19 @@ class MachineBackend(Backend):
     name = "numba"
     kernel = staticmethod(functools.cache(kernel))  # type: ignore[assignment]
 
-    def over_runs(self, cuts: Array, light: bool = True) -> Formula:
-        rows, least = cuts.item(-1), ROWS_FOR_A_THREAD * (3 if light else 1)
+    def over_segments(self, offsets: Array, light: bool = True) -> Formula:
+        rows, least = offsets.item(-1), ROWS_FOR_A_THREAD * (3 if light else 1)
         if rows < 2 * least:
-            count = len(cuts) - 1
-            return lambda kernel, *arguments: kernel(0, count, cuts, *arguments)
-        edges = cuts.searchsorted(even_edges(rows, least)).tolist()
-        return lambda kernel, *arguments: any(in_threads(kernel, edges, (cuts, *arguments)))
+            count = len(offsets) - 1
+            return lambda kernel, *arguments: kernel(0, count, offsets, *arguments)
+        edges = offsets.searchsorted(even_edges(rows, least)).tolist()
+        return lambda kernel, *arguments: any(in_threads(kernel, edges, (offsets, *arguments)))
 
     def order_in_classes(self, keys: Array, owners: Array, classes: int) -> tuple[Array, Array]:
-        order, cuts = np.empty(len(keys), np.int64), self.kernel(class_starts)(owners, classes)
-        edges = [0, *cuts.searchsorted(even_edges(len(keys))[1:-1]).tolist(), classes]
-        if all(in_threads(self.kernel(bucket_sort), edges, (cuts, keys, owners, order))):
-            return order, cuts
+        order, offsets = np.empty(len(keys), np.int64), self.kernel(class_starts)(owners, classes)
+        edges = [0, *offsets.searchsorted(even_edges(len(keys))[1:-1]).tolist(), classes]
+        if all(in_threads(self.kernel(bucket_sort), edges, (offsets, keys, owners, order))):
+            return order, offsets
         return super().order_in_classes(keys, owners, classes)
 
     def over_rows(self, kernel: Formula, count: int, *arguments: object) -> Lane:

@@ -23,21 +23,21 @@ from dask.delayed import Delayed
 
 from symalloc.backends.checksums import Checksum, checksum_of, refuse_changed
 from symalloc.backends.loading import load
-from symalloc.canonical.problem import CanonicalProblem
 from symalloc.data.cells import cells_of, missing_cells
 from symalloc.data.dataset import Dataset
 from symalloc.data.labels import distinct, warn_of_look_alikes
 from symalloc.data.replacing import Changes, headers_in_use, replaced
 from symalloc.data.tables import Table
-from symalloc.engine.core import Engine
 from symalloc.errors import InputError, SymallocError
-from symalloc.methods.catalogue import method_for
-from symalloc.methods.interface import Request
-from symalloc.methods.several.bidders import Tether
-from symalloc.passes.cohorts import fold
-from symalloc.passes.users import Finding, Lines, LocalUsers, count_pass
-from symalloc.passes.whole import Ties
-from symalloc.presolve.result import Result
+from symalloc.numeric.canonical.problem import CanonicalProblem
+from symalloc.numeric.engine.core import Engine
+from symalloc.numeric.methods.catalogue import method_for
+from symalloc.numeric.methods.interface import Request
+from symalloc.numeric.methods.several.users import Tether
+from symalloc.numeric.passes.user_groups import fold
+from symalloc.numeric.passes.users import AffineSlopes, Finding, LocalUsers, count_pass
+from symalloc.numeric.passes.whole import Ties
+from symalloc.numeric.presolve.result import Result
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
 
@@ -105,9 +105,9 @@ def _prepare(job: Job, frame: pandas.DataFrame) -> Partition:
     return Partition(job, _dataset_of(job, frame))
 
 
-def _survey(partition: Partition, first_row: int) -> tuple[Array, list[str], int, list[int], list[Checksum]]:
+def _summary(partition: Partition, first_row: int) -> tuple[Array, list[str], int, list[int], list[Checksum]]:
     users = partition.users
-    return users.survey, partition.doubts[:1], users.members, [partition.data.count], [partition.checksum]
+    return users.summary, partition.doubts[:1], users.members, [partition.data.count], [partition.checksum]
 
 
 def _if_unchanged(
@@ -176,9 +176,9 @@ class RemoteUsers:
         self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(shared, part) for part in parts))
         self.whole, self.deadline, self.first_rows = job.program.whole, math.inf, [0] * len(parts)
         self.checksums: list[Checksum] = []
-        self.survey, found, self.members, counts, self.checksums = self._round(_survey, "survey")
+        self.summary, found, self.members, counts, self.checksums = self._round(_summary, "summary")
         *self.first_rows, self.rows = itertools.accumulate(counts, initial=0)
-        self.has_steps = bool(self.survey["steps"].any())
+        self.has_steps = bool(self.summary["steps"].any())
         self.has_pieces = any(curve.pieces is not None for curve in job.program.net)
         doubts += found[:1]
 
@@ -210,10 +210,10 @@ class RemoteUsers:
     def _ask(self, name: str, *arguments: object) -> Any:
         return self._round(functools.partial(_replay, (*self.calls, (name, arguments))), name)
 
-    def demand(self, prices: Array, locate: bool = True, lean: float = 0.0) -> Array:
+    def demand(self, prices: Array, locate: bool = True, tie_shift: float = 0.0) -> Array:
         self.calls = self.calls if self.calls[-1:] == (("keep", ()),) else (*self.aside, *self.charged)
-        sums = self._ask("demand", prices, locate, lean)
-        self.calls += (("demand", (prices.copy(), False, lean)),)
+        sums = self._ask("demand", prices, locate, tie_shift)
+        self.calls += (("demand", (prices.copy(), False, tie_shift)),)
         return sums
 
     def estimating(self) -> RemoteUsers:
@@ -221,9 +221,9 @@ class RemoteUsers:
 
     def charge(self, price: float, weight: float = 1.0) -> Array:
         self.calls, self.charged = (), (("charge", (price, weight)),)
-        self.survey = self._ask("charge", price, weight)
-        self.has_steps = bool(self.survey["steps"].any())
-        return self.survey
+        self.summary = self._ask("charge", price, weight)
+        self.has_steps = bool(self.summary["steps"].any())
+        return self.summary
 
     def charged_use(self, prices: Array, price: float) -> Array:
         self.calls, call = (), ("charged_use", (prices.copy(), price))
@@ -244,14 +244,14 @@ class RemoteUsers:
     def keep(self) -> None:
         self.calls += (("keep", ()),)
 
-    def measure_blend(self, shares: Array) -> Array:
-        return self._ask("measure_blend", shares)
+    def measure_combination(self, shares: Array) -> Array:
+        return self._ask("measure_combination", shares)
 
     def measure_use(self, share: float, extra: float) -> tuple[float, ...]:
         return self._ask("measure_use", share, extra)
 
-    def blend(self, shares: Array, extras: Array) -> None:
-        self.calls += (("blend", (shares.copy(), extras.copy())),)
+    def combine(self, shares: Array, extras: Array) -> None:
+        self.calls += (("combine", (shares.copy(), extras.copy())),)
 
     def ties(self, prices: Array) -> list[Ties]:
         return self._ask("ties", prices)
@@ -259,7 +259,7 @@ class RemoteUsers:
     def grant(self, rows: Array, amounts: Array) -> None:
         self.calls += (("grant", (rows, amounts)),)
 
-    def lines(self, chosen: list[Array] | None) -> Lines:
+    def lines(self, chosen: list[Array] | None) -> AffineSlopes:
         raise InputError("The users of a Dask DataFrame cannot be put in order. Use method='BS'.")
 
     def inspect(self, function: Callable[..., Finding], *arguments: object) -> Finding:
@@ -288,8 +288,8 @@ class RemoteUsers:
         return dask.dataframe.from_delayed(parts, meta=meta, divisions=self.read.divisions, verify_meta=False).persist()
 
 
-class RemoteBidders(RemoteUsers):
-    """The passes of `BiddingUsers`. A round starts from the last, so `aside` holds the calls of all rounds so far."""
+class RemoteUsersUnderSeveral(RemoteUsers):
+    """The passes of `UsersUnderSeveral`. A round starts from the last, so `aside` holds all calls so far."""
 
     def slope_sums(self) -> Array:
         return self._ask("slope_sums")
@@ -298,9 +298,9 @@ class RemoteBidders(RemoteUsers):
         return self._ask("gauge", amount)
 
     def tether(self, terms: Tether) -> tuple[Array, int]:
-        self.survey, springs = self._ask("tether", terms)
+        self.summary, springs = self._ask("tether", terms)
         self.calls = self.aside = (*self.calls, ("tether", (terms,)))
-        return self.survey, springs
+        return self.summary, springs
 
     def levy(self, prices: Array) -> None:
         self.calls, self.charged = self.aside, (("levy", (prices.copy(),)),)
@@ -353,7 +353,7 @@ def solve_on_partitions(
 
     def users(problem: CanonicalProblem) -> RemoteUsers:
         doubts = problem.unproved.setdefault("eta", [])
-        kind = RemoteBidders if job.program.uses else RemoteUsers
+        kind = RemoteUsersUnderSeveral if job.program.uses else RemoteUsers
         found = kind(frame[used], job, doubts)
         if found.members < found.rows and len(used) + len(overridden) < len(frame.columns):
             # Only the other columns can tell a blank row from one with gaps, which is an error.

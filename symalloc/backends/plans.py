@@ -11,18 +11,18 @@ from symalloc.backends.links import link
 from symalloc.backends.loading import Generated
 from symalloc.backends.one_call import OF_CLASSES, OF_USERS, ONE_CALL, WIRES
 from symalloc.backends.switching import suits_one_call
-from symalloc.canonical.problem import Multipliers
-from symalloc.certificate.verdict import Certificate
-from symalloc.checks.prover import AMOUNT, LOWER, UPPER, Box, Proof, hull_of
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import rows_read
 from symalloc.data.schema import ROLES, SIDES, Source
-from symalloc.engine.core import Engine
 from symalloc.errors import SymallocError
-from symalloc.methods.interface import Request
-from symalloc.methods.market import start_from
-from symalloc.passes.blocks import Block
-from symalloc.presolve.result import Result
+from symalloc.numeric.canonical.problem import Multipliers
+from symalloc.numeric.certificate.gap import Certificate
+from symalloc.numeric.engine.core import Engine
+from symalloc.numeric.methods.interface import Request
+from symalloc.numeric.methods.subproblem import start_from
+from symalloc.numeric.passes.blocks import Block
+from symalloc.numeric.presolve.result import Result
+from symalloc.numeric.proofs.prover import AMOUNT, LOWER, UPPER, Box, Proof, hull_of
 from symalloc.runtime.lanes import Array, Formula, Vectors
 from symalloc.runtime.tolerances import FAR, LARGEST, SMALLEST
 
@@ -59,7 +59,7 @@ def plan_for(engine: Engine, data: Dataset) -> Plan | None:
         with np.errstate(all="ignore"):
             problem.instance()
             blocks = {role: problem.blocks[role][0] for role in ROLES}
-            if problem.first_unproved() or any(block.mended for block in blocks.values()):
+            if problem.first_unproved() or any(block.has_trusted_range for block in blocks.values()):
                 return None
             return Plan(engine, data, blocks)
     except SymallocError:  # the problem's own data may be only a pattern
@@ -105,11 +105,11 @@ class Plan:
         self.sheets: list[Array] = []
         wires, bounds = {}, {"eta": (of_users["lower"], of_users["upper"])}
         for role, block in blocks.items():
-            ends = bounds.get(role, (of_classes["floor"], of_classes["ceiling"]))
+            ends = bounds.get(role, (of_classes["x_min"], of_classes["x_max"]))
             sheets = self._lay_out(role, block, ends, engine.checker.prover.known(block.curve.key, block.rows))
             for name in WIRES:
                 if name.startswith(role) and name in block.functions:
-                    kind = name.removeprefix(f"{role}_").replace("search", "reply")
+                    kind = name.removeprefix(f"{role}_").replace("search", "respond")
                     wires[name] = *link(block.functions[name], kind, block.ends, block.columns), *sheets
         for source, column in data.columns.items():
             if source not in self.places and type(column.values) is not Vectors:  # an infinite capacity's, say
@@ -117,13 +117,13 @@ class Plan:
         self.template = np.zeros(self.size + 3)
         for place, values in self.contents:
             self.template[place.cells] = values
-        traits = data.form.equal, *(blocks[role].curve.degree is not None for role in ("mu", "phi")), 0
+        traits = data.form.is_equality, *(blocks[role].curve.degree is not None for role in ("mu", "phi")), 0
         self.wiring = np.array([*(wires.get(name, (0,) * 4) for name in WIRES), traits])
         self.ranges, self.sign = (
             np.array([key + ends for key, ends in self.limits.items()]).reshape(-1, 4),
             data.form.use_sign,
         )
-        self.run, self.cuts = ONE_CALL[engine.program.method], self.group.runs and self.group.runs.cuts
+        self.run, self.offsets = ONE_CALL[engine.program.method], self.group.segments and self.group.segments.offsets
         self.places = {source: places for source, places in self.places.items() if source not in self.fixed}
 
     def _reserve(self, values: Any, rows: Array | None = None) -> Place:
@@ -224,7 +224,7 @@ class Plan:
         if class_prices is not None:
             store[self.prices] = class_prices
         store[-3], store[-2], store[-1] = self.sign * capacity, tol, price
-        found = self.run(store, self.wiring, self.cuts, self.ranges)
+        found = self.run(store, self.wiring, self.offsets, self.ranges)
         if found is None:
             return None
         (figures, price, iterations, passes), y = found, store[self.y]

@@ -79,13 +79,13 @@ define_scalar(lanes.smaller, 2, _smaller)
 define_scalar(lanes.larger, 2, _larger)
 define_scalar(lanes.clip, 3, lambda builder, value, low, high: _smaller(builder, _larger(builder, value, low), high))
 for _tally, _by_run, _emit in (
-    (lanes.tally, lanes.run_sum, summed),
-    (lanes.tally_least, lanes.run_least, _least),
-    (lanes.tally_most, lanes.run_most, _most),
+    (lanes.lane_sum, lanes.segment_sum, summed),
+    (lanes.lane_min, lanes.segment_min, _least),
+    (lanes.lane_max, lanes.segment_max, _most),
 ):
     define_scalar(_tally, 2, _emit)
     define_scalar(_by_run, 3, _emit, used=2)
-define_scalar(lanes.run_scan, 3, lambda builder, total, value: builder.fadd(total, value), used=2)
+define_scalar(lanes.segment_scan, 3, lambda builder, total, value: builder.fadd(total, value), used=2)
 
 
 def _where_type(condition: types.Type, yes: types.Type, no: types.Type) -> types.Type:
@@ -173,9 +173,9 @@ define(lanes.where, 3, _where_type, _where)
 define(lanes.anyone, 1, lambda condition: types.boolean, lambda context, builder, signature, values: values[0])
 define(lanes.take, 2, lambda columns, row: types.BaseTuple.from_types(list(map(_row_type, columns))), _take)
 define(lanes.put, 3, lambda column, row, value: types.none, _put)
-define(lanes.spread, 3, lambda values, cuts, run: values.dtype, _spread)
+define(lanes.spread, 3, lambda values, offsets, run: values.dtype, _spread)
 define(lanes.lanes, 2, lambda first, last: types.range_state64_type, _lanes)
-define(lanes.rows_of, 2, lambda cuts, run: types.range_state64_type, _rows_of)
+define(lanes.rows_of, 2, lambda offsets, run: types.range_state64_type, _rows_of)
 define(
     lanes.by_kind,
     3,

@@ -11,17 +11,17 @@ MOST_CROWDING = 20_000  # rows in one bucket, beyond which NumPy's sort is far f
 
 
 def class_starts(owners: Array, classes: int) -> Array:
-    cuts = np.zeros(classes + 1, np.int64)
+    offsets = np.zeros(classes + 1, np.int64)
     for owner in owners:
-        cuts[owner + 1] += 1
+        offsets[owner + 1] += 1
     for k in range(classes):
-        cuts[k + 1] += cuts[k]
-    return cuts
+        offsets[k + 1] += offsets[k]
+    return offsets
 
 
-def bucket_sort(first: int, last: int, cuts: Array, keys: Array, owners: Array, order: Array) -> bool:
+def bucket_sort(first: int, last: int, offsets: Array, keys: Array, owners: Array, order: Array) -> bool:
     """Fill in `order` for the classes from `first` to `last`. Gives up on keys that are spread very unevenly."""
-    start, count = cuts[first], cuts[last] - cuts[first]
+    start, count = offsets[first], offsets[last] - offsets[first]
     rows, found = np.empty(count + 1, np.int64), 0
     for row in range(len(keys)):
         rows[found] = row
@@ -31,12 +31,12 @@ def bucket_sort(first: int, last: int, cuts: Array, keys: Array, owners: Array, 
         own = owners[row] - first
         least[own], scale[own] = min(least[own], keys[row]), max(scale[own], keys[row])
     for own in range(last - first):
-        scale[own] = (cuts[first + own + 1] - cuts[first + own] - 1) / max(scale[own] - least[own], 1 / SOFTEST)
+        scale[own] = (offsets[first + own + 1] - offsets[first + own] - 1) / max(scale[own] - least[own], 1 / SOFTEST)
     buckets, ends = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
     for k in range(count):
         owner = owners[rows[k]]
         place = (keys[rows[k]] - least[owner - first]) * scale[owner - first]
-        buckets[k] = cuts[owner] - start + int(clip(place, 0.0, cuts[owner + 1] - cuts[owner] - 1))
+        buckets[k] = offsets[owner] - start + int(clip(place, 0.0, offsets[owner + 1] - offsets[owner] - 1))
         ends[buckets[k] + 1] += 1
     for bucket in range(count):
         ends[bucket + 1] += ends[bucket]

@@ -11,7 +11,7 @@ import sys
 from symalloc.backends.cache_folder import is_cached, module_name
 from symalloc.data.dataset import Dataset
 from symalloc.data.schema import ROLES
-from symalloc.methods.sampling import FEWEST_USERS
+from symalloc.numeric.methods.sampling import FEWEST_USERS
 from symalloc.runtime.program import Program
 
 IMPORT_SECONDS = 0.7  # Numba itself
@@ -61,6 +61,6 @@ def suits_one_call(program: Program, data: Dataset) -> bool:
         and not any(needs.vectors for usage in data.usages.values() for needs in usage.needs)
         and data.blank_users is data.blank_classes is None
         and 0 < data.count < FEWEST_USERS
-        and groups[0].runs is not None
-        and groups[0].runs.direct
+        and groups[0].segments is not None
+        and groups[0].segments.direct
     )

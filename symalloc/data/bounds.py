@@ -12,7 +12,7 @@ import numpy as np
 from symalloc.data.columns import bad_cell, first_row, measured
 from symalloc.data.dataset import Dataset, place_of
 from symalloc.data.layout import Group
-from symalloc.data.rows import Rows, amount, function_values
+from symalloc.data.rows import Rows, format_amount, function_values
 from symalloc.data.schema import SIDES, Source
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array, Cells, Columns, take
@@ -140,7 +140,7 @@ def _round_inward(data: Dataset) -> None:
     data.narrowed |= {("users", "lower"): measured(least), ("users", "upper"): measured(most)}
     if data.bound("users", "lower").high > data.bound("users", "upper").low:
         if (empty := np.broadcast_to((least > most) & (lower <= upper), data.count)).any():
-            low, high = (amount(np.broadcast_to(end, data.count)[empty][0]) for end in (lower, upper))
+            low, high = (format_amount(np.broadcast_to(end, data.count)[empty][0]) for end in (lower, upper))
             raise bad_cell(
                 "The bounds of users", first_row(empty, data.row_names), f"no whole number lies from {low} to {high}."
             )

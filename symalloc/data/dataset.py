@@ -19,10 +19,10 @@ from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.tolerances import FAR
 
 
-def read_capacity(capacity: object, equal: bool, place: str = "capacity") -> float:
+def read_capacity(capacity: object, is_equality: bool, place: str = "capacity") -> float:
     value = to_number(capacity, place)
-    if value != value or (equal and math.isinf(value)):
-        raise InputError(f"{place} must be a {'finite ' * equal}number, not {shown(capacity)}.")
+    if value != value or (is_equality and math.isinf(value)):
+        raise InputError(f"{place} must be a {'finite ' * is_equality}number, not {shown(capacity)}.")
     return value
 
 
@@ -32,7 +32,7 @@ def replaced_capacities(form: Form, capacities: Array, given: object) -> Array:
     if not hasattr(given, "items"):
         if form.uses:
             raise InputError(f"capacity must be a mapping from the names {list(names[:8])} to numbers.")
-        return np.array([read_capacity(given, form.equal)])
+        return np.array([read_capacity(given, form.is_equality)])
     if not names:
         raise InputError("capacity must be a number, as it is in the problem.")
     values = capacities.tolist()

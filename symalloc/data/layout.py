@@ -10,27 +10,27 @@ import numpy as np
 from symalloc.data.schema import SIDES, Usage
 from symalloc.runtime.lanes import Array, grouped
 
-RUN_LENGTH = 8192  # sums are taken run by run, so they do not depend on how threads share the runs
+SEGMENT_LENGTH = 8192  # sums are taken run by run, so they do not depend on how threads share the runs
 
 
-class Runs(NamedTuple):
-    cuts: Array
+class Segments(NamedTuple):
+    offsets: Array
     owners: Array  # the class of each run
     direct: bool  # whether the runs are exactly the classes
 
 
-def runs_from(starts: Array) -> Runs:
+def segments_from(starts: Array) -> Segments:
     """Runs for rows sorted by class, where class i starts at row `starts[i]`."""
-    pieces = -((starts[:-1] - starts[1:]) // RUN_LENGTH)
+    pieces = -((starts[:-1] - starts[1:]) // SEGMENT_LENGTH)
     if (pieces == 1).all():
-        return Runs(starts, np.arange(len(pieces)), True)
+        return Segments(starts, np.arange(len(pieces)), True)
     owners = np.arange(len(pieces)).repeat(pieces)
     within = np.arange(len(owners)) - (pieces.cumsum() - pieces)[owners]
-    return Runs(np.append(starts[owners] + within * RUN_LENGTH, starts[-1]), owners, False)
+    return Segments(np.append(starts[owners] + within * SEGMENT_LENGTH, starts[-1]), owners, False)
 
 
-def runs_of(codes: Array, classes: int) -> Runs:
-    return runs_from(np.searchsorted(codes, np.arange(classes + 1)))
+def segments_of(codes: Array, classes: int) -> Segments:
+    return segments_from(np.searchsorted(codes, np.arange(classes + 1)))
 
 
 class Group(NamedTuple):
@@ -41,7 +41,7 @@ class Group(NamedTuple):
     rows: Array | None  # positions in the caller's table; None for all of them, in order
     entries: Array | None  # each row's entry in the lifted numbers
     codes: Array | None = None  # for users: the class of each row, ascending
-    runs: Runs | None = None
+    segments: Segments | None = None
 
 
 class Layout:
@@ -77,12 +77,12 @@ def _groups(data: Any, usages: list[Usage]) -> list[list[Group]]:
         members = [order[start:stop] for start, stop in itertools.pairwise(starts[:-1]) if start < stop]
     groups: list[list[Group]] = [[] for _ in usages]
     for rows in members:
-        size, codes, runs, first = count if rows is None else len(rows), None, None, 0 if rows is None else rows[0]
+        size, codes, segments, first = count if rows is None else len(rows), None, None, 0 if rows is None else rows[0]
         if of_users:
-            rows, codes, runs = _by_class(data.codes if rows is None else data.codes[rows], rows, classes)
+            rows, codes, segments = _by_class(data.codes if rows is None else data.codes[rows], rows, classes)
         for found, shape, own in zip(groups, shapes, entries, strict=True):
             own = own if own is None or rows is None else own[rows]
-            found.append(Group(0 if shape is None else int(shape[first]), size, rows, own, codes, runs))
+            found.append(Group(0 if shape is None else int(shape[first]), size, rows, own, codes, segments))
     return groups
 
 
@@ -99,10 +99,10 @@ def _entries(data: Any, usage: Usage) -> Array | None:
     return usage.entries(data.labels, wanted, False)[data.codes]
 
 
-def _by_class(codes: Array, rows: Array | None, classes: int) -> tuple[Array | None, Array, Runs]:
+def _by_class(codes: Array, rows: Array | None, classes: int) -> tuple[Array | None, Array, Segments]:
     if codes.strides == (0,):
-        return rows, codes, runs_from(np.where(np.arange(classes + 1) > codes[0], len(codes), 0))
+        return rows, codes, segments_from(np.where(np.arange(classes + 1) > codes[0], len(codes), 0))
     if (codes[1:] >= codes[:-1]).all():
-        return rows, codes, runs_of(codes, classes)
+        return rows, codes, segments_of(codes, classes)
     order, starts = grouped(codes, classes)
-    return order if rows is None else rows[order], np.arange(classes).repeat(np.diff(starts)), runs_from(starts)
+    return order if rows is None else rows[order], np.arange(classes).repeat(np.diff(starts)), segments_from(starts)

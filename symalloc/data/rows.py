@@ -43,7 +43,7 @@ class Rows(NamedTuple):
         return int(hits[0] if self.positions is None else hits[self.positions[hits].argmin()])
 
 
-def amount(value: float) -> str:
+def format_amount(value: float) -> str:
     return f"{value:.10g}" if abs(value) < HUGE else ("inf" if value > 0 else "-inf")
 
 
@@ -136,7 +136,7 @@ def bounds_of(data: Dataset, title: str, group: Group) -> tuple[Column, Column]:
             pointed = any(needs.ascending for usage in data.usages.values() for needs in usage.needs)
             raise InputError(
                 f"{place} of {title}, row {rows.named(k)!r}: no number lies from "
-                f"{amount(lower.full(rows.count)[k])} to {amount(upper.full(rows.count)[k])}."
+                f"{format_amount(lower.full(rows.count)[k])} to {format_amount(upper.full(rows.count)[k])}."
                 + " The first and last point of interp are bounds too."
                 * pointed
             )
@@ -155,7 +155,7 @@ def check_variable(data: Dataset, role: str, shape: int, rows: Rows) -> None:
             raise InputError(
                 f"The variable {title.variable} of {title.name} is assumed {sign}, "
                 f"but in row {rows.named(k)!r} its {side} bound is "
-                f"{amount(bound.full(rows.count)[k])}. Drop the assumption, or change the bound."
+                f"{format_amount(bound.full(rows.count)[k])}. Drop the assumption, or change the bound."
             )
 
 

@@ -74,11 +74,11 @@ class Form(NamedTuple):
     senses: tuple[str, ...] = ()
 
     @property
-    def equal(self) -> bool:
+    def is_equality(self) -> bool:
         return self.sense == "=="
 
     @property
-    def priced(self) -> bool:
+    def has_own_use(self) -> bool:
         """Whether there is one capacity, of which each user has its own use."""
         return not self.uses and self.usages["phi"].title.variable == "y"
 
@@ -95,7 +95,7 @@ class Form(NamedTuple):
         return np.array([-1.0 if sense == ">=" else 1.0 for sense in self.senses])
 
     @property
-    def is_equality(self) -> Array:
+    def equalities(self) -> Array:
         return np.array([sense == "==" for sense in self.senses])
 
     def uses_in(self, table: str) -> dict[int, str]:

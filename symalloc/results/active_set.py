@@ -35,7 +35,7 @@ class Table(NamedTuple):
     sizes: Array  # the magnitude that is summed in each amount
 
 
-class Multipliers(NamedTuple):
+class RowPrices(NamedTuple):
     """The prices that the rows of a table face. Under BB some may be NaN."""
 
     capacities: Array
@@ -46,7 +46,7 @@ class Multipliers(NamedTuple):
 class Placement:
     """The rows of a table at exact amounts, with what each would gain by a move at these multipliers."""
 
-    def __init__(self, table: Table, amounts: Array, slopes: Slopes, multipliers: Multipliers) -> None:
+    def __init__(self, table: Table, amounts: Array, slopes: Slopes, multipliers: RowPrices) -> None:
         self.table = table
         self.amounts = amounts
         self.slopes = slopes
@@ -60,7 +60,7 @@ class Placement:
         self.left_gain = slopes.sign * (self.left - multipliers.classes)
         self.right_gain = slopes.sign * (self.right - multipliers.classes)
 
-    def repriced(self, multipliers: Multipliers) -> Placement:
+    def repriced(self, multipliers: RowPrices) -> Placement:
         return Placement(self.table, self.amounts, self.slopes, multipliers)
 
     @cached_property
@@ -119,7 +119,7 @@ class Placement:
         return np.where(self.at_upper & presses_upward, "upper", np.where(self.at_lower, "lower", ""))
 
 
-def place(table: Table, as_found: Slopes, multipliers: Multipliers) -> Placement:
+def place(table: Table, as_found: Slopes, multipliers: RowPrices) -> Placement:
     """Put each row on the bound or the breakpoint that it has reached, if any."""
     found = table.found
     placed = Placement(table, found, as_found, multipliers)

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from symalloc.data.rows import amount
-from symalloc.passes.blocks import Block
-from symalloc.passes.crossings import sample_points
-from symalloc.passes.kinks import interior
+from symalloc.data.rows import format_amount
+from symalloc.numeric.passes.blocks import Block
+from symalloc.numeric.passes.crossings import sample_points
+from symalloc.numeric.passes.kinks import interior
 from symalloc.runtime.bracket import search
 from symalloc.runtime.lanes import Array, take
 
@@ -45,7 +45,8 @@ def bends_in_words(block: Block) -> Iterator[str]:
         stretches = (own for piece in np.flatnonzero(parents == row).tolist() for own in _stretches(listing, piece))
         found = list(itertools.islice(stretches, MOST_STRETCHES + 1))
         words = [
-            f"{kind} from {amount(float(f'{low:.6g}'))} to {amount(float(f'{high:.6g}'))}" for low, high, kind in found
+            f"{kind} from {format_amount(float(f'{low:.6g}'))} to {format_amount(float(f'{high:.6g}'))}"
+            for low, high, kind in found
         ]
         more = ", and so on" * (len(words) > MOST_STRETCHES)
         yield f"In row {block.rows.named(row)!r} it is {', '.join(words[:MOST_STRETCHES])}{more}."

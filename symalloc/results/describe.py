@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from symalloc.codegen.source import Model
-from symalloc.model.report import MOST_ROWS, Report, cell, counted
 from symalloc.problem import Problem
 from symalloc.results.frames import label_header
 from symalloc.results.margins import Margins
 from symalloc.runtime.tolerances import FEASIBLE
+from symalloc.symbolic.codegen.source import Model
+from symalloc.symbolic.model.report import MOST_ROWS, Report, cell, counted
 
 
 def describe_solver(model: Model, problem: Problem, backend: str) -> Report:
@@ -31,9 +31,9 @@ def _limits(margins: Margins) -> str:
     if margins.result.tree is not None:
         nodes = counted(margins.result.tree.nodes, "node")
         return f"The tree had {nodes}. Prices hold only for tiny changes: sweep shows what more capacity would buy."
-    if form.integer and (form.equal or price != 0):
+    if form.integer and (form.is_equality or price != 0):
         text = "The price lies between the worth of the last unit given and that of the next."
-    elif form.equal:
+    elif form.is_equality:
         text = (
             f"The capacity is used in full, as '==' demands. One more unit would change the objective by {cell(price)}."
         )

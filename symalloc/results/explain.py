@@ -10,27 +10,27 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import sympy as sp
 
-from symalloc.analysis.calculus import derivative
-from symalloc.analysis.derive import Derivation, Formulas
-from symalloc.analysis.inverses import textbook
-from symalloc.analysis.nodes import Mean
-from symalloc.analysis.pieces import MIDDLE
-from symalloc.analysis.terms import Term
-from symalloc.checks.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box, rows_of_branch
-from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
-from symalloc.data.rows import Rows, amount
+from symalloc.data.rows import Rows, format_amount
 from symalloc.data.schema import ROLES, SIDES, Source
 from symalloc.errors import SymallocError
-from symalloc.methods.sampling import FEWEST_USERS
-from symalloc.model.expressions import renamed
-from symalloc.model.text import as_text
-from symalloc.passes.blocks import Block
+from symalloc.numeric.methods.sampling import FEWEST_USERS
+from symalloc.numeric.passes.blocks import Block
+from symalloc.numeric.proofs.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box, rows_of_branch
 from symalloc.results.bends import bends_in_words
 from symalloc.results.rebuilding import Recorder, rebuilt_problem
 from symalloc.results.sole_capacity import sole_finite
 from symalloc.runtime.program import Claim, Curve
 from symalloc.runtime.tolerances import HUGE, SMALLEST
+from symalloc.symbolic.analysis.calculus import derivative
+from symalloc.symbolic.analysis.derive import Derivation, Formulas
+from symalloc.symbolic.analysis.inverses import textbook
+from symalloc.symbolic.analysis.nodes import Mean
+from symalloc.symbolic.analysis.pieces import MIDDLE
+from symalloc.symbolic.analysis.terms import Term
+from symalloc.symbolic.codegen.source import Model
+from symalloc.symbolic.model.expressions import renamed
+from symalloc.symbolic.model.text import as_text
 
 MOST_SHAPES = 12
 _SEARCHES = {
@@ -68,7 +68,7 @@ def _algorithm(model: Model, data: Dataset, on_dask: bool) -> Iterator[str]:
         yield "Amounts are whole. Each user takes every unit that is worth more than its price, so there is no tree."
     if not form.uses and form.usages["phi"].stated_in_y:
         yield "phi is the same multiple of y throughout each class, so it is solved as that multiple of the total x."
-    if model.nets and not form.priced:
+    if model.nets and not form.has_own_use:
         yield "Each class has one user, who answers the capacity price directly, so no class needs a search."
     elif data.count >= FEWEST_USERS and not on_dask and method in _SEARCHES:
         yield "With so many users, the search may start from the prices of a sample."
@@ -95,8 +95,8 @@ def _conditions(box: Box, variable: str) -> str:
     found = []
     for name, (low, high) in box.items():
         name = variable if name == AMOUNT else name
-        found += [f"{name} > 0" if low == SMALLEST else f"{name} >= {amount(low)}"] * (low > -HUGE)
-        found += [f"{name} < 0" if high == -SMALLEST else f"{name} <= {amount(high)}"] * (high < HUGE)
+        found += [f"{name} > 0" if low == SMALLEST else f"{name} >= {format_amount(low)}"] * (low > -HUGE)
+        found += [f"{name} < 0" if high == -SMALLEST else f"{name} <= {format_amount(high)}"] * (high < HUGE)
     return f"wherever {', '.join(found)}" if found else "for all values"
 
 
@@ -128,7 +128,7 @@ def _branch(derivation: Derivation, formulas: Formulas, curve: Curve, rows: Rows
     said = set()
     for claim in formulas.claims:
         fact = (
-            f"It is {claim.text}, as that is {'<=' if title.curvature == 'concave' else '>='} 0:"
+            f"It is {claim.text}, as that is {'<=' if title.convexity == 'concave' else '>='} 0:"
             if claim.kind == "curvature"
             else f"{claim.text} {_NEEDS[claim.kind]}:"
         )
@@ -150,16 +150,16 @@ def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None
             "Each solve cuts the rows there"
             + (
                 "."
-                if curve.title.any_shape
+                if curve.title.nonconvex
                 else ", and checks that the value is continuous and the slope turns the right way."
             )
         )
-        if not curve.title.any_shape and any(formulas.degree in (0, 1) for formulas in derivation.branches):
+        if not curve.title.nonconvex and any(formulas.degree in (0, 1) for formulas in derivation.branches):
             yield "Its affine pieces need no further proof."
     for k, formulas in enumerate(derivation.branches):
         if formulas.claims or term.curvature != "affine":
             yield from _branch(derivation, formulas, curve, None if block is None else rows_of_branch(block, k))
-    if curve.title.any_shape and term.curvature != "affine" and block is not None:
+    if curve.title.nonconvex and term.curvature != "affine" and block is not None:
         yield from bends_in_words(block)
     if derivation.shape.role == "eta" and replies:
         yield from _inversion(derivation, term.inverse)
@@ -222,7 +222,7 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
     sections: list[tuple[str, list[str]]] = []
     program = model.code.program
     curves = [curve for role in ROLES for curve in getattr(program, role)]
-    replies = not data.form.priced and model.selection.method != "BB"
+    replies = not data.form.has_own_use and model.selection.method != "BB"
     with np.errstate(all="ignore"):
         blocks = {} if deferred else _blocks(model, data)
         for k, (derivation, term, curve) in enumerate(zip(model.derivations, terms, curves, strict=True)):
@@ -248,7 +248,7 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
                     [f"{', '.join(lifted)}: the numbers in which the given expressions differ."] * bool(lifted) + lines,
                 )
             )
-    for net in model.nets[:MOST_SHAPES] if data.form.priced else ():
+    for net in model.nets[:MOST_SHAPES] if data.form.has_own_use else ():
         sections.append((f"A user's reply, for {net.shape.stated()}", list(_reply(net))))
     selection = model.selection
     sections.append(

@@ -12,12 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from symalloc.analysis.calculus import derivative
-from symalloc.analysis.nodes import Each, Mean, every, length_of, outermost, segment_of, without_levels
-from symalloc.analysis.numeric import Points, evaluate, inputs_of
-from symalloc.analysis.pieces import MIDDLE, all_of, decided_at_middle, selection
-from symalloc.analysis.stable import stable
-from symalloc.analysis.vectors import VectorLowering, branch_limits, span_formulas
 from symalloc.data.bounds import branch_edges, spans
 from symalloc.data.dataset import Dataset
 from symalloc.data.layout import Group
@@ -25,17 +19,23 @@ from symalloc.data.rows import function_values
 from symalloc.data.schema import SIDES, Source
 from symalloc.data.tables import loosely, shown, suggestion
 from symalloc.errors import InputError
-from symalloc.model import vocabulary
-from symalloc.model.aggregates import entry_of
-from symalloc.model.expressions import real, renamed
-from symalloc.model.shapes import Shape
-from symalloc.passes.kinks import interior
+from symalloc.numeric.passes.kinks import interior
 from symalloc.results.active_set import Placement, unclipped
 from symalloc.results.margins import Margins
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import CROSSING, HUGE, SETTLED
 from symalloc.runtime.vectors import by_entry
+from symalloc.symbolic.analysis.calculus import derivative
+from symalloc.symbolic.analysis.nodes import Each, Mean, every, interp_piece_of, length_of, outermost, without_levels
+from symalloc.symbolic.analysis.numeric import Points, evaluate, inputs_of
+from symalloc.symbolic.analysis.pieces import MIDDLE, all_of, decided_at_middle, selection
+from symalloc.symbolic.analysis.stable import stable
+from symalloc.symbolic.analysis.vectors import VectorLowering, branch_limits, span_formulas
+from symalloc.symbolic.model import vocabulary
+from symalloc.symbolic.model.aggregates import entry_of
+from symalloc.symbolic.model.expressions import real, renamed
+from symalloc.symbolic.model.shapes import Shape
 
 Shares = tuple[Array, Array]  # places in a column, or among the entries of an array column, and a figure for each
 
@@ -161,7 +161,7 @@ def _on_one_piece(shape: Shape) -> sp.Expr:
     """Return the function with every choice of piece made at the point MIDDLE, and not at the amount."""
     y = shape.variable
     formula = without_levels(VectorLowering(shape).lowered(decided_at_middle(shape.expression, y)))
-    choices = outermost(formula, (segment_of, *vocabulary.STAIRS))
+    choices = outermost(formula, (interp_piece_of, *vocabulary.STAIRS))
     return renamed(formula, {node: renamed(node, {y: MIDDLE}) for node in choices})
 
 
@@ -177,8 +177,8 @@ def _add_function(tally: _Tally, margins: Margins, role: str, weight: float, unk
     below = np.maximum(placed.slopes.below, placed.table.lower)
     above = np.minimum(placed.slopes.above, placed.table.upper)
     if table == "classes":
-        below = np.maximum(below, margins.classes.floor)
-        above = np.minimum(above, margins.classes.ceiling)
+        below = np.maximum(below, margins.classes.lower_sum)
+        above = np.minimum(above, margins.classes.upper_sum)
     after: Array = interior(at, above)
     before = np.where(at > below, interior(below, at), after)
     left_share = np.nan_to_num(placed.left_share, nan=unknown_share)

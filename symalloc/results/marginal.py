@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.methods.kkt import KktStep, KktSystem
+from symalloc.numeric.methods.kkt import KktStep, KktSystem
 from symalloc.results.active_set import Placement
 from symalloc.results.cone import DOWN, STILL, UP, Moves, Side, tie_curvatures
 from symalloc.results.margins import Margins

@@ -7,27 +7,27 @@ from functools import cached_property
 
 import numpy as np
 
-from symalloc.canonical.class_ranges import class_bounds
-from symalloc.canonical.problem import CanonicalProblem
-from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
 from symalloc.errors import InputError
-from symalloc.passes.blocks import Block
-from symalloc.passes.costs import Function
-from symalloc.presolve.result import Result
-from symalloc.results.active_set import Multipliers, Placement, Table, binding_capacities, place, unclipped
+from symalloc.numeric.canonical.class_ranges import class_bounds
+from symalloc.numeric.canonical.problem import CanonicalProblem
+from symalloc.numeric.passes.blocks import Block
+from symalloc.numeric.passes.functions import Function
+from symalloc.numeric.presolve.result import Result
+from symalloc.results.active_set import Placement, RowPrices, Table, binding_capacities, place, unclipped
 from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.results.slopes import Slopes, TableFunctions
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import FAR, HUGE, SETTLED
+from symalloc.symbolic.codegen.source import Model
 
 
 class ClassMargins:
     """The classes of a solution. `mu`, `phi` and `uses` hold a POINT for each, at the totals as found."""
 
-    def __init__(self, placed: Placement, as_found: Slopes, survey: Array) -> None:
+    def __init__(self, placed: Placement, as_found: Slopes, summary: Array) -> None:
         self.x = placed.table.found
         self.mu = as_found.objective
         self.uses = as_found.uses
@@ -36,10 +36,10 @@ class ClassMargins:
         self.right = unclipped(placed.right)  # the marginal cost, with the capacities' prices
 
         # Whether all of a class's users are at their lower bounds, or at their upper ones.
-        self.floor, self.ceiling = survey["floor"], survey["ceiling"]
+        self.lower_sum, self.upper_sum = summary["lower_sum"], summary["upper_sum"]
         rounding = SETTLED * placed.table.sizes
-        self.empty = placed.amounts <= self.floor + rounding
-        self.full = placed.amounts >= self.ceiling - rounding
+        self.empty = placed.amounts <= self.lower_sum + rounding
+        self.full = placed.amounts >= self.upper_sum - rounding
 
         # Such a class has a range of prices. Take the one nearest to its marginal cost.
         prices = placed.multipliers.classes
@@ -65,7 +65,7 @@ class UserMargins:
         self.blank = data.blank_users
         self.eta = as_found.objective
         self.uses = as_found.uses
-        self.phi = self.uses[0] if data.form.priced else None
+        self.phi = self.uses[0] if data.form.has_own_use else None
 
     def sums(self, values: Array, classes: int) -> Array:
         return np.bincount(self.codes, values, classes)
@@ -120,7 +120,7 @@ class Margins:
 
     @property
     def equalities(self) -> Array:
-        return self.data.form.is_equality
+        return self.data.form.equalities
 
     @property
     def use_signs(self) -> Array:
@@ -142,12 +142,12 @@ class Margins:
     @cached_property
     def classes(self) -> ClassMargins:
         with np.errstate(all="ignore"):
-            table, survey = self._class_table()
+            table, summary = self._class_table()
             as_found = table.functions.at(table.found, table.found)
             prices = self.result.class_prices
             prices = self._prices_of_single_users(as_found) if prices is None else prices
-            multipliers = Multipliers(self.capacity_prices, prices, np.zeros(len(prices)))
-            return ClassMargins(place(table, as_found, multipliers), as_found, survey)
+            multipliers = RowPrices(self.capacity_prices, prices, np.zeros(len(prices)))
+            return ClassMargins(place(table, as_found, multipliers), as_found, summary)
 
     @cached_property
     def users(self) -> UserMargins:
@@ -162,7 +162,7 @@ class Margins:
             as_found = table.functions.at(table.found, table.found)
             # A class's price has the rounding of its marginal cost, if that is what sets it.
             magnitudes = np.where(classes.is_free, classes.slopes.magnitude(self.capacity_prices), 0.0)
-            multipliers = Multipliers(self.capacity_prices, classes.multipliers.classes[codes], magnitudes[codes])
+            multipliers = RowPrices(self.capacity_prices, classes.multipliers.classes[codes], magnitudes[codes])
             return UserMargins(place(table, as_found, multipliers), as_found, self.data)
 
     @cached_property
@@ -171,22 +171,22 @@ class Margins:
 
     def _class_table(self) -> tuple[Table, Array]:
         """Return the classes, and the survey of their users."""
-        problem, data, x = self._problem.outline(self.result.survey), self.data, self.result.certificate.x
+        problem, data, x = self._problem.outline(self.result.summary), self.data, self.result.certificate.x
         if data.form.uses:
             uses = dict(problem.class_uses.functions)
         else:
-            uses = {} if data.form.priced else {0: problem.classes.phi}
+            uses = {} if data.form.has_own_use else {0: problem.classes.phi}
         lower, upper, _ = np.broadcast_arrays(*class_bounds(data), x)
         whole = np.full(len(x), data.form.integer is True)
         if data.whole is not None:
             whole = np.bincount(np.maximum(data.codes, 0), ~data.is_whole, len(x)) == 0
-        survey = problem.users.survey
-        sizes = np.maximum(np.abs(x), np.where(survey["span"] < HUGE, survey["span"], 0.0))
-        return Table(TableFunctions(-1, problem.classes.mu, uses), x, lower, upper, whole, sizes), survey
+        summary = problem.users.summary
+        sizes = np.maximum(np.abs(x), np.where(summary["span"] < HUGE, summary["span"], 0.0))
+        return Table(TableFunctions(-1, problem.classes.mu, uses), x, lower, upper, whole, sizes), summary
 
     def _user_table(self) -> Table:
         data, y = self.data, self.result.y
-        roles = {0: "phi"} if data.form.priced else data.form.uses_in("users")
+        roles = {0: "phi"} if data.form.has_own_use else data.form.uses_in("users")
         uses = {k: self._function_of_users(role) for k, role in roles.items()}
         functions = TableFunctions(1, self._function_of_users("eta"), uses)
         lower, upper = np.zeros((2, data.count))  # as stated, since the bounds that a solve implies are never active
@@ -209,7 +209,7 @@ class Margins:
         """
         table, codes = self._user_table(), self.data.codes
         as_found = table.functions.at(table.found, table.found)
-        users = place(table, as_found, Multipliers(self.capacity_prices, as_found.objective["left"], 0.0 * table.found))
+        users = place(table, as_found, RowPrices(self.capacity_prices, as_found.objective["left"], 0.0 * table.found))
         least = np.where(users.at_upper, -np.inf, users.right)
         most = np.where(users.at_lower, np.inf, users.left)
         prices = np.empty(len(codes))

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from symalloc.certificate.arcs import HIGH, LOW, ROW
-from symalloc.methods.bb import landscape_of
-from symalloc.model.report import cell
-from symalloc.passes.costs import marginal_cost
+from symalloc.numeric.certificate.subintervals import HIGH, LOW, ROW
+from symalloc.numeric.methods.bb import global_problem_of
+from symalloc.numeric.passes.functions import marginal_cost
 from symalloc.results.bends import envelope
 from symalloc.results.extras import require
 from symalloc.results.margins import Margins
 from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FEASIBLE, HUGE
+from symalloc.symbolic.model.report import cell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,17 +57,17 @@ def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
     low, high = _price_range(margins, shown)
     capacity_price = margins.result.capacity_prices[0]
     prices = np.linspace(low, high, 200 if data.count < 50_000 else 40)
-    if instance.classes.priced:
+    if instance.classes.has_own_use:
         instance.users.charge(float(np.clip(capacity_price, -HUGE, HUGE)))
     demand = np.array([instance.users.demand(np.full(count, price), locate=False)["x"][shown] for price in prices])
     reach = 0.7 * (np.abs(margins.classes.x[shown]).max() or 1.0)
     left, right = (
-        max(margins.classes.x[shown].min() - reach, instance.classes.floor[shown].min()),
+        max(margins.classes.x[shown].min() - reach, instance.classes.x_min[shown].min()),
         margins.classes.x[shown].max() + reach,
     )
     first, last = (
-        np.clip(left, instance.classes.floor, instance.classes.ceiling),
-        np.clip(right, instance.classes.floor, instance.classes.ceiling),
+        np.clip(left, instance.classes.x_min, instance.classes.x_max),
+        np.clip(right, instance.classes.x_min, instance.classes.x_max),
     )
     totals = first + np.linspace(0, 1, 60 if count < 50_000 else 12)[:, None] * (last - first)
     costs = np.array(
@@ -120,25 +120,25 @@ def _draw_capacities(panel: Axes, margins: Margins) -> None:
 def _draw_curves(panel: Axes, margins: Margins) -> None:
     """The largest users' functions, each with its envelope and its amount. The use is shown where only it is curved."""
     data, y = margins.data, margins.result.y
-    landscape = landscape_of(rebuilt_problem(margins.model, data))
-    of_use = data.form.priced and not landscape.reliefs[0].shapes and bool(landscape.reliefs[1].shapes)
-    title, relief = data.usages["phi" if of_use else "eta"].title, landscape.reliefs[of_use]
+    global_problem = global_problem_of(rebuilt_problem(margins.model, data))
+    of_use = data.form.has_own_use and not global_problem.reliefs[0].shapes and bool(global_problem.reliefs[1].shapes)
+    title, relief = data.usages["phi" if of_use else "eta"].title, global_problem.reliefs[of_use]
     sign, shown = -title.sign if of_use else title.sign, np.sort(np.argsort(-np.abs(y), kind="stable")[:MOST_CURVES])
     reach = 3.0 * (np.abs(y).max(initial=0.0) or 1.0)
     for k, row in enumerate(shown):
-        low, high = landscape.bounds[:, row].clip(y[row] - reach, y[row] + reach)
-        joints = landscape.segments[landscape.segments[:, ROW] == row, LOW : HIGH + 1].clip(low, high)
-        at = np.unique(np.concatenate([np.linspace(low, high, 400), joints.ravel(), y[[row]]]))
-        at = np.unique(np.rint(at)) if landscape.whole[row] else at
+        low, high = global_problem.bounds[:, row].clip(y[row] - reach, y[row] + reach)
+        breakpoints = global_problem.segments[global_problem.segments[:, ROW] == row, LOW : HIGH + 1].clip(low, high)
+        at = np.unique(np.concatenate([np.linspace(low, high, 400), breakpoints.ravel(), y[[row]]]))
+        at = np.unique(np.rint(at)) if global_problem.whole[row] else at
         values, name = relief.values(np.full(len(at), row), at), row if data.index is None else data.index[row]
-        style = "." if landscape.whole[row] and len(at) < 60 else "-"
+        style = "." if global_problem.whole[row] and len(at) < 60 else "-"
         panel.plot(
             at, sign * np.where(np.isfinite(values), values, np.nan), style, color=f"C{k}", label=" " + _label(name)
         )
         corners, heights = envelope(at, values)
         panel.plot(corners, sign * heights, "--", color=f"C{k}", linewidth=0.8)
         panel.plot(y[row], sign * values[at.searchsorted(y[row])], "o", color=f"C{k}")
-    panel.plot([], [], "--", color=_GREY, label=f" {title.curvature} envelope")
+    panel.plot([], [], "--", color=_GREY, label=f" {title.convexity} envelope")
     panel.plot([], [], "o", color=_GREY, label=" chosen")
     panel.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     which = "" if len(y) == len(shown) else f"\n(the {len(shown)} largest of {len(y):,} users)"

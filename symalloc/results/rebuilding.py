@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.backends.loading import load
-from symalloc.canonical.problem import CanonicalProblem, Compiled
-from symalloc.checks.checker import Checker
-from symalloc.checks.prover import Prover
-from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
-from symalloc.engine.users import local_users
-from symalloc.passes.blocks import Block
-from symalloc.presolve.implied_bounds import ImpliedBounds
+from symalloc.numeric.canonical.problem import CanonicalProblem, Compiled
+from symalloc.numeric.engine.users import local_users
+from symalloc.numeric.passes.blocks import Block
+from symalloc.numeric.presolve.implied_bounds import ImpliedBounds
+from symalloc.numeric.proofs.checker import Checker
+from symalloc.numeric.proofs.prover import Prover
+from symalloc.symbolic.codegen.source import Model
 
 
 class Recorder(Prover):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.passes.blocks import Block
-from symalloc.passes.costs import Function
-from symalloc.passes.usage import piece_at
+from symalloc.numeric.passes.blocks import Block
+from symalloc.numeric.passes.functions import Function
+from symalloc.numeric.passes.usage import piece_at
 from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.tolerances import BALANCE, NEAR, STEEP
 
@@ -54,7 +54,7 @@ class Slopes(NamedTuple):
 
     def curvature(self, capacity_prices: Array) -> Array:
         """Return the curvature of the Lagrangian, which is positive in a convex problem."""
-        return self.objective["bend"] + sum(self.charges("bend", capacity_prices))
+        return self.objective["curvature"] + sum(self.charges("curvature", capacity_prices))
 
     def magnitude(self, capacity_prices: Array) -> Array:
         """Return the size of the terms that are summed in a slope of the Lagrangian, on its gentler side."""
@@ -104,7 +104,7 @@ class TableFunctions(NamedTuple):
     def _exact_points(self, function: Function, amounts: Array, found: Array) -> Array:
         points = function.measured_at(amounts) if self.sign > 0 else function.at(amounts)
         for block in function.blocks:
-            if block.curve.title.any_shape:
+            if block.curve.title.nonconvex:
                 _sign_curvature(block, amounts, points)
                 if block.curve.pieces is not None:
                     _mark_jumps(block, amounts, found, points)
@@ -123,7 +123,7 @@ def _sign_curvature(block: Block, amounts: Array, points: Array) -> None:
     ]
     second = block.function("slopes")(amounts[rows], *arguments)[1]
     reversed_ = second > 0.0 if block.curve.title.role == "eta" else second < 0.0
-    points["bend"][rows] *= np.where(reversed_, -1.0, 1.0)
+    points["curvature"][rows] *= np.where(reversed_, -1.0, 1.0)
 
 
 def _mark_jumps(block: Block, amounts: Array, found: Array, points: Array) -> None:
@@ -131,7 +131,7 @@ def _mark_jumps(block: Block, amounts: Array, found: Array, points: Array) -> No
     rows = _rows_of(block)
     at = amounts[rows]
     columns = take(tuple(block.rows.values[name].values for name in block.curve.columns), slice(None))
-    value = block.function("whole")(found[rows], *columns)
+    value = block.function("as_written")(found[rows], *columns)
     value = np.where(np.isnan(value), points["value"][rows], value)
     points["value"][rows] = value
 

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.codegen.source import Model
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import function_values
 from symalloc.data.schema import Form
-from symalloc.passes.costs import Function
-from symalloc.presolve.result import Result
+from symalloc.numeric.passes.functions import Function
+from symalloc.numeric.presolve.result import Result
 from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.special import charged
+from symalloc.symbolic.codegen.source import Model
 
 
 def sole_finite(form: Form, capacities: Array) -> int | None:
@@ -55,9 +55,9 @@ class SoleCapacity(NamedTuple):
         x, class_prices = result.certificate.x, result.class_prices
         with np.errstate(all="ignore"):
             if self.form.usages["phi"].stated_in_y and class_prices is not None:
-                classes = rebuilt_problem(self.model, self.apply(data)).outline(result.survey).classes
+                classes = rebuilt_problem(self.model, self.apply(data)).outline(result.summary).classes
                 class_prices = class_prices - charged(result.capacity_prices[0], classes.phi.at(x)["right"])
-            stated = rebuilt_problem(model, data).outline(result.survey)
+            stated = rebuilt_problem(model, data).outline(result.summary)
             uses = np.zeros(len(data.capacities))
             for k, role in data.form.uses_in("users").items():
                 uses[k] = Function(stated.user_blocks(role), data.count, stated.backend).at(result.y)["value"].sum()

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from symalloc.codegen.source import Model
 from symalloc.data.revisions import Revision
 from symalloc.data.schema import by_name
-from symalloc.presolve.result import Result
+from symalloc.numeric.presolve.result import Result
 from symalloc.results.describe import describe_solution
 from symalloc.results.frames import to_frames
 from symalloc.results.gradients import gradient
@@ -20,6 +19,7 @@ from symalloc.results.plots import plot_solution
 from symalloc.results.sole_capacity import SoleCapacity
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.scratch import scratch
+from symalloc.symbolic.codegen.source import Model
 
 if TYPE_CHECKING:
     import matplotlib.figure

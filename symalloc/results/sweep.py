@@ -11,11 +11,11 @@ from symalloc.data.dataset import read_capacity
 from symalloc.data.schema import Form
 from symalloc.data.tables import shown
 from symalloc.errors import InfeasibleError, InputError
-from symalloc.model.report import Report
 from symalloc.results.extras import progress
 from symalloc.results.plots import plot_sweep
 from symalloc.results.solution import Solution
 from symalloc.runtime.lanes import Array
+from symalloc.symbolic.model.report import Report
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -53,10 +53,10 @@ def read_capacities(capacities: Iterable[float], name: Hashable, form: Form) -> 
     if name not in (form.names or (None,)):
         fault = f"one of {list(form.names[:8])}, not {shown(name)}" if form.names else "None, as the capacity has none"
         raise InputError(f"The name of the capacity that sweep varies must be {fault}.")
-    equal = form.senses[form.names.index(name) if form.names else 0] == "=="
+    is_equality = form.senses[form.names.index(name) if form.names else 0] == "=="
     if isinstance(capacities, str) or not isinstance(capacities, Iterable):
         raise InputError("sweep takes a sequence of capacities, such as numpy.linspace(0, 10, 21).")
-    return np.array([read_capacity(capacity, equal) for capacity in capacities], float), name
+    return np.array([read_capacity(capacity, is_equality) for capacity in capacities], float), name
 
 
 def run_sweep(solve: Callable[..., Solution], values: Array, name: Hashable, classes: int, goal: str) -> Sweep:

@@ -18,12 +18,12 @@ from symalloc.runtime.lanes import (
     Lane,
     anyone,
     clip,
+    lane_sum,
     lanes,
     larger,
     put,
     records,
     smaller,
-    tally,
     where,
 )
 from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, SMALLEST
@@ -124,7 +124,7 @@ def narrow(brackets: Array, bounds: tuple[Array, Array], aims: Array, step: int,
         own["before"], own["move"], own["stride"] = pace[2], pace[1], pace[0]
         own["low"], own["high"], own["point"] = low, high, where(done, point, trial)
         put(following, i, clip(own["point"], least, most))
-        unsolved = tally(unsolved, where(done, 0.0, 1.0))
+        unsolved = lane_sum(unsolved, where(done, 0.0, 1.0))
     return unsolved
 
 

@@ -94,18 +94,18 @@ def put(column: Array, row: Lane, value: Lane) -> None:
     column[row] = value
 
 
-def tally(total: float, value: Lane) -> float:
+def lane_sum(total: float, value: Lane) -> float:
     """A sum over all lanes."""
     return total + float(value if type(value) is np.float64 else np.add.reduce(value, axis=None))
 
 
-def tally_least(least: float, value: Lane) -> float:
+def lane_min(least: float, value: Lane) -> float:
     return min(
         least, float(value if type(value) is np.float64 else np.minimum.reduce(value, axis=None, initial=np.inf))
     )
 
 
-def tally_most(most: float, value: Lane) -> float:
+def lane_max(most: float, value: Lane) -> float:
     return max(
         most, float(value if type(value) is np.float64 else np.maximum.reduce(value, axis=None, initial=-np.inf))
     )
@@ -114,54 +114,57 @@ def tally_most(most: float, value: Lane) -> float:
 # A run is a stretch of rows in one class. Run k covers rows cuts[k] to cuts[k + 1], never none.
 
 
-class Stretch:
+class Chunk:
     """Some consecutive runs. The NumPy back end passes one in place of `cuts`, so that its arrays stay in cache."""
 
-    def __init__(self, cuts: Array, first: int, last: int) -> None:
-        self.first, self.last, self.rows = first, last, slice(cuts.item(first), cuts.item(last))
-        self.starts, self.lengths = cuts[first:last] - cuts[first], cuts[first + 1 : last + 1] - cuts[first:last]
+    def __init__(self, offsets: Array, first: int, last: int) -> None:
+        self.first, self.last, self.rows = first, last, slice(offsets.item(first), offsets.item(last))
+        self.starts, self.lengths = (
+            offsets[first:last] - offsets[first],
+            offsets[first + 1 : last + 1] - offsets[first:last],
+        )
 
 
-def _stretch(cuts: Array | Stretch) -> Stretch:
-    return cuts if isinstance(cuts, Stretch) else Stretch(cuts, 0, len(cuts) - 1)
+def _stretch(offsets: Array | Chunk) -> Chunk:
+    return offsets if isinstance(offsets, Chunk) else Chunk(offsets, 0, len(offsets) - 1)
 
 
-def rows_of(cuts: Array | Stretch, run: Lane) -> Sequence[Lane]:
-    return (_stretch(cuts).rows,)
+def rows_of(offsets: Array | Chunk, segment: Lane) -> Sequence[Lane]:
+    return (_stretch(offsets).rows,)
 
 
-def spread(values: Array, cuts: Array | Stretch, run: Lane) -> Lane:
+def spread(values: Array, offsets: Array | Chunk, segment: Lane) -> Lane:
     """The value of each run, for each of its rows."""
-    return values[run].repeat(_stretch(cuts).lengths) if type(run) is slice else values[run]
+    return values[segment].repeat(_stretch(offsets).lengths) if type(segment) is slice else values[segment]
 
 
-def _by_run(operation: np.ufunc, value: Lane, cuts: Array | Stretch) -> Array:
-    cuts = _stretch(cuts)
+def _by_run(operation: np.ufunc, value: Lane, offsets: Array | Chunk) -> Array:
+    offsets = _stretch(offsets)
     if type(value) is np.ndarray and value.ndim:
-        reduced = operation.reduceat(value, cuts.starts)
+        reduced = operation.reduceat(value, offsets.starts)
     elif operation is np.add:
-        reduced = value * cuts.lengths
+        reduced = value * offsets.lengths
     else:
         return value
     return reduced[0] if len(reduced) == 1 else reduced
 
 
-def run_sum(total: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
-    return total + _by_run(np.add, value, cuts)
+def segment_sum(total: Lane, value: Lane, offsets: Array | Chunk) -> Lane:
+    return total + _by_run(np.add, value, offsets)
 
 
-def run_least(least: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
+def segment_min(least: Lane, value: Lane, offsets: Array | Chunk) -> Lane:
     """Rows that do not count must bring a finite stand-in: with an infinity, LLVM no longer vectorises the loop."""
-    return np.minimum(least, _by_run(np.minimum, value, cuts))
+    return np.minimum(least, _by_run(np.minimum, value, offsets))
 
 
-def run_most(most: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
-    return np.maximum(most, _by_run(np.maximum, value, cuts))
+def segment_max(most: Lane, value: Lane, offsets: Array | Chunk) -> Lane:
+    return np.maximum(most, _by_run(np.maximum, value, offsets))
 
 
-def run_scan(total: Lane, value: Lane, cuts: Array | Stretch) -> Lane:
+def segment_scan(total: Lane, value: Lane, offsets: Array | Chunk) -> Lane:
     """Running sums that restart with each run. Doubling keeps one run's rounding out of the next."""
-    starts, lengths = _stretch(cuts).starts, _stretch(cuts).lengths
+    starts, lengths = _stretch(offsets).starts, _stretch(offsets).lengths
     place = np.arange(len(value)) - starts.repeat(lengths)
     sums, reach = np.array(value), 1
     while reach < lengths.max() and sums.any():

@@ -26,14 +26,14 @@ class Title(NamedTuple):
     name: str  # "cost" for a negated "eta"
     variable: str
     sign: int = 1
-    any_shape: bool = False  # whether it may bend either way, and jump, as under BB
+    nonconvex: bool = False  # whether it may bend either way, and jump, as under BB
 
     @property
     def table(self) -> str:
         return "users" if self.variable == "y" else "classes"
 
     @property
-    def curvature(self) -> str:
+    def convexity(self) -> str:
         """What it needs, as written."""
         return "concave" if (self.role == "eta") == (self.sign > 0) else "convex"
 
@@ -46,7 +46,7 @@ class Part(NamedTuple):
     columns: tuple[tuple[str, str], ...]
 
 
-class Piecing(NamedTuple):
+class PieceSpec(NamedTuple):
     """How a function is cut. ``<name>_kinks`` and ``<name>_piece`` take the `inputs`."""
 
     inputs: tuple[str, ...]
@@ -58,12 +58,12 @@ class Piecing(NamedTuple):
     stepped: bool = False  # whether ``<name>_step_kinks`` has more kinks, on each step of `floor` or `ceiling`
 
 
-class Terrain(NamedTuple):
+class IntervalForms(NamedTuple):
     """A smooth formula for interval arithmetic, without the title's sign."""
 
     value: Claim
-    bend: Claim  # the second derivative
-    curvature: Claim | None  # what would show that it bends as in a convex problem. None if there is no need.
+    curvature: Claim  # the second derivative
+    convexity: Claim | None  # what would show that it bends as in a convex problem. None if there is no need.
 
 
 class Curve(NamedTuple):
@@ -79,9 +79,9 @@ class Curve(NamedTuple):
     claims: tuple[tuple[Claim, ...], ...]  # for each smooth formula
     searched: bool  # whether the slope varies and has no inverse
     fragile: bool  # whether an overflow in one factor of the slope could be hidden by another
-    pieces: Piecing | None = None
+    pieces: PieceSpec | None = None
     parts: tuple[Part, ...] = ()
-    terrain: tuple[Terrain, ...] = ()  # of each smooth formula, where it may have any shape
+    interval_forms: tuple[IntervalForms, ...] = ()  # of each smooth formula, where it may have any shape
     through_zero: bool = False  # whether it is a slope times its variable, and nothing else
     forbids: bool = False  # whether a piece with the value `oo` forbids some amounts
     constants: tuple[tuple[str, float], ...] = ()  # columns that hold one capacity's own numbers
@@ -92,7 +92,7 @@ class Curve(NamedTuple):
         return self.name, *self.columns
 
     @property
-    def priced(self) -> bool:
+    def has_own_use(self) -> bool:
         """Whether its rows use capacity themselves. Its formulas then take two weights first."""
         return bool(self.parts)
 

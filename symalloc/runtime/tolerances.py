@@ -36,5 +36,5 @@ FEASIBLE = 1e-9
 
 
 # Of the values or slopes that meet at a kink: constants rounded to a dozen digits still join.
-JOINT = 1e-11
+CONTINUITY = 1e-11
 CROSSING = 1e-9  # how far, relatively, a kink that is searched for may lie from the true one

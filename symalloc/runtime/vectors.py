@@ -49,7 +49,7 @@ def rank_in(value: Lane, ascending: Vectors, inclusive: bool) -> Array:
     return low
 
 
-def segment_of(at: Lane, points: Lane) -> Lane:
+def interp_piece_of(at: Lane, points: Lane) -> Lane:
     """The place of the point that starts the segment around `at`. The outer segments have no end."""
     points = as_vectors(points)
     return 1.0 * np.maximum(np.minimum(rank_in(at, points, True), points.stops - 1) - 1 - points.starts, 0)

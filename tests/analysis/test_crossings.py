@@ -44,8 +44,8 @@ def test_crossings_with_no_formula_are_certified_in_many_rows(eta):
 
 def with_no_search(monkeypatch, **problem):
     """The fees cross at y = 2.51. The line, which is the lesser before that, stands in throughout."""
-    monkeypatch.setattr("symalloc.passes.pieces.crossings", lambda *_: [])
-    monkeypatch.setattr("symalloc.checks.joints._check_listed", lambda *_: None)
+    monkeypatch.setattr("symalloc.numeric.passes.pieces.crossings", lambda *_: [])
+    monkeypatch.setattr("symalloc.numeric.proofs.breakpoints._check_listed", lambda *_: None)
     monkeypatch.setattr("symalloc.routes.check_witnesses", lambda *_: None)
     return solved(**{"eta": "s*Min(2*log(1 + y), y)", "users": {"s": [1.0]}, "upper": 9} | problem)
 
@@ -71,7 +71,7 @@ def test_a_missed_crossing_that_could_hide_a_better_answer_is_never_certified(mo
 
 @pytest.mark.parametrize("penalty", ["Max(0, y - w)**1.5", "Max(0, y - w)**2", "Abs(y - w)**1.5", "Max(y - w, 0)**p"])
 def test_a_power_of_a_hinge_needs_no_list_of_pieces(penalty, monkeypatch):
-    monkeypatch.delattr("symalloc.passes.blocks.cut_into_pieces")
+    monkeypatch.delattr("symalloc.numeric.passes.blocks.cut_into_pieces")
     users = {"w": [0.5, 2.9], "k": 1.0}
     solution = solved(eta=f"3*sqrt(y) - k*{penalty}", users=users, parameters={"p": 1.5}, upper=3, capacity=3)
     step = 1e-6

@@ -4,7 +4,7 @@ import pytest
 import sympy as sp
 from shortcuts import compiled, solved
 
-from symalloc.model.budget import Budget
+from symalloc.symbolic.model.budget import Budget
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import threading
 import pytest
 from shortcuts import compiled
 
-from symalloc.model.precise import arithmetic
 from symalloc.results import extras, margins
+from symalloc.symbolic.model.precise import arithmetic
 
 pytestmark = [
     pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork"),

@@ -10,7 +10,7 @@ from paper_families import NAMES, family
 from shortcuts import compiled, quickly
 
 import symalloc
-from symalloc.engine.core import Engine
+from symalloc.numeric.engine.core import Engine
 
 pytestmark = pytest.mark.xdist_group("one call")  # so that one worker compiles it
 

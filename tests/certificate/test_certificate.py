@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from shortcuts import compiled
 
-from symalloc.canonical.problem import Multipliers
-from symalloc.certificate.certify import certify
+from symalloc.numeric.canonical.problem import Multipliers
+from symalloc.numeric.certificate.certify import certify
 
 W, CODES = np.array([3.0, 1.0, 2.0, 4.0]), np.array([0, 1, 0, 1])
 MODELS = {  # the fee and the cost, as text and in NumPy
@@ -126,7 +126,7 @@ def test_a_negative_price_proves_nothing_under_an_inequality():
     bench = Bench("flat", capacity=6.0, sense="==")
     best = (bench.best.y, bench.best.class_prices, bench.best.capacity_price)
     assert bench.best.capacity_price < 0 and bench.certify(*best).converged
-    bench.problem = bench.problem.replace(is_equality=np.array([False]))
+    bench.problem = bench.problem.replace(equalities=np.array([False]))
     assert not bench.certify(*best).converged
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from shortcuts import compiled, solved
 
 import symalloc
-from symalloc.model.parser import parse
+from symalloc.symbolic.model.parser import parse
 
 UNARY = (
     "exp({})", "log({})", "sqrt({})", "-({})", "({})**2", "({})**3", "1/({})", "({})**1.5", "tanh({})", "atan({})",
@@ -112,7 +112,7 @@ def test_costs_are_checked_on_the_range_of_their_class(role):
 
 
 def test_what_is_undecided_warns_and_is_not_certified(monkeypatch):
-    monkeypatch.setattr("symalloc.checks.subdivision.MOST_ROUNDS", 1)
+    monkeypatch.setattr("symalloc.numeric.proofs.subdivision.MOST_ROUNDS", 1)
     with pytest.warns(symalloc.ConvexityWarning, match="neither prove nor refute"):
         solution = solved(eta="sin(y)*cos(y) - 1.1*y**2", users={"upper": [9]}, capacity=9)
     assert not solution.certified

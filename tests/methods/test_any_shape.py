@@ -11,7 +11,7 @@ import pytest
 from shortcuts import compiled, solved
 
 import symalloc
-from symalloc.certificate.envelopes import roof_over
+from symalloc.numeric.certificate.overestimators import roof_over
 
 HILL = "w*y**s/(k**s + y**s)"
 
@@ -92,9 +92,11 @@ def test_other_methods_keep_a_time_limit_too(network):
 def test_with_little_memory_it_goes_depth_first(monkeypatch):
     users = {"b": np.linspace(7, 8, 8), "f": np.linspace(0.04, 0.08, 8), "upper": 200}
     solver = compiled(method="BB", cost="b*y + Abs(200*sin(f*y))", users=users, capacity=777, sense="==")
-    monkeypatch.setattr("symalloc.methods.branching.tree.BATCH_NODES", 2)  # so that the order of the open nodes matters
+    monkeypatch.setattr(
+        "symalloc.numeric.methods.branching.tree.BATCH_NODES", 2
+    )  # so that the order of the open nodes matters
     best_first = solver.solve()
-    monkeypatch.setattr("symalloc.methods.branching.tree.MOST_BYTES", 0)
+    monkeypatch.setattr("symalloc.numeric.methods.branching.tree.MOST_BYTES", 0)
     depth_first = solver.solve()
     assert depth_first.objective == pytest.approx(best_first.objective, rel=1e-9)
     assert depth_first.stats.nodes != best_first.stats.nodes

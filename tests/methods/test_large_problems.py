@@ -13,7 +13,7 @@ import symalloc
 def test_a_start_from_a_sample_changes_only_the_work(name, backend, monkeypatch):
     solver = compiled(backend, **family(name, 60_000))
     quick = solver.solve()
-    monkeypatch.setattr("symalloc.methods.sampling.FEWEST_USERS", 10**9)
+    monkeypatch.setattr("symalloc.numeric.methods.sampling.FEWEST_USERS", 10**9)
     plain = solver.solve()
     np.testing.assert_allclose(quick.y, plain.y, atol=1e-8)
     assert quick.stats.passes <= 12

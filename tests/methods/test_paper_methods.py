@@ -75,7 +75,7 @@ def test_a_method_that_cannot_apply_names_one_that_can(method, eta, users):
 
 
 def test_a_missed_tolerance_carries_the_best_solution(monkeypatch):
-    monkeypatch.setattr("symalloc.methods.cgdm.MOST_DESCENTS", 300)
+    monkeypatch.setattr("symalloc.numeric.methods.cgdm.MOST_DESCENTS", 300)
     case = family("Q", 100, 5)
     with pytest.raises(symalloc.ConvergenceError) as caught:
         compiled(method="CGDM0", **case).solve(tol=1e-12)

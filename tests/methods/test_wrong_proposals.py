@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from paper_families import family
 from shortcuts import compiled, solved
 
-from symalloc.methods.bs import MOST_PASSES
+from symalloc.numeric.methods.bs import MOST_PASSES
 from symalloc.runtime.bracket import MOST_STEPS, search
 
 LIARS = {  # from a point, the side on which the root lies, and random numbers

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import symalloc
-from symalloc.model.parser import parse
+from symalloc.symbolic.model.parser import parse
 
 y, a, b = sp.symbols("y a b")
 

@@ -150,21 +150,6 @@ def drawn(seed):
     return kind, model | tables | {"capacity": limits}
 
 
-def in_other_units(problem, amount, money, use):
-    """The same problem, with its amounts, its money and its uses each multiplied by a factor."""
-
-    def formula(text, factor):
-        return f"{factor!r}*(" + re.sub(r"\b([xy])\b", rf"(\1/{amount!r})", text) + ")"
-
-    def table(columns):
-        return {name: values * amount if name in ("lower", "upper") else values for name, values in columns.items()}
-
-    scaled = problem | {"users": table(problem["users"]), "classes": table(problem["classes"])}
-    scaled |= {name: formula(problem[name], money) for name in ("eta", "cost", "mu") if name in problem}
-    scaled |= {name: formula(problem[name], amount) for name in ("lower", "upper") if type(problem.get(name)) is str}
-    return scaled | {"phi": formula(problem["phi"], use), "capacity": problem["capacity"] * use}
-
-
 def solution_or_none(solver, **changes):
     with contextlib.suppress(symalloc.InfeasibleError):
         return solver.solve(**changes)
@@ -249,6 +234,36 @@ def check(seed, tally):
                 check_gradients(solver, solution, problem, np.random.default_rng([3, seed]), tally)
         except symalloc.ConvergenceError:  # which leaves no figure to judge
             tally["solves that did not converge"] += 1
+
+
+@pytest.mark.parametrize(
+    "model", [pytest.param(k, marks=pytest.mark.thorough if k not in (0, 1, 3) else ()) for k in range(150)]
+)
+def test_derivatives_agree_with_differences(model, request):
+    tally = collections.Counter()
+    for seed in range(SEEDS_OF_A_MODEL if request.config.getoption("--thorough") else 5):
+        check(model * SEEDS_OF_A_MODEL + seed, tally)
+    assert tally["gradients"]
+
+
+def in_other_units(problem, amount, money, use):
+    """The same problem, with every amount, the objective and every use multiplied by these."""
+
+    def rescaled(formula, factor):
+        formula = re.sub(r"\b([xy])\b", rf"(\1/{amount})", formula)
+        return f"{factor}*({formula})"
+
+    changed = dict(problem)
+    for key in problem.keys() & {"eta", "cost", "mu"}:
+        changed[key] = rescaled(problem[key], money)
+    for key in problem.keys() & {"lower", "upper"}:
+        changed[key] = f"{amount}*({problem[key]})" if isinstance(problem[key], str) else problem[key]
+    for table in ("users", "classes"):
+        bounds = {side: amount * problem[table][side] for side in ("lower", "upper") if side in problem[table]}
+        changed[table] = problem[table] | bounds
+    changed["phi"] = rescaled(problem["phi"], use)
+    changed["capacity"] = use * problem["capacity"]
+    return changed
 
 
 @pytest.mark.parametrize("model", [pytest.param(k, marks=pytest.mark.thorough if k else ()) for k in range(0, 90, 9)])

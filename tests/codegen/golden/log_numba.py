@@ -4,10 +4,10 @@ Numba compiles each kernel to machine code, with the formulas inlined.
 """
 
 from symalloc.backends.machine import formula, kernel
-from symalloc.certificate.users import audit_rows
-from symalloc.passes.interior import by_bracket, by_guess
-from symalloc.passes.points import evaluate_rows
-from symalloc.passes.replies import estimate_rows, reply_rows, survey_rows
+from symalloc.numeric.certificate.users import audit_rows
+from symalloc.numeric.passes.best_responses import best_response_rows, estimate_rows, summary_rows
+from symalloc.numeric.passes.interior import by_bracket, by_guess
+from symalloc.numeric.passes.points import evaluate_rows
 from symalloc.runtime.elementary import log1p
 from symalloc.runtime.special import overflowed, relative
 
@@ -45,20 +45,20 @@ def eta_errors(y, g, w):
 
 # The slopes at the bounds.
 @kernel
-def eta_survey(*arguments):
-    return survey_rows(None, eta_slopes, None, *arguments)
+def eta_summary(*arguments):
+    return summary_rows(None, eta_slopes, None, *arguments)
 
 
 # Each class's demand at its price.
 @kernel
-def eta_reply(*arguments):
-    return reply_rows(by_guess, None, None, eta_value, eta_slopes, eta_inverse, None, *arguments)
+def eta_respond(*arguments):
+    return best_response_rows(by_guess, None, None, eta_value, eta_slopes, eta_inverse, None, *arguments)
 
 
 # The same for the rows that this leaves unsettled, by a bracketed search.
 @kernel
 def eta_search(*arguments):
-    return reply_rows(by_bracket, None, None, eta_value, eta_slopes, None, None, *arguments)
+    return best_response_rows(by_bracket, None, None, eta_value, eta_slopes, None, None, *arguments)
 
 
 # The same from the inverse alone, as a proposal.

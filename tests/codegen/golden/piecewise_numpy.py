@@ -5,16 +5,16 @@ Each function runs on whole NumPy columns.
 
 import numpy as np
 
-from symalloc.certificate.users import audit_rows
-from symalloc.passes.kinks import around_kinks, enter_by_kinks, screen_joints
-from symalloc.passes.points import evaluate_rows
-from symalloc.passes.replies import reply_rows, survey_rows
+from symalloc.numeric.certificate.users import audit_rows
+from symalloc.numeric.passes.best_responses import best_response_rows, summary_rows
+from symalloc.numeric.passes.kinks import around_kinks, enter_by_kinks, screen_breakpoints
+from symalloc.numeric.passes.points import evaluate_rows
 from symalloc.runtime.elementary import nan
 from symalloc.runtime.lanes import where
 
 
 # eta(y) = Min(w*y, g + y)
-def eta_whole(y, g, w):
+def eta_as_written(y, g, w):
     return np.minimum(w*y, g + y)
 
 
@@ -58,18 +58,18 @@ def eta_enter(price, leaning, ends, row):
 
 
 # Picks out the rows whose kinks need a closer look.
-def eta_joints(*arguments):
-    return screen_joints(eta_kinks, eta_piece, eta_around, eta_value, eta_slopes, False, *arguments)
+def eta_breakpoints(*arguments):
+    return screen_breakpoints(eta_kinks, eta_piece, eta_around, eta_value, eta_slopes, False, *arguments)
 
 
 # The slopes at the bounds.
-def eta_survey(*arguments):
-    return survey_rows(eta_around, eta_slopes, None, *arguments)
+def eta_summary(*arguments):
+    return summary_rows(eta_around, eta_slopes, None, *arguments)
 
 
 # Each class's demand at its price.
-def eta_reply(*arguments):
-    return reply_rows(None, eta_around, eta_enter, eta_value, eta_slopes, None, None, *arguments)
+def eta_respond(*arguments):
+    return best_response_rows(None, eta_around, eta_enter, eta_value, eta_slopes, None, None, *arguments)
 
 
 # The users' part of the objective and of the gap.

@@ -1,0 +1,1 @@
+"""Solvers written out as files that need no symalloc."""

@@ -1,0 +1,74 @@
+"""The tolerance, and what the caller is told when an answer misses it or is not certified."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from symalloc.data.columns import to_number
+from symalloc.data.tables import shown
+from symalloc.errors import AccuracyWarning, ConvergenceError, ConvexityWarning, DataWarning, InputError, warn
+from symalloc.numeric.methods.refusals import listed
+from symalloc.numeric.presolve.result import Result
+from symalloc.runtime.tolerances import SOFTEST
+
+TREE_SECONDS = 60.0  # the time limit of BB, unless one is given
+
+
+def read_tol(tol: object) -> float:
+    value = tol if type(tol) is float else to_number(tol, "tol")
+    if not 0.0 < value < 1.0:
+        raise InputError(f"tol must be a number between 0 and 1, not {shown(tol)}.")
+    return value
+
+
+def read_deadline(time_limit: object, method: str) -> float:
+    if time_limit is None:
+        return time.monotonic() + TREE_SECONDS if method == "BB" else math.inf
+    if isinstance(time_limit, bool) or not (seconds := to_number(time_limit, "time_limit")) > 0.0:
+        raise InputError(f"time_limit must be a positive number of seconds, or None, not {shown(time_limit)}.")
+    return time.monotonic() + seconds
+
+
+def warn_of_shortfalls(result: Result, tol: float) -> None:
+    found = result.certificate
+    if result.unproved is not None:
+        warn(f"{result.unproved} The answer is not certified: it may be only a local optimum.", ConvexityWarning)
+    if result.tied:
+        warn(f"The users in rows {listed(result.tied)} are tied for the last units. They go in row order.", DataWarning)
+    if found.loose_rows:
+        prices = [*abs(result.capacity_prices), *([] if result.class_prices is None else abs(result.class_prices))]
+        cause = (
+            "their slopes underflow there. Rescale the functions, or narrow the bounds"
+            if max(prices) < 1 / SOFTEST
+            else "their slopes differ from their prices by less than rounding. Take out the terms that cancel"
+        )
+        warn(
+            f"float64 cannot determine y to tol={tol:g} for the users in rows {listed(found.loose_rows)}: {cause}. "
+            "The gap still holds.",
+            AccuracyWarning,
+        )
+    if not found.sharp and found.converged:
+        where = f" in the rows {listed(found.noisy_rows)}" if found.noisy_rows else ""
+        warn(
+            f"float64 cannot determine the objective to tol={tol:g}: large terms cancel in the functions{where}. "
+            f"The gap of {found.gap:.2g} allows for that. Rewrite them without the difference.",
+            AccuracyWarning,
+        )
+
+
+def unconverged(result: Result, method: str, tol: float, solution: object) -> ConvergenceError:
+    found = result.certificate
+    if not found.feasible:
+        return ConvergenceError(
+            f"{method} found no feasible allocation: its best misses a constraint by {found.violation:.1e}, relatively."
+        )
+    remedy = "rewrite terms that cancel or overflow" if method in ("SDM", "SQ", "BS") else "use method='auto'"
+    if result.tree is not None:
+        remedy = "raise time_limit" if result.tree.is_late else "rewrite terms that cancel or overflow"
+    reached = found.gap / found.scale if found.scale else math.inf
+    return ConvergenceError(
+        f"{method} reached a relative gap of {reached:.1e}, not tol={tol:g}. "
+        f"The error's `solution` is its best. Loosen tol, or {remedy}.",
+        solution,
+    )

@@ -1,0 +1,37 @@
+"""The entry point of an exported module."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from symalloc.data.dataset import open_tables
+from symalloc.data.replacing import dataset_of
+from symalloc.data.schema import Form, by_name
+from symalloc.numeric.engine.core import Engine
+from symalloc.numeric.engine.shortfalls import read_tol, unconverged, warn_of_shortfalls
+from symalloc.numeric.methods.interface import Request
+from symalloc.runtime.lanes import Array
+
+
+class Solution(NamedTuple):
+    y: Array
+    x: Array
+    objective: float
+    capacity_price: float | dict[Hashable, float]
+    gap: float
+    certified: bool
+
+
+def solve_standalone(
+    engine: Engine, form: Form, tables: tuple[object, object, object], capacity: object, tol: float
+) -> Solution:
+    data = dataset_of(form, open_tables(*tables), capacity)
+    result = engine.solve(data, Request(read_tol(tol)))
+    found = result.certificate
+    objective, price = result.stated_objective(form), by_name(form, result.stated_prices(form))
+    solution = Solution(result.y, found.x, objective, price, found.gap, result.unproved is None)
+    warn_of_shortfalls(result, tol)
+    if not found.converged and (solution.certified or not found.feasible):
+        raise unconverged(result, engine.program.method, tol, solution)
+    return solution

@@ -1,0 +1,36 @@
+"""The errors for a problem that has no best allocation, in the user's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from symalloc.data.dataset import Dataset
+from symalloc.data.rows import format_amount
+from symalloc.errors import InfeasibleError, UnboundedError
+from symalloc.runtime.lanes import Array
+
+
+def listed(rows: Sequence[Hashable]) -> str:
+    return ", ".join(map(repr, rows[:8])) + ", ..." * (len(rows) > 8)
+
+
+def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
+    return UnboundedError(
+        f"No finite allocation is best: the users in rows {listed(rows)} keep gaining as their amounts grow, "
+        "and neither the capacity nor a cost stops them. Bound them, or their class.",
+        rows,
+    )
+
+
+def in_conflict(data: Dataset, chosen: Array) -> InfeasibleError:
+    form, places = data.form, np.flatnonzero(chosen)
+    limits = [f"{form.names[k]!r} ({form.senses[k]} {format_amount(data.capacities[k])})" for k in places[:12]]
+    what = (
+        f"capacity {limits[0]} cannot hold"
+        if len(places) == 1
+        else f"capacities {', '.join(limits)}{', ...' * (len(places) > 12)} cannot hold together"
+    )
+    remedy = f"Ease {'it' if len(places) == 1 else 'one of them'}, or widen the bounds."
+    return InfeasibleError(f"The {what} within the bounds. {remedy}", names=[form.names[k] for k in places])

@@ -1,0 +1,117 @@
+"""Finite bounds that the capacity implies. A proof that fails on an endless range often holds within them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symalloc.data.dataset import Dataset
+from symalloc.data.rows import user_rows
+from symalloc.numeric.canonical.class_ranges import class_bounds
+from symalloc.numeric.canonical.problem import CanonicalProblem
+from symalloc.numeric.methods.extreme_use import totals_that_fit
+from symalloc.numeric.passes.backend import Backend
+from symalloc.numeric.passes.blocks import Block
+from symalloc.numeric.passes.functions import Classes, Function
+from symalloc.numeric.presolve.reduction import Reduction
+from symalloc.numeric.presolve.result import Result
+from symalloc.numeric.proofs.checker import Checker
+from symalloc.numeric.proofs.poles import check_fixed_rows
+from symalloc.runtime.lanes import Array, Cells
+from symalloc.runtime.tolerances import FAR, HUGE, ROUGH
+
+
+def _with_margin(stated: tuple[Cells, Cells], low: Array, high: Array) -> tuple[Array, Array]:
+    """Return implied bounds with a margin, so that they never bind, and so change no price."""
+    margin = np.where(high - low < HUGE, 0.25 * (high - low) + ROUGH * (np.abs(low) + np.abs(high)), 0.0)
+    below, above = (np.where(margin > 0.0, margin, np.abs(end) + 1.0) for end in (low, high))
+    lower = np.fmax(stated[0], np.where(low > -HUGE, low - below, -FAR))
+    upper = np.fmin(stated[1], np.where(high < HUGE, high + above, FAR))
+    return lower, upper
+
+
+def _has_wide_bounds(data: Dataset) -> bool:
+    widest = max(-data.bound("users", "lower").low, data.bound("users", "upper").high)
+    return widest >= min(HUGE, max(abs(data.capacity), 1.0) / ROUGH)
+
+
+def _is_convex(block: Block) -> bool:
+    """Return whether a use is proved convex, even if BB does not need it to be."""
+    curve = block.curve
+    if not curve.title.nonconvex:
+        return True
+    claims = tuple(() if own.convexity is None else (own.convexity,) for own in curve.interval_forms)
+    strict = curve._replace(title=curve.title._replace(nonconvex=False), claims=claims)
+    return not Checker(lenient=True).check([Block(strict, block.functions, block.rows)], Backend(block.functions))
+
+
+def _ranges_that_fit(problem: CanonicalProblem) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Return the ranges of the users' amounts, and of the classes' totals, that the capacity allows each alone."""
+    data, instance = problem.data, problem.instance()
+    amounts = data.bound("users", "lower").full(data.count), data.bound("users", "upper").full(data.count)
+    totals = instance.classes.x_min, instance.classes.x_max
+    uses = problem.user_blocks("phi") if data.form.has_own_use else []
+    if problem.unproved["phi"] or not all(map(_is_convex, uses)):
+        return amounts, totals
+    if not data.form.has_own_use:
+        return amounts, totals_that_fit(instance, instance.users.summary["span"])
+    use = Function(uses, data.count, problem.backend)  # each user stands to the capacity as a class does
+    return totals_that_fit(instance._replace(classes=Classes(use, use, *np.nan_to_num(amounts))), 0.0), totals
+
+
+def _amounts_within_totals(problem: CanonicalProblem, low: Array, high: Array) -> tuple[Array, Array]:
+    """Return each user's range: it can take what its class may, less the least that the others take, and conversely."""
+    data, summary = problem.data, problem.users.summary
+    codes = np.maximum(data.codes, 0)
+    lower, upper = (data.bound("users", side).full(data.count) for side in ("lower", "upper"))
+    rise = np.where(summary["lower_sum"] > -HUGE, high - summary["lower_sum"] + ROUGH * summary["span"], FAR)[codes]
+    fall = np.where(
+        summary["upper_sum"] < HUGE, summary["upper_sum"] - low + ROUGH * np.abs(summary["upper_sum"]), FAR
+    )[codes]
+    is_alone = (np.bincount(codes, minlength=len(low)) == 1)[codes]
+    least = np.where(is_alone, low[codes], np.fmax(lower, np.where(fall < HUGE, upper - fall, -FAR)))
+    most = np.where(is_alone, high[codes], np.fmin(upper, np.where(rise < HUGE, lower + rise, FAR)))
+    return least, most
+
+
+def _narrowed(problem: CanonicalProblem, narrow_classes: bool) -> Dataset | None:
+    """Return data with the same feasible allocations and narrower bounds, or None if no bound gets narrower."""
+    data = problem.data
+    (least_that_fits, most_that_fits), (low, high) = _ranges_that_fit(problem)
+    least, most = _amounts_within_totals(problem, low, high)
+    least = np.fmax(least, least_that_fits)
+    most = np.maximum(least, np.fmin(most, most_that_fits))
+    stated = data.bound("users", "lower").values, data.bound("users", "upper").values
+    lower, upper = _with_margin(stated, least, most)
+    if not ((lower > stated[0]) | (upper < stated[1])).any() or (low > high).any():
+        return None
+    narrowed = data.with_bounds("users", *np.where(data.is_whole, [np.ceil(lower), np.floor(upper)], [lower, upper]))
+    return narrowed.with_bounds("classes", *_with_margin(class_bounds(data), low, high)) if narrow_classes else narrowed
+
+
+class ImpliedBounds(Reduction):
+    """The reduced problem has the same feasible allocations, within narrower bounds.
+
+    BB needs those wherever a bound is very wide. The other methods need them only where a proof is undecided.
+    """
+
+    def apply(self) -> CanonicalProblem | None:
+        problem, data = self.original, self.original.data
+        if len(problem.capacities) > 1 or not problem.is_local:
+            return None
+        if problem.program.method == "BB":
+            narrowed = self._before_any_piece() if _has_wide_bounds(data) else None
+        else:
+            is_undecided = problem.classes is not None and problem.first_unproved() is not None
+            narrowed = _narrowed(problem, not data.form.has_own_use) if is_undecided else None
+        return None if narrowed is None else problem.on_data(narrowed)
+
+    def _before_any_piece(self) -> Dataset | None:
+        """Narrow the bounds without binding the fees to them, as steps on an endless range cannot be listed."""
+        problem, data = self.original, self.original.data
+        for group in data.layout.groups["eta"]:
+            check_fixed_rows(problem.program.eta[group.shape], problem.backend.functions, user_rows(data, group))
+        return _narrowed(problem.on_data(data).outline(), narrow_classes=False)
+
+    def invert(self, result: Result) -> Result:
+        """No implied bound binds, so the multipliers hold as they are."""
+        return result

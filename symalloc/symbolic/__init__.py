@@ -1,0 +1,1 @@
+"""Everything that needs SymPy. It runs once, on the formulas."""

@@ -1,0 +1,131 @@
+"""An expression as the user wrote it, in mpmath. It shares nothing with the rewriting that leads to generated code."""
+
+from __future__ import annotations
+
+import bisect
+import functools
+import operator
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import mpmath
+import sympy as sp
+
+from symalloc.symbolic.model import aggregates
+
+Number = Any  # mpmath's, which has no type stubs
+VAST_EXPONENT = 1e30  # past this, an exponential would take for ever, and is as good as zero or infinity
+
+_OPERATORS: dict[str, Callable[..., Number]] = {
+    "Min": min,
+    "Max": max,
+    "Abs": abs,
+    "And": lambda *parts: all(parts),
+    "Or": lambda *parts: any(parts),
+    "Not": operator.not_,
+    "ITE": lambda condition, yes, no: yes if condition else no,
+    "Equality": operator.eq,
+    "Unequality": operator.ne,
+    "StrictLessThan": operator.lt,
+    "LessThan": operator.le,
+    "StrictGreaterThan": operator.gt,
+    "GreaterThan": operator.ge,
+    "Heaviside": lambda u, middle: middle if u == 0 else int(u > 0),
+    "UnevaluatedExpr": lambda u: u,
+}
+
+
+@functools.cache
+def _context() -> tuple[Number, threading.Lock]:
+    """Our own context, as the precision of mpmath's is the caller's to set, and the lock on its precision."""
+    return mpmath.MPContext(), threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_context.cache_clear)  # another thread may hold the lock
+
+
+@contextmanager
+def arithmetic(digits: int) -> Iterator[Number]:
+    context, lock = _context()
+    with lock, context.workdps(digits):
+        yield context
+
+
+def _function(mp: Number, name: str, arguments: list[Number]) -> Number:
+    if name in _OPERATORS:
+        return _OPERATORS[name](*arguments)
+    if name in ("Add", "Mul"):
+        return (mp.fsum if name == "Add" else mp.fprod)(arguments)
+    if name in ("exp", "expm1", "sinh", "cosh", "tanh", "erfc") and abs(arguments[0]) > VAST_EXPONENT:
+        arguments = [mp.sign(arguments[0]) * mp.inf]
+    if name == "logaddexp":
+        return mp.log(mp.fsum(_function(mp, "exp", [u]) for u in arguments))
+    if name in ("lowergamma", "uppergamma"):
+        shape, u = arguments
+        return mp.gammainc(shape, 0, u) if name == "lowergamma" else mp.gammainc(shape, u)
+    if name == "LambertW":
+        return mp.lambertw(arguments[0], *map(int, arguments[1:]))
+    if name in ("log2", "exp2"):
+        return mp.log(arguments[0], 2) if name == "log2" else mp.power(2, arguments[0])
+    return getattr(mp, {"Pow": "power", "ceiling": "ceil"}.get(name, name))(*arguments)
+
+
+def _aggregate(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
+    """An array column's value is its entries, and the place of the one that a surrounding sum has reached."""
+
+    def at_entry(part: sp.Basic, place: int) -> Number:
+        return _value(mp, part, {name: (v[0], place) if type(v) is tuple else v for name, v in values.items()})
+
+    if isinstance(node, aggregates.entry_of):
+        return at_entry(node.args[0], int(_value(mp, node.args[1], values)))
+    if isinstance(node, aggregates.interp):
+        u, points = _value(mp, node.args[0], values), values[node.args[1].name][0]
+        k = max(min(bisect.bisect(points, u, key=mp.mpf), len(points) - 1) - 1, 0)
+        if len(points) == 1:
+            return at_entry(node.args[2], 0)
+        share = (u - points[k]) / (mp.mpf(points[k + 1]) - points[k])
+        return (1 - share) * at_entry(node.args[2], k) + share * at_entry(node.args[2], k + 1)
+    vectors = [name for name, value in values.items() if type(value) is tuple]
+    count = len(values[aggregates.loose(node.args[0], vectors)[0]][0])
+    total = mp.fsum(at_entry(node.args[0], place) for place in range(count))
+    return total / count if isinstance(node, aggregates.mean) else total
+
+
+def _value(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
+    if node.is_Symbol:
+        value = values[node.name]
+        return mp.mpf(value[0][value[1]]) if type(value) is tuple else value
+    if isinstance(node, aggregates.AGGREGATES):
+        return _aggregate(mp, node, values)
+    if node is sp.true or node is sp.false:
+        return bool(node)
+    if isinstance(node, sp.Piecewise):
+        return next(
+            (_value(mp, piece, values) for piece, condition in node.args if _value(mp, condition, values)), mp.nan
+        )
+    if node.is_Rational:
+        return mp.mpf(node.p) / node.q
+    if isinstance(node, sp.Expr) and node.is_number:
+        return mp.mpf((node if node.is_Float else node.evalf(mp.dps))._mpf_)
+    return _function(mp, type(node).__name__, [_value(mp, part, values) for part in node.args])
+
+
+def value_at(mp: Number, expression: sp.Expr, values: Mapping[str, Number]) -> Number | None:
+    """None where it is not a finite real number, as at 0/0. A vector is given as a list."""
+    try:
+        exact = {name: (value, None) if type(value) is list else mp.mpf(value) for name, value in values.items()}
+        value = mp.mpmathify(_value(mp, expression, exact))
+    except (ArithmeticError, ValueError, TypeError, AttributeError, IndexError, mp.NoConvergence):
+        return None
+    return mp.re(value) if mp.isfinite(value) and mp.im(value) == 0 else None
+
+
+def limit_at(mp: Number, expression: sp.Expr, values: Mapping[str, Number], name: str, at: Number) -> Number | None:
+    """The value at a point, or else just beside it."""
+    step = (abs(at) or 1) * mp.eps ** mp.mpf(0.4)
+    found = (value_at(mp, expression, {**values, name: at + side * step}) for side in (0, 1, -1))
+    return next((value for value in found if value is not None), None)

@@ -1,0 +1,75 @@
+"""A short report that prints in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symalloc.symbolic.model.text import as_text
+
+MOST_ROWS = 10
+MOST_WIDTH = 32  # of a label
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value + 0.0:.6g}"
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+    return text if len(text) <= MOST_WIDTH else text[: MOST_WIDTH - 3] + "..."
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun.endswith("s") else "s")
+
+
+class Report:
+    def __init__(self, title: str) -> None:
+        self._text, self._html = [title], [f"<strong>{escape(title)}</strong>"]
+
+    def sentence(self, text: str) -> None:
+        self._text += textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="  ")
+        self._html.append(f"<div>{escape(text)}</div>")
+
+    def formula(self, name: str, expression: sp.Expr, note: str = "") -> None:
+        self._text.append(f"  {name} = {as_text(expression, 200)}" + f"  ({note})" * bool(note))
+        names = {
+            s: rf"\mathit{{{''.join(c if c.isalnum() else ' ' for c in s.name)}}}"
+            for s in expression.free_symbols
+            if not s.name.isidentifier()
+        }
+        latex = (
+            (rf"\mathrm{{{name}}}" if name == "cost" else "\\" + name)
+            + " = "
+            + sp.latex(expression, symbol_names=names)
+        )
+        self._html.append(rf"<div>\({escape(latex)}\) {escape(note)}</div>")
+
+    def table(self, columns: Mapping[str, Sequence[Any] | Any]) -> None:
+        """Long tables show their first and last rows."""
+        count = len(next(iter(columns.values())))
+        shown = list(range(count)) if count <= MOST_ROWS else [*range(MOST_ROWS - 3), None, count - 2, count - 1]
+        rows = [list(columns)] + [
+            ["..." if k is None else cell(column[k]) for column in columns.values()] for k in shown
+        ]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        self._text += [
+            "  " + "  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)).rstrip()
+            for row in rows
+        ]
+        tags = ["th"] + ["td"] * len(shown)
+        body = "".join(
+            "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in row) + "</tr>"
+            for tag, row in zip(tags, rows, strict=True)
+        )
+        self._html.append(f"<table>{body}</table>")
+
+    def text(self) -> str:
+        return "\n".join(self._text)
+
+    def html(self) -> str:
+        return "<div>" + "\n".join(self._html) + "</div>"

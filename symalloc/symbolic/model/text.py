@@ -1,0 +1,62 @@
+"""Expressions as one line of text for people."""
+
+from __future__ import annotations
+
+import math
+
+import sympy as sp
+from sympy.printing.str import StrPrinter
+
+from symalloc.runtime.tolerances import TINY
+from symalloc.symbolic.model.expressions import is_extreme, unevaluated
+
+
+class _TextPrinter(StrPrinter):
+    def _print_Float(self, number: sp.Float) -> str:
+        return (
+            str(sp.Float(number, 15))
+            if is_extreme(number) and not TINY < abs(float(number)) < math.inf
+            else f"{float(number):.15g}"
+        )
+
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:
+        plain = symbol.name.isidentifier() or symbol.name == "..."
+        return symbol.name if plain else f"`{symbol.name}`" if symbol.name.isprintable() else repr(symbol.name)
+
+    def _print_entry_of(self, node: sp.Expr) -> str:
+        return f"{self._print(node.args[0])}[{self._print(node.args[1])}]"
+
+    def _print_every(self, node: sp.Expr) -> str:
+        return f"{self._print(node.args[0])} plus multiples of {self._print(node.args[1])}"
+
+    def _print_Mean(self, node: sp.Expr) -> str:
+        return f"mean({self._print(node.args[0])})"
+
+    def _print_Level(self, node: sp.Expr) -> str:
+        return f"({self._print(node.args[0])})" if node.args[0].is_Add else self._print(node.args[0])
+
+    _print_Each = _print_Level
+
+    def _print_Stepped(self, node: sp.Expr) -> str:
+        return f"mean({self._print(node.args[1])})"
+
+    def _print_select(self, node: sp.Expr) -> str:
+        pairs = zip(node.args[::2], node.args[1::2], strict=True)
+        return (
+            f"Piecewise({', '.join(f'({self._print(value)}, {self._print(condition)})' for value, condition in pairs)})"
+        )
+
+
+def with_decimals(expression: sp.Basic) -> sp.Basic:
+    """Fractions that came from decimals, as decimals again."""
+    if expression.is_Rational:
+        decimal = abs(expression.p) > 1 and expression.q > 2 and 10**20 % expression.q == 0
+        return sp.Float(expression, 15) if expression.q > 99 or abs(expression.p) > 2**53 or decimal else expression
+    if expression.is_Pow and expression.exp.is_Rational and expression.exp.q < 99:
+        return unevaluated(expression, [with_decimals(expression.base), expression.exp])
+    return unevaluated(expression, [with_decimals(part) for part in expression.args]) if expression.args else expression
+
+
+def as_text(expression: sp.Basic, most: int = 400) -> str:
+    text = _TextPrinter().doprint(with_decimals(expression))
+    return text if len(text) <= most else text[: most - 3] + "..."
