@@ -8,7 +8,7 @@ more and the capacity is cut, so that the optimum is far from zero and the capac
 import numpy as np
 
 NAMES = ("L", "QL", "Q", "EQ", "E", "LG")
-_SHAPES = {  # family: (shape of eta, shape of mu and phi)
+_KINDS = {  # family: (kind of eta, kind of mu and phi)
     "L": ("lin", "lin"),
     "QL": ("lin", "quad"),
     "Q": ("quad", "quad"),
@@ -26,12 +26,12 @@ def _cos(t):
     return np.abs(np.cos(t))
 
 
-def _fees(shape, j):
-    if shape == "lin":
+def _fees(kind, j):
+    if kind == "lin":
         return "e1*y + e0", {"e1": 2 * _sin(j + 1) + 1, "e0": 2 * _sin(2 * j) + 1}
-    if shape == "quad":
+    if kind == "quad":
         return "e2*y**2/2 + e1*y", {"e2": -4 * _cos(2 * j - 1) - 4, "e1": _sin(j + 1) + 1}
-    if shape == "exp":
+    if kind == "exp":
         return "e0 + e1*y - e2*exp(e3*y)", {
             "e3": _sin(j + 1) + 1,
             "e2": 2 * _sin(2 * j) + 1,
@@ -41,13 +41,13 @@ def _fees(shape, j):
     return "e2*log(1 + e0 + e1*y)", {"e0": 2 * _sin(2 * j), "e1": _sin(j + 1) + 1, "e2": 3 * _sin(2 * j) + 1}
 
 
-def _costs(shape, i):
+def _costs(kind, i):
     """The expression (with {} for its coefficients' prefix) and the coefficients."""
-    if shape == "lin":
+    if kind == "lin":
         return "{0}1*x + {0}0", {"1": _cos(i) + 1, "0": 2 * _cos(2 * i) + 1}
-    if shape == "quad":
+    if kind == "quad":
         return "{0}2*x**2/2 + {0}1*x", {"2": _sin(2 * i) + 1, "1": _cos(i) + 3}
-    if shape == "exp":
+    if kind == "exp":
         return "{0}0*exp({0}1*x)", {"1": _cos(i) + 1, "0": 2 * _cos(2 * i) + 1}
     return "{0}0 + {0}1*x - log(1 + {0}2 + {0}3*x)", {
         "0": 2 * _cos(2 * i) + 1,
@@ -57,12 +57,12 @@ def _costs(shape, i):
     }
 
 
-def _cost_value(shape, c, x):
-    if shape == "lin":
+def _cost_value(kind, c, x):
+    if kind == "lin":
         return c["1"] * x + c["0"]
-    if shape == "quad":
+    if kind == "quad":
         return c["2"] * x**2 / 2 + c["1"] * x
-    if shape == "exp":
+    if kind == "exp":
         return c["0"] * np.exp(c["1"] * x)
     return c["0"] + c["1"] * x - np.log(1 + c["2"] + c["3"] * x)
 
@@ -77,7 +77,7 @@ def _spread(rows, users, classes, normal):
 
 def family(name, users=510, classes=25, contested=True, normal=False, rows=None):
     """With `rows`, an array of positions, the table holds only those users."""
-    fee_shape, cost_shape = _SHAPES[name]
+    fee_shape, cost_shape = _KINDS[name]
     rows = np.arange(users) if rows is None else rows
     j, i = rows + 1.0, np.arange(1.0, classes + 1)
     eta, fee = _fees(fee_shape, j)

@@ -131,20 +131,23 @@ class Solver:
             place = sole_finite(data.form, revision.capacities)
             route = self._route_for(place)
             request = Request(tol, _start_from(start, data.form.names if place is None else ()), deadline=deadline)
-            result, method = route.solve(revision, request), route.model.selection.method
+            result = route.solve(revision, request)
+            method = route.model.selection.method
         else:
             from symalloc.backends.partitions import template_for
 
             refuse_on_partitions(data)
             revision = Revision(template_for(frame, data, changes))
-            place, route = None, self._route_for(None)
+            place = None
+            route = self._route_for(None)
             request = Request(tol, _start_from(start, data.form.names), deadline=deadline)
             result, method = route.solve_on_dask(frame, revision.dataset(), changes.users, request)
         return Outcome(result, revision, place, tol, method, route.engine.backend.name, time.perf_counter() - began)
 
     def _users_on_dask(self, changes: Changes) -> tuple[Any, Changes]:
         """Return this solve's Dask DataFrame, or None if its users are in memory, and the changes beside it."""
-        frame, users = self._problem._frame, changes.users
+        frame = self._problem._frame
+        users = changes.users
         if users is not None and type(users) is not dict and is_dask_frame(users):
             return users, changes._replace(users=None)
         if frame is not None and users is not None and not _all_scalars(users):
@@ -163,7 +166,8 @@ class Solver:
         """Return the stated model, with the choice of method that holds for the problem's own capacities."""
         if self._route.reduction is None:
             return self._model
-        selection, name = self._route.model.selection, self._route.reduction.form.names[0]
+        selection = self._route.model.selection
+        name = self._route.reduction.form.names[0]
         reason = f"every capacity but {name!r} is infinite and drops out, and {selection.reason}"
         return self._model._replace(selection=selection._replace(reason=reason))
 

@@ -77,7 +77,8 @@ def runner_for(problem: Problem, method: str) -> Runner:
 
 def _identity(problem: Problem, method: str) -> Hashable:
     """All that a model depends on. Of the data, that is its signs, which choose among the branches of an inverse."""
-    data, shapes = problem._data, []
+    data = problem._data
+    shapes = []
     for role, own in problem._shapes.items():
         for shape in own:
             originals = None if shape.originals is None else tuple(shape.originals.items())
@@ -98,6 +99,7 @@ def _identity(problem: Problem, method: str) -> Hashable:
 
 
 def _model_of(problem: Problem, method: str) -> Model:
+    """Run the compiler's stages on a problem: derive, select a method, and generate code."""
     data = problem._data
     uses, members = shared([shape for key in data.form.uses for shape in problem._shapes[key]])
     by_role = {"phi": uses} | problem._shapes
@@ -126,7 +128,10 @@ def _model_of(problem: Problem, method: str) -> Model:
 def _curves_of_uses(
     problem: Problem, program: Program, derivations: Sequence[Derivation], members: list[Member]
 ) -> tuple[tuple[Curve, ...], ...]:
-    form, found, waiting = problem._data.form, [], iter(members)
+    """Return, for each of several capacities, the curves of its use."""
+    form = problem._data.form
+    found = []
+    waiting = iter(members)
     shapes = [own for own in derivations if own.shape.role == "phi"]
     for key, name, sense in zip(form.uses, form.names, form.senses, strict=True):
         curves = []

@@ -1,4 +1,4 @@
-"""Small problems with whole amounts or functions of any shape, and a judge that tries every point of a grid.
+"""Small problems with whole amounts or nonconvex functions, and a judge that tries every point of a grid.
 
 For whole amounts the grid holds every allocation. Otherwise its best is a floor that the answer must reach.
 `python tests/enumeration.py FIRST LAST` runs a range of seeds.
@@ -21,7 +21,7 @@ CONCAVE = [
     "w*(1 - exp(-k*y))",
 ]
 CONCAVE += ["w*log(y + k) - Abs(y - 2)", "y*log(1 + w/(y + 1))", "w*log(y)"]
-ANY_SHAPE = [
+NONCONVEX = [
     "w*y**3/(k**3 + y**3)",
     "w*y**(k/2 + 0.3)/(1 + y**(k/2 + 0.3))",
     "w/(1 + exp(4*(k + 1 - y)))",
@@ -51,7 +51,7 @@ NAMES["Piecewise"] = lambda *pairs: np.select([c for _, c in pairs[:-1]], [v for
 def drawn(seed):
     """The arguments of a problem, its method, and each user's grid."""
     rng = np.random.default_rng(seed)
-    kind = ["plain", "weighted", "whole, any shape", "any shape", "any shape", "mixed"][seed % 6]
+    kind = ["plain", "weighted", "whole, nonconvex", "nonconvex", "nonconvex", "mixed"][seed % 6]
     n, m = rng.integers(1, 6 if seed % 6 < 3 else 5), rng.choice([1, 1, 2, 3])
     sense, method = (
         rng.choice(list(USES)).item(),
@@ -74,9 +74,9 @@ def drawn(seed):
     if rng.random() < 0.3:
         counts = np.bincount(users["class"], minlength=m)
         classes |= {"lower": counts * rng.choice([0, 1.25], m), "upper": counts * rng.choice([1.25, 2.5, 9], m)}
-    whole = rng.random(n) < 0.5 if kind == "mixed" else np.full(n, kind != "any shape")
+    whole = rng.random(n) < 0.5 if kind == "mixed" else np.full(n, kind != "nonconvex")
     uses = USES[sense] + ODD_USES * (method == "BB" and sense != "==")
-    fee = rng.choice(ANY_SHAPE if method == "BB" else CONCAVE).item()
+    fee = rng.choice(NONCONVEX if method == "BB" else CONCAVE).item()
     problem = {"eta": fee} if rng.random() < 0.7 else {"cost": f"-({fee})"}
     problem |= {"mu": rng.choice(COSTS).item(), "phi": "x" if kind == "plain" else rng.choice(uses).item()}
     problem |= {"users": users | {"whole": whole}, "classes": classes, "sense": sense}
@@ -87,7 +87,7 @@ def drawn(seed):
     ]
     used = judged(problem, np.array([[rng.choice(grid) for grid in grids]]))[1][0]
     problem["capacity"] = used + rng.choice([0, 0, 0, 0.3, -0.7])
-    return problem | {"integer": "whole" if kind == "mixed" else kind != "any shape"}, method, grids
+    return problem | {"integer": "whole" if kind == "mixed" else kind != "nonconvex"}, method, grids
 
 
 def judged(problem, y):

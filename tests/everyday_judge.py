@@ -265,8 +265,8 @@ class Judge:
 
     def has_ties(self):
         """Whether two users are alike, or one is indifferent to its amount."""
-        shapes = [(term(mp.mpf(1)), term(mp.mpf(2.5))) for term in self.terms[: self.count]]
-        slopes = [second - first for first, second in shapes]
+        values = [(term(mp.mpf(1)), term(mp.mpf(2.5))) for term in self.terms[: self.count]]
+        slopes = [second - first for first, second in values]
         return 0 in slopes or len(set(slopes)) < self.count
 
 

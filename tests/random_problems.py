@@ -5,7 +5,7 @@ Coefficients come from a few round values, so ties, pinned rows and degenerate r
 
 import numpy as np
 
-# Each shape as text, with its CVXPY form. All are valid for a, b >= 0 on y >= 0.
+# Each formula as text, with its CVXPY form. All are valid for a, b >= 0 on y >= 0.
 FEES = {
     "(a - 1)*y": lambda cp, y, a, b: (a - 1) * y,
     "a*y - b*y**2/2": lambda cp, y, a, b: a * y - b * cp.square(y) / 2,

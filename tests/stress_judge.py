@@ -106,7 +106,7 @@ class Judge:
         self.objective, self.scale = mp.fsum(terms), mp.fsum(terms, absolute=True)
         triples = list(zip(self.phi, self.x, self.sizes, strict=True))
         triples += [(f, y, abs(y)) for f, y in zip(self.uses, self.y, strict=True)]
-        self.spare = problem["capacity"] - mp.fsum(f(x) for f, x, _ in triples)
+        self.slack = problem["capacity"] - mp.fsum(f(x) for f, x, _ in triples)
         self.usage = mp.fsum(abs(f(x)) + abs(f.slope(x, 1)) * size for f, x, size in triples) + abs(problem["capacity"])
 
     def is_feasible(self):
@@ -117,12 +117,12 @@ class Judge:
         return (
             within
             and totals
-            and (abs(self.spare) if self.problem["sense"] == "==" else -self.spare) <= 1e-9 * self.usage
+            and (abs(self.slack) if self.problem["sense"] == "==" else -self.slack) <= 1e-9 * self.usage
         )
 
     def shortfall(self, prices, price):
         """What could be gained at these prices, near the answer; and what rounding the amounts would change."""
-        reach, gain = 2 * max(map(abs, self.y)), price * self.spare
+        reach, gain = 2 * max(map(abs, self.y)), price * self.slack
         for f, use, y, i in zip(self.eta, self.uses, self.y, self.codes, strict=True):
             gain += best_gain(
                 lambda t, f=f, use=use, p=prices[i]: f(t) - p * t - price * use(t),
@@ -146,7 +146,7 @@ class Judge:
         """Whether some prices are optimal for amounts near these. If the true optimum is near, its prices are."""
         step = Y_ERROR * max(map(abs, self.y)) or mp.mpf(Y_ERROR) * min(self.problem["users"]["k"])
         least, most = (-mp.inf, mp.inf) if self.problem["sense"] == "==" else (mp.zero, mp.inf)
-        if self.problem["sense"] == "<=" and self.spare > 10 * Y_ERROR * self.usage + self._swing(step):
+        if self.problem["sense"] == "<=" and self.slack > 10 * Y_ERROR * self.usage + self._swing(step):
             most = mp.zero
         for mu, phi, x, rows, (floor, ceiling) in zip(
             self.mu, self.phi, self.x, self.members, self.ranges, strict=True
@@ -158,14 +158,14 @@ class Judge:
             cheap += [(mu.slope(down, -1), -phi.slope(down, -1))] if down > floor else []
             dear += [(mu.slope(up, 1), -phi.slope(up, 1))] if up < ceiling else []
             for (a, b), (c, d) in itertools.product(cheap, dear):
-                excess, relief = a - c - 1e-14 * min(abs(a), abs(c)), b - d
-                if abs(relief) <= 1e-14 * abs(b):
+                excess, saving = a - c - 1e-14 * min(abs(a), abs(c)), b - d
+                if abs(saving) <= 1e-14 * abs(b):
                     if excess > 1e-60 * self.scale / step:
                         return False
-                elif relief > 0:
-                    least = max(least, excess / relief - 1e-14 * abs(excess / relief * b / relief))
+                elif saving > 0:
+                    least = max(least, excess / saving - 1e-14 * abs(excess / saving * b / saving))
                 else:
-                    most = min(most, excess / relief + 1e-14 * abs(excess / relief * b / relief))
+                    most = min(most, excess / saving + 1e-14 * abs(excess / saving * b / saving))
         return least <= most + mp.mpf(1e-60) * self.scale / self.usage
 
     def _line(self, j, step):

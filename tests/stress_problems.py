@@ -1,6 +1,6 @@
 """Seeded problems at the edges of float64. Each is feasible and bounded by construction.
 
-A model draws shapes in a standard variable u. Its data stretches, shifts and weighs them, by 1e-12 to 1e12.
+A model draws formulas in a standard variable u. Its data stretches, shifts and weighs them, by 1e-12 to 1e12.
 """
 
 import math
@@ -50,7 +50,7 @@ FEES = {
     "3*u - 1/(2 - u)": (-INF, 2),
     "sqrt(4 - u**2)": (-2, 2),
 }
-# Each of these only looks concave: it bends the wrong way, or jumps, somewhere from 0 to 4.
+# Each of these only looks concave: it curves the wrong way, or jumps, somewhere from 0 to 4.
 IMPOSTORS = (
     "log(1 + u) - Piecewise((0, u <= 0), (1 + u/9, True))",
     "-Min(2*u, 1 + u)",
@@ -98,7 +98,7 @@ def random_model(rng):
 
 
 def in_other_terms(rng, model):
-    """The same shapes, stated in some of the ways that users have."""
+    """The same formulas, stated in some of the ways that users have."""
     stretchable = not model.literal and all(
         FEES.get(fee, (0, 0))[1] == INF and fee not in CURVED_KINKS for fee in model.fees
     )
@@ -110,37 +110,37 @@ def in_other_terms(rng, model):
     )
 
 
-def _written(shape, variable, weight, unit, shift):
-    """The shape in the variable, with three numbers or names."""
+def _written(formula, variable, weight, unit, shift):
+    """The formula in the variable, with three numbers or names."""
     inner = f"({variable}/{unit})" if shift in ("0.0", "") else f"(({variable} - {shift})/{unit})"
-    return f"{weight}*({shape.replace('True', 'T').replace('u', inner).replace('T', 'True')})"
+    return f"{weight}*({formula.replace('True', 'T').replace('u', inner).replace('T', 'True')})"
 
 
 def _users(rng, model, unit, money):
     count, tied = model.users, rng.random() < 0.3
-    shapes = [model.fees[k % len(model.fees)] for k in range(count)]
+    formulas = [model.fees[k % len(model.fees)] for k in range(count)]
     spread = 1.0 if rng.random() < 0.8 else 10.0 ** rng.integers(-4, 5, count)
     w = money * spread * (rng.choice([1.0, 2.0], count) if tied else rng.uniform(0.5, 4, count))
     k = unit * (np.ones(count) if tied else rng.uniform(0.5, 2, count))
     d = k * rng.choice([0, 0, 0, 0, 1, 30, 2000, 1e6])
     lower, upper, inside = np.empty((3, count))
     level = rng.choice([1e-9, 1e-3, 0.3, 1, 1, 1, 1, 3, 30, 1000])
-    for j, shape in enumerate(shapes):
-        least, most = FEES.get(shape, (0, INF))
+    for j, formula in enumerate(formulas):
+        least, most = FEES.get(formula, (0, INF))
         low = max(least, rng.choice([0, 0, 0, 0, 0.5, -1, -1e13, -1e20]))
         high = min(most, max(low, 0) + rng.choice([4, 4, 10, 1e3, 1e13, 1e20, INF, INF]))
-        if model.cost in HALF_LINE or model.impostor or "exp(-u)" in shape:
+        if model.cost in HALF_LINE or model.impostor or "exp(-u)" in formula:
             low = 0.0 if model.impostor else max(low, 0.0)
-        elif shape in ("u - u**2/2", "-u**4", "-cosh(u)") and rng.random() < 0.2:
+        elif formula in ("u - u**2/2", "-u**4", "-cosh(u)") and rng.random() < 0.2:
             low = -INF
         reach = min(
-            max(level, 1e-6 * d[j] / k[j] * (level < 1e-6)), 3 if shape in ("-u**40", "-cosh(u)", "-u**u") else INF
+            max(level, 1e-6 * d[j] / k[j] * (level < 1e-6)), 3 if formula in ("-u**40", "-cosh(u)", "-u**u") else INF
         )
         start = max(low, 0)
         point = start + min(reach, 0.9 * (high - start)) * rng.uniform(0.2, 1)
         lower[j], upper[j], inside[j] = d[j] + k[j] * np.array([low, high, point])
     codes = np.append(np.arange(model.classes), rng.integers(0, model.classes, count - model.classes))
-    return shapes, {"class": codes, "w": w, "k": k, "d": d, "lower": lower, "upper": upper}, inside
+    return formulas, {"class": codes, "w": w, "k": k, "d": d, "lower": lower, "upper": upper}, inside
 
 
 def _as_draws(rng, problem, kind):
@@ -173,7 +173,7 @@ def _as_points(rng, problem, inside):
 def random_problem(rng, model):
     """The keyword arguments of Problem; and of the same problem with a plain `eta` and "<=" or "==", for the judge."""
     unit, money, size = (float(scale) for scale in rng.choice(SCALES, 3))
-    shapes, users, inside = _users(rng, model, unit, money)
+    formulas, users, inside = _users(rng, model, unit, money)
     count = model.classes
     x, shift = (np.bincount(users["class"], values, count) for values in (inside, users["d"]))
     span = np.maximum(unit * rng.uniform(0.5, 2, count), (x - shift) / 3)
@@ -196,7 +196,7 @@ def random_problem(rng, model):
         return [_written(form, variable, *(repr(float(table[n][k])) for n in names)) for k, form in enumerate(forms)]
 
     problem = {
-        "eta": texts(shapes, "y", users, "wkd"),
+        "eta": texts(formulas, "y", users, "wkd"),
         "mu": texts([model.cost] * count, "x", classes, "cst"),
         "phi": texts([model.use] * count, "x", classes, "est"),
         "users": users,

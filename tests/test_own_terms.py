@@ -159,7 +159,7 @@ def test_each_function_may_be_dealt_out_in_its_own_way():
     np.testing.assert_allclose([*solution.y, solution.capacity_price], [0.5, 1, 1.5, 1])
 
 
-def test_a_reply_to_a_curved_use_has_a_closed_form():
+def test_a_best_response_to_a_curved_use_has_a_closed_form():
     solver = compiled(cost="c*y", phi="v/y", users={"c": [1, 4], "v": [4, 1]}, capacity=2)
     assert "def net_inverse" in solver.source and "Inverse of the derivative" in solver.explain()
     np.testing.assert_allclose(solver.solve().y, [4, 1])

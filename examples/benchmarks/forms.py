@@ -53,6 +53,25 @@ def negated(name, users):
     return {"Family": name, "Users": f"{users:,}", "`cost=`": f"{cost / plain:.2f}", '`">="`': f"{target / plain:.2f}"}
 
 
+def equal_statements(count):
+    """The time of each spelling of water-filling, as a share of the plainest one's."""
+    w, c = np.random.default_rng(0).uniform(1, 5, (2, count))
+    plain = {"eta": "w*log(1 + y)", "users": {"w": w, "upper": 3 * c}, "capacity": 2 * count}
+    whole = plain | {"integer": True}
+    spellings = {
+        '`phi="y"`': (plain, {"phi": "y"}),
+        '`phi="y"`, whole': (whole, {"phi": "y"}),
+        '`upper="3*c"`': (plain, {"users": {"w": w, "c": c}, "upper": "3*c"}),
+        "Named": (plain, {"phi": {"a": "x"}, "capacity": {"a": 2 * count}}),
+        "Beside an infinite one": (plain, {"phi": {"a": "x", "b": "w*y"}, "capacity": {"a": 2 * count, "b": np.inf}}),
+    }
+    row = {"Users": f"{count:,}"}
+    for title, (case, changes) in spellings.items():
+        first, second = medians([resolving(case), resolving(case | changes)], 201 if count < 10**4 else 31)
+        row[title] = f"{second / first:.2f}"
+    return row
+
+
 def _in_units(title, case, evaluation):
     seconds, unit = medians([resolving(case), lambda _: evaluation], 15)
     return {"Work": title, "ms": f"{1e3 * seconds:.1f}", "Units": f"{seconds / unit:.1f}"}

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-SHAPES = {"Q": (0, 0), "EQ": (0, 1), "E": (1, 1), "LG": (2, 2)}  # the C baseline's codes for eta and for the costs
+CODES = {"Q": (0, 0), "EQ": (0, 1), "E": (1, 1), "LG": (2, 2)}  # the C baseline's codes for eta and for the costs
 
 
 def _columns(case):
@@ -141,10 +141,10 @@ def plain_c(name, case):
     arrays = [ctypes.c_void_p(array.ctypes.data) for array in (starts, eta, c["upper"], mu, phi, c["beta"], y)]
     sizes, numbers = map(ctypes.c_long, (users, classes)), map(ctypes.c_double, (case["capacity"], 1e-9))
     began = time.perf_counter()
-    library.solve(*SHAPES[name], *sizes, *arrays[:-1], *numbers, arrays[-1])
+    library.solve(*CODES[name], *sizes, *arrays[:-1], *numbers, arrays[-1])
     return y, time.perf_counter() - began
 
 
 def peers_of(name):
     peers = {"Clarabel": clarabel, "Ipopt": ipopt}
-    return peers | ({"HiGHS": highs} if name == "L" else {}) | ({"C": plain_c} if name in SHAPES else {})
+    return peers | ({"HiGHS": highs} if name == "L" else {}) | ({"C": plain_c} if name in CODES else {})

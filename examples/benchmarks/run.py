@@ -14,11 +14,11 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 import numpy as np
 from branching import beside_scip, s_curves, valve_points, whole_water_filling
 from capacities import several
-from forms import draws, negated, own_use, peak_bytes
+from fees import FEES, water_filling, with_fee
+from forms import draws, equal_statements, negated, own_use, peak_bytes
 from paper_families import NAMES, family
 from peers import peers_of
 from scaling import on_cluster, scenarios
-from shapes import FEES, of_shape, water_filling
 from startup import first_answer, waits
 from timing import Ours, in_turns, numbers_of
 from tqdm import tqdm
@@ -126,14 +126,15 @@ SECTIONS = {
             (in_units, "No closed-form inverse", lambda: no_inverse(family("LG", MILLION))),
         ],
     ),
-    "shapes": (
-        "Other shapes, 1,000,000 users; the last has 100,000",
-        [(of_shape, name, MILLION // 10 if "no formula" in name else MILLION) for name in FEES],
+    "fees": (
+        "Other fees, 1,000,000 users; the last has 100,000",
+        [(with_fee, name, MILLION // 10 if "no formula" in name else MILLION) for name in FEES],
     ),
     "signs": (
         "Time as a share of the plain form's",
         [(negated, n, users) for n in ("Q", "LG") for users in (510, MILLION)],
     ),
+    "spellings": ("Equal statements", [(equal_statements, count) for count in (500, 200_000)]),
     "forms": (
         "In the user's own terms",
         [

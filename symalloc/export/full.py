@@ -47,7 +47,8 @@ def _gather(name: str, bodies: dict[str, str], imports: dict[str, set[str]]) -> 
     spec = importlib.util.find_spec(name)
     assert spec is not None and spec.origin is not None
     source = Path(spec.origin).read_text(encoding="utf-8")
-    tree, end = ast.parse(source), 0
+    tree = ast.parse(source)
+    end = 0
     for node in tree.body:
         if isinstance(node, ast.Import):
             imports.setdefault(ast.unparse(node), set())
@@ -88,6 +89,7 @@ def _literal(value: Any, depth: int = 0) -> str:
 
 
 def _plain_labels(labels: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the classes' labels as Python literals, or raise InputError."""
     plain = tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
     try:
         if ast.literal_eval(repr(plain)) == plain:
@@ -98,6 +100,7 @@ def _plain_labels(labels: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def exported_source(code: Code, data: Dataset) -> str:
+    """Return the text of a module that solves this model, with the data's parameters as its defaults."""
     method = method_for(code.program)
     functions = [method.func, *filter(callable, method.keywords.values())]
     bodies: dict[str, str] = {}

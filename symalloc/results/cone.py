@@ -11,8 +11,10 @@ from symalloc.results.slopes import SLIVER, Slopes
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE, SETTLED, STEEP, TINY
 
-UP, STILL, DOWN = 1, 0, -1
-TIE_SOFTNESS = 1e6  # a tied user counts as so many times more sensitive than all the curved rows together
+UP = 1
+STILL = 0
+DOWN = -1
+TIE_SENSITIVITY = 1e6  # a tied user counts as so many times more sensitive than all the curved rows together
 
 
 class Side(NamedTuple):
@@ -39,7 +41,8 @@ class Moves:
     def __init__(self, placed: Placement, rows: Array, binding: Array) -> None:
         self.up = _side_of(placed, rows, binding, UP)
         self.down = _side_of(placed, rows, binding, DOWN)
-        may_rise, may_fall = np.isfinite(self.up.curvature), np.isfinite(self.down.curvature)
+        may_rise = np.isfinite(self.up.curvature)
+        may_fall = np.isfinite(self.down.curvature)
         self.first_ways = np.where(may_rise, UP, np.where(may_fall, DOWN, STILL))
         # A smooth row has one model for both sides, so its way does not matter.
         same_curvature = np.isclose(self.up.curvature, self.down.curvature, SETTLED, 0.0)
@@ -52,7 +55,9 @@ class Moves:
 
 
 def _side_of(placed: Placement, rows: Array, binding: Array, way: int) -> Side:
-    table, amounts, beside = placed.table, placed.amounts, placed.slopes
+    table = placed.table
+    amounts = placed.amounts
+    beside = placed.slopes
     if table.functions.has_pieces:
         nudged = amounts + way * (2.0 * SLIVER * np.abs(amounts) + TINY)
         beside = table.functions.at(nudged, nudged)
@@ -100,7 +105,7 @@ def tie_curvatures(codes: Array, users: Side, classes: Side, kept: Array) -> tup
     others = (1.0 / curvatures[curvatures > 0.0]).sum() or 1.0
     shares = np.where(tied_classes, class_rooms / over_ties(rooms), 1.0)
     least = (weights * steepness**2 * shares[codes])[tied].min()
-    sensitivities = weights * (TIE_SOFTNESS * others / least)
+    sensitivities = weights * (TIE_SENSITIVITY * others / least)
     # A class's curvature acts in series with its users', and so cuts their joint sensitivity down to its own room.
     class_ties = np.where(tied_classes, np.maximum(1.0 / shares - 1.0, 0.0) / over_ties(sensitivities), 0.0)
     return np.where(tied, 1.0 / sensitivities, 0.0), class_ties

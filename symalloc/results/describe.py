@@ -24,8 +24,11 @@ def describe_solver(model: Model, problem: Problem, backend: str) -> Report:
 
 def _limits(margins: Margins) -> str:
     """What limits the allocation, and why any capacity is left."""
-    classes, capacity, form = margins.classes, margins.data.capacity, margins.data.form
-    used, price = margins.result.stated_uses(form)[0], margins.result.stated_prices(form)[0]
+    classes = margins.classes
+    capacity = margins.data.capacity
+    form = margins.data.form
+    used = margins.result.stated_uses(form)[0]
+    price = margins.result.stated_prices(form)[0]
     left_over = form.use_sign * (capacity - used)
     capped = classes.at_upper & ~classes.full & (classes.prices > classes.right)
     if margins.result.tree is not None:
@@ -67,8 +70,10 @@ def _limits(margins: Margins) -> str:
 
 def _add_capacities(report: Report, margins: Margins) -> None:
     """Those that are worth the most come first, if the table cannot show all."""
-    form, capacities = margins.data.form, margins.data.capacities
-    used, prices = margins.result.stated_uses(form), margins.result.stated_prices(form)
+    form = margins.data.form
+    capacities = margins.data.capacities
+    used = margins.result.stated_uses(form)
+    prices = margins.result.stated_prices(form)
     binds = margins.binding
     order = np.argsort(-np.abs(prices * used) - binds, kind="stable") if len(used) > MOST_ROWS else np.arange(len(used))
     report.sentence(
@@ -88,7 +93,9 @@ def _add_capacities(report: Report, margins: Margins) -> None:
 
 
 def describe_solution(margins: Margins, method: str) -> Report:
-    classes, data, found = margins.classes, margins.data, margins.result.certificate
+    classes = margins.classes
+    data = margins.data
+    found = margins.result.certificate
     status = "certified" if margins.result.unproved is None else "NOT certified"
     objective = margins.result.stated_objective(data.form)
     goal = "objective" if data.form.objective_sign > 0 else "cost"
@@ -96,7 +103,8 @@ def describe_solution(margins: Margins, method: str) -> Report:
     if data.form.uses:
         _add_capacities(report, margins)
     else:
-        used, price = margins.result.stated_uses(data.form)[0], margins.result.stated_prices(data.form)[0]
+        used = margins.result.stated_uses(data.form)[0]
+        price = margins.result.stated_prices(data.form)[0]
         share = f"{'used of' if data.form.use_sign > 0 else 'reached, of at least'} {cell(data.capacity)}"
         name = "".join(f" {name!r}" for name in data.form.names)
         report.sentence(f"Capacity{name}: {cell(used)} {share}, at a price of {cell(price)}.")

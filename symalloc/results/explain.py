@@ -48,7 +48,8 @@ _NEEDS = {
 
 def _algorithm(model: Model, data: Dataset, on_dask: bool) -> Iterator[str]:
     """Yield sentences on what really runs, where that is more than the paper's method of this name."""
-    method, form = model.selection.method, data.form
+    method = model.selection.method
+    form = data.form
     if method == "BB":
         yield (
             "What runs is branch and bound on the Lagrangian relaxation. Each user's range is cut into subintervals. "
@@ -119,7 +120,8 @@ def _proof(claim: Claim, curve: Curve, rows: Rows | None, variable: str) -> str:
 
 
 def _branch(derivation: Derivation, formulas: Formulas, curve: Curve, rows: Rows | None) -> Iterator[str]:
-    title, y = derivation.shape.title, as_text(derivation.shape.variable)
+    title = derivation.shape.title
+    y = as_text(derivation.shape.variable)
     if not (derivation.piecewise and formulas.degree in (0, 1)):
         if derivation.piecewise:
             yield f"On a piece it is {as_text(formulas.expression)}."
@@ -166,7 +168,8 @@ def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None
 
 
 def _inversion(derivation: Derivation, inverse: sp.Expr | None) -> Iterator[str]:
-    y, side = as_text(derivation.shape.variable), "above" if derivation.shape.title.sign > 0 else "below"
+    y = as_text(derivation.shape.variable)
+    side = "above" if derivation.shape.title.sign > 0 else "below"
     if all(branch.degree in (0, 1) for branch in derivation.branches):
         yield f"No inverse is needed: a user takes all it can while its slope is {side} the price."
     elif inverse is not None:
@@ -226,7 +229,8 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
     with np.errstate(all="ignore"):
         blocks = {} if deferred else _blocks(model, data)
         for k, (derivation, term, curve) in enumerate(zip(model.derivations, terms, curves, strict=True)):
-            name, y = curve.name.replace(curve.title.role, curve.title.name), as_text(derivation.shape.variable)
+            name = curve.name.replace(curve.title.role, curve.title.name)
+            y = as_text(derivation.shape.variable)
             title = f"{name}({y}) = {curve.text}" + (
                 {"affine": " is affine", "any": ", of any shape"}.get(term.curvature, f", to be {term.curvature}")
             )

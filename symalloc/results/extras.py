@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import math
 import os
 import sys
 import threading
@@ -17,6 +18,7 @@ PROGRESS_DELAY = 2.0  # seconds before a progress bar appears
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional module, or raise MissingExtra with the command that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -59,7 +61,7 @@ def closing_gap(wanted: bool) -> Iterator[Callable[[int, float], None] | None]:
     with progress(None, " nodes") as bar:
 
         def watch(nodes: int, gap: float) -> None:
-            bar.set_postfix_str(f"gap {max(gap, 0.0):.1e}" if gap == gap else "no allocation yet", refresh=False)
+            bar.set_postfix_str("no allocation yet" if math.isnan(gap) else f"gap {max(gap, 0.0):.1e}", refresh=False)
             bar.update(nodes - bar.n)
 
         yield watch

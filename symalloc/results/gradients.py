@@ -6,7 +6,7 @@ or a jump moves with it, and so adds its reduced gain for each unit by which the
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,32 +15,27 @@ import sympy as sp
 from symalloc.data.bounds import branch_edges, spans
 from symalloc.data.dataset import Dataset
 from symalloc.data.layout import Group
-from symalloc.data.rows import function_values
 from symalloc.data.schema import SIDES, Source
 from symalloc.data.tables import loosely, shown, suggestion
 from symalloc.errors import InputError
 from symalloc.numeric.passes.kinks import interior
 from symalloc.results.active_set import Placement, unclipped
+from symalloc.results.chain_rule import ColumnGradient, columns_of
 from symalloc.results.margins import Margins
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import CROSSING, HUGE, SETTLED
-from symalloc.runtime.vectors import by_entry
-from symalloc.symbolic.analysis.calculus import derivative
 from symalloc.symbolic.analysis.nodes import Each, Mean, every, interp_piece_of, length_of, outermost, without_levels
-from symalloc.symbolic.analysis.numeric import Points, evaluate, inputs_of
+from symalloc.symbolic.analysis.numeric import Points, evaluate
 from symalloc.symbolic.analysis.pieces import MIDDLE, all_of, decided_at_middle, selection
-from symalloc.symbolic.analysis.stable import stable
 from symalloc.symbolic.analysis.vectors import VectorLowering, branch_limits, span_formulas
 from symalloc.symbolic.model import vocabulary
-from symalloc.symbolic.model.aggregates import entry_of
-from symalloc.symbolic.model.expressions import real, renamed
+from symalloc.symbolic.model.expressions import renamed
 from symalloc.symbolic.model.shapes import Shape
-
-Shares = tuple[Array, Array]  # places in a column, or among the entries of an array column, and a figure for each
 
 
 def _find(data: Dataset, name: Any, table: str | None) -> Source:
+    """Return the column or parameter that the user names, or raise InputError."""
     if table is not None and table not in data.headers:
         raise InputError(f"table must be 'users', 'classes' or 'parameters', not {shown(table)}.")
     titles = [title for title in data.headers if table in (None, title)]
@@ -62,93 +57,6 @@ def _find(data: Dataset, name: Any, table: str | None) -> Source:
     return matches[0]
 
 
-def _weighted(weights: Array, slopes: Array) -> Array:
-    """Return their product. A weight of zero needs no slope, and a slope of zero needs no known weight."""
-    return np.where(np.isnan(weights) & (slopes == 0.0), 0.0, charged(weights, slopes))
-
-
-def _pulled_back(formula: sp.Expr, symbol: sp.Symbol, points: Points, weights: Array) -> Iterator[Shares]:
-    """The formula's derivative in a column, times a weight for each row."""
-    formula, column = without_levels(formula), points[symbol]
-    if type(column) is not Vectors:
-        yield np.arange(len(weights)), _weighted(weights, evaluate(stable(derivative(formula, symbol)), points))
-        return
-    for node in outermost(formula, (Mean, entry_of)):
-        if node.has(symbol):
-            hole = sp.Dummy(real=True)
-            outer = derivative(renamed(formula, {node: hole}), hole)
-            own = _weighted(weights, evaluate(stable(outer), {**points, hole: evaluate(node, points)}))
-            yield from _within(node, symbol, points, own)
-
-
-def _within(node: sp.Expr, symbol: sp.Symbol, points: Points, weights: Array) -> Iterator[Shares]:
-    entries, starts, stops = points[symbol]
-    if isinstance(node, entry_of):
-        if node.args[0] == symbol:
-            place = np.asarray(evaluate(node.args[1], points)).astype(np.int64)
-            yield (
-                np.minimum(np.where(place < 0, stops, starts) + place, stops - 1) + np.zeros(len(weights), int),
-                weights,
-            )
-        return
-    inputs = inputs_of(node.args[0])
-    holes = {part: part if part.is_Symbol else sp.Dummy(real=True) for part in inputs}
-    term, values = renamed(node.args[0], dict(holes)), {holes[part]: evaluate(part, points) for part in inputs}
-    places = Vectors(np.arange(len(entries)), starts, stops)
-    for part in inputs:
-        slope = stable(derivative(term, holes[part]))
-        if part == symbol:
-            (own, at, *row), lengths = by_entry([weights, places, *values.values()])
-            yield at, _weighted(own / lengths.repeat(lengths), evaluate(slope, dict(zip(values, row, strict=True))))
-        elif part.has(symbol) and isinstance(part, Mean | entry_of):
-            yield from _within(part, symbol, points, _weighted(weights, evaluate(Mean(slope, 1), values)))
-
-
-class _Tally:
-    """The gradient of one column. An array column has one figure for each entry."""
-
-    def __init__(self, margins: Margins, source: Source) -> None:
-        self.data, self.source, self.column = margins.data, source, margins.data.columns.get(source)
-        self.vectors = self.column.values if self.column and type(self.column.values) is Vectors else None
-        rows = {"users": self.data.count, "classes": len(margins.classes.x), "parameters": 1}[source.table]
-        self.total = np.zeros(rows if self.vectors is None else len(self.vectors.entries))
-
-    def add(self, role: str, group: Group, formula: sp.Expr, tries: Iterable[Points], weights: Array) -> None:
-        """Where one of the `tries` gives NaN, as at a limit, the next stands in."""
-        columns = _columns_of(self.data, role, group)
-        for name in (name for name, source in self.data.sources[role].items() if source == self.source):
-            found: list[Shares] = []
-            for points in tries if real(name) in columns else ():
-                shares = list(_pulled_back(formula, real(name), columns | points, weights))
-                found = (
-                    [(at, np.where(np.isnan(old), new, old)) for (at, old), (_, new) in zip(found, shares, strict=True)]
-                    if found
-                    else shares
-                )
-                if not any(np.isnan(values).any() for _, values in found):
-                    break
-            rows = group.codes if group.codes is not None and self.source.table == "classes" else group.rows
-            for at, values in found:
-                own = at if self.vectors is not None or rows is None else rows[at]
-                np.add.at(
-                    self.total, 0 * at if self.source.table == "parameters" and self.vectors is None else own, values
-                )
-
-    def result(self, sign: int) -> Array | list[Array] | float:
-        total = sign * self.total + 0.0
-        if self.vectors is None:
-            return float(total[0]) if self.source.table == "parameters" else total
-        _, starts, stops = self.vectors
-        if self.source.table == "parameters":
-            return total
-        rows = [total[start:stop] for start, stop in zip(starts, stops, strict=True)]
-        return np.array(rows) if len(set(stops - starts)) == 1 else rows
-
-
-def _columns_of(data: Dataset, role: str, group: Group) -> Points:
-    return {real(name): column.values for name, column in function_values(data, role, group).items()}
-
-
 def _rows_of(group: Group) -> Array | slice:
     return slice(None) if group.rows is None else group.rows
 
@@ -165,7 +73,7 @@ def _on_one_piece(shape: Shape) -> sp.Expr:
     return renamed(formula, {node: renamed(node, {y: MIDDLE}) for node in choices})
 
 
-def _add_function(tally: _Tally, margins: Margins, role: str, weight: float, unknown_share: float) -> None:
+def _add_function(column: ColumnGradient, margins: Margins, role: str, weight: float, unknown_share: float) -> None:
     """Add the derivative of one term of the Lagrangian.
 
     At a kink the two sides are weighed as the price weighs their slopes, which makes the amount follow the kink.
@@ -189,13 +97,14 @@ def _add_function(tally: _Tally, margins: Margins, role: str, weight: float, unk
     left_share = np.where(apart, 1.0, left_share)
 
     for group in margins.data.layout.groups[role]:
-        shape, rows = margins.model.shapes[role][group.shape], _rows_of(group)
+        shape = margins.model.shapes[role][group.shape]
+        rows = _rows_of(group)
         formula = _on_one_piece(shape)
         for middle, share in ((before, left_share), (after, 1.0 - left_share)):
             inward = np.sign(middle[rows] - at[rows])
             nudges = 0.0, 1e-150, 1e-15 * np.abs(at[rows]) + 1e-30
             tries = [{shape.variable: at[rows] + inward * nudge, MIDDLE: middle[rows]} for nudge in nudges]
-            tally.add(role, group, formula, tries, charged(share[rows], weight * shape.title.sign))
+            column.add(role, group, formula, tries, charged(share[rows], weight * shape.title.sign))
 
 
 class _Breakpoint(NamedTuple):
@@ -207,7 +116,7 @@ class _Breakpoint(NamedTuple):
 
 
 def _breakpoint(kink: sp.Expr, columns: Points, at: Array) -> _Breakpoint:
-    """Of kinks that repeat, or that come from an array column, take the one at each row's amount."""
+    """Return the breakpoint at each row's amount, of kinks that may repeat or come from an array column."""
     points: Points = {}
     tolerance = CROSSING * np.abs(at) + 1 / HUGE
     kink = without_levels(kink)
@@ -218,7 +127,8 @@ def _breakpoint(kink: sp.Expr, columns: Points, at: Array) -> _Breakpoint:
         kink = start + repeats * period
     elif isinstance(kink, Each):
         entry = kink.args[0]
-        low, high = sp.Dummy(real=True), sp.Dummy(real=True)
+        low = sp.Dummy(real=True)
+        high = sp.Dummy(real=True)
         points = {low: at - tolerance, high: at + tolerance}
         there = all_of(sp.Le(low, entry, evaluate=False), sp.Le(entry, high, evaluate=False))
         length = length_of(next(symbol for symbol in entry.free_symbols if type(columns[symbol]) is Vectors))
@@ -230,12 +140,13 @@ def _breakpoint(kink: sp.Expr, columns: Points, at: Array) -> _Breakpoint:
     return _Breakpoint(kink, points, np.abs(evaluate(kink, columns | points) - at) <= tolerance)
 
 
-def _add_jumps(tally: _Tally, margins: Margins, table: str, roles: list[str], follow_last: bool) -> None:
+def _add_jumps(column: ColumnGradient, margins: Margins, table: str, roles: list[str], follow_last: bool) -> None:
     """Add what the rows on a jump gain as the column moves that jump.
 
     Where several breakpoints meet, a row follows the first of them, or else the last.
     """
-    data, placed = margins.data, _placement(margins, table)
+    data = margins.data
+    placed = _placement(margins, table)
     gains = np.where(placed.slopes.jumps("left"), placed.right_gain, placed.left_gain)
     found: list[tuple[str, Group, _Breakpoint]] = []
     for role, points in zip(roles, placed.slopes.points, strict=True):
@@ -244,7 +155,7 @@ def _add_jumps(tally: _Tally, margins: Margins, table: str, roles: list[str], fo
             rows = _rows_of(group)
             on_own_step = {MIDDLE: placed.table.found[rows]}
             for kink in margins.model.of(role)[group.shape].kinks:
-                own = _breakpoint(kink, _columns_of(data, role, group) | on_own_step, placed.amounts[rows])
+                own = _breakpoint(kink, columns_of(data, role, group) | on_own_step, placed.amounts[rows])
                 found.append(
                     (role, group, _Breakpoint(own.formula, own.points | on_own_step, own.reached & on_jump[rows]))
                 )
@@ -253,8 +164,8 @@ def _add_jumps(tally: _Tally, margins: Margins, table: str, roles: list[str], fo
         rows = _rows_of(group)
         follows = own.reached & is_unclaimed[rows]
         is_unclaimed[rows] &= ~follows
-        if any(data.sources[role].get(symbol.name) == tally.source for symbol in own.formula.free_symbols):
-            tally.add(role, group, own.formula, [own.points], np.where(follows, gains[rows], 0.0))
+        if any(data.sources[role].get(symbol.name) == column.source for symbol in own.formula.free_symbols):
+            column.add(role, group, own.formula, [own.points], np.where(follows, gains[rows], 0.0))
 
 
 def _worth_of_bounds(margins: Margins, table: str) -> Array:
@@ -279,9 +190,13 @@ def _bound_formulas(margins: Margins, roles: list[str]) -> Iterator[tuple[str, G
                 yield role, group, formula, edge
 
 
-def _add_bounds(tally: _Tally, margins: Margins, table: str) -> None:
-    """Of several formulas and columns that bound a row, the first that is tight takes the credit."""
-    data, source = margins.data, tally.source
+def _add_bounds(column: ColumnGradient, margins: Margins, table: str) -> None:
+    """Add what the rows at a bound gain as the column moves that bound.
+
+    Of several formulas and columns that bound a row, the first that is tight takes the credit.
+    """
+    data = margins.data
+    source = column.source
     following = [
         role
         for role, usage in data.usages.items()
@@ -296,34 +211,38 @@ def _add_bounds(tally: _Tally, margins: Margins, table: str) -> None:
     for role, group, formula, ends in _bound_formulas(margins, following):
         rows = _rows_of(group)
         tight = ends == bounds[:, rows]  # each bound is a copy of one of these ends
-        tally.add(role, group, formula, [{}], np.where(tight, unclaimed[:, rows], 0.0).sum(axis=0))
+        column.add(role, group, formula, [{}], np.where(tight, unclaimed[:, rows], 0.0).sum(axis=0))
         unclaimed[:, rows] = np.where(tight, 0.0, unclaimed[:, rows])
     for k, side in enumerate(SIDES):
         if source == data.reserved[table][side]:
-            tally.total += worth[k] if type(source.header) is tuple else unclaimed[k]
+            column.total += worth[k] if type(source.header) is tuple else unclaimed[k]
 
 
-def _tally_of(margins: Margins, source: Source, other_way: bool) -> _Tally:
-    """Return the gradient. `other_way` reverses each choice that BB leaves open: of a side, and of a breakpoint."""
-    data, tally = margins.data, _Tally(margins, source)
+def _gradient_in(margins: Margins, source: Source, other_way: bool) -> ColumnGradient:
+    """Return the gradient in one column. `other_way` reverses each choice that BB leaves open: of a side, and of a
+    breakpoint.
+    """
+    data = margins.data
+    column = ColumnGradient(margins, source)
     uses = data.form.uses or ("phi",)
     prices = unclipped(margins.capacity_prices)
     for role, weight in (("eta", 1.0), ("mu", -1.0), *zip(uses, -prices, strict=True)):
         if weight != 0.0 and source in data.sources[role].values():
-            _add_function(tally, margins, role, weight, float(other_way))
+            _add_function(column, margins, role, weight, float(other_way))
     for table, objective in (("users", "eta"), ("classes", "mu")):
-        _add_bounds(tally, margins, table)
+        _add_bounds(column, margins, table)
         if margins.result.tree is not None:
             roles = [objective, *(uses[k] for k in _placement(margins, table).slopes.uses)]
-            _add_jumps(tally, margins, table, roles, other_way)
-    return tally
+            _add_jumps(column, margins, table, roles, other_way)
+    return column
 
 
 def gradient(margins: Margins, name: Any, table: str | None) -> Array | list[Array] | float:
+    """Return the derivative of the optimal objective in a column or a parameter, in the user's own sign."""
     source = _find(margins.data, name, table)
     with np.errstate(all="ignore"):
-        tally = _tally_of(margins, source, other_way=False)
+        column = _gradient_in(margins, source, other_way=False)
         if margins.result.tree is not None:
-            other = _tally_of(margins, source, other_way=True)
-            tally.total[~np.isclose(tally.total, other.total, SETTLED, 0.0)] = np.nan  # it depends on an open choice
-    return tally.result(margins.data.form.objective_sign)
+            other = _gradient_in(margins, source, other_way=True)
+            column.total[~np.isclose(column.total, other.total, SETTLED, 0.0)] = np.nan  # it depends on an open choice
+    return column.result(margins.data.form.objective_sign)

@@ -32,7 +32,8 @@ REFINEMENTS = 2
 
 def marginal_allocation(margins: Margins) -> Array | dict[Hashable, Array]:
     """Return the derivative of `y` in each capacity, by name if there are names."""
-    form, users = margins.data.form, margins.users
+    form = margins.data.form
+    users = margins.users
     lines = np.full((len(margins.capacity_prices), len(users.y)), np.nan)
     in_whole_units = form.integer and margins.result.tree is None
     if not in_whole_units and (np.abs(margins.capacity_prices) < HUGE).all():
@@ -96,7 +97,8 @@ class ReducedSystem:
 
     def refined(self, step: KktStep, growth: Array) -> KktStep:
         """Remove the rounding of a step, and what the borrowed curvatures have pushed on to other rows."""
-        kkt, last = self.kkt, step
+        kkt = self.kkt
+        last = step
         for _ in range(REFINEMENTS):
             imbalances = kkt.by_class(step.users) - step.classes
             last = kkt.step_at_fixed_prices(self.user_ties * last.users, self.class_ties * last.classes, imbalances)
@@ -121,7 +123,8 @@ class CriticalCone:
         self.first_basis = Basis(self.users.first_ways, self.classes.first_ways, ~self.optional)
 
     def _system(self, basis: Basis) -> ReducedSystem:
-        users, classes = self.users.side(basis.users), self.classes.side(basis.classes)
+        users = self.users.side(basis.users)
+        classes = self.classes.side(basis.classes)
         return ReducedSystem(self.codes, users, classes, basis.capacities)
 
     @cached_property
@@ -132,7 +135,8 @@ class CriticalCone:
     def best_step(self, growth: Array) -> Array | None:
         """Return the users' step for this growth of the capacities, or None if the cone has none."""
         growth = growth[self.binding]
-        basis, system = self.first_basis, self._first_system
+        basis = self.first_basis
+        system = self._first_system
         for pivots in range(MOST_PIVOTS):
             ray = system.ray(growth)
             prices = system.prices_that_save(-growth) if ray is None else ray

@@ -36,7 +36,8 @@ class ClassMargins:
         self.right = unclipped(placed.right)  # the marginal cost, with the capacities' prices
 
         # Whether all of a class's users are at their lower bounds, or at their upper ones.
-        self.lower_sum, self.upper_sum = summary["lower_sum"], summary["upper_sum"]
+        self.lower_sum = summary["lower_sum"]
+        self.upper_sum = summary["upper_sum"]
         rounding = SETTLED * placed.table.sizes
         self.empty = placed.amounts <= self.lower_sum + rounding
         self.full = placed.amounts >= self.upper_sum - rounding
@@ -130,7 +131,8 @@ class Margins:
     @cached_property
     def binding(self) -> Array:
         """Whether each capacity binds."""
-        used, limits = self.result.uses, self.data.capacities
+        used = self.result.uses
+        limits = self.data.capacities
         sizes = np.array([self.result.certificate.use_size])
         if self.data.form.uses:
             sizes = np.zeros(len(used))
@@ -156,7 +158,8 @@ class Margins:
                 "This needs the users in memory, and they are a Dask DataFrame. "
                 "Work with `y`, or solve `users.compute()`."
             )
-        classes, codes = self.classes.placed, np.maximum(self.data.codes, 0)
+        classes = self.classes.placed
+        codes = np.maximum(self.data.codes, 0)
         with np.errstate(all="ignore"):
             table = self._user_table()
             as_found = table.functions.at(table.found, table.found)
@@ -171,7 +174,9 @@ class Margins:
 
     def _class_table(self) -> tuple[Table, Array]:
         """Return the classes, and the survey of their users."""
-        problem, data, x = self._problem.outline(self.result.summary), self.data, self.result.certificate.x
+        problem = self._problem.outline(self.result.summary)
+        data = self.data
+        x = self.result.certificate.x
         if data.form.uses:
             uses = dict(problem.class_uses.functions)
         else:
@@ -185,19 +190,23 @@ class Margins:
         return Table(TableFunctions(-1, problem.classes.mu, uses), x, lower, upper, whole, sizes), summary
 
     def _user_table(self) -> Table:
-        data, y = self.data, self.result.y
+        data = self.data
+        y = self.result.y
         roles = {0: "phi"} if data.form.has_own_use else data.form.uses_in("users")
         uses = {k: self._function_of_users(role) for k, role in roles.items()}
         functions = TableFunctions(1, self._function_of_users("eta"), uses)
         lower, upper = np.zeros((2, data.count))  # as stated, since the bounds that a solve implies are never active
         for group in data.layout.groups["eta"]:
-            rows, places = user_rows(data, group), slice(None) if group.rows is None else group.rows
+            rows = user_rows(data, group)
+            places = slice(None) if group.rows is None else group.rows
             lower[places] = rows.lower.values
             upper[places] = rows.upper.values
         return Table(functions, y, lower, upper, np.broadcast_to(data.is_whole, data.count), np.abs(y))
 
     def _function_of_users(self, role: str) -> Function:
-        data, backend, curves = self._problem.data, self._problem.backend, self._problem.curves(role)
+        data = self._problem.data
+        backend = self._problem.backend
+        curves = self._problem.curves(role)
         groups = data.layout.groups[role]
         blocks = [Block(curves[group.shape], backend.functions, user_rows(data, group, role)) for group in groups]
         return Function(blocks, data.count, backend)
@@ -207,7 +216,8 @@ class Margins:
 
         Each is the price nearest to the class's marginal cost at which the user's amount is a best response.
         """
-        table, codes = self._user_table(), self.data.codes
+        table = self._user_table()
+        codes = self.data.codes
         as_found = table.functions.at(table.found, table.found)
         users = place(table, as_found, RowPrices(self.capacity_prices, as_found.objective["left"], 0.0 * table.found))
         least = np.where(users.at_upper, -np.inf, users.right)

@@ -47,12 +47,15 @@ def _price_range(margins: Margins, shown: Array) -> tuple[float, float]:
     prices = prices[np.isfinite(prices)] if np.isfinite(prices).any() else np.zeros(1)
     slopes = np.abs(margins.users.eta["left"])
     typical = np.abs(prices).max() or (float(np.median(slopes[slopes < HUGE])) if (slopes < HUGE).any() else 0.0) or 1.0
-    low, high = prices.min() - 0.8 * typical, prices.max() + 0.8 * typical
+    low = prices.min() - 0.8 * typical
+    high = prices.max() + 0.8 * typical
     return (max(low, 0.0) if prices.min() > 0 else low), high
 
 
 def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
-    data, count, stated = margins.data, len(margins.classes.x), margins.stated
+    data = margins.data
+    count = len(margins.classes.x)
+    stated = margins.stated
     instance = rebuilt_problem(margins.model, data).instance()
     low, high = _price_range(margins, shown)
     capacity_price = margins.result.capacity_prices[0]
@@ -61,14 +64,10 @@ def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
         instance.users.charge(float(np.clip(capacity_price, -HUGE, HUGE)))
     demand = np.array([instance.users.demand(np.full(count, price), locate=False)["x"][shown] for price in prices])
     reach = 0.7 * (np.abs(margins.classes.x[shown]).max() or 1.0)
-    left, right = (
-        max(margins.classes.x[shown].min() - reach, instance.classes.x_min[shown].min()),
-        margins.classes.x[shown].max() + reach,
-    )
-    first, last = (
-        np.clip(left, instance.classes.x_min, instance.classes.x_max),
-        np.clip(right, instance.classes.x_min, instance.classes.x_max),
-    )
+    left = max(margins.classes.x[shown].min() - reach, instance.classes.x_min[shown].min())
+    right = margins.classes.x[shown].max() + reach
+    first = np.clip(left, instance.classes.x_min, instance.classes.x_max)
+    last = np.clip(right, instance.classes.x_min, instance.classes.x_max)
     totals = first + np.linspace(0, 1, 60 if count < 50_000 else 12)[:, None] * (last - first)
     costs = np.array(
         [marginal_cost(instance.classes.mu.at(x), instance.classes.phi.at(x), capacity_price)[1][shown] for x in totals]
@@ -103,8 +102,10 @@ def _draw_market(panel: Axes, margins: Margins, shown: Array) -> None:
 
 def _draw_capacities(panel: Axes, margins: Margins) -> None:
     """How full each is, with its price. Of many, those that are worth the most."""
-    form, limits = margins.data.form, margins.data.capacities
-    used, prices = margins.result.stated_uses(form), margins.result.stated_prices(form)
+    form = margins.data.form
+    limits = margins.data.capacities
+    used = margins.result.stated_uses(form)
+    prices = margins.result.stated_prices(form)
     shown = np.sort(np.argsort(-np.abs(prices * used), kind="stable")[: MOST_BARS // 3])
     shares = np.where(np.abs(used - limits) <= FEASIBLE * np.abs(used), 1.0, used / limits)[shown]
     colours = ["C0" if price else _GREY for price in prices[shown]]
@@ -119,18 +120,22 @@ def _draw_capacities(panel: Axes, margins: Margins) -> None:
 
 def _draw_curves(panel: Axes, margins: Margins) -> None:
     """The largest users' functions, each with its envelope and its amount. The use is shown where only it is curved."""
-    data, y = margins.data, margins.result.y
+    data = margins.data
+    y = margins.result.y
     global_problem = global_problem_of(rebuilt_problem(margins.model, data))
     of_use = data.form.has_own_use and not global_problem.reliefs[0].shapes and bool(global_problem.reliefs[1].shapes)
-    title, relief = data.usages["phi" if of_use else "eta"].title, global_problem.reliefs[of_use]
-    sign, shown = -title.sign if of_use else title.sign, np.sort(np.argsort(-np.abs(y), kind="stable")[:MOST_CURVES])
+    title = data.usages["phi" if of_use else "eta"].title
+    relief = global_problem.reliefs[of_use]
+    sign = -title.sign if of_use else title.sign
+    shown = np.sort(np.argsort(-np.abs(y), kind="stable")[:MOST_CURVES])
     reach = 3.0 * (np.abs(y).max(initial=0.0) or 1.0)
     for k, row in enumerate(shown):
         low, high = global_problem.bounds[:, row].clip(y[row] - reach, y[row] + reach)
         breakpoints = global_problem.segments[global_problem.segments[:, ROW] == row, LOW : HIGH + 1].clip(low, high)
         at = np.unique(np.concatenate([np.linspace(low, high, 400), breakpoints.ravel(), y[[row]]]))
         at = np.unique(np.rint(at)) if global_problem.whole[row] else at
-        values, name = relief.values(np.full(len(at), row), at), row if data.index is None else data.index[row]
+        values = relief.values(np.full(len(at), row), at)
+        name = row if data.index is None else data.index[row]
         style = "." if global_problem.whole[row] and len(at) < 60 else "-"
         panel.plot(
             at, sign * np.where(np.isfinite(values), values, np.nan), style, color=f"C{k}", label=" " + _label(name)
@@ -166,7 +171,8 @@ def _draw_amounts(
 
 
 def plot_solution(margins: Margins) -> Figure:
-    users, count = margins.users, len(margins.classes.x)
+    users = margins.users
+    count = len(margins.classes.x)
     figure, (market, *by_class, by_user) = _figure(2, 9) if count == 1 else _figure(3, 13)
     shown = np.sort(np.argsort(-np.abs(margins.classes.x), kind="stable")[:MOST_CURVES])
     colours = np.full(count, _GREY, object)
@@ -189,7 +195,8 @@ def plot_solution(margins: Margins) -> Figure:
 def plot_sweep(capacities: Array, objective: Array, price: Array, goal: str, varied: str) -> Figure:
     figure, axes = _figure(2, 9)
     order = np.argsort(capacities)
-    capacity, infeasible = capacities[order], np.isnan(objective[order])
+    capacity = capacities[order]
+    infeasible = np.isnan(objective[order])
     for panel, values, name in zip(axes, (objective, price), (goal, "capacity price"), strict=True):
         panel.plot(capacity, values[order], marker="." if len(order) <= 60 else "")
         if infeasible.any():

@@ -27,7 +27,8 @@ class Recorder(Prover):
 
 def rebuilt_problem(model: Model, data: Dataset, recorder: Recorder | None = None) -> CanonicalProblem:
     """Return the problem. Under BB it has the bounds that the capacity implies, without which pieces may be endless."""
-    program, backend = model.code.program, load(model.code.source("numpy"), "numpy")
+    program = model.code.program
+    backend = load(model.code.source("numpy"), "numpy")
     if program.method == "BB":
         proving = CanonicalProblem(Compiled(program, backend, Checker(lenient=True)), data, local_users)
         with np.errstate(all="ignore"):

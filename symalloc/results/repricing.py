@@ -19,11 +19,15 @@ def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Pla
     """Return the users and the classes at those multipliers. None if the problem does not allow the growth."""
     from scipy import optimize, sparse  # slow to import, and seldom needed
 
-    users, classes, binding = margins.users.placed, margins.classes.placed, margins.binding
-    codes, count = margins.users.codes, len(classes.amounts)
+    users = margins.users.placed
+    classes = margins.classes.placed
+    binding = margins.binding
+    codes = margins.users.codes
+    count = len(classes.amounts)
 
     # The unknowns are the changes in the binding capacities' prices, and then in the classes'.
-    blocks, losses = [], []
+    blocks = []
+    losses = []
     for placed, owners in ((users, codes), (classes, np.arange(count))):
         for way, side, gain, at_end, marginal in (
             (1.0, "right", placed.right_gain, placed.at_upper, placed.may_rise),
@@ -34,7 +38,8 @@ def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Pla
             uses = sparse.csr_array(use_slopes(placed.slopes, side, rows, binding).T)
             blocks.append(-way * sparse.hstack([uses, sparse.csr_array(paid, shape=(len(rows), count))]))
             losses.append(np.where(marginal, 0.0, -way * gain)[rows])
-    matrix, loss = sparse.vstack(blocks).tocsc(), np.concatenate(losses)
+    matrix = sparse.vstack(blocks).tocsc()
+    loss = np.concatenate(losses)
 
     # The solver's tolerances are absolute, so the unknowns are put in units of a typical loss.
     prices = margins.capacity_prices[binding]

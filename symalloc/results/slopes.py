@@ -116,7 +116,7 @@ def _rows_of(block: Block) -> Array | slice:
 
 
 def _sign_curvature(block: Block, amounts: Array, points: Array) -> None:
-    """Make the curvature negative where a function bends the other way than in a convex problem."""
+    """Make the curvature negative where a function curves the other way than in a convex problem."""
     rows = _rows_of(block)
     arguments = piece_at(block.around, amounts[rows], take(block.ends, slice(None)), take(block.columns, slice(None)))[
         2

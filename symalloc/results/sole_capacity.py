@@ -52,7 +52,8 @@ class SoleCapacity(NamedTuple):
 
     def invert(self, result: Result, data: Dataset, model: Model) -> Result:
         """Return the answer to the stated problem, which has this `data` and `model`."""
-        x, class_prices = result.certificate.x, result.class_prices
+        x = result.certificate.x
+        class_prices = result.class_prices
         with np.errstate(all="ignore"):
             if self.form.usages["phi"].stated_in_y and class_prices is not None:
                 classes = rebuilt_problem(self.model, self.apply(data)).outline(result.summary).classes

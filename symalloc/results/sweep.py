@@ -27,8 +27,12 @@ class Sweep:
     def __init__(
         self, capacity: Array, objective: Array, capacity_price: Array, x: Array, goal: str, name: Hashable
     ) -> None:
-        self._goal, self._name = goal, "capacity" if name is None else f"capacity {name!r}"
-        self.capacity, self.objective, self.capacity_price, self.x = capacity, objective, capacity_price, x
+        self._goal = goal
+        self._name = "capacity" if name is None else f"capacity {name!r}"
+        self.capacity = capacity
+        self.objective = objective
+        self.capacity_price = capacity_price
+        self.x = x
 
     def plot(self) -> matplotlib.figure.Figure:
         """The objective and the capacity price against the capacity."""
@@ -67,7 +71,8 @@ def run_sweep(solve: Callable[..., Solution], values: Array, name: Hashable, cla
         for k, capacity in enumerate(values.tolist()):
             try:
                 last = solve(capacity=capacity if name is None else {name: capacity}, start=last)
-                objective[k], totals[k] = last.objective, last.x
+                objective[k] = last.objective
+                totals[k] = last.x
                 price[k] = last.capacity_price if name is None else last.capacity_price[name]
             except InfeasibleError as error:
                 if error.capacity_range is None and not error.names:

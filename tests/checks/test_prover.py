@@ -39,7 +39,7 @@ def sampled(text, a, points):
         yield value if isinstance(value, mpmath.mpf) and mpmath.isfinite(value) else None
 
 
-def bends(values):
+def second_differences(values):
     return [left - 2 * middle + right for left, middle, right in zip(values, values[1:], values[2:], strict=False)]
 
 
@@ -69,11 +69,11 @@ def test_no_false_proof_and_no_false_refusal(seed):
         if isinstance(verdict, symalloc.Solution) and verdict.certified:
             values = list(sampled(text, a, points))
             assert None not in values, text
-            assert max(bends(values)) <= 1e-50 * max(1, *map(abs, values)), text
+            assert max(second_differences(values)) <= 1e-50 * max(1, *map(abs, values)), text
             assert max(values) <= verdict.objective + 1e-8 * max(1, abs(verdict.objective)), text
         elif isinstance(verdict, symalloc.ConvexityError):
             near = list(sampled(text, a, [verdict.point + k * mpmath.mpf("1e-13") for k in (-1, 0, 1)]))
-            assert None in near or bends(near)[0] > 0, text
+            assert None in near or second_differences(near)[0] > 0, text
         elif isinstance(verdict, symalloc.DomainError):
             near = list(sampled(text, a, [verdict.point + k * mpmath.mpf("1e-13") for k in (-1, 0, 1)]))
             assert lower <= verdict.point <= lower + width, text

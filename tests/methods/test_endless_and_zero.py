@@ -99,7 +99,7 @@ WAYS = {
     "plain": {},
     "whole": {"integer": True},
     "own use": {"phi": "2*y"},
-    "any shape": {"method": "BB"},
+    "nonconvex": {"method": "BB"},
     "several": {"phi": {"a": "y", "b": "q*y"}, "capacity": {"a": 2, "b": 9}},
 }
 

@@ -144,7 +144,7 @@ def test_linear_programs_match_highs(count, capacities):
     assert len(re.findall(r"def phi\w*_value", solver.source)) == 1  # one shape, one formula
 
 
-def test_a_use_that_bends_the_wrong_way_is_named(network):
+def test_a_use_that_curves_the_wrong_way_is_named(network):
     with pytest.raises(symalloc.ConvexityError, match="other"):
         solved(**network | {"phi": {"link": "x", "other": "sqrt(y)"}, "capacity": {"link": 3, "other": 2}})
 

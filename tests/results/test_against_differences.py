@@ -35,7 +35,7 @@ FEES = [
     "w*interp(y, knots, heights) + v*y",
     "w*mean(Min(y, demands)) + v*y",
 ]
-FEES_OF_ANY_SHAPE = [
+NONCONVEX_FEES = [
     "w*floor(y/q) - v*y",
     "w*y - v*ceiling(y/q)",
     "Piecewise((0, y < d), (w + v*log(1 + y), True))",
@@ -49,7 +49,7 @@ CLASS_COSTS = ["0", "h*x", "h*x**2/4", "h*Max(0, x - z)", "h*Abs(x - z) + k*x**2
 USES_IN_X = ["x", "e*x", "x + e*Max(0, x - z)", "e*x + x**2/8"]
 USES_IN_Y = ["y", "c*y", "c*y + Max(0, y - d)", "c*y + y**2/8"]
 BOUNDS = [{}, {}, {}, {"upper": np.inf}, {"upper": "2*d"}, {"upper": "Min(top, k + d)", "lower": "d/4"}]
-KINDS = ["use in x", "use in y", "several", "any shape", "use in x", "use in y", "any shape", "single users", "whole"]
+KINDS = ["use in x", "use in y", "several", "nonconvex", "use in x", "use in y", "nonconvex", "single users", "whole"]
 
 
 def pick(rng, options):
@@ -66,7 +66,7 @@ def drawn_model(number):
     """The kind of a model, and its formulas."""
     rng = np.random.default_rng([1, number])
     kind = KINDS[number % len(KINDS)]
-    fee = pick(rng, FEES_OF_ANY_SHAPE if kind == "any shape" else FEES)
+    fee = pick(rng, NONCONVEX_FEES if kind == "nonconvex" else FEES)
     model = {"eta": fee} if rng.random() < 0.7 else {"cost": f"-({fee})"}
     model |= {"mu": pick(rng, CLASS_COSTS), **pick(rng, BOUNDS)}
     if kind == "several":
@@ -77,7 +77,7 @@ def drawn_model(number):
     elif kind == "whole":
         model |= {"integer": pick(rng, [True, True, "whole"]), "phi": pick(rng, ["x", "x", "c*y"])}
     else:
-        in_y = kind == "use in y" or (kind == "any shape" and rng.random() < 0.5)
+        in_y = kind == "use in y" or (kind == "nonconvex" and rng.random() < 0.5)
         model["phi"], model["sense"] = drawn_use(rng, USES_IN_Y if in_y else USES_IN_X)
     if model.get("upper") == np.inf and (kind == "several" or model.get("sense") == ">="):
         del model["upper"]  # nothing else need bound these amounts
@@ -101,7 +101,8 @@ def drawn(seed):
     def multiples(least, most, size=None, unit=grain):
         return unit * rng.integers(least, most + 1, size)
 
-    lowest = -1 if "log" not in str(model) and kind in ("use in x", "use in y") and "lower" not in model else 0
+    has_domain = "log" in str(model) or "interp" in str(model)
+    lowest = -1 if not has_domain and kind in ("use in x", "use in y") and "lower" not in model else 0
     lower = multiples(lowest, 2, count) * (rng.random(count) < 0.4)
     room = multiples(2, 8, count) * (rng.random(count) < 0.9)  # some rows are pinned
     users = {
@@ -167,6 +168,11 @@ def slopes_along(solver, solution, worst, table, name, values, direction):
     return slopes
 
 
+def lies_between(gradient, slopes):
+    slack = TOLERANCE * (1 + abs(gradient))
+    return min(slopes) - slack <= gradient <= max(slopes) + slack
+
+
 def check_gradients(solver, solution, problem, rng, tally):
     names = [
         (table, name)
@@ -187,10 +193,20 @@ def check_gradients(solver, solution, problem, rng, tally):
             tally["gradients at a jump of the objective"] += 1
         elif np.isnan(gradient) and not np.isfinite(prices).all():
             tally["gradients that need a price that is not finite"] += 1
+        elif abs(slopes[0] - slopes[1]) <= 2 * TOLERANCE * (1 + abs(gradient)):
+            assert lies_between(gradient, slopes), (table, name, direction, gradient, slopes)
+            tally["gradients"] += 1
+        elif name != "knots":
+            assert lies_between(gradient, slopes), (table, name, direction, gradient, slopes)
+            tally["gradients at a kink"] += 1
         else:
-            slack = TOLERANCE * (1 + abs(gradient))
-            assert min(slopes) - slack <= gradient <= max(slopes) + slack, (table, name, direction, gradient, slopes)
-            tally["gradients at a kink" if abs(slopes[0] - slopes[1]) > 2 * slack else "gradients"] += 1
+            # The optimum is convex in one knot and concave in another, so only each knot's own slopes bound its figure.
+            for place, own in np.ndenumerate(solution.gradient(name, table)):
+                alone = np.zeros(values.shape)
+                alone[place] = 1.0
+                slopes = slopes_along(solver, solution, worst, table, name, values, alone)
+                assert lies_between(own, slopes), (table, name, place, own, slopes)
+            tally["gradients at a kink"] += 1
 
 
 def by_name(figures):
@@ -215,6 +231,8 @@ def check_marginal_allocation(solver, solution, problem, tally):
             if np.isnan(found).all() and np.abs(expected).max() > 0.1 / STEP**0.5:
                 tally["allocations that move as a square root"] += 1
                 continue
+            halfway = solver.solve(capacity=capacity + STEP / 2 if name is None else {name: capacity + STEP / 2})
+            expected = 4 * (halfway.y - solution.y) / STEP - expected  # Richardson's extrapolation
             slack = TOLERANCE * np.abs(expected).max() + 1e-5
             assert np.abs(found - expected).max() <= slack, (name, found, expected)
             tally["marginal allocations"] += 1
@@ -222,7 +240,7 @@ def check_marginal_allocation(solver, solution, problem, tally):
 
 def check(seed, tally):
     kind, problem = drawn(seed)
-    method = "BB" if kind == "any shape" else "auto"
+    method = "BB" if kind == "nonconvex" else "auto"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", symalloc.DataWarning)  # of ties among whole amounts
         warnings.simplefilter("ignore", symalloc.AccuracyWarning)  # of ties that a step has only just broken

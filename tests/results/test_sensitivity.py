@@ -54,7 +54,7 @@ def test_an_infinite_price_leaves_the_marginal_allocation_unknown():
     assert np.isnan(solved(eta="sqrt(y)", users={"upper": [1, 1]}, capacity=0).marginal_allocation).all()
 
 
-def test_spare_capacity_would_go_nowhere(network):
+def test_slack_capacity_would_go_nowhere(network):
     assert not solved(**network | {"capacity": 99}).marginal_allocation.any()
 
 

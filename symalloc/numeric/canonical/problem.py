@@ -45,7 +45,7 @@ class Multipliers(NamedTuple):
 
 
 class Instance(NamedTuple):
-    """The paper's problem (1)-(4): a canonical problem with one capacity, as a record that Numba can compile."""
+    """The paper's problem (1)-(3): a canonical problem with one capacity, as a record that Numba can compile."""
 
     users: Users
     classes: Classes
@@ -93,6 +93,7 @@ class CanonicalProblem:
 
     @property
     def users(self) -> Users:
+        """The users, which methods see only through passes."""
         if self._users is None:
             self._users = self._make_users(self)
         return self._users
@@ -114,7 +115,8 @@ class CanonicalProblem:
     def class_uses(self) -> Uses:
         """What the classes use of each of several capacities."""
         if self._class_uses is None:
-            x_min, x_max = measured(self.classes.x_min), measured(self.classes.x_max)
+            x_min = measured(self.classes.x_min)
+            x_max = measured(self.classes.x_max)
             count = len(x_min.values)
             functions = {
                 k: Function(self.class_blocks(role, x_min, x_max), count, self.backend)
@@ -153,6 +155,7 @@ class CanonicalProblem:
         return changed
 
     def without_capacities(self) -> CanonicalProblem:
+        """Return the problem with every capacity infinite."""
         count = len(self.capacities)
         return self.replace(capacities=np.full(count, math.inf), equalities=np.zeros(count, bool))
 
@@ -206,6 +209,7 @@ class CanonicalProblem:
         """Return the blocks of one of the classes' functions, checked on these ranges of the totals."""
 
         def rows_of(group: Group) -> Rows:
+            """Return one group's classes, with their columns and their ranges."""
             values = function_values(self.data, role, group)
             rows = Rows(group.count, x_min.at(group.rows), x_max.at(group.rows), values, group.rows)
             check_variable(self.data, role, group.shape, rows)
@@ -228,7 +232,8 @@ class CanonicalProblem:
 
     def user_groups(self) -> list[UserGroup]:
         """Return the users by group, each with its checked fee and its own uses."""
-        form, fees = self.data.form, self.user_blocks("eta")
+        form = self.data.form
+        fees = self.user_blocks("eta")
         roles = {0: "phi"} if form.has_own_use else form.uses_in("users")
         uses = {k: self.user_blocks(role) for k, role in roles.items()}
         is_netted = form.has_own_use and bool(self.program.net)

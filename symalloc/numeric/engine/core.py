@@ -53,6 +53,7 @@ class Engine:
 
 
 def _result(problem: CanonicalProblem, request: Request, proposal: Proposal, certificate: Certificate) -> Result:
+    """Gather the allocation, its multipliers and its certificate into a result."""
     users = problem.users
     passes = users.passes  # the witnesses are no part of the solve
     return Result(

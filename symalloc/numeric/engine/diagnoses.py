@@ -22,6 +22,7 @@ MOST_LISTED = 10_000
 
 
 def _runaways(allocation: Allocation) -> list[Hashable]:
+    """Return the rows of the users whose amounts are infinite."""
     found = {}
     for user_group, held in allocated_rows(allocation, 0.0):
         rows = user_group.block.rows

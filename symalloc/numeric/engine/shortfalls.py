@@ -16,6 +16,7 @@ TREE_SECONDS = 60.0  # the time limit of BB, unless one is given
 
 
 def read_tol(tol: object) -> float:
+    """Return the caller's `tol` as a float, or raise InputError."""
     value = tol if type(tol) is float else to_number(tol, "tol")
     if not 0.0 < value < 1.0:
         raise InputError(f"tol must be a number between 0 and 1, not {shown(tol)}.")
@@ -23,6 +24,7 @@ def read_tol(tol: object) -> float:
 
 
 def read_deadline(time_limit: object, method: str) -> float:
+    """Return when a solve must end, by `time.monotonic`."""
     if time_limit is None:
         return time.monotonic() + TREE_SECONDS if method == "BB" else math.inf
     if isinstance(time_limit, bool) or not (seconds := to_number(time_limit, "time_limit")) > 0.0:
@@ -31,6 +33,7 @@ def read_deadline(time_limit: object, method: str) -> float:
 
 
 def warn_of_shortfalls(result: Result, tol: float) -> None:
+    """Warn of an unproved claim, of ties among whole units, and of what float64 leaves undetermined."""
     found = result.certificate
     if result.unproved is not None:
         warn(f"{result.unproved} The answer is not certified: it may be only a local optimum.", ConvexityWarning)
@@ -58,6 +61,7 @@ def warn_of_shortfalls(result: Result, tol: float) -> None:
 
 
 def unconverged(result: Result, method: str, tol: float, solution: object) -> ConvergenceError:
+    """Return the error for an answer that is infeasible, or whose gap misses `tol`."""
     found = result.certificate
     if not found.feasible:
         return ConvergenceError(

@@ -15,6 +15,8 @@ from symalloc.runtime.lanes import Array
 
 
 class Solution(NamedTuple):
+    """What an exported module's `solve` returns, in the user's own signs."""
+
     y: Array
     x: Array
     objective: float
@@ -26,10 +28,12 @@ class Solution(NamedTuple):
 def solve_standalone(
     engine: Engine, form: Form, tables: tuple[object, object, object], capacity: object, tol: float
 ) -> Solution:
+    """Read the tables of users, classes and parameters, and solve as the library would."""
     data = dataset_of(form, open_tables(*tables), capacity)
     result = engine.solve(data, Request(read_tol(tol)))
     found = result.certificate
-    objective, price = result.stated_objective(form), by_name(form, result.stated_prices(form))
+    objective = result.stated_objective(form)
+    price = by_name(form, result.stated_prices(form))
     solution = Solution(result.y, found.x, objective, price, found.gap, result.unproved is None)
     warn_of_shortfalls(result, tol)
     if not found.converged and (solution.certified or not found.feasible):

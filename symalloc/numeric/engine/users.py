@@ -18,7 +18,9 @@ from symalloc.runtime.tolerances import HUGE
 
 def _whole_users(problem: CanonicalProblem, user_groups: list[UserGroup]) -> WholeUsers:
     """Return users who count in whole units. One with a pole at a bound starts a unit inside it."""
-    count, classes, backend = problem.data.count, len(problem.data.labels), problem.backend
+    count = problem.data.count
+    classes = len(problem.data.labels)
+    backend = problem.backend
     users = WholeUsers(user_groups, count, classes, backend)
     if not ((users.summary["highest"] >= HUGE) | (users.summary["lowest"] <= -HUGE)).any():
         return users  # a pole would have an endless slope
@@ -31,7 +33,9 @@ def _whole_users(problem: CanonicalProblem, user_groups: list[UserGroup]) -> Who
 
 
 def local_users(problem: CanonicalProblem) -> Users:
-    user_groups, data = problem.user_groups(), problem.data
+    """Return the problem's users, of the kind that its method works on."""
+    user_groups = problem.user_groups()
+    data = problem.data
     if problem.program.method == "BB":
         return cast(Users, GivenUsers(user_groups, problem.bound_sums()))
     if problem.program.whole:

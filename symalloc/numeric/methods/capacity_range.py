@@ -18,8 +18,12 @@ from symalloc.runtime.tolerances import FEASIBLE, ROUNDING
 
 
 def _extreme(instance: Instance, side: float) -> ExtremeUse:
-    """Where users have their own use, its extreme is an allocation problem too: one with no fees and no costs."""
-    users, classes = instance.users, instance.classes
+    """Return the least use that the bounds allow if `side` is 1, and the most if it is -1.
+
+    Where users have their own use, that is an allocation problem too: one with no fees and no costs.
+    """
+    users = instance.users
+    classes = instance.classes
     if not classes.has_own_use:
         return extreme_use(instance, side, users.summary["span"])
     users.charge(side, 0.0)
@@ -34,17 +38,17 @@ def _extreme(instance: Instance, side: float) -> ExtremeUse:
 
 
 def capacity_range(instance: Instance, form: Form) -> tuple[float, float]:
-    """In the user's own sign."""
-    least, most = (
-        endless(_extreme(instance, 1.0).use),
-        endless(_extreme(instance, -1.0).use) if instance.is_equality else math.inf,
-    )
+    """Return the least and the largest feasible capacity, in the user's own sign."""
+    least = endless(_extreme(instance, 1.0).use)
+    most = endless(_extreme(instance, -1.0).use) if instance.is_equality else math.inf
     return (least, most) if form.use_sign > 0 else (-most, 0.0 - least)
 
 
 def limit_reached(instance: Instance, form: Form) -> ExtremeUse | None:
-    """The limit that the capacity sits on, if any. Raises InfeasibleError if it lies beyond."""
-    for side in () if has_slack(instance) else (1.0, -1.0) if instance.is_equality else (1.0,):
+    """Return the extreme use that the capacity equals, if any. Raise InfeasibleError if it lies beyond one."""
+    if has_slack(instance):
+        return None
+    for side in (1.0, -1.0) if instance.is_equality else (1.0,):
         limit = _extreme(instance, side)
         miss = side * (limit.use - instance.capacity)
         if miss > FEASIBLE * limit.magnitude or miss == math.inf:

@@ -103,9 +103,11 @@ class KktSystem:
         self.price_drift = classes.price_drift - shared
 
     def by_class(self, values: Array) -> Array:
+        """Return the sum of the users' values in each class."""
         return np.bincount(self.codes, values, len(self.class_curvature))
 
     def _uses_of_most_sensitive(self) -> Array:
+        """Return, for each class, the gradient a_i of its user with the largest w_i."""
         sizes = np.abs(self.sensitivities)
         largest = np.zeros(len(self.class_curvature))
         np.maximum.at(largest, self.codes, sizes)
@@ -116,7 +118,8 @@ class KktSystem:
 
     def step_at_fixed_prices(self, user_residuals: Array, class_residuals: Array, imbalances: Array) -> KktStep:
         """Solve the first three equations for the right-hand sides g, e and r, with dl = 0."""
-        curvature, sensitivity = self.class_curvature, self.class_sensitivity
+        curvature = self.class_curvature
+        sensitivity = self.class_sensitivity
         surplus = self.by_class(self.sensitivities * user_residuals) + imbalances
         if_free = (curvature * surplus - class_residuals) / (1.0 + curvature * sensitivity)
         prices = _finite_or_zero(np.where(self.held, surplus / sensitivity, if_free))
@@ -136,11 +139,11 @@ class KktSystem:
 
 
 def _finite_or_zero(values: Array) -> Array:
-    """A class that is held, with all its users, leaves its price undetermined. That price then stays as it is."""
+    """Put zero for the price of a class that is held with all its users. It is undetermined, so it stays as it is."""
     return np.where(np.isfinite(values), values, 0.0)
 
 
 def _difference(first: Array, second: Array) -> Array:
-    """Gradients that differ only by rounding count as equal."""
+    """Return their difference, in which gradients that differ only by rounding count as equal."""
     difference = first - second
     return np.where(np.abs(difference) <= TIE * np.abs(first), 0.0, difference)

@@ -13,10 +13,12 @@ from symalloc.runtime.lanes import Array
 
 
 def listed(rows: Sequence[Hashable]) -> str:
+    """Return the first few rows as text."""
     return ", ".join(map(repr, rows[:8])) + ", ..." * (len(rows) > 8)
 
 
 def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
+    """Return the error that names the users who gain without end."""
     return UnboundedError(
         f"No finite allocation is best: the users in rows {listed(rows)} keep gaining as their amounts grow, "
         "and neither the capacity nor a cost stops them. Bound them, or their class.",
@@ -25,7 +27,9 @@ def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
 
 
 def in_conflict(data: Dataset, chosen: Array) -> InfeasibleError:
-    form, places = data.form, np.flatnonzero(chosen)
+    """Return the error that names the `chosen` capacities, which cannot hold together."""
+    form = data.form
+    places = np.flatnonzero(chosen)
     limits = [f"{form.names[k]!r} ({form.senses[k]} {format_amount(data.capacities[k])})" for k in places[:12]]
     what = (
         f"capacity {limits[0]} cannot hold"

@@ -1,4 +1,8 @@
-"""A capacity at an end of its range. No finite price need exist there, so a search for one would not end."""
+"""A capacity that equals the least, or the most, that the bounds allow to be used.
+
+Slater's condition fails there, so no finite price need exist, and a search for one would not end. But the feasible
+allocations are then just those of extreme use, which bounds can describe.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +26,7 @@ class CapacityAtLimit(Reduction):
     """The reduced problem has no capacity. Its bounds hold every row where the use is least, or most, instead."""
 
     def apply(self) -> CanonicalProblem | None:
+        """Confine the classes, or the users if each has its own use, to the amounts of extreme use."""
         problem = self.original
         if len(problem.capacities) > 1 or problem.program.method == "BB":
             return None
@@ -38,10 +43,12 @@ class CapacityAtLimit(Reduction):
 
     def _confined_users(self, class_prices: Array) -> Dataset:
         """Return the data of users with their own use, within the bounds on which that use is at its limit."""
-        users, data, limit = self.original.users, self.original.data, self.limit
+        users = self.original.users
+        data = self.original.data
+        limit = self.limit
         users.charge(limit.side, 0.0)
         ends = []
-        for tie_shift in (1.0, -1.0):
+        for tie_shift in (1.0, -1.0):  # tied users take their least amounts, and then their most
             users.demand(class_prices, False, tie_shift)
             ends.append(users.amounts().copy())
         lower, upper = class_bounds(data)
@@ -53,7 +60,9 @@ class CapacityAtLimit(Reduction):
         """Check the capacity after all, and give it the least price at which no row wants to leave its amount."""
         if self.keeps_capacity:
             return result
-        certificate, class_prices, limit = result.certificate, result.class_prices, self.limit
+        certificate = result.certificate
+        class_prices = result.class_prices
+        limit = self.limit
         assert class_prices is not None
         capacity = self.original.capacities.item(0)
         miss = abs(result.uses.item(0) - capacity) / max(certificate.use_size, abs(capacity), TINY)
@@ -71,16 +80,25 @@ class CapacityAtLimit(Reduction):
         )
 
     def _price_that_holds_classes(self, x: Array, class_prices: Array) -> float:
-        classes, limit = self.original.classes, self.limit
+        """Return the least capacity price at which each class's total satisfies its KKT condition."""
+        classes = self.original.classes
+        limit = self.limit
         x = np.clip(x, limit.x_min, limit.x_max)
-        mu, phi = classes.mu.at(x), classes.phi.at(x)
+        mu = classes.mu.at(x)
+        phi = classes.phi.at(x)
         of_users = 0.0 if limit.prices is None else limit.prices
         gains = class_prices - mu["left"], class_prices - mu["right"]
         uses = limit.side * phi["left"] - of_users, limit.side * phi["right"] - of_users
         return price_that_holds(x, (classes.x_min, classes.x_max), gains, uses, phi["curvature"], class_prices)
 
     def _price_that_holds_users(self, y: Array, class_prices: Array, limit_prices: Array) -> float:
-        problem, data, side = self.original, self.original.data, self.limit.side
+        """Return the least capacity price at which each user's amount satisfies its KKT condition.
+
+        `limit_prices` are the class prices of the problem whose objective is the use alone.
+        """
+        problem = self.original
+        data = self.original.data
+        side = self.limit.side
         codes = np.maximum(data.codes, 0)
         fee, use = (Function(problem.blocks[role], data.count, problem.backend).at(y) for role in ("eta", "phi"))
         gains = fee["left"] - class_prices[codes], fee["right"] - class_prices[codes]

@@ -19,17 +19,21 @@ from symalloc.numeric.proofs.poles import check_fixed_rows
 from symalloc.runtime.lanes import Array, Cells
 from symalloc.runtime.tolerances import FAR, HUGE, ROUGH
 
+MARGIN = 0.25  # of an implied range, which is added at each end
+
 
 def _with_margin(stated: tuple[Cells, Cells], low: Array, high: Array) -> tuple[Array, Array]:
     """Return implied bounds with a margin, so that they never bind, and so change no price."""
-    margin = np.where(high - low < HUGE, 0.25 * (high - low) + ROUGH * (np.abs(low) + np.abs(high)), 0.0)
+    stated_lower, stated_upper = stated
+    margin = np.where(high - low < HUGE, MARGIN * (high - low) + ROUGH * (np.abs(low) + np.abs(high)), 0.0)
     below, above = (np.where(margin > 0.0, margin, np.abs(end) + 1.0) for end in (low, high))
-    lower = np.fmax(stated[0], np.where(low > -HUGE, low - below, -FAR))
-    upper = np.fmin(stated[1], np.where(high < HUGE, high + above, FAR))
+    lower = np.fmax(stated_lower, np.where(low > -HUGE, low - below, -FAR))
+    upper = np.fmin(stated_upper, np.where(high < HUGE, high + above, FAR))
     return lower, upper
 
 
 def _has_wide_bounds(data: Dataset) -> bool:
+    """Return whether some user's bound is infinite, or dwarfs the capacity."""
     widest = max(-data.bound("users", "lower").low, data.bound("users", "upper").high)
     return widest >= min(HUGE, max(abs(data.capacity), 1.0) / ROUGH)
 
@@ -46,7 +50,8 @@ def _is_convex(block: Block) -> bool:
 
 def _ranges_that_fit(problem: CanonicalProblem) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Return the ranges of the users' amounts, and of the classes' totals, that the capacity allows each alone."""
-    data, instance = problem.data, problem.instance()
+    data = problem.data
+    instance = problem.instance()
     amounts = data.bound("users", "lower").full(data.count), data.bound("users", "upper").full(data.count)
     totals = instance.classes.x_min, instance.classes.x_max
     uses = problem.user_blocks("phi") if data.form.has_own_use else []
@@ -60,13 +65,14 @@ def _ranges_that_fit(problem: CanonicalProblem) -> tuple[tuple[Array, Array], tu
 
 def _amounts_within_totals(problem: CanonicalProblem, low: Array, high: Array) -> tuple[Array, Array]:
     """Return each user's range: it can take what its class may, less the least that the others take, and conversely."""
-    data, summary = problem.data, problem.users.summary
+    data = problem.data
+    summary = problem.users.summary
     codes = np.maximum(data.codes, 0)
     lower, upper = (data.bound("users", side).full(data.count) for side in ("lower", "upper"))
-    rise = np.where(summary["lower_sum"] > -HUGE, high - summary["lower_sum"] + ROUGH * summary["span"], FAR)[codes]
-    fall = np.where(
-        summary["upper_sum"] < HUGE, summary["upper_sum"] - low + ROUGH * np.abs(summary["upper_sum"]), FAR
-    )[codes]
+    lower_sum = summary["lower_sum"]
+    upper_sum = summary["upper_sum"]
+    rise = np.where(lower_sum > -HUGE, high - lower_sum + ROUGH * summary["span"], FAR)[codes]
+    fall = np.where(upper_sum < HUGE, upper_sum - low + ROUGH * np.abs(upper_sum), FAR)[codes]
     is_alone = (np.bincount(codes, minlength=len(low)) == 1)[codes]
     least = np.where(is_alone, low[codes], np.fmax(lower, np.where(fall < HUGE, upper - fall, -FAR)))
     most = np.where(is_alone, high[codes], np.fmin(upper, np.where(rise < HUGE, lower + rise, FAR)))
@@ -80,9 +86,10 @@ def _narrowed(problem: CanonicalProblem, narrow_classes: bool) -> Dataset | None
     least, most = _amounts_within_totals(problem, low, high)
     least = np.fmax(least, least_that_fits)
     most = np.maximum(least, np.fmin(most, most_that_fits))
-    stated = data.bound("users", "lower").values, data.bound("users", "upper").values
-    lower, upper = _with_margin(stated, least, most)
-    if not ((lower > stated[0]) | (upper < stated[1])).any() or (low > high).any():
+    stated_lower = data.bound("users", "lower").values
+    stated_upper = data.bound("users", "upper").values
+    lower, upper = _with_margin((stated_lower, stated_upper), least, most)
+    if not ((lower > stated_lower) | (upper < stated_upper)).any() or (low > high).any():
         return None
     narrowed = data.with_bounds("users", *np.where(data.is_whole, [np.ceil(lower), np.floor(upper)], [lower, upper]))
     return narrowed.with_bounds("classes", *_with_margin(class_bounds(data), low, high)) if narrow_classes else narrowed
@@ -95,7 +102,9 @@ class ImpliedBounds(Reduction):
     """
 
     def apply(self) -> CanonicalProblem | None:
-        problem, data = self.original, self.original.data
+        """Narrow the users' bounds, and those of classes that use the capacity, if the method has need of that."""
+        problem = self.original
+        data = self.original.data
         if len(problem.capacities) > 1 or not problem.is_local:
             return None
         if problem.program.method == "BB":
@@ -107,7 +116,8 @@ class ImpliedBounds(Reduction):
 
     def _before_any_piece(self) -> Dataset | None:
         """Narrow the bounds without binding the fees to them, as steps on an endless range cannot be listed."""
-        problem, data = self.original, self.original.data
+        problem = self.original
+        data = self.original.data
         for group in data.layout.groups["eta"]:
             check_fixed_rows(problem.program.eta[group.shape], problem.backend.functions, user_rows(data, group))
         return _narrowed(problem.on_data(data).outline(), narrow_classes=False)

@@ -29,6 +29,7 @@ def has_single_users(data: Dataset) -> bool:
 
 
 def _tighter(pick: np.ufunc, of_users: Column, of_classes: Column) -> Column:
+    """Return the tighter of a user's and its class's bound, row by row. `pick` is the maximum or the minimum."""
     low = float(pick(of_users.low, of_classes.low))
     high = float(pick(of_users.high, of_classes.high))
     return Column(pick(of_users.values, of_classes.values), low, high)
@@ -41,7 +42,9 @@ class SingleUsers(Reduction):
     """
 
     def apply(self) -> CanonicalProblem | None:
-        data, backend = self.original.data, self.original.backend
+        """Merge each class into its user, and prove the classes' functions on the bounds that the two share."""
+        data = self.original.data
+        backend = self.original.backend
         is_compiled = bool(self.original.program.net) and not data.form.has_own_use
         if not (is_compiled and self.original.is_local and has_single_users(data)):
             return None

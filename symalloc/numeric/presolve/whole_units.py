@@ -22,6 +22,7 @@ class WholeUnits(Reduction):
     """
 
     def apply(self) -> CanonicalProblem | None:
+        """Round the capacity down, and interpolate the classes' costs between whole totals."""
         problem = self.original
         if not problem.program.whole:
             return None
@@ -29,7 +30,8 @@ class WholeUnits(Reduction):
         if not classes.mu.affine:
             x_min, x_max = off_poles(classes.mu, classes.x_min, classes.x_max)
             problem = problem.replace(classes=Classes(InUnits(classes.mu, x_min, x_max), classes.phi, x_min, x_max))
-        below, above = rounded_down(problem.capacities), -rounded_down(-problem.capacities)
+        below = rounded_down(problem.capacities)
+        above = -rounded_down(-problem.capacities)
         if np.any(problem.equalities & (below != above)):
             limit_reached(problem.instance(), problem.data.form)  # a capacity out of reach is the greater fault
             raise InfeasibleError(

@@ -1,4 +1,4 @@
-"""Work beyond the paper's families: a small problem beside a hand-written solver, and large ones of many shapes."""
+"""Work beyond the paper's families: a small problem beside a hand-written solver, and large ones with many fees."""
 
 import functools
 
@@ -38,7 +38,7 @@ FEES = {
 }
 
 
-def shape(name, count):
+def problem_with(name, count):
     rng = np.random.default_rng(0)
     w, k = rng.uniform(1, 5, (2, count))
     users = {"class": np.sort(rng.integers(0, 25, count)), "w": w, "k": k, "upper": 3.0}
@@ -53,9 +53,9 @@ def shape(name, count):
     return {"eta": FEES[name], "users": users | columns, "capacity": 0.5 * count} | more
 
 
-def of_shape(name, count):
+def with_fee(name, count):
     """A re-solve replaces the column w."""
-    case, rng = shape(name, count), np.random.default_rng(1)
+    case, rng = problem_with(name, count), np.random.default_rng(1)
     users, solver = case["users"], symalloc.compile(symalloc.Problem(**case), backend="numba")
     code, names = compile(case["eta"], "eta", "eval"), NUMPY | users
     names["y"] = np.zeros(count) + 0.5 * (users.get("lower", 0) + users["upper"])
@@ -68,7 +68,7 @@ def of_shape(name, count):
     seconds, unit = medians([job, lambda _: lambda: eval(code, names).sum()], 9)
     passes, peak = job(0)().stats.passes, peak_bytes(job(0))
     given = sum(np.asarray(own).nbytes for table in (users, case.get("classes", {})) for own in table.values())
-    row = {"Shape": name, "`eta`": f"`{case['eta']}`", "ms": f"{1e3 * seconds:,.0f}", "Units": f"{seconds / unit:,.1f}"}
+    row = {"Fee": name, "`eta`": f"`{case['eta']}`", "ms": f"{1e3 * seconds:,.0f}", "Units": f"{seconds / unit:,.1f}"}
     return row | {"Passes": passes, "Peak / input": f"{peak / given:.1f}"}
 
 
