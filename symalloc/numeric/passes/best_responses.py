@@ -1,9 +1,14 @@
-"""The passes in which users reply to prices. Each takes a model's generated formulas as its first arguments.
+"""The passes that find the users' best responses to their class prices.
 
-`top` and `bottom` are a row's slopes at its lower and upper bound: it takes its lower bound at prices from `top` up,
-and its upper bound at prices from `bottom` down. Where they are equal the row is a step.
+At the price p, a user maximises eta(y) - p*y within its bounds. The fee is concave, so its slope only falls, and
 
-`around` and `enter` are None unless the rows have pieces. A row then replies on the piece that it stops in.
+    y = lower                    if p >= the slope at the lower bound,
+    y = upper                    if p <= the slope at the upper bound,
+    y solves eta'(y) = p         otherwise (see `interior.py`).
+
+`summary_rows` finds the two slopes once, and `best_response_rows` applies the rule at each price.
+
+`around` and `enter` are None unless the rows have pieces. The rule then applies on the piece that holds the response.
 `usage` is None unless the rows use capacity themselves. Their slopes are then net of the capacity price.
 """
 
@@ -11,7 +16,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from symalloc.numeric.passes.kinks import trusted_part
+from symalloc.numeric.passes.interior import SlopeSpan
+from symalloc.numeric.passes.kinks import NearestSteps, RowPiece, trusted_part
+from symalloc.numeric.passes.points import Ends
+from symalloc.numeric.passes.steps import infinite_if_none, locate_jumps, nearest_steps
 from symalloc.numeric.passes.usage import RowArrays, piece_at, sum_fees, sum_usage, use_at
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.lanes import (
@@ -22,7 +30,6 @@ from symalloc.runtime.lanes import (
     by_kind,
     clip,
     lanes,
-    larger,
     put,
     records,
     rows_of,
@@ -36,43 +43,51 @@ from symalloc.runtime.lanes import (
 )
 from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, ROUNDING, SOFTEST, STEEP, TINY
 
+# What holds for the users of a segment, or of a class, at every class price.
 SUMMARY = records(
-    "lower_sum",  # the sums of the bounds
-    "upper_sum",
-    "span",  # the least that the amounts' magnitudes add up to
-    "highest",  # the range of prices in which some row moves
-    "lowest",
-    "steps",  # counts of rows
-    "flaws",
-    "lower_use",  # the rows' own use at their bounds, and the magnitudes summed in each
-    "upper_use",
-    "lower_size",
-    "upper_size",
+    "lower_sum",  # the sum of the lower bounds
+    "upper_sum",  # the sum of the upper bounds
+    "span",  # the least that the amounts' magnitudes can add up to
+    "highest",  # the price above which every row is at its lower bound
+    "lowest",  # the price below which every row is at its upper bound
+    "steps",  # the count of rows that are steps, or have pieces that may be
+    "flaws",  # the count of rows whose slope fails at a bound
+    "lower_use",  # the rows' own use at their lower bounds
+    "upper_use",  # the same at their upper bounds
+    "lower_size",  # the magnitude summed in `lower_use`
+    "upper_size",  # the magnitude summed in `upper_use`
 )
+# The best responses of those users to one class price.
 DEMAND = records(
-    "x",  # with steps at their least
-    "sensitivity",  # how fast that falls with the price
-    "size",  # the magnitude summed in it
-    "above",  # the nearest step past the price, and the nearest one up to it
-    "below",
+    "x",  # their total, in which a step at exactly that price takes its least
+    "sensitivity",  # how fast the total falls with the price
+    "size",  # the magnitude summed in the total
+    "above",  # the least slope of a step that is greater than the price
+    "below",  # the greatest that is at most the price
 )
 
 
 class PriceQuery(NamedTuple):
-    """A price for each run. Steps reply as if it were higher by the share `lean`, which gathers those tied with it."""
+    """What a pass of best responses is asked."""
 
-    prices: Array
-    tie_shift: float
+    prices: Array  # the class price of each segment
+    tie_shift: float  # steps respond as if the price were higher by this share, so that near ties all go one way
     locate: bool  # whether to find the nearest steps
-    charged: bool  # whether the capacity price is new, so that `top` and `bottom` are too, and the use is wanted
+    charged: bool  # whether the capacity price is new, so that the slopes at the bounds are too, and USAGE is wanted
 
 
-def _thresholds(top: Lane, bottom: Lane) -> tuple[Lane, Lane, Lane]:
-    """`top` and `bottom` from the slopes at a row's ends, and whether both are sound."""
-    sound = (top > -inf) & (bottom < inf)
-    top = where(top > -inf, clip(top, -STEEP, STEEP), STEEP)
-    bottom = where(bottom < inf, clip(bottom, -STEEP, top), -STEEP)
-    return top, where(top - bottom <= ROUNDING * abs(top), top, bottom), sound
+def _slope_span(slopes: Formula, left: Lane, right: Lane, left_row: Lane, right_row: Lane) -> tuple[SlopeSpan, Lane]:
+    """Return a range with the slopes at its ends, and whether the formula gave a usable slope at both.
+
+    The slopes come back finite and in falling order. Two that differ only by rounding are made equal, as a step's.
+    """
+    left_slope, _ = slopes(left, *left_row)
+    right_slope, _ = slopes(right, *right_row)
+    sound = (left_slope > -inf) & (right_slope < inf)
+    left_slope = where(left_slope > -inf, clip(left_slope, -STEEP, STEEP), STEEP)
+    right_slope = where(right_slope < inf, clip(right_slope, -STEEP, left_slope), -STEEP)
+    right_slope = where(left_slope - right_slope <= ROUNDING * abs(left_slope), left_slope, right_slope)
+    return SlopeSpan(left, right, left_slope, right_slope), sound
 
 
 def summary_rows(
@@ -85,65 +100,53 @@ def summary_rows(
     sums: Array,
     rows: RowArrays,
 ) -> bool:
-    """Returns whether the slope failed at some bound."""
+    """Store each segment's SUMMARY, and each row's slopes at its bounds. Return whether any such slope failed."""
     flawed = False
     for segment in lanes(first, last):
-        x_min, x_max, span, steps, flaws, highest, lowest = 0.0, 0.0, 0.0, 0.0, 0.0, -STEEP, STEEP
-        lower_use, upper_use, lower_size, upper_size = 0.0, 0.0, 0.0, 0.0
+        lower_sum = upper_sum = least_size = 0.0
+        steps = flaws = 0.0
+        highest = -STEEP
+        lowest = STEEP
+        lower_use = upper_use = lower_size = upper_size = 0.0
         for j in rows_of(offsets, segment):
-            lower, upper, left, right = ends = take(rows.ends, j)
-            row, free = take(rows.columns, j), lower < upper
-            start, end = piece_at(around, left, ends, row)[2], piece_at(around, right, ends, row)[2]
-            top, bottom, sound = _thresholds(slopes(left, *start)[0], slopes(right, *end)[0])
-            steps = segment_sum(steps, where(free & ((top == bottom) | (around is not None)), 1.0, 0.0), offsets)
+            ends = Ends(*take(rows.ends, j))
+            row = take(rows.columns, j)
+            first_piece = piece_at(around, ends.left, ends, row)
+            last_piece = piece_at(around, ends.right, ends, row)
+            span, sound = _slope_span(slopes, ends.left, ends.right, first_piece.arguments, last_piece.arguments)
             if len(rows.slopes_at_lower):
-                put(rows.slopes_at_lower, j, top)
-                put(rows.slopes_at_upper, j, bottom)
+                put(rows.slopes_at_lower, j, span.left_slope)
+                put(rows.slopes_at_upper, j, span.right_slope)
+            free = ends.lower < ends.upper
+            may_jump = (span.left_slope == span.right_slope) | (around is not None)
+            steps = segment_sum(steps, where(free & may_jump, 1.0, 0.0), offsets)
             flaws = segment_sum(flaws, where(sound, 0.0, 1.0), offsets)
-            x_min, x_max = segment_sum(x_min, lower, offsets), segment_sum(x_max, upper, offsets)
-            span = segment_sum(span, abs(clip(0.0, lower, upper)), offsets)
-            highest = segment_max(highest, where(free, top, -STEEP), offsets)
-            lowest = segment_min(lowest, where(free, bottom, STEEP), offsets)
+            lower_sum = segment_sum(lower_sum, ends.lower, offsets)
+            upper_sum = segment_sum(upper_sum, ends.upper, offsets)
+            least_size = segment_sum(least_size, abs(clip(0.0, ends.lower, ends.upper)), offsets)
+            highest = segment_max(highest, where(free, span.left_slope, -STEEP), offsets)
+            lowest = segment_min(lowest, where(free, span.right_slope, STEEP), offsets)
             if usage is not None:
-                least, most = use_at(usage, lower, ends, start)[0], use_at(usage, upper, ends, end)[0]
-                lower_use, upper_use = segment_sum(lower_use, least, offsets), segment_sum(upper_use, most, offsets)
-                lower_size, upper_size = (
-                    segment_sum(lower_size, abs(least), offsets),
-                    segment_sum(upper_size, abs(most), offsets),
-                )
+                use_at_lower, _ = use_at(usage, ends.lower, ends, first_piece.arguments)
+                use_at_upper, _ = use_at(usage, ends.upper, ends, last_piece.arguments)
+                lower_use = segment_sum(lower_use, use_at_lower, offsets)
+                upper_use = segment_sum(upper_use, use_at_upper, offsets)
+                lower_size = segment_sum(lower_size, abs(use_at_lower), offsets)
+                upper_size = segment_sum(upper_size, abs(use_at_upper), offsets)
         out = sums[segment]
-        out["lower_sum"], out["upper_sum"], out["span"] = x_min, x_max, span
-        out["highest"], out["lowest"], out["steps"], out["flaws"] = highest, lowest, steps, flaws
-        out["lower_use"], out["upper_use"] = lower_use, upper_use
-        out["lower_size"], out["upper_size"] = lower_size, upper_size
+        out["lower_sum"] = lower_sum
+        out["upper_sum"] = upper_sum
+        out["span"] = least_size
+        out["highest"] = highest
+        out["lowest"] = lowest
+        out["steps"] = steps
+        out["flaws"] = flaws
+        out["lower_use"] = lower_use
+        out["upper_use"] = upper_use
+        out["lower_size"] = lower_size
+        out["upper_size"] = upper_size
         flawed = flawed | anyone(flaws > 0.0)
     return flawed
-
-
-def _only_piece(
-    around: None, enter: None, slopes: Formula, price: Lane, tie_shift: float, rows: RowArrays, j: Lane
-) -> Lane:
-    (lower, upper, left, right), (top, bottom) = (
-        take(rows.ends, j),
-        take((rows.slopes_at_lower, rows.slopes_at_upper), j),
-    )
-    return lower, upper, (left, right, top, bottom), take(rows.columns, j), (LARGEST, -LARGEST)
-
-
-def _stopping_piece(
-    around: Formula, enter: Formula, slopes: Formula, price: Lane, tie_shift: float, rows: RowArrays, j: Lane
-) -> Lane:
-    """Its bounds, its trusted range with its `top` and `bottom`, its arguments, and the row's nearest steps."""
-    ends, row = take(rows.ends, j), take(rows.columns, j)
-    start, steps = enter(price, price + tie_shift * (abs(price) + TINY), ends, row)
-    below, above, own = around(start, True, ends, row)
-    left, right = trusted_part(below, above, ends)
-    top, bottom, _ = _thresholds(slopes(left, *own)[0], slopes(right, *own)[0])
-    return below, above, (left, right, top, bottom), own, steps
-
-
-def _nothing(*arguments: Lane) -> None:
-    pass
 
 
 def best_response_rows(
@@ -162,144 +165,165 @@ def best_response_rows(
     rows: RowArrays,
     amounts: Array,
 ) -> bool:
-    """Each row's best amount, and the DEMAND and USAGE of each run. `amounts` brings guesses, and takes the replies.
+    """Overwrite the guesses in `amounts` with the best responses, and store each segment's DEMAND and USAGE in `sums`.
 
-    A row that `interior` does not settle is marked NaN, and left out of the sums. Returns whether there is one.
-    Without an `interior` the slopes are constant, so every row is a step.
+    `interior` is one of the rules in `interior.py`, or None where every row is a step. A row that it does not settle
+    is marked NaN, and left out of the sums. Return whether there is such a row.
     """
-    unsettled = False
+    demands, usages = sums
+    prepare = by_kind(around, _prepare_smooth_rows, _do_nothing)
+    find_piece = by_kind(around, _only_piece, _piece_of_response)
+    any_unsettled = False
     for segment in lanes(first, last):
-        price, total, sensitivity, size, missing = spread(query.prices, offsets, segment), 0.0, 0.0, 0.0, 0.0
-        above, below = LARGEST, -LARGEST
-        by_kind(around, _prepare, _nothing)(
-            slopes, inverse, usage, offsets, segment, price, query.charged, rows, amounts
-        )
+        price = spread(query.prices, offsets, segment)
+        total = size = total_sensitivity = unsettled = 0.0
+        above = LARGEST
+        below = -LARGEST
+        prepare(slopes, inverse, usage, offsets, segment, price, query.charged, rows, amounts)
         for j in rows_of(offsets, segment):
-            lower, upper, span, row, steps = by_kind(around, _only_piece, _stopping_piece)(
-                around, enter, slopes, price, query.tie_shift, rows, j
-            )
-            (guess,), y = take((amounts,), j), _at_a_bound(price, query.tie_shift, lower, upper, span[2], span[3])
+            piece, span, steps = find_piece(around, enter, slopes, price, query.tie_shift, rows, j)
+            (guess,) = take((amounts,), j)
+            y = _response_at_an_end(price, query.tie_shift, piece, span)
             if around is not None:
-                above, below = segment_min(above, steps[0], offsets), segment_max(below, steps[1], offsets)
+                above = segment_min(above, steps.above, offsets)
+                below = segment_max(below, steps.below, offsets)
                 if inverse is not None:
-                    guess = clip(inverse(price, *row)[0], span[0], span[1])
-            own, known = y, True
+                    closed_form, _ = inverse(price, *piece.arguments)
+                    guess = clip(closed_form, span.left, span.right)
+            counted = stored = y
             if interior is not None:
-                inside = (price < span[2]) & (price > span[3])
-                root, softness, holds = interior(slopes, price, span, guess, inside, row)
-                y, known = where(inside, root, y), holds | ~inside
+                inside = (price < span.left_slope) & (price > span.right_slope)
+                root, sensitivity, confirmed = interior(slopes, price, span, guess, inside, piece.arguments)
+                y = where(inside, root, y)
+                settled = confirmed | ~inside
+                counted = where(settled, y, 0.0)
+                stored = where(settled, y, nan)
                 # A row that one rounding of the price would move by its whole amount is as good as a step.
-                responds = holds & inside & (softness * (EPS * abs(price)) <= abs(y)) & (softness < SOFTEST)
-                own, sensitivity = (
-                    where(known, y, 0.0),
-                    segment_sum(sensitivity, where(responds, softness, 0.0), offsets),
-                )
-                missing = segment_sum(missing, where(known, 0.0, 1.0), offsets)
-            put(amounts, j, y if interior is None else where(known, y, nan))
-            total, size = segment_sum(total, own, offsets), segment_sum(size, abs(own), offsets)
+                responds = confirmed & inside & (sensitivity * (EPS * abs(price)) <= abs(y)) & (sensitivity < SOFTEST)
+                total_sensitivity = segment_sum(total_sensitivity, where(responds, sensitivity, 0.0), offsets)
+                unsettled = segment_sum(unsettled, where(settled, 0.0, 1.0), offsets)
+            put(amounts, j, stored)
+            total = segment_sum(total, counted, offsets)
+            size = segment_sum(size, abs(counted), offsets)
         if around is None:
             if query.locate:
-                above, below = _nearest_steps(offsets, segment, price, rows)
-        out = sums[0][segment]
-        out["x"], out["sensitivity"], out["size"] = total, sensitivity, size
-        out["above"], out["below"] = endless_if_none(above), -endless_if_none(-below)
+                above, below = nearest_steps(offsets, segment, price, rows)
+        store_demand(demands[segment], total, total_sensitivity, size, above, below)
         if usage is not None:
             if query.charged:
-                sum_usage(around, slopes, usage, offsets, segment, sums[1][segment], price, rows, amounts)
+                out = usages[segment]
+                sum_usage(around, slopes, usage, offsets, segment, out, price, rows, amounts)
                 if around is not None:
-                    sum_fees(around, value, offsets, segment, sums[1][segment], rows, amounts)
+                    sum_fees(around, value, offsets, segment, out, rows, amounts)
                 if query.locate:
-                    by_kind(around, _locate_jumps, _nothing)(usage, offsets, segment, sums[1][segment], price, rows)
-        unsettled = unsettled | anyone(missing > 0.0)
-    return unsettled
+                    by_kind(around, locate_jumps, _do_nothing)(usage, offsets, segment, out, price, rows)
+        any_unsettled = any_unsettled | anyone(unsettled > 0.0)
+    return any_unsettled
 
 
-def _prepare(
+def store_demand(out: Lane, total: Lane, sensitivity: Lane, size: Lane, above: Lane, below: Lane) -> None:
+    """Fill the DEMAND `out`. `above` and `below` are as in `NearestSteps`."""
+    out["x"] = total
+    out["sensitivity"] = sensitivity
+    out["size"] = size
+    out["above"] = infinite_if_none(above)
+    out["below"] = -infinite_if_none(-below)
+
+
+def _do_nothing(*arguments: Lane) -> None:
+    """Stand in for a loop that rows with pieces do not need."""
+
+
+def _prepare_smooth_rows(
     slopes: Formula,
     inverse: Formula | None,
     usage: Formula | None,
     offsets: Array,
     segment: Lane,
     price: Lane,
-    charged: bool,
+    capacity_price_is_new: bool,
     rows: RowArrays,
     amounts: Array,
 ) -> None:
-    """Smooth rows get these in loops of their own, as one long chain of operations would stall the processor."""
+    """Renew a segment's slopes at the bounds if they have changed, and store the closed form's guesses in `amounts`.
+
+    These are loops of their own, as one long chain of operations would stall the processor.
+    """
     if usage is not None:
-        if charged:
+        if capacity_price_is_new:
             for j in rows_of(offsets, segment):
-                (_, _, left, right), row = take(rows.ends, j), take(rows.columns, j)
-                top, bottom, _ = _thresholds(slopes(left, *row)[0], slopes(right, *row)[0])
-                put(rows.slopes_at_lower, j, top)
-                put(rows.slopes_at_upper, j, bottom)
+                _, _, left, right = take(rows.ends, j)
+                row = take(rows.columns, j)
+                span, _ = _slope_span(slopes, left, right, row, row)
+                put(rows.slopes_at_lower, j, span.left_slope)
+                put(rows.slopes_at_upper, j, span.right_slope)
     if inverse is not None:
         for j in rows_of(offsets, segment):
             _, _, left, right = take(rows.ends, j)
-            put(amounts, j, clip(inverse(price, *take(rows.columns, j))[0], left, right))
+            closed_form, _ = inverse(price, *take(rows.columns, j))
+            put(amounts, j, clip(closed_form, left, right))
+
+
+def _only_piece(
+    around: None, enter: None, slopes: Formula, price: Lane, tie_shift: float, rows: RowArrays, j: Lane
+) -> tuple[RowPiece, SlopeSpan, NearestSteps]:
+    """Return the smooth row `j` as one piece, with its stored slopes. Its steps are left to `nearest_steps`."""
+    lower, upper, left, right = take(rows.ends, j)
+    left_slope, right_slope = take((rows.slopes_at_lower, rows.slopes_at_upper), j)
+    piece = RowPiece(lower, upper, take(rows.columns, j))
+    return piece, SlopeSpan(left, right, left_slope, right_slope), NearestSteps(LARGEST, -LARGEST)
+
+
+def _piece_of_response(
+    around: Formula, enter: Formula, slopes: Formula, price: Lane, tie_shift: float, rows: RowArrays, j: Lane
+) -> tuple[RowPiece, SlopeSpan, NearestSteps]:
+    """Return the piece of row `j` that holds its best response, that piece's slopes, and the row's nearest steps."""
+    ends = Ends(*take(rows.ends, j))
+    row = take(rows.columns, j)
+    tie_price = price + tie_shift * (abs(price) + TINY)
+    start, steps = enter(price, tie_price, ends, row)
+    piece = around(start, True, ends, row)
+    left, right = trusted_part(piece, ends)
+    span, _ = _slope_span(slopes, left, right, piece.arguments, piece.arguments)
+    return piece, span, steps
+
+
+def _response_at_an_end(price: Lane, tie_shift: float, piece: RowPiece, span: SlopeSpan) -> Lane:
+    """Return the end of a piece that is its best response, where the price is not between its two slopes.
+
+    A step at exactly its own price takes its start. If that is -infinity, it takes zero, or its end if that is less.
+    """
+    if tie_shift != 0.0:
+        is_step = span.left_slope == span.right_slope
+        own_price = where(is_step, price + tie_shift * (abs(price) + TINY), price)
+        return where(own_price >= span.left_slope, piece.start, piece.end)
+    least = piece.start
+    unbounded = piece.start <= -HUGE
+    if anyone(unbounded):
+        tied = (price == span.left_slope) & (span.left_slope == span.right_slope)
+        least = where(unbounded & tied, smaller(piece.end, 0.0), piece.start)
+    return where(price < span.left_slope, piece.end, least)
 
 
 def estimate_rows(
     inverse: Formula, first: int, last: int, offsets: Array, sums: Array, prices: Array, rows: RowArrays
 ) -> None:
-    """The DEMAND of each run, if the closed form is right. Nothing checks that here, so it may only propose."""
+    """Store each segment's DEMAND by the closed form alone. Nothing confirms it, so it may only propose a price."""
     for segment in lanes(first, last):
-        price, total, sensitivity = spread(prices, offsets, segment), 0.0, 0.0
+        price = spread(prices, offsets, segment)
+        total = sensitivity = 0.0
         for j in rows_of(offsets, segment):
-            (lower, upper, _, _), (top, bottom) = (
-                take(rows.ends, j),
-                take((rows.slopes_at_lower, rows.slopes_at_upper), j),
-            )
-            y, change = inverse(price, *take(rows.columns, j))
-            inside = (price < top) & (price > bottom)
-            total = segment_sum(total, where(inside, clip(y, lower, upper), where(price < top, upper, lower)), offsets)
-            sensitivity = segment_sum(sensitivity, inside * smaller(abs(change), SOFTEST), offsets)
+            lower, upper, _, _ = take(rows.ends, j)
+            slope_at_lower, slope_at_upper = take((rows.slopes_at_lower, rows.slopes_at_upper), j)
+            root, derivative = inverse(price, *take(rows.columns, j))
+            inside = (price < slope_at_lower) & (price > slope_at_upper)
+            y = where(inside, clip(root, lower, upper), where(price < slope_at_lower, upper, lower))
+            total = segment_sum(total, y, offsets)
+            # The product masks a finite number faster than NumPy's `where` does.
+            sensitivity = segment_sum(sensitivity, inside * smaller(abs(derivative), SOFTEST), offsets)
         out = sums[segment]
-        out["x"], out["sensitivity"], out["size"], out["above"], out["below"] = (
-            total,
-            sensitivity,
-            abs(total),
-            inf,
-            -inf,
-        )
-
-
-def _at_a_bound(price: Lane, tie_shift: float, lower: Lane, upper: Lane, top: Lane, bottom: Lane) -> Lane:
-    """A step at its own price takes the least, unless that is endless."""
-    if tie_shift != 0.0:
-        return where(where(top == bottom, price + tie_shift * (abs(price) + TINY), price) >= top, lower, upper)
-    endless = lower <= -HUGE
-    least = where(endless & (price == top) & (top == bottom), smaller(upper, 0.0), lower) if anyone(endless) else lower
-    return where(price < top, upper, least)
-
-
-def endless_if_none(least: Lane) -> Lane:
-    return where(least < LARGEST, least, inf)
-
-
-def _nearest_steps(offsets: Array, segment: Lane, price: Lane, rows: RowArrays) -> tuple[Lane, Lane]:
-    above, below = LARGEST, -LARGEST
-    for j in rows_of(offsets, segment):
-        (lower, upper, _, _), (top, bottom) = take(rows.ends, j), take((rows.slopes_at_lower, rows.slopes_at_upper), j)
-        step = (top == bottom) & (lower < upper)
-        above = segment_min(above, where(step & (top > price), top, LARGEST), offsets)
-        below = segment_max(below, where(step & (top <= price), top, -LARGEST), offsets)
-    return above, below
-
-
-def _locate_jumps(usage: Formula, offsets: Array, segment: Lane, out: Lane, price: Lane, rows: RowArrays) -> None:
-    """The same in the capacity price. Only a row with an affine use stays a step as that moves."""
-    rise, fall, blur = inf, inf, 0.0
-    for j in rows_of(offsets, segment):
-        (lower, upper, left, right), (top, bottom) = (
-            take(rows.ends, j),
-            take((rows.slopes_at_lower, rows.slopes_at_upper), j),
-        )
-        steepness = usage(left, *take(rows.columns, j))[1]
-        step = (top == bottom) & (lower < upper) & (steepness == usage(right, *take(rows.columns, j))[1])
-        distance = where(step, smaller(abs((top - price) / steepness), LARGEST), LARGEST)
-        upward = (top > price) == (steepness > 0.0)
-        rise = segment_min(rise, where(upward, distance, LARGEST), offsets)
-        fall = segment_min(fall, where(upward, LARGEST, distance), offsets)
-        blur = segment_max(blur, where(distance < LARGEST, larger(abs(price / steepness), 0.0), 0.0), offsets)
-    out["rise"], out["fall"], out["blur"] = endless_if_none(rise), endless_if_none(fall), blur
+        out["x"] = total
+        out["sensitivity"] = sensitivity
+        out["size"] = abs(total)
+        out["above"] = inf
+        out["below"] = -inf

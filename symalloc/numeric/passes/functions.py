@@ -1,4 +1,4 @@
-"""A function over all its rows, such as `mu` or `phi` over the classes."""
+"""A function over all its rows, such as `mu` or `phi` over the classes. Its rows may be of several shapes."""
 
 from __future__ import annotations
 
@@ -13,18 +13,48 @@ from symalloc.runtime.lanes import Array, Lane, larger, smaller
 
 
 class Function:
-    """An `aligned` one is a single block, in the order of its own rows and not of the caller's."""
+    """A function of one amount in each of `count` rows, with a block for each shape. It is zero in other rows.
+
+    An `aligned` function is a single block, and takes its amounts in the order of that block's rows, not the caller's.
+    """
 
     def __init__(self, blocks: list[Block], count: int, backend: Backend, aligned: bool = False) -> None:
-        self.blocks, self.count, self.backend = blocks, count, backend
+        self.blocks = blocks
+        self.count = count
+        self.backend = backend
         self.absent = not blocks and count > 0
         degrees = [block.curve.degree for block in blocks]
-        self.quadratic, self.affine = None not in degrees, None not in degrees and 2 not in degrees
-        self._only = blocks[0] if len(blocks) == 1 and (aligned or blocks[0].rows.positions is None) else None
+        self.quadratic = None not in degrees  # of degree two at most
+        self.affine = self.quadratic and 2 not in degrees
+        in_one_block = len(blocks) == 1 and (aligned or blocks[0].rows.positions is None)
+        self._only = blocks[0] if in_one_block else None  # the block that holds all the rows, in order
+
+    def at(self, x: Array) -> Array:
+        """Return a POINT for each row, without error bounds. Raise a DomainError where the function is not real."""
+        return self._points(x, False)
+
+    def measured_at(self, x: Array) -> Array:
+        """Return a POINT for each row, with error bounds. It holds NaN where the function is not real."""
+        return self._points(x, True)
+
+    def _points(self, x: Array, measured: bool) -> Array:
+        """Return a POINT for each row. Subclasses override this."""
+        points = np.empty(self.count, POINT)
+        if self._only is not None:
+            return self._evaluate(self._only, x, measured, points)
+        points[:] = 0.0
+        points["below"] = -np.inf
+        points["above"] = np.inf
+        for block in self.blocks:
+            rows = block.rows.positions
+            points[rows] = self._evaluate(block, x[rows], measured, np.zeros(block.count, POINT))
+        return points
 
     def _evaluate(self, block: Block, at: Array, measured: bool, points: Array) -> Array:
+        """Fill and return one block's `points`. The first NaN makes the block find its trusted range."""
         kernel = block.function("points")
-        if self.backend.over_rows(kernel, block.count, points, at, block.ends, block.columns, measured):
+        failed = self.backend.over_rows(kernel, block.count, points, at, block.ends, block.columns, measured)
+        if failed:
             if not block.has_trusted_range:
                 block.find_trusted_range()
                 return self._evaluate(block, at, measured, points)
@@ -32,27 +62,9 @@ class Function:
                 block.refuse_unreal(at)
         return points
 
-    def at(self, x: Array) -> Array:
-        """A POINT for each row."""
-        return self._points(x, False)
-
-    def measured_at(self, x: Array) -> Array:
-        return self._points(x, True)
-
-    def _points(self, x: Array, measured: bool) -> Array:
-        points = np.empty(self.count, POINT)
-        if self._only is not None:
-            return self._evaluate(self._only, x, measured, points)
-        points[:] = 0.0
-        points["below"], points["above"] = -np.inf, np.inf
-        for block in self.blocks:
-            rows = block.rows.positions
-            points[rows] = self._evaluate(block, x[rows], measured, np.zeros(block.count, POINT))
-        return points
-
 
 class Classes(NamedTuple):
-    """The classes' side of a problem. `floor` and `ceiling` are their bounds, narrowed by their users'."""
+    """The classes' side of a problem: their cost, their use, and their bounds as narrowed by their users' bounds."""
 
     mu: Function
     phi: Function
@@ -61,12 +73,17 @@ class Classes(NamedTuple):
 
     @property
     def has_own_use(self) -> bool:
-        """Whether the use is the users' own, so that `phi` here is nothing."""
+        """Whether the use is the users' own, so that `phi` here is zero."""
         return self.phi.absent
 
 
 def marginal_cost(mu: Lane, phi: Lane, price: float) -> tuple[Lane, Lane, Lane, Lane]:
-    """Of mu + price*phi: the left and right slope, the curvature, and the magnitude that cancels in the slope."""
-    left, right = mu["left"] + price * phi["left"], mu["right"] + price * phi["right"]
+    """Return the derivatives of mu + price*phi, from a POINT of each and the capacity price.
+
+    They are the left slope, the right slope and the curvature. Last comes the magnitude that may cancel in the slope.
+    """
+    left = mu["left"] + price * phi["left"]
+    right = mu["right"] + price * phi["right"]
+    curvature = larger(mu["curvature"] + price * phi["curvature"], 0.0)
     cancelled = smaller(abs(mu["left"]), abs(price * phi["left"]))
-    return left, right, larger(mu["curvature"] + price * phi["curvature"], 0.0), cancelled
+    return left, right, curvature, cancelled

@@ -1,4 +1,4 @@
-"""Users who answer no prices, and only hold an allocation that they are given."""
+"""Users who respond to no prices, and only hold an allocation that they are given."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from symalloc.runtime.lanes import Array
 
 
 class GivenUsers:
-    """BB finds its allocation without passes, and leaves it here. With no rows, only the `survey` counts."""
+    """The part of `Users` that holds an allocation. BB finds its allocation without passes, and leaves it here.
+
+    With no groups of users, only the `summary` counts.
+    """
 
     def __init__(self, user_groups: list[UserGroup], summary: Array) -> None:
         self.user_groups = user_groups
@@ -24,10 +27,11 @@ class GivenUsers:
         self._y = y
 
     def amounts(self) -> Array:
+        """Return the allocation in the caller's order."""
         return self._y
 
     def inspect(self, function: Callable[..., Finding], *arguments: object) -> Finding:
-        """Return `function(holdings, *arguments)`, as `Users.inspect` does."""
+        """Return `function(allocation, *arguments)`, as `Users.inspect` does."""
         positions = [user_group.block.rows.positions for user_group in self.user_groups]
-        amounts = [self._y if own is None else self._y[own] for own in positions]
+        amounts = [self._y if rows is None else self._y[rows] for rows in positions]
         return function(Allocation(self.user_groups, amounts, len(self.summary)), *arguments)

@@ -1,9 +1,22 @@
-"""Where a row's falling slope meets its price. Each rule returns the amount, how fast it falls, and whether it holds.
+"""The rules that solve slope(y) = price, for a concave row whose best response lies between its bounds.
 
-A closed form or a few Newton steps only propose. What the slope does not confirm is left to `by_bracket`.
+The generated code picks one rule for each shape: `on_line`, `by_guess`, `by_newton`, `by_powers` or `by_bracket`.
+All take the same arguments:
+
+    span      the four fields of a `SlopeSpan`
+    guess     a proposal for the amount, or NaN
+    inside    whether the price lies between the span's slopes. The results of other rows are not used.
+    row       the arguments of the formulas
+
+Each returns the amount, its sensitivity to the price, and whether the slope confirms that amount. A closed form or a
+few Newton steps only propose. The rows that the slope does not confirm go to `by_bracket` in a second pass.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
 
 from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point
 from symalloc.runtime.elementary import exp, inf, log
@@ -11,88 +24,126 @@ from symalloc.runtime.lanes import Formula, Lane, anyone, clip, larger, smaller,
 from symalloc.runtime.tolerances import HUGE, LAST_STEP, NEAR, ROUGH, ROUNDING, TIE
 
 CLEARANCE = 0.02  # the share of its way to a bound, where a pole may lie, that a Newton step leaves
-STEEP_START = 3.0  # times the price: a slope at the lower bound that marks a power law
+STEEP_START = 3.0  # a slope at the lower bound that is this many times the price marks a power law
 
 
-def _confirmed(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> tuple[Lane, Lane, Lane, Lane]:
-    """`y` after one more Newton step, its rate, whether that step was the last, and the excess slope."""
+class SlopeSpan(NamedTuple):
+    """The trusted range of a row or a piece, and the slopes at its two ends."""
+
+    left: Lane
+    right: Lane
+    left_slope: Lane
+    right_slope: Lane
+
+
+def _confirm(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> tuple[Lane, Lane, Lane, Lane]:
+    """Test a proposed amount against the slope there.
+
+    Return the amount, its sensitivity, whether it is confirmed, and the excess of the slope over the price. If the
+    Newton step from `y` is small enough to be the last, the amount includes it.
+    """
+    left, right, _, _ = span
     slope, curvature = slopes(y, *row)
-    excess, sensitivity = slope - price, 1.0 / abs(curvature)
-    miss, step = abs(excess), excess * sensitivity
-    # Steps also shrink beside a cusp, where the slope is far from the price; and beside a pole at a bound.
-    reach = smaller(
-        where(miss <= NEAR * abs(price), LAST_STEP, TIE) * abs(y), ROUGH * smaller(y - span[0], span[1] - y)
-    )
-    last = (abs(step) <= reach) & (sensitivity > 0.0)
-    return where(last, y + step, y), sensitivity, last | (miss <= ROUNDING * abs(price)), excess
+    excess = slope - price
+    sensitivity = 1.0 / abs(curvature)
+    residual = abs(excess)
+    step = excess * sensitivity
+    # Steps also shrink beside a cusp, where the slope is far from the price, and beside a pole at a bound.
+    relative_limit = where(residual <= NEAR * abs(price), LAST_STEP, TIE)
+    longest_step = smaller(relative_limit * abs(y), ROUGH * smaller(y - left, right - y))
+    is_last = (abs(step) <= longest_step) & (sensitivity > 0.0)
+    confirmed = is_last | (residual <= ROUNDING * abs(price))
+    return where(is_last, y + step, y), sensitivity, confirmed, excess
 
 
 def on_line(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
-    """A linear slope is its own tangent."""
+    """Solve a quadratic row. Its slope is a line, so one Newton step from zero is exact."""
+    left, right, _, _ = span
     slope, curvature = slopes(0.0, *row)
     sensitivity = 1.0 / abs(curvature)
-    return clip((slope - price) * sensitivity, span[0], span[1]), sensitivity, True
+    return clip((slope - price) * sensitivity, left, right), sensitivity, True
 
 
 def by_guess(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
-    y, sensitivity, holds, _ = _confirmed(slopes, price, span, guess, row)
-    return y, sensitivity, holds
+    """Solve a row whose `guess` comes from a closed form, and only needs to be confirmed."""
+    y, sensitivity, confirmed, _ = _confirm(slopes, price, span, guess, row)
+    return y, sensitivity, confirmed
 
 
-def _start(price: Lane, span: Lane, guess: Lane) -> Lane:
-    """The guess if it is inside the bounds; else by the slopes at the bounds, over a modest distance."""
-    left, right, top, bottom = span
-    anchor = clip(0.0, left, right)
-    reach = where(right - left < HUGE, inf, larger(abs(anchor), 1.0))
-    low, high = larger(anchor - reach, left), smaller(anchor + reach, right)
-    share = where((top >= HUGE) & (bottom > 0.0), bottom / price, (top - price) / (top - bottom))  # as 1/y, or a line
+def _first_iterate(price: Lane, span: Lane, guess: Lane) -> Lane:
+    """Return the guess if it lies inside the span, and else a point interpolated from the slopes at its ends."""
+    left, right, left_slope, right_slope = span
+    nearest_zero = clip(0.0, left, right)
+    reach = where(right - left < HUGE, inf, larger(abs(nearest_zero), 1.0))  # an unbounded span is cut short
+    low = larger(nearest_zero - reach, left)
+    high = smaller(nearest_zero + reach, right)
+    # A slope that starts from infinity is taken to fall as 1/y, and any other as a line.
+    has_pole = (left_slope >= HUGE) & (right_slope > 0.0)
+    share = where(has_pole, right_slope / price, (left_slope - price) / (left_slope - right_slope))
     share = clip(share, CLEARANCE, 1.0 - CLEARANCE)
     return where((guess > left) & (guess < right), guess, low + share * (high - low))
 
 
-def _newton_step(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> Lane:
+def _plain_newton_step(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> Lane:
+    """Return the next iterate of Newton's method, kept clear of the span's ends."""
+    left, right, _, _ = span
     slope, curvature = slopes(y, *row)
-    return clip(
-        y + (slope - price) / abs(curvature), span[0] + CLEARANCE * (y - span[0]), span[1] - CLEARANCE * (span[1] - y)
-    )
+    return clip(y + (slope - price) / abs(curvature), left + CLEARANCE * (y - left), right - CLEARANCE * (right - y))
 
 
 def _power_step(slopes: Formula, price: Lane, span: Lane, y: Lane, row: Lane) -> Lane:
-    """Newton's step on the logarithms, where the slope rises as a power of the distance from the lower bound."""
-    (slope, curvature), distance = slopes(y, *row), y - span[0]
-    plain = larger(y + (slope - price) / abs(curvature), span[0] + CLEARANCE * distance)
-    scaled = span[0] + distance * exp(log(slope / price) * slope / (abs(curvature) * distance))
-    steep = (span[2] > STEEP_START * price) & (price > 0.0) & (slope > 0.0) & (distance < HUGE)
-    return clip(where(steep, scaled, plain), span[0], span[1] - CLEARANCE * (span[1] - y))
+    """Return the next iterate of Newton's method on log(slope) against log(y - left).
+
+    That is exact where the slope is a power of the distance from the left end. Other rows take the plain step.
+    """
+    left, right, left_slope, _ = span
+    slope, curvature = slopes(y, *row)
+    distance = y - left
+    plain = larger(y + (slope - price) / abs(curvature), left + CLEARANCE * distance)
+    logarithmic = left + distance * exp(log(slope / price) * slope / (abs(curvature) * distance))
+    is_power_law = (left_slope > STEEP_START * price) & (price > 0.0) & (slope > 0.0) & (distance < HUGE)
+    return clip(where(is_power_law, logarithmic, plain), left, right - CLEARANCE * (right - y))
 
 
 def _four_steps(step: Formula, slopes: Formula, price: Lane, span: Lane, guess: Lane, row: Lane) -> Lane:
-    """They are written out, so that a loop over rows vectorises."""
-    y = step(slopes, price, span, _start(price, span, guess), row)
+    """Take four steps, and confirm the result. They are written out so that the loop over rows vectorises."""
+    y = _first_iterate(price, span, guess)
     y = step(slopes, price, span, y, row)
     y = step(slopes, price, span, y, row)
-    return by_guess(slopes, price, span, step(slopes, price, span, y, row), True, row)
+    y = step(slopes, price, span, y, row)
+    y = step(slopes, price, span, y, row)
+    return by_guess(slopes, price, span, y, True, row)
 
 
 def by_newton(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
-    return _four_steps(_newton_step, slopes, price, span, guess, row)
+    """Solve a row that has no closed form, by four Newton steps."""
+    return _four_steps(_plain_newton_step, slopes, price, span, guess, row)
 
 
 def by_powers(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
+    """Solve a row whose slope has a fractional power of y, by four Newton steps on the logarithms."""
     return _four_steps(_power_step, slopes, price, span, guess, row)
 
 
 def by_bracket(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: Lane, row: Lane) -> Lane:
-    low, high, point = span[0] + 0.0, span[1] + 0.0, _start(price, span, guess)
-    pace, live, y, softness = (FIRST_STRIDE, UNHURRIED, UNHURRIED), inside, point, 0.0
+    """Solve any row, by Newton's method within a bracket (see `runtime/bracket.py`). It always succeeds."""
+    left, right, _, _ = span
+    low, high = left + 0.0, right + 0.0  # the sum turns a negative zero into zero
+    point = _first_iterate(price, span, guess)
+    pace = (FIRST_STRIDE, UNHURRIED, UNHURRIED)
+    searching = inside
+    y = point
+    sensitivity = 0.0
     for step in range(MOST_STEPS):
-        if not anyone(live):
+        if not anyone(searching):
             break
-        found, sensitivity, holds, excess = _confirmed(slopes, price, span, point, row)
-        # A slope that is NaN overflowed on the way out, so the root lies nearer to zero.
-        above = (excess > 0.0) | ((excess != excess) & (point < 0.0))
-        low, high = where(above, point, low), where(above, high, point)
-        y, softness = where(live, found, y), where(live, sensitivity, softness)
-        live = live & ~holds & ~is_closed(low, high)
-        point, pace = next_point(low, high, point, point + excess * sensitivity, pace, step)
-    return y, softness, True
+        trial, trial_sensitivity, confirmed, excess = _confirm(slopes, price, span, point, row)
+        # A slope that is NaN overflowed far from zero, so the root lies nearer to zero.
+        root_is_above = (excess > 0.0) | (np.isnan(excess) & (point < 0.0))
+        low = where(root_is_above, point, low)
+        high = where(root_is_above, high, point)
+        y = where(searching, trial, y)
+        sensitivity = where(searching, trial_sensitivity, sensitivity)
+        searching = searching & ~confirmed & ~is_closed(low, high)
+        point, pace = next_point(low, high, point, point + excess * trial_sensitivity, pace, step)
+    return y, sensitivity, True

@@ -1,12 +1,13 @@
-"""Whole amounts. A unit is worth f(k + 1) - f(k), and a user takes every unit that is worth more than its price.
+"""The pass that turns continuous best responses into whole ones.
 
-The continuous reply leaves only one unit in doubt: the one that it stops in.
+The unit from k to k + 1 is worth eta(k + 1) - eta(k), and a user takes every unit that is worth more than its price.
+The fee is concave, so the continuous best response decides every unit but the one that it lies in.
 """
 
 from __future__ import annotations
 
-from symalloc.numeric.passes.best_responses import PriceQuery, endless_if_none
-from symalloc.numeric.passes.points import point_at
+from symalloc.numeric.passes.best_responses import PriceQuery, store_demand
+from symalloc.numeric.passes.points import Ends, point_at
 from symalloc.numeric.passes.usage import RowArrays
 from symalloc.runtime.elementary import floor, inf
 from symalloc.runtime.lanes import (
@@ -30,16 +31,22 @@ from symalloc.runtime.tolerances import EPS, LARGEST, ROUNDING, TINY
 
 
 def unit_worth(values: tuple[Lane, Lane], slopes: tuple[Lane, Lane, Lane]) -> tuple[Lane, Lane]:
-    """A concave function's rise over one unit, and its error. The slopes are at the start, the middle and the end.
+    """Return a concave function's rise over one unit, and an estimate of the error in that.
 
-    Where the difference of the values has lost its digits, Simpson's rule on the slopes still has them.
+    The `values` are at the unit's start and end, and the `slopes` at its start, middle and end. Where the difference
+    of the values has lost its digits, Simpson's rule on the slopes still has them.
     """
-    rise, noise = values[1] - values[0], 2.0 * EPS * (abs(values[0]) + abs(values[1]))
-    simpson = slopes[1] + ((slopes[0] - slopes[1]) + (slopes[2] - slopes[1])) / 6.0
-    correction, agrees = simpson - slopes[1], (abs(simpson - rise) <= noise) & (noise < inf)
-    error = where(agrees, smaller(correction * correction / abs(simpson), noise), noise)
-    worth = clip(where(agrees, simpson, rise), slopes[2], slopes[0])
-    return worth, where(noise < inf, smaller(error, slopes[0] - slopes[2]), 0.0)
+    start_value, end_value = values
+    start_slope, middle_slope, end_slope = slopes
+    difference = end_value - start_value
+    difference_error = 2.0 * EPS * (abs(start_value) + abs(end_value))
+    simpson = middle_slope + ((start_slope - middle_slope) + (end_slope - middle_slope)) / 6.0
+    correction = simpson - middle_slope  # to the midpoint rule; Simpson's error is about its square, relatively
+    agrees = (abs(simpson - difference) <= difference_error) & (difference_error < inf)
+    error = where(agrees, smaller(correction * correction / abs(simpson), difference_error), difference_error)
+    # By concavity, the rise lies between the slopes at the two ends.
+    worth = clip(where(agrees, simpson, difference), end_slope, start_slope)
+    return worth, where(difference_error < inf, smaller(error, start_slope - end_slope), 0.0)
 
 
 def round_rows(
@@ -55,24 +62,32 @@ def round_rows(
     rows: RowArrays,
     amounts: Array,
 ) -> None:
-    """Make the continuous replies in `amounts` whole, and sum them as a DEMAND without its rate."""
+    """Make the continuous best responses in `amounts` whole, and store each segment's DEMAND, with no sensitivity.
+
+    Each row's undecided unit counts as a step, whose slope is its worth.
+    """
     for segment in lanes(first, last):
-        price, total, size, above, below = spread(query.prices, offsets, segment), 0.0, 0.0, LARGEST, -LARGEST
+        price = spread(query.prices, offsets, segment)
+        total = size = 0.0
+        above = LARGEST
+        below = -LARGEST
         for j in rows_of(offsets, segment):
-            ends, row, (y,) = take(rows.ends, j), take(rows.columns, j), take((amounts,), j)
-            low = larger(smaller(floor(y), ends[1] - 1.0), ends[0])
-            high = smaller(low + 1.0, ends[1])
+            ends = Ends(*take(rows.ends, j))
+            row = take(rows.columns, j)
+            (y,) = take((amounts,), j)
+            low = larger(smaller(floor(y), ends.upper - 1.0), ends.lower)
+            high = smaller(low + 1.0, ends.upper)
             start = point_at(around, value, slopes, errors, low, ends, row, False)
             middle = point_at(around, value, slopes, errors, 0.5 * low + 0.5 * high, ends, row, False)
             end = point_at(around, value, slopes, errors, high, ends, row, False)
-            worth, error = unit_worth((start[0], end[0]), (start[2], middle[2], end[1]))
-            margin = query.tie_shift * (abs(price) + TINY + 2.0 * error / ROUNDING)
-            taken = worth > price + margin
+            worth, error = unit_worth((start.value, end.value), (start.right, middle.right, end.left))
+            tie_margin = query.tie_shift * (abs(price) + TINY + 2.0 * error / ROUNDING)
+            taken = worth > price + tie_margin
             y = where(taken, high, low)
             put(amounts, j, y)
-            total, size = segment_sum(total, y, offsets), segment_sum(size, abs(y), offsets)
-            above = segment_min(above, where((low < high) & taken, worth, LARGEST), offsets)
-            below = segment_max(below, where((low < high) & ~taken, worth + margin, -LARGEST), offsets)
-        out = sums[segment]
-        out["x"], out["sensitivity"], out["size"] = total, 0.0, size
-        out["above"], out["below"] = endless_if_none(above), -endless_if_none(-below)
+            total = segment_sum(total, y, offsets)
+            size = segment_sum(size, abs(y), offsets)
+            has_unit = low < high
+            above = segment_min(above, where(has_unit & taken, worth, LARGEST), offsets)
+            below = segment_max(below, where(has_unit & ~taken, worth + tie_margin, -LARGEST), offsets)
+        store_demand(sums[segment], total, 0.0, size, above, below)

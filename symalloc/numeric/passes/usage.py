@@ -1,13 +1,22 @@
-"""What users who pay for their own use take of the capacity, and how that responds to the prices.
+"""The passes that sum the users' own use of the capacity, where `phi` is a function of each user's amount.
 
-Their formulas take two weights first: that of the fee, which is usually 1, and the capacity price.
+Such a user maximises a net function less the class price times y. The net function is
+
+    fee_weight * eta(y) - capacity_price * phi(y),
+
+and its formulas take `fee_weight` and `capacity_price` as their first two arguments after y. The weights (1, 0) give
+the fee alone. With s = 1/|curvature| for a user between its breakpoints, the sums of s, s*phi' and s*phi'^2 are the
+derivatives that Newton's method on the two prices needs.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from symalloc.numeric.passes.combinations import add_to_combination, between
+import numpy as np
+
+from symalloc.numeric.passes.combinations import CombinedUse, add_to_combination, between
+from symalloc.numeric.passes.kinks import RowPiece
 from symalloc.numeric.passes.points import Ends
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import (
@@ -28,49 +37,59 @@ from symalloc.runtime.lanes import (
 )
 from symalloc.runtime.tolerances import EPS, HUGE, SOFTEST
 
+# What the users of a segment, or of a class, take of the capacity.
 USAGE = records(
-    "used",
-    "magnitude",
-    "turnover",  # the class's price times the amounts
-    "sensitivity",  # how fast the demand falls with the class's price
-    "cross",  # how fast the use falls with the class's price, and the demand with the capacity price
+    "used",  # the sum of their uses
+    "magnitude",  # the magnitude summed in that
+    "turnover",  # the sum of |class price * amount|
+    "sensitivity",  # how fast the demand falls with the class price
+    "cross",  # how fast the use falls with the class price, and the demand with the capacity price
     "use_sensitivity",  # how fast the use falls with the capacity price
-    "tied",  # the count of rows that stopped part of the way along a step, and the sum of their uses' slopes
-    "tied_slope",
-    "fee",  # these two are summed only where jumps cannot be foreseen
-    "x",
-    "rise",  # how far the capacity price can move before a row jumps
-    "fall",
-    "blur",  # the rounding in those distances
+    "tied",  # the count of rows that stopped part of the way along a step
+    "tied_slope",  # the sum of the slopes of their uses
+    "fee",  # the sum of the fees. It and `x` are summed only where jumps cannot be foreseen.
+    "x",  # the sum of the amounts
+    "rise",  # how far the capacity price can rise before a row jumps
+    "fall",  # how far it can fall
+    "blur",  # the magnitude that cancels in those distances, which sets their rounding error
 )
+
+CAPACITY_PRICE_PLACE = 1  # among the arguments of a net function
+WEIGHT_COUNT = 2  # the arguments that come before the columns
 
 
 class RowArrays(NamedTuple):
+    """What a pass reads of a block of users."""
+
     ends: Ends
-    columns: Columns
-    slopes_at_lower: Array
+    columns: Columns  # the arguments of the formulas
+    slopes_at_lower: Array  # `summary_rows` fills these two. They are empty where no pass needs them.
     slopes_at_upper: Array
 
 
-def _whole_row(around: None, y: Lane, ends: Lane, row: Lane) -> Lane:
-    return ends[0], ends[1], row
+def _whole_row(around: None, y: Lane, ends: Lane, row: Lane) -> RowPiece:
+    """Return `piece_at` for a row with no pieces."""
+    lower, upper = ends[:2]
+    return RowPiece(lower, upper, row)
 
 
-def _piece_up_to(around: Formula, y: Lane, ends: Lane, row: Lane) -> Lane:
-    return around(clip(y, ends[0], ends[1]), False, ends, row)
+def _piece_up_to(around: Formula, y: Lane, ends: Lane, row: Lane) -> RowPiece:
+    """Return `piece_at` for a row with pieces."""
+    lower, upper = ends[:2]
+    return around(clip(y, lower, upper), False, ends, row)
 
 
-def piece_at(around: Formula | None, y: Lane, ends: Lane, row: Lane) -> Lane:
-    """The piece that ends at `y`. A smooth row is one piece."""
+def piece_at(around: Formula | None, y: Lane, ends: Lane, row: Lane) -> RowPiece:
+    """Return the piece around `y`, which on a kink is the one to the left. A smooth row is one piece."""
     return by_kind(around, _whole_row, _piece_up_to)(around, y, ends, row)
 
 
-def use_at(usage: Formula, y: Lane, ends: Lane, row: Lane) -> tuple[Lane, Lane]:
-    """The use and its slope. Beyond the trusted range, the tangent stands in for the formula."""
-    at = clip(y, ends[2], ends[3])
-    use, steepness = usage(at, *row)
-    steepness = where(abs(steepness) < HUGE, steepness, 0.0)
-    return use + steepness * (y - at), steepness
+def use_at(usage: Formula, y: Lane, ends: Ends, row: Lane) -> tuple[Lane, Lane]:
+    """Return a row's use and its slope. Beyond the trusted range, the tangent stands in for the formula."""
+    trusted = clip(y, ends.left, ends.right)
+    use, use_slope = usage(trusted, *row)
+    use_slope = where(abs(use_slope) < HUGE, use_slope, 0.0)
+    return use + use_slope * (y - trusted), use_slope
 
 
 def sum_usage(
@@ -80,59 +99,63 @@ def sum_usage(
     offsets: Array,
     segment: Lane,
     out: Lane,
-    price: Lane,
+    class_price: Lane,
     rows: RowArrays,
     amounts: Array,
 ) -> None:
-    """Rows whose amount is NaN are left out."""
-    used, magnitude, turnover, sensitivity, cross, use_sensitivity, tied, tied_slope = (
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-    )
+    """Store a segment's USAGE in `out`, with no fees and no jumps. Rows whose amount is NaN are left out."""
+    used = magnitude = turnover = 0.0
+    total_sensitivity = cross = use_sensitivity = 0.0
+    tied = tied_slope = 0.0
     for j in rows_of(offsets, segment):
-        ends, (y,) = take(rows.ends, j), take((amounts,), j)
-        below, above, row = piece_at(around, y, ends, take(rows.columns, j))
-        use, steepness = use_at(usage, y, ends, row)
-        softness, inside = 1.0 / larger(abs(slopes(y, *row)[1]), 0.0), (y > below) & (y < above)
+        ends = Ends(*take(rows.ends, j))
+        (y,) = take((amounts,), j)
+        piece = piece_at(around, y, ends, take(rows.columns, j))
+        use, use_slope = use_at(usage, y, ends, piece.arguments)
+        _, curvature = slopes(y, *piece.arguments)
+        sensitivity = 1.0 / larger(abs(curvature), 0.0)
+        inside = (y > piece.start) & (y < piece.end)
         # A row that one rounding of its price would move by its whole amount is as good as a step.
-        responds = inside & (softness * (EPS * (abs(price) + abs(row[1] * steepness))) <= abs(y)) & (softness < SOFTEST)
-        softness, on_step = where(responds, softness, 0.0), where(inside & ~responds, 1.0, 0.0)
-        used = segment_sum(used, where(y == y, use, 0.0), offsets)
-        magnitude = segment_sum(magnitude, where(y == y, abs(use) + abs(steepness * y), 0.0), offsets)
-        turnover = segment_sum(turnover, where(y == y, abs(price * y), 0.0), offsets)
-        sensitivity, cross = (
-            segment_sum(sensitivity, softness, offsets),
-            segment_sum(cross, softness * steepness, offsets),
-        )
-        use_sensitivity = segment_sum(use_sensitivity, softness * steepness * steepness, offsets)
-        tied, tied_slope = segment_sum(tied, on_step, offsets), segment_sum(tied_slope, on_step * steepness, offsets)
-    out["used"], out["magnitude"], out["sensitivity"], out["cross"], out["use_sensitivity"] = (
-        used,
-        magnitude,
-        sensitivity,
-        cross,
-        use_sensitivity,
-    )
-    out["turnover"], out["tied"], out["tied_slope"], out["fee"], out["x"] = turnover, tied, tied_slope, 0.0, 0.0
-    out["rise"], out["fall"], out["blur"] = inf, inf, 0.0
+        price_error = EPS * (abs(class_price) + abs(piece.arguments[CAPACITY_PRICE_PLACE] * use_slope))
+        responds = inside & (sensitivity * price_error <= abs(y)) & (sensitivity < SOFTEST)
+        sensitivity = where(responds, sensitivity, 0.0)
+        on_step = where(inside & ~responds, 1.0, 0.0)
+        unsettled = np.isnan(y)
+        used = segment_sum(used, where(unsettled, 0.0, use), offsets)
+        magnitude = segment_sum(magnitude, where(unsettled, 0.0, abs(use) + abs(use_slope * y)), offsets)
+        turnover = segment_sum(turnover, where(unsettled, 0.0, abs(class_price * y)), offsets)
+        total_sensitivity = segment_sum(total_sensitivity, sensitivity, offsets)
+        cross = segment_sum(cross, sensitivity * use_slope, offsets)
+        use_sensitivity = segment_sum(use_sensitivity, sensitivity * use_slope * use_slope, offsets)
+        tied = segment_sum(tied, on_step, offsets)
+        tied_slope = segment_sum(tied_slope, on_step * use_slope, offsets)
+    out["used"] = used
+    out["magnitude"] = magnitude
+    out["turnover"] = turnover
+    out["sensitivity"] = total_sensitivity
+    out["cross"] = cross
+    out["use_sensitivity"] = use_sensitivity
+    out["tied"] = tied
+    out["tied_slope"] = tied_slope
+    out["fee"] = out["x"] = out["blur"] = 0.0
+    out["rise"] = out["fall"] = inf
 
 
 def sum_fees(
     around: Formula | None, value: Formula, offsets: Array, segment: Lane, out: Lane, rows: RowArrays, amounts: Array
 ) -> None:
-    fee, x = 0.0, 0.0
+    """Store the sums of a segment's fees and amounts in its USAGE `out`. Rows whose amount is NaN are left out."""
+    total_fee = x = 0.0
     for j in rows_of(offsets, segment):
-        ends, (y,) = take(rows.ends, j), take((amounts,), j)
-        row = piece_at(around, y, ends, take(rows.columns, j))[2]
-        fee = segment_sum(fee, where(y == y, value(clip(y, ends[2], ends[3]), 1.0, 0.0, *row[2:]), 0.0), offsets)
-        x = segment_sum(x, where(y == y, y, 0.0), offsets)
-    out["fee"], out["x"] = fee, x
+        ends = Ends(*take(rows.ends, j))
+        (y,) = take((amounts,), j)
+        piece = piece_at(around, y, ends, take(rows.columns, j))
+        fee = value(clip(y, ends.left, ends.right), 1.0, 0.0, *piece.arguments[WEIGHT_COUNT:])
+        unsettled = np.isnan(y)
+        total_fee = segment_sum(total_fee, where(unsettled, 0.0, fee), offsets)
+        x = segment_sum(x, where(unsettled, 0.0, y), offsets)
+    out["fee"] = total_fee
+    out["x"] = x
 
 
 def use_rows(
@@ -141,18 +164,22 @@ def use_rows(
     first: int,
     last: int,
     rows: RowArrays,
-    ends: tuple[Array, Array],
-    blend: tuple[float, float],
+    allocations: tuple[Array, Array],
+    combination: tuple[float, float],
     sums: Array,
 ) -> None:
-    """Add to `sums` the fields of one COMBINATION of the use."""
-    total, size, onward, backward = 0.0, 0.0, 0.0, 0.0
+    """Add to `sums` the four fields of a COMBINATION of the use. `combination` is its share and its extra."""
+    share, extra = combination
+    combined = CombinedUse(0.0, 0.0, 0.0, 0.0)
     for j in lanes(first, last):
-        (start, end), bounds = take(ends, j), take(rows.ends, j)
-        y = between(start, end, blend[0], blend[1])
-        use, slope = use_at(usage, y, bounds, piece_at(around, y, bounds, take(rows.columns, j))[2])
-        total, size, onward, backward = add_to_combination((total, size, onward, backward), y, start, end, use, slope)
-    sums[0], sums[1], sums[2], sums[3] = sums[0] + total, sums[1] + size, sums[2] + onward, sums[3] + backward
+        start, end = take(allocations, j)
+        ends = Ends(*take(rows.ends, j))
+        y = between(start, end, share, extra)
+        piece = piece_at(around, y, ends, take(rows.columns, j))
+        use, use_slope = use_at(usage, y, ends, piece.arguments)
+        combined = add_to_combination(combined, y, start, end, use, use_slope)
+    for field in range(len(combined)):
+        sums[field] += combined[field]
 
 
 def usage_rows(
@@ -164,15 +191,14 @@ def usage_rows(
     last: int,
     offsets: Array,
     sums: Array,
-    prices: Array,
+    class_prices: Array,
     rows: RowArrays,
     amounts: Array,
     with_fees: bool,
 ) -> None:
-    """The USAGE of an allocation."""
+    """Store in `sums` each segment's USAGE at the allocation `amounts`."""
     for segment in lanes(first, last):
-        sum_usage(
-            around, slopes, usage, offsets, segment, sums[segment], spread(prices, offsets, segment), rows, amounts
-        )
+        class_price = spread(class_prices, offsets, segment)
+        sum_usage(around, slopes, usage, offsets, segment, sums[segment], class_price, rows, amounts)
         if with_fees:
             sum_fees(around, value, offsets, segment, sums[segment], rows, amounts)
