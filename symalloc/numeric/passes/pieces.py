@@ -79,7 +79,7 @@ def _periodic_kinks(kinks: every, curve: Curve, rows: Rows) -> Vectors:
     return numbers._replace(entries=start + (number + offset) * period)
 
 
-def _sorted_breakpoints(kinks: list[Lane], lower: Array, upper: Array) -> tuple[Array, Array]:
+def _bounds_and_kinks(kinks: list[Lane], lower: Array, upper: Array) -> tuple[Array, Array]:
     """Return the row and the position of every bound and kink, in that order. Kinks are clipped to the bounds.
 
     Each of `kinks` holds either one kink for each row, or a vector of them.
@@ -102,7 +102,7 @@ def _sorted_breakpoints(kinks: list[Lane], lower: Array, upper: Array) -> tuple[
 
 def _cut_at(kinks: list[Lane], lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """Return the row and the two ends of each piece. A row whose bounds are equal is one piece."""
-    owners, breakpoints = _sorted_breakpoints(kinks, lower, upper)
+    owners, breakpoints = _bounds_and_kinks(kinks, lower, upper)
     starts_piece = (owners[1:] == owners[:-1]) & (breakpoints[1:] > breakpoints[:-1])
     starts_piece[owners.searchsorted(np.flatnonzero(lower == upper))] = True
     return owners[:-1][starts_piece], breakpoints[:-1][starts_piece], breakpoints[1:][starts_piece]

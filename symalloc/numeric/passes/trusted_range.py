@@ -18,7 +18,7 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import EPS, HUGE, NEGLIGIBLE_AMOUNT, ROUGH, TINY
 
 # A probe takes some points and the row of each. It returns the values, the slopes and the slopes' error bounds.
-Probe = Callable[[Array, Array], tuple[Array, Array, Array]]
+FormulaProbe = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 # The growing steps in from a bound are absolute from zero, and relative from any other bound.
 _FROM_ZERO = TINY ** (0.5 ** np.arange(1, 9))
@@ -29,7 +29,7 @@ _HALVINGS = 24  # they find where an overflow sets in to five digits, at any mag
 class TrustedRangeSearch:
     """The search in all the rows of a block. `sign` is 1 if they are concave, -1 if convex, and 0 if nonconvex."""
 
-    def __init__(self, probe: Probe, sign: float, lower: Array, upper: Array) -> None:
+    def __init__(self, probe: FormulaProbe, sign: float, lower: Array, upper: Array) -> None:
         self.probe = probe
         self.sign = sign
         self.lower = lower
