@@ -1,6 +1,31 @@
-"""The search on the capacity price, which every method shares: the paper's dual problem in lambda.
+"""The outer search on the capacity price (Konnov, Kashuba and Laitinen 2018, section 3, equation (4)).
 
-The use falls as the price rises. It may be flat, and it jumps where a class is indifferent.
+The method in the paper
+-----------------------
+Give the capacity constraint of (1) a multiplier lambda. With f the objective (2) and W the other constraints (3),
+
+    L(x, y, lambda) = f(x, y) - lambda*(sum_i phi_i(x_i) - C),    psi(lambda) = the maximum of L over W.
+
+The dual problem (4) is to minimise the convex function psi over lambda >= 0. One value of psi takes a solution of each
+class problem (5)-(6), which is the job of a method such as SDM, SQ or BS. The paper leaves the choice of a search in
+one variable open, and runs it on [0, 1000].
+
+A slope of psi is C minus the use of that solution. So the use falls as lambda rises, and the best lambda is where the
+use passes C, or zero if there is slack there. The use may be flat, and it jumps where a class is indifferent.
+
+    In the paper        Here
+    lambda              capacity_price
+    C                   instance.capacity
+    sum_i phi_i(x_i)    point.used
+    (5)-(6) at lambda   subproblem.solve_at(capacity_price, ...)
+
+Where this code departs from the paper
+--------------------------------------
+- The bracket starts as all prices from zero up. Under an equality it has the negative ones too.
+- Newton steps, chords and foreseen jumps propose the next price (capacity_steps.py). `next_point` falls back on
+  halving, so that the bracket closes whatever is proposed.
+- A method may return an estimate in place of a solution. That proposes the next price, but moves no end.
+- Both ends are returned, since at a jump neither is optimal. A convex combination of them is (recovery.py).
 """
 
 from __future__ import annotations
@@ -11,169 +36,173 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.numeric.canonical.problem import Instance
-from symalloc.numeric.methods.subproblem import OUTCOME, DualFunction, DualPoint, typical_price
-from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point, past_steps, ulp
+from symalloc.numeric.methods.capacity_steps import hyperbola_price, newton_price, price_between, price_beyond
+from symalloc.numeric.methods.subproblem import OUTCOME, DualFunction, DualPoint
+from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point, ulp
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.state import State
 from symalloc.runtime.tolerances import FIT, HUGE, ROUGH, ROUNDING, SETTLED, STEEP
 
-MOST_ESTIMATES = 12  # replies that only propose the next price, as their classes were not settled
+MOST_ESTIMATES = 12  # how many prices in one search may get an estimate in place of a solution
 MOST_PRICES = MOST_STEPS + MOST_ESTIMATES
-LEAST_SHARE = 1 / 64  # of the bracket that a chord cuts off: beside a vast jump, it would cut off nothing
-START_ERROR = 0.03  # of a price from a sample or from an earlier solve, as a rule
-WILDEST = 1e3  # the factor by which one Newton step may change the price
 
 
 class Bracket(NamedTuple):
-    """How the search ended: on one reply that fits, or between one that uses too much and one that does not."""
+    """How the search ended: on one point that meets the capacity, which is then both ends, or around a jump."""
 
-    over: DualPoint
-    under: DualPoint
-    price: float
+    low_end: DualPoint  # at the lower price, where the use exceeds the capacity
+    high_end: DualPoint  # at the higher price, where it does not
+    capacity_price: float  # the solution of (4)
     iterations: int
 
     @property
     def is_point(self) -> bool:
-        return self.over.price == self.under.price
+        return self.low_end.capacity_price == self.high_end.capacity_price
 
 
-def _untried(price: float) -> DualPoint:
-    return DualPoint(price, np.empty(0, OUTCOME), nan, nan, nan, inf, (inf, inf), (-inf, -inf), nan, 0.0)
+def search_capacity(instance: Instance, subproblem: DualFunction, capacity_price: float, accuracy: float) -> Bracket:
+    """Solve the dual problem (4), starting at `capacity_price`.
 
-
-def search_capacity(instance: Instance, subproblem: DualFunction, price: float, accuracy: float) -> Bracket:
-    """With an `accuracy`, it stops once the bracket, or Newton's step, is that small."""
-    least = -STEEP if instance.is_equality else -ulp(0.0)  # so that zero is inside
-    ends = CapacitySearch(instance, accuracy, _untried(least), _untried(STEEP), (nan, nan), inf, 0)
-    price = price if least < price < STEEP and instance.capacity < inf else 0.0
+    The search stops once the bracket, or Newton's step, is relatively as small as `accuracy`. With an accuracy of
+    zero, it goes on to the precision of float64.
+    """
+    least = -STEEP if instance.is_equality else -ulp(0.0)  # just below zero, so that zero is inside the bracket
+    search = CapacitySearch(instance, accuracy, _untried_end(least), _untried_end(STEEP), nan, nan, inf, 0)
+    if not (least < capacity_price < STEEP and instance.capacity < inf):
+        capacity_price = 0.0
     pace = FIRST_STRIDE, UNHURRIED, UNHURRIED
     for count in range(1, MOST_PRICES + 1):
-        reply = subproblem.solve_at(price, ends)
-        if reply.error_bound > 0.0:
-            ends.nearest, ends.estimates = abs(reply.used - instance.capacity), ends.estimates + 1
-            price = ends.tangent(reply)
+        point = subproblem.solve_at(capacity_price, search)  # (5)-(6)
+        if point.error_bound > 0.0:  # it is an estimate that `is_enough` accepted
+            search.last_estimate_miss = abs(point.used - instance.capacity)
+            search.estimates += 1
+            capacity_price = search.tangent_price(point)
             continue
-        if ends.fits(reply):
-            return Bracket(reply, reply, price, count)
-        rising = ends.narrow(reply)
-        over, under, final = ends.over, ends.under, ends.final_price()
-        if final == final:
-            return Bracket(reply if over.error_bound else over, reply if under.error_bound else under, final, count)
-        proposal, step = ends.proposal(reply, rising), count - ends.estimates - 1
-        price, pace = instance.backend.kernel(next_point)(over.price, under.price, price, proposal, pace, step)
-        price, ends.earlier = float(price), (reply.price, reply.used)
+        if search.is_optimal(point):
+            return Bracket(point, point, capacity_price, count)
+
+        must_rise = search.move_end(point)
+        low_end = search.low_end
+        high_end = search.high_end
+        final_price = search.final_price()
+        if not math.isnan(final_price):
+            low_end = low_end if _was_tried(low_end) else point
+            high_end = high_end if _was_tried(high_end) else point
+            return Bracket(low_end, high_end, final_price, count)
+
+        proposal = search.propose(point, must_rise)
+        step = count - search.estimates - 1
+        trial, pace = instance.backend.kernel(next_point)(
+            low_end.capacity_price, high_end.capacity_price, capacity_price, proposal, pace, step
+        )
+        capacity_price = float(trial)
+        search.previous_price = point.capacity_price
+        search.previous_use = point.used
     raise AssertionError("a bracket closes within MOST_STEPS")
 
 
+def _untried_end(capacity_price: float) -> DualPoint:
+    """Return an end of the bracket at which nothing was solved. Its error bound is infinite."""
+    return DualPoint(capacity_price, np.empty(0, OUTCOME), nan, nan, nan, inf, (inf, inf), (-inf, -inf), nan, 0.0)
+
+
+def _was_tried(end: DualPoint) -> bool:
+    return end.error_bound == 0.0
+
+
+def _rounding_in_use(point: DualPoint) -> float:
+    return ROUNDING * point.magnitude if point.magnitude < HUGE else 0.0
+
+
 class CapacitySearch(State):
-    """An end that has not been tried has an infinite doubt."""
+    """The bracket on the capacity price, with the tests that end the search. It is also the methods' `InexactTest`."""
 
     instance: Instance
     accuracy: float
-    over: DualPoint
-    under: DualPoint
-    earlier: tuple[float, float]  # the price and the use of the last reply that narrowed the bracket
-    nearest: float  # the miss of the last estimate
+    low_end: DualPoint
+    high_end: DualPoint
+    previous_price: float  # of the point that moved an end before the present one; NaN at first
+    previous_use: float
+    last_estimate_miss: float  # how far the last estimate's use was from the capacity
     estimates: int
 
-    def is_enough(self, estimate: DualPoint) -> bool:
-        """An estimate may stand in for a reply while Newton's method makes clear progress on it."""
-        miss = abs(estimate.used - self.instance.capacity)
-        if not (self.estimates < MOST_ESTIMATES and 2.0 * estimate.error_bound < miss < 0.5 * self.nearest):
+    def is_optimal(self, point: DualPoint) -> bool:
+        """Return whether a point is feasible and satisfies complementary slackness, within the tolerances."""
+        capacity = self.instance.capacity
+        excess = point.used - capacity
+        if point.capacity_price == 0.0:
+            is_slack = capacity == inf or (excess <= 0.0 and not self.instance.is_equality)
+            if is_slack or abs(excess) <= _rounding_in_use(point):
+                return True
+        # The excess must be small beside the use, and must also imply a small relative error in the price.
+        responsive_use = -point.slope * abs(point.capacity_price)
+        if not (point.magnitude < inf and abs(excess) <= ROUGH * responsive_use):
             return False
-        return self.over.price < self.tangent(estimate) < self.under.price
+        tolerance = min(max(FIT, self.accuracy) * point.magnitude, max(SETTLED, self.accuracy) * responsive_use)
+        return abs(excess) <= _rounding_in_use(point) + tolerance and responsive_use > 0.0
 
-    def _noise(self, reply: DualPoint) -> float:
-        return ROUNDING * reply.magnitude if reply.magnitude < HUGE else 0.0
-
-    def fits(self, reply: DualPoint) -> bool:
-        excess = reply.used - self.instance.capacity
-        if reply.price == 0.0 and (self.instance.capacity == inf or excess <= 0.0 and not self.instance.is_equality):
-            return True
-        if abs(excess) <= self._noise(reply) and reply.price == 0.0:
-            return True
-        leverage = -reply.slope * abs(reply.price)  # how much of the use responds to the price
-        if not (reply.magnitude < inf and abs(excess) <= ROUGH * leverage):
-            return False
-        slack = min(max(FIT, self.accuracy) * reply.magnitude, max(SETTLED, self.accuracy) * leverage)
-        return abs(excess) <= self._noise(reply) + slack and leverage > 0.0
-
-    def narrow(self, reply: DualPoint) -> bool:
-        """Returns whether the price must rise. On a flat stretch that just fits, it goes to the end nearest zero."""
-        excess = reply.used - self.instance.capacity
-        rising = reply.price < 0.0 if abs(excess) <= self._noise(reply) else not excess <= 0.0
-        if rising:
-            self.over = reply
+    def move_end(self, point: DualPoint) -> bool:
+        """Make the point an end of the bracket, and return whether the price must rise from it."""
+        excess = point.used - self.instance.capacity
+        if abs(excess) <= _rounding_in_use(point):
+            must_rise = point.capacity_price < 0.0  # a range of prices may be optimal: seek the one nearest zero
         else:
-            self.under = reply
-        return bool(rising)
+            must_rise = not excess <= 0.0  # this includes a use of NaN
+        if must_rise:
+            self.low_end = point
+        else:
+            self.high_end = point
+        return bool(must_rise)
 
     def final_price(self) -> float:
-        """The price, once the bracket holds nothing but a jump. NaN until then."""
-        over, under = self.over, self.under
-        low, high, both = over.price, under.price, over.error_bound + under.error_bound == 0.0
-        near, far = over.up if both else (inf, inf)
-        at_jump = near < high and high - low <= 2.0 * (far - near)
-        if both and over.worth == over.worth and high - low <= 0.25 * max(over.grain, under.grain):
-            return high if high > 0.0 else low
-        if not (at_jump or is_closed(low, high) or high - low <= self.accuracy * min(abs(low), abs(high))):
+        """Return the solution of (4) once the bracket is narrow enough or holds only a jump, and NaN until then."""
+        low_end = self.low_end
+        high_end = self.high_end
+        low = low_end.capacity_price
+        high = high_end.capacity_price
+        width = high - low
+        outer_price = high if high > 0.0 else low
+        has_both_ends = _was_tried(low_end) and _was_tried(high_end)
+
+        # A jump that cannot be foreseen is located as finely as the class prices can resolve it.
+        resolution = max(low_end.resolution, high_end.resolution)
+        if has_both_ends and not math.isnan(low_end.objective) and width <= 0.25 * resolution:
+            return outer_price
+
+        jump_low, jump_high = low_end.jump_above if has_both_ends else (inf, inf)
+        is_at_jump = jump_low < high and width <= 2.0 * (jump_high - jump_low)
+        if not (is_at_jump or is_closed(low, high) or width <= self.accuracy * min(abs(low), abs(high))):
             return nan
-        if low <= 0.0 <= high and (self.instance.is_equality or at_jump):
+        if low <= 0.0 <= high and (self.instance.is_equality or is_at_jump):
             return 0.0
-        return min(max(0.5 * near + 0.5 * far, low), high) if at_jump else high if high > 0.0 else low
+        if is_at_jump:
+            return min(max(0.5 * jump_low + 0.5 * jump_high, low), high)
+        return outer_price
 
-    def tangent(self, reply: DualPoint) -> float:
-        trial = self._bent(reply, newton_price(reply, self.instance.capacity))
-        return 0.0 if trial < 0.0 and not self.instance.is_equality and self.over.error_bound else trial
-
-    def _bent(self, reply: DualPoint, trial: float) -> float:
-        """Newton's step along the hyperbola through the earlier reply, where that bends gently."""
-        run, rise = self.earlier[0] - reply.price, self.earlier[1] - reply.used
-        if not (trial == trial and run * rise < 0.0 and abs(run) < 2.0 * abs(reply.price) and reply.error_bound == 0.0):
-            return trial
-        step = (self.instance.capacity - reply.used) / reply.slope
-        curvature = (reply.slope / rise - 1.0 / run) * step
-        return reply.price + step / (1.0 - curvature) if abs(curvature) < 0.5 and abs(step) < abs(run) else trial
-
-    def proposal(self, reply: DualPoint, rising: bool) -> float:
-        over, under, tangent, backend = self.over, self.under, self.tangent(reply), self.instance.backend
-        if over.error_bound + under.error_bound == 0.0:
-            tangent = tangent if over.price <= tangent <= under.price else nan
-            # A jump that only one end foresees counts for both.
-            first = over.up if over.up[0] < under.price or not under.down[1] > over.price else under.down
-            last = under.down if under.down[1] > over.price or not over.up[0] < under.price else over.up
-            return float(backend.kernel(past_steps)(rising, tangent, self._chord(), first, last, under.price))
-        if tangent == tangent:
+    def propose(self, point: DualPoint, must_rise: bool) -> float:
+        """Return the price to try after a point that has just become an end."""
+        tangent = self.tangent_price(point)
+        if _was_tried(self.low_end) and _was_tried(self.high_end):
+            return price_between(self.instance, self.low_end, self.high_end, tangent, must_rise)
+        if not math.isnan(tangent):
             return tangent
-        outward = 1.0 if rising else -1.0
-        if reply.price != 0.0 and self.earlier[0] != self.earlier[0]:  # it is a start, which should be near
-            return reply.price + outward * START_ERROR * abs(reply.price)
-        if reply.price * outward < 0.0:
+        return price_beyond(self.instance, point, must_rise, math.isnan(self.previous_price))
+
+    def tangent_price(self, point: DualPoint) -> float:
+        """Return the price that Newton's method proposes from a point, or NaN if the use is flat there."""
+        capacity = self.instance.capacity
+        trial = newton_price(point, capacity)
+        trial = hyperbola_price(point, self.previous_price, self.previous_use, capacity, trial)
+        if trial < 0.0 and not self.instance.is_equality and not _was_tried(self.low_end):
             return 0.0
-        typical = backend.kernel(typical_price)(self.instance.users.summary, reply.outcome)
-        trial = outward * typical if abs(reply.price) < typical / WILDEST else 2.0 * reply.price
-        jump = reply.up[1] if rising else reply.down[0]  # nothing changes before it
-        return outward * max(outward * trial, outward * jump) if abs(jump) < inf else trial
+        return trial
 
-    def _chord(self) -> float:
-        over, under = self.over, self.under
-        spread = over.used - under.used
-        if spread > 0.0 and abs(over.worth - under.worth) < inf:  # where the dual's tangents cross
-            noise = ROUNDING * (abs(over.worth) + abs(under.worth)) / spread + 0.125 * max(over.grain, under.grain)
-            crossing = min(max((over.worth - under.worth) / spread, over.price + noise), under.price - noise)
-            return crossing if under.price - over.price > 3.0 * noise else 0.5 * over.price + 0.5 * under.price
-        share = (over.used - self.instance.capacity) / spread if 0.0 < spread < HUGE else nan
-        return over.price + min(max(share, LEAST_SHARE), 1.0 - LEAST_SHARE) * (under.price - over.price)
+    def is_enough(self, estimate: DualPoint) -> bool:
+        """Accept an estimate if it clearly misses the capacity, by under half of what the last estimate did.
 
-
-def newton_price(reply: DualPoint, capacity: float) -> float:
-    """Newton's step, on a power law where the use is far from the capacity."""
-    price, used = reply.price, reply.used
-    if not (-inf < reply.slope < 0.0 and abs(used) < HUGE):
-        return nan
-    step = (capacity - used) / reply.slope
-    if price > 0.0 and used > 0.0 and capacity > 0.0 and not -price < step < 0.5 * price:
-        growth = (math.log(capacity) - math.log(used)) * used / reply.slope / price
-        if not 0.4 < used / capacity < 2.5:
-            return price * math.exp(min(max(growth, -math.log(WILDEST)), math.log(WILDEST)))
-    return price + (min(max(step, -WILDEST * abs(price)), WILDEST * abs(price)) if price else step)
+        Newton's step from it must also stay inside the bracket.
+        """
+        miss = abs(estimate.used - self.instance.capacity)
+        if not (self.estimates < MOST_ESTIMATES and 2.0 * estimate.error_bound < miss < 0.5 * self.last_estimate_miss):
+            return False
+        return self.low_end.capacity_price < self.tangent_price(estimate) < self.high_end.capacity_price

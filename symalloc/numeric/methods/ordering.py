@@ -1,4 +1,8 @@
-"""Tables in order of falling price within each class, on which SDM and SQ work."""
+"""Demand curves as tables in order of falling price, and the staircase that users with affine fees make.
+
+SDM and SQ both find the entry of such a table at which a class's demand meets its marginal cost.
+SQ's table is built in sq_breakpoints.py.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.numeric.canonical.problem import Instance
-from symalloc.numeric.methods.subproblem import MarginalCost
+from symalloc.numeric.methods.marginal_costs import MarginalCost, marginal_cost_at
 from symalloc.numeric.passes.backend import Backend
-from symalloc.numeric.passes.user_groups import by_class
-from symalloc.numeric.passes.users import AffineSlopes, LocalUsers
+from symalloc.numeric.passes.users import AffineSlopes
 from symalloc.runtime.bracket import ulp
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import (
     Array,
-    Columns,
     Lane,
     anyone,
     clip,
@@ -25,220 +27,152 @@ from symalloc.runtime.lanes import (
     records,
     rows_of,
     segment_scan,
-    segment_sum,
     smaller,
-    spread,
-    take,
     where,
 )
-from symalloc.runtime.scratch import scratch
 from symalloc.runtime.tolerances import HUGE
 
-# The bounds of the users whose prices lie above a window, and of those below it.
-OUTSIDE = records("above_lower", "above_upper", "below_lower", "below_upper")
-Listing = tuple[Array, Array, Array]
+# The sums of the lower and of the upper bounds of the users whose prices lie above a window, and of those below it.
+LUMPED = records("above_lower", "above_upper", "below_lower", "below_upper")
 
 
 class DemandCurve(NamedTuple):
-    """Entry k takes a class's demand from `totals[k]` to `reached[k]`. Class i has the entries from `cuts[i]`."""
+    """Every class's demand. As the price falls through `prices[k]`, the demand jumps between entry k's two values."""
 
-    offsets: Array
+    offsets: Array  # class i has the entries from offsets[i] up to offsets[i + 1]
     prices: Array
-    totals: Array
-    reached: Array
+    demand_before: Array
+    demand_after: Array
 
 
-def wants_more(price: Lane, x: Lane, line: MarginalCost) -> Lane:
-    """Whether a class that has `x` would pay its marginal cost for more at `price`."""
-    cost = where(x < line.at, line.left, line.right) + line.curvature * (x - line.at)
-    is_endless = (x <= -HUGE) & (price >= cost)  # an endless total has absorbed every step so far, even a tied one
-    return (x < line.low) | ((x < line.high) & (price > cost)) | is_endless
+class PriceWindow(NamedTuple):
+    """For each class, the range of prices within which each user gets a step of its own."""
+
+    highest: Array
+    lowest: Array
 
 
-def crossing_entry(schedule: DemandCurve, i: Lane, line: MarginalCost) -> Lane:
-    """By halving, the first entry of class `i` at whose end it wants no more; else its last."""
-    low, high = schedule.offsets[i], schedule.offsets[1:][i] - 1
+class _UnsortedSteps(NamedTuple):
+    """The steps of all classes, before they are ordered."""
+
+    keys: Array  # the negated prices, since sorting is ascending
+    lower: Array
+    upper: Array
+
+
+def wants_more(class_price: Lane, x: Lane, line: MarginalCost) -> Lane:
+    """Return whether a class would supply more than the total `x` at this price."""
+    cost = marginal_cost_at(x, line)
+    # A total of minus infinity has absorbed every step so far, even a tied one.
+    is_unbounded = (x <= -HUGE) & (class_price >= cost)
+    return (x < line.low) | ((x < line.high) & (class_price > cost)) | is_unbounded
+
+
+def crossing_entry(curve: DemandCurve, i: Lane, line: MarginalCost) -> Lane:
+    """Return the first entry after which class `i` wants no more, or else its last entry. It is a binary search."""
+    low = curve.offsets[i]
+    high = curve.offsets[1:][i] - 1
     while anyone(low < high):
         middle = (low + high) >> 1
-        more = (low < high) & wants_more(schedule.prices[middle], schedule.reached[middle], line)
-        low, high = where(more, middle + 1, low), where(more, high, middle)
+        is_later = (low < high) & wants_more(curve.prices[middle], curve.demand_after[middle], line)
+        low = where(is_later, middle + 1, low)
+        high = where(is_later, high, middle)
     return low
 
 
 def order_users(instance: Instance) -> DemandCurve:
-    """One step for each user."""
-    count = len(instance.classes.x_min)
-    window = np.full(count, inf), np.full(count, -inf)
-    instance.backend.kernel(_narrow_window)(instance.users.summary, window)
-    return _stairs(instance.users.lines(None), window, np.zeros(count, OUTSIDE), instance.backend)
+    """Return the staircase of demand, with one step for each user. The two lumped steps of each class are empty."""
+    classes = len(instance.classes.x_min)
+    window = PriceWindow(np.full(classes, inf), np.full(classes, -inf))
+    instance.backend.kernel(narrow_window)(instance.users.summary, window)
+    return build_stairs(instance.users.lines(None), window, np.zeros(classes, LUMPED), instance.backend)
 
 
-def order_window(users: LocalUsers, window: tuple[Array, Array]) -> DemandCurve:
-    """The same, but those outside a `window` of prices are lumped into one step at each of its ends."""
-    users.backend.kernel(_narrow_window)(users.summary, window)
-    outside, chosen = [], []
-    for part in users.parts:
-        user_group, ends, inside = part.user_group, part.block.ends, np.empty(part.block.count, bool)
-        outside.append(np.empty(len(user_group.segments.owners), OUTSIDE))
-        own = user_group.own(window[0]), user_group.own(window[1])
-        user_group.run(
-            users.backend.kernel(_sift), outside[-1], own, (part.slopes_at_lower, ends.lower, ends.upper), inside
-        )
-        chosen.append(np.flatnonzero(inside))
-    return _stairs(
-        users.lines(chosen), window, by_class(users.user_groups, outside, OUTSIDE, users.classes), users.backend
-    )
-
-
-def _narrow_window(summary: Array, window: tuple[Array, Array]) -> None:
+def narrow_window(summary: Array, window: PriceWindow) -> None:
+    """Shrink each class's window to the range of prices in which some user of it moves."""
     for i in lanes(0, len(summary)):
-        lowest, highest = summary[i]["lowest"], summary[i]["highest"]
-        put(window[0], i, smaller(window[0][i], where(highest < lowest, 0.0, highest)))
-        put(window[1], i, smaller(larger(window[1][i], lowest), window[0][i]))
+        lowest = summary[i]["lowest"]
+        highest = summary[i]["highest"]
+        nobody_moves = highest < lowest
+        put(window.highest, i, smaller(window.highest[i], where(nobody_moves, 0.0, highest)))
+        put(window.lowest, i, smaller(larger(window.lowest[i], lowest), window.highest[i]))
 
 
-def _list_steps(lines: AffineSlopes, window: tuple[Array, Array], rest: Array, table: Listing) -> None:
-    """Each step's -price and bounds: first the users', then the two lumps of each class."""
-    count, classes = len(lines.owners), len(rest)
-    for j in lanes(0, count):
-        owner = lines.owners[j]
-        _put_line(
-            table,
-            0,
-            j,
-            -clip(lines.slopes_at_lower[j], window[1][owner], window[0][owner]),
-            lines.lower[j],
-            lines.upper[j],
-        )
-    for i in lanes(0, classes):
-        high, low, own = window[0][i], window[1][i], rest[i]
-        _put_line(table, count, i, -high - ulp(high), own["above_lower"], own["above_upper"])
-        _put_line(table, count + classes, i, ulp(low) - low, own["below_lower"], own["below_upper"])
+def build_stairs(users: AffineSlopes, window: PriceWindow, lumps: Array, backend: Backend) -> DemandCurve:
+    """Return the staircase of these users, with each class's LUMPED users just outside the ends of its window.
 
+    The demand at a step is the upper bounds of the earlier steps plus the lower bounds of the later ones. These two
+    are summed from opposite ends, so that no wide bound is added and then subtracted again.
+    """
+    classes = np.arange(len(lumps))
+    owners = np.concatenate((users.owners, classes, classes))
+    count = len(owners)
+    steps = _UnsortedSteps(np.empty(count), np.empty(count), np.empty(count))
+    backend.kernel(_list_steps)(users, window, lumps, steps)
+    order, offsets = backend.order_in_classes(steps.keys, owners, len(lumps))
 
-def _put_line(table: Listing, offset: int, j: Lane, first: Lane, second: Lane, third: Lane) -> None:
-    put(table[0][offset:], j, first)
-    put(table[1][offset:], j, second)
-    put(table[2][offset:], j, third)
+    unserved = np.zeros(count + 1)  # the sum of the lower bounds of each step and of the later ones in its class
+    reversed_offsets = count - offsets[::-1]
+    backend.kernel(_running_sums)(reversed_offsets, order[::-1], steps.lower, unserved[::-1][1:])
 
-
-def _stairs(lines: AffineSlopes, window: tuple[Array, Array], rest: Array, backend: Backend) -> DemandCurve:
-    everyone = np.arange(len(rest))
-    owners = np.concatenate((lines.owners, everyone, everyone))
-    table = np.empty(len(owners)), np.empty(len(owners)), np.empty(len(owners))
-    backend.kernel(_list_steps)(lines, window, rest, table)
-    order, offsets = backend.order_in_classes(table[0], owners, len(rest))
-    stairs = DemandCurve(offsets, np.empty(len(order)), np.empty(len(order)), np.empty(len(order)))
-    waiting = np.zeros(len(order) + 1)
-    backend.kernel(_count_up)(offsets[-1] - offsets[::-1], order[::-1], table[1], waiting[::-1][1:])
-    backend.kernel(_step_down)(order, table, waiting, stairs)
+    stairs = DemandCurve(offsets, np.empty(count), np.empty(count), np.empty(count))
+    backend.kernel(_fill_stairs)(order, steps, unserved, stairs)
     return stairs
 
 
-def _count_up(offsets: Array, order: Array, lower: Array, waiting: Array) -> None:
-    """Users who wait count from below, so that no wide bound is added and taken away again."""
+def _list_steps(users: AffineSlopes, window: PriceWindow, lumps: Array, steps: _UnsortedSteps) -> None:
+    """List the users' steps, then each class's lump above its window, and then each class's lump below it."""
+    count = len(users.owners)
+    classes = len(lumps)
+    for j in lanes(0, count):
+        owner = users.owners[j]
+        price = clip(users.slopes_at_lower[j], window.lowest[owner], window.highest[owner])
+        _put_step(steps, 0, j, -price, users.lower[j], users.upper[j])
+    for i in lanes(0, classes):
+        highest = window.highest[i]
+        lowest = window.lowest[i]
+        lump = lumps[i]
+        _put_step(steps, count, i, -highest - ulp(highest), lump["above_lower"], lump["above_upper"])
+        _put_step(steps, count + classes, i, ulp(lowest) - lowest, lump["below_lower"], lump["below_upper"])
+
+
+def _put_step(steps: _UnsortedSteps, offset: int, j: Lane, key: Lane, lower: Lane, upper: Lane) -> None:
+    """Store step number `offset + j`."""
+    put(steps.keys[offset:], j, key)
+    put(steps.lower[offset:], j, lower)
+    put(steps.upper[offset:], j, upper)
+
+
+def _running_sums(offsets: Array, order: Array, values: Array, sums: Array) -> None:
+    """Store the running sums of `values[order]`, which restart with each class."""
     for segment in lanes(0, len(offsets) - 1):
         total = 0.0
         for j in rows_of(offsets, segment):
-            total = segment_scan(total, lower[order[j]], offsets)
-            put(waiting, j, total)
+            total = segment_scan(total, values[order[j]], offsets)
+            put(sums, j, total)
 
 
-def _step_down(order: Array, table: Listing, waiting: Array, stairs: DemandCurve) -> None:
-    """`waiting` has the lower bounds of each step and of all the later ones in its class."""
-    offsets, classes = stairs.offsets, len(stairs.offsets) - 1
+def _fill_stairs(order: Array, steps: _UnsortedSteps, unserved: Array, stairs: DemandCurve) -> None:
+    """Fill in the price of each ordered step, and the demand before it and after it."""
+    offsets = stairs.offsets
+    classes = len(offsets) - 1
+    served = stairs.demand_before  # until the last two loops, this holds the running sums of the upper bounds
     for segment in lanes(0, classes):
-        served = 0.0
+        total = 0.0
         for j in rows_of(offsets, segment):
-            served = segment_scan(served, table[2][order[j]], offsets)
-            put(stairs.prices, j, -table[0][order[j]])
-            put(stairs.totals, j, served)
+            total = segment_scan(total, steps.upper[order[j]], offsets)
+            put(stairs.prices, j, -steps.keys[order[j]])
+            put(served, j, total)
+
+    # After a step, the later ones are still at their lower bounds. A class's last step has no later ones.
     for j in lanes(0, len(order)):
-        put(stairs.reached, j, stairs.totals[j] + waiting[1:][j])
+        put(stairs.demand_after, j, served[j] + unserved[1:][j])
     for segment in lanes(0, classes):
-        put(stairs.reached, offsets[1:][segment] - 1, stairs.totals[offsets[1:][segment] - 1])
+        last = offsets[1:][segment] - 1
+        put(stairs.demand_after, last, served[last])
+
+    # Each step starts where the one before it ends. A class's first step starts at the sum of all lower bounds.
     for j in lanes(0, len(order) - 1):
-        put(stairs.totals[1:], j, stairs.reached[j])
+        put(stairs.demand_before[1:], j, stairs.demand_after[j])
     for segment in lanes(0, classes):
-        put(stairs.totals, offsets[segment], waiting[offsets[segment]])
-
-
-def _sift(
-    first: int, last: int, offsets: Array, sums: Array, window: tuple[Array, Array], rows: Columns, inside: Array
-) -> None:
-    for segment in lanes(first, last):
-        high, low = spread(window[0], offsets, segment), spread(window[1], offsets, segment)
-        above_lower, above_upper, below_lower, below_upper = 0.0, 0.0, 0.0, 0.0
-        for j in rows_of(offsets, segment):
-            price, lower, upper = take(rows, j)
-            above, below = price > high, price < low
-            put(inside, j, ~(above | below))
-            above_lower, above_upper = (
-                segment_sum(above_lower, above * lower, offsets),
-                segment_sum(above_upper, above * upper, offsets),
-            )
-            below_lower, below_upper = (
-                segment_sum(below_lower, below * lower, offsets),
-                segment_sum(below_upper, below * upper, offsets),
-            )
-        out = sums[segment]
-        out["above_lower"], out["above_upper"] = above_lower, above_upper
-        out["below_lower"], out["below_upper"] = below_lower, below_upper
-
-
-def order_breakpoints(instance: Instance) -> tuple[DemandCurve, Array]:
-    """At each breakpoint the demand may jump. Also returns the rate at which it then grows as the price falls."""
-    lines, summary, backend = instance.users.lines(None), instance.users.summary, instance.backend
-    owners = np.concatenate((lines.owners, lines.owners, np.arange(len(summary))))
-    found = scratch(len(owners)), scratch(len(owners)), scratch(len(owners))
-    backend.kernel(_list_breakpoints)(lines, summary, found)
-    order, offsets = backend.order_in_classes(found[0], owners, len(summary))
-    table, sensitivities = (
-        DemandCurve(offsets, scratch(len(order)), scratch(len(order)), scratch(len(order))),
-        scratch(len(order)),
-    )
-    earlier = np.concatenate((order[:1], order))
-    backend.each_segment(
-        backend.kernel(_accumulate), offsets, summary["lower_sum"].copy(), earlier, found, table, sensitivities
-    )
-    return table, sensitivities
-
-
-def _list_breakpoints(lines: AffineSlopes, summary: Array, found: Listing) -> None:
-    """For each user, where it leaves its lower bound and meets its upper: -price, the jump, and the change of rate."""
-    count = len(lines.owners)
-    for j in lanes(0, count):
-        room, top, bottom = lines.upper[j] - lines.lower[j], lines.slopes_at_lower[j], lines.slopes_at_upper[j]
-        sensitivity = where(top == bottom, 0.0, room / (top - bottom))
-        _put_line(found, 0, j, -top, where(top == bottom, room, 0.0), sensitivity)
-        _put_line(found, count, j, -bottom, 0.0, -sensitivity)
-    for i in lanes(0, len(summary)):  # no class is without one
-        _put_line(found, 2 * count, i, -summary[i]["highest"], 0.0, 0.0)
-
-
-def _accumulate(
-    first: int,
-    last: int,
-    offsets: Array,
-    floors: Array,
-    earlier: Array,
-    found: Listing,
-    table: DemandCurve,
-    sensitivities: Array,
-) -> None:
-    """Sum along each class's breakpoints. `earlier` is their order, shifted by one."""
-    for segment in lanes(first, last):
-        x_min, sensitivity, moving, total = spread(floors, offsets, segment), 0.0, 0.0, 0.0
-        for j in rows_of(offsets, segment):
-            depth, jump, change = take(found, earlier[1:][j])
-            sensitivity = segment_scan(sensitivity, change, offsets)
-            started = where(change > 0.0, 1.0, where(change < 0.0, -1.0, 0.0))
-            moving = segment_scan(moving, started, offsets)  # once no user moves, what is left of the rate is rounding
-            before = where(moving - started > 0.0, larger(sensitivity - change, 0.0), 0.0)
-            total = segment_scan(
-                total, jump + where(before > 0.0, before * (depth - found[0][earlier[j]]), 0.0), offsets
-            )
-            put(table.prices, j, -depth)
-            put(table.totals, j, x_min + total - jump)
-            put(table.reached, j, x_min + total)
-            put(sensitivities, j, where(moving > 0.0, larger(sensitivity, 0.0), 0.0))
+        put(stairs.demand_before, offsets[segment], unserved[offsets[segment]])

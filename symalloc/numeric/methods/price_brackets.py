@@ -1,252 +1,318 @@
-"""The steps of BS, for all classes at once: place a probe, judge it, and propose the next."""
+"""One iteration of BS, for all classes at once: judge the last probe, move an end of the bracket, propose a price.
+
+A probe is a class price with the users' demand at it. At the bracket's low end the demand exceeds the supply, so
+that theta' of equation (19) is positive. At its high end the demand falls short. The paper tries the middle next.
+Here Newton's method proposes the next price, and `next_point` falls back on halving where that is unsafe or slow.
+
+A step is a price at which the demand jumps, because some user's fee is affine there.
+"""
 
 from __future__ import annotations
 
-from symalloc.numeric.methods.subproblem import Bounds, Costs, MarginalCost, cost_line, meet, record, supply
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.numeric.methods.marginal_costs import MarginalCost, cost_line, cross_linear_demand, supply
+from symalloc.numeric.methods.subproblem import Bounds, Costs, record_outcome
 from symalloc.runtime.bracket import FIRST_STRIDE, PACE, UNHURRIED, is_closed, next_point, past_steps, split, ulp
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.lanes import Array, Lane, anyone, clip, lane_sum, lanes, larger, put, records, smaller, where
-from symalloc.runtime.tolerances import HUGE, ROUNDING, SETTLED, TIE, TINY
+from symalloc.runtime.tolerances import HUGE, ROUNDING, SETTLED, TINY
 
-# An end: its price and total, the nearest step inward, and the slopes of mu and phi, to judge it at any capacity price.
-END = records("price", "x", "step", "mu", "phi")
-PROBE = records("price", "x", "wish", *PACE)  # the last point on the demand curve, and the total that was aimed at
-Brackets = tuple[Array, Array, Array]  # a PROBE for each class, its cheap END and its dear END
+BRACKET_END = records(
+    "price",
+    "x",  # the demand at that price
+    "step",  # the price of the nearest step toward the other end
+    "mu_slope",  # the slopes at x, by which to judge this end at another capacity price; NaN if it was never probed
+    "phi_slope",
+)
+PROBE = records(
+    "price",
+    "x",  # the demand at that price
+    "target",  # the kink or bound of the supply at which the price was aimed, if any
+    *PACE,
+)
+
+# Newton's estimate of a total is trusted if the relative size of its move is below this. Its error is then taken to be
+# the change in the total, times a share that grows with that relative size.
+TRUSTED_MOVE = 0.3
+ERROR_PER_MOVE = 4.0
+LEAST_ERROR_SHARE = 0.02
 
 
-def first_totals(x_min: Array, x_max: Array, totals: Array) -> None:
-    """With nothing known, each class starts at its marginal cost a quarter of the way across its range."""
-    for i in lanes(0, len(totals)):
-        quarter = where(x_max[i] - x_min[i] < HUGE, 0.75 * x_min[i] + 0.25 * x_max[i], 0.0)
-        put(totals, i, clip(quarter, x_min[i], x_max[i]))
+class PriceBrackets(NamedTuple):
+    """The state of every class's search on its price."""
+
+    probes: Array  # the last PROBE of each class
+    low_ends: Array  # the paper's p', as a BRACKET_END
+    high_ends: Array  # the paper's p''
+
+
+class _NewtonCrossing(NamedTuple):
+    """Where the tangents of demand and supply at a probe cross."""
+
+    price: Lane
+    x: Lane
+    is_held: Lane  # whether a kink or a bound of the supply holds the total
+
+
+def open_price_brackets(summary: Array, guess: Array, brackets: PriceBrackets, trial_prices: Array) -> None:
+    """Mark both ends of each bracket as unknown, and move the guess into the range in which the users respond."""
+    for i in lanes(0, len(trial_prices)):
+        lowest, highest = _price_range(summary[i])
+        middle = split(lowest, highest, FIRST_STRIDE)
+        put(trial_prices, i, where(abs(guess[i]) < inf, clip(guess[i], lowest, highest), middle))
+        probe = brackets.probes[i]
+        probe["target"] = 0.0
+        for end in (brackets.low_ends[i], brackets.high_ends[i]):
+            end["price"] = end["x"] = end["step"] = end["mu_slope"] = end["phi_slope"] = nan
 
 
 def _price_range(users: Lane) -> tuple[Lane, Lane]:
-    """The prices at which every user is at its upper bound, and at its lower one."""
-    idle = users["highest"] < users["lowest"]
-    lowest = where(idle, 0.0, users["lowest"])
-    return lowest - ulp(lowest), where(idle, 0.0, users["highest"] + ulp(users["highest"]))
+    """Return a price at which all of a class's users are at their upper bounds, and one for their lower bounds."""
+    nobody_moves = users["highest"] < users["lowest"]
+    lowest = where(nobody_moves, 0.0, users["lowest"])
+    return lowest - ulp(lowest), where(nobody_moves, 0.0, users["highest"] + ulp(users["highest"]))
 
 
-def first_prices(summary: Array, guess: Array, state: Brackets, prices: Array) -> None:
-    for i in lanes(0, len(prices)):
-        lowest, highest = _price_range(summary[i])
-        own, middle = state[0][i], split(lowest, highest, FIRST_STRIDE)
-        put(prices, i, where(abs(guess[i]) < inf, clip(guess[i], lowest, highest), middle))
-        own["wish"] = 0.0
-        for end in (state[1][i], state[2][i]):
-            end["price"], end["x"], end["step"], end["mu"], end["phi"] = nan, nan, nan, nan, nan
-
-
-def _slack(price: Lane, demand: Lane, accuracy: float) -> Lane:
-    """How far a total may be from the demand, and count as met."""
-    size = where(demand["size"] < HUGE, demand["size"], 0.0)
-    return ROUNDING * size + smaller(larger(accuracy, SETTLED) * abs(price) * demand["sensitivity"], accuracy * size)
-
-
-def place_probes(
-    first: int, last: int, probes: Array, prices: Array, demand: Array, bounds: Bounds, accuracy: float, points: Array
+def reopen_brackets(
+    first: int, last: int, brackets: PriceBrackets, summary: Array, bounds: Bounds, capacity_price: float
 ) -> None:
-    """Note each class's new point on its demand curve. One that all but reaches a kink or a bound is put there."""
+    """Keep the ends that still hold at a new capacity price. The others go back to just outside the price range."""
+    x_min, x_max = bounds
     for i in lanes(first, last):
-        own, x, slack = probes[i], demand[i]["x"], _slack(prices[i], demand[i], accuracy)
-        for mark in (own["wish"], bounds[0][i], bounds[1][i]):
-            x = where(abs(demand[i]["x"] - mark) <= slack, mark, x)
-        own["price"], own["x"] = prices[i], x
-        put(points, i, clip(x, bounds[0][i], bounds[1][i]))
+        users = summary[i]
+        lowest, highest = _price_range(users)
+
+        low_end = brackets.low_ends[i]
+        cost = low_end["mu_slope"] + capacity_price * low_end["phi_slope"]
+        holds = _exceeds_supply(low_end["price"], low_end["x"], cost, x_min[i], x_max[i])
+        _move_end(low_end, ~holds, lowest - 2.0 * ulp(lowest), users["upper_sum"], lowest, nan, nan)
+
+        high_end = brackets.high_ends[i]
+        cost = high_end["mu_slope"] + capacity_price * high_end["phi_slope"]
+        holds = _falls_short_of_supply(high_end["price"], high_end["x"], cost, x_min[i], x_max[i])
+        _move_end(high_end, ~holds, highest + 2.0 * ulp(highest), users["lower_sum"], highest, nan, nan)
+
+        probe = brackets.probes[i]
+        probe["stride"] = FIRST_STRIDE
+        probe["move"] = probe["before"] = UNHURRIED
 
 
-def _summed(total: Lane, demand: Lane) -> Lane:
-    """The magnitude summed in a total, by how much of it cancels at the last probe, unless that lay far out."""
-    cancelled = demand["size"] - abs(demand["x"])
-    return abs(total) + where((abs(demand["x"] - total) <= abs(total)) & (cancelled < HUGE), abs(cancelled), 0.0)
-
-
-def _too_much(price: Lane, x: Lane, cost: Lane, x_min: Lane, x_max: Lane) -> Lane:
+def _exceeds_supply(price: Lane, x: Lane, cost: Lane, x_min: Lane, x_max: Lane) -> Lane:
+    """Return whether theta'(price) > 0, given the demand `x` and the marginal cost just to the left of it."""
     return (x > x_max) | ((x > x_min) & (price < cost))
 
 
-def _too_little(price: Lane, x: Lane, cost: Lane, x_min: Lane, x_max: Lane) -> Lane:
+def _falls_short_of_supply(price: Lane, x: Lane, cost: Lane, x_min: Lane, x_max: Lane) -> Lane:
+    """Return whether theta'(price) < 0, given the demand `x` and the marginal cost just to the right of it."""
     return (x < x_min) | ((x < x_max) & (price > cost))
 
 
-def _move(end: Lane, moved: Lane, price: Lane, x: Lane, step: Lane, mu: Lane, phi: Lane) -> None:
-    end["price"], end["x"] = where(moved, price, end["price"]), where(moved, x, end["x"])
-    end["step"] = where(moved, step, end["step"])
-    end["mu"], end["phi"] = where(moved, mu, end["mu"]), where(moved, phi, end["phi"])
+def _move_end(end: Lane, moves: Lane, price: Lane, x: Lane, step: Lane, mu_slope: Lane, phi_slope: Lane) -> None:
+    """Overwrite a BRACKET_END in the classes where `moves` is true."""
+    end["price"] = where(moves, price, end["price"])
+    end["x"] = where(moves, x, end["x"])
+    end["step"] = where(moves, step, end["step"])
+    end["mu_slope"] = where(moves, mu_slope, end["mu_slope"])
+    end["phi_slope"] = where(moves, phi_slope, end["phi_slope"])
 
 
-def reopen_brackets(first: int, last: int, state: Brackets, summary: Array, bounds: Bounds, price: float) -> None:
-    """Keep the ends that still hold at a new capacity price. The others go back to just outside the price range."""
+def place_probes(
+    first: int, last: int, probes: Array, prices: Array, demand: Array, bounds: Bounds, accuracy: float, totals: Array
+) -> None:
+    """Store each class's new probe, and in `totals` its demand clipped to the bounds.
+
+    A demand that is within tolerance of a bound, or of the kink that was aimed at, is put exactly there.
+    """
+    x_min, x_max = bounds
     for i in lanes(first, last):
-        own, low_end, high_end, users, x_min, x_max = (
-            state[0][i],
-            state[1][i],
-            state[2][i],
-            summary[i],
-            bounds[0][i],
-            bounds[1][i],
-        )
-        lowest, highest = _price_range(users)
-        holds = _too_much(low_end["price"], low_end["x"], low_end["mu"] + price * low_end["phi"], x_min, x_max)
-        _move(low_end, ~holds, lowest - 2.0 * ulp(lowest), users["upper_sum"], lowest, nan, nan)
-        holds = _too_little(high_end["price"], high_end["x"], high_end["mu"] + price * high_end["phi"], x_min, x_max)
-        _move(high_end, ~holds, highest + 2.0 * ulp(highest), users["lower_sum"], highest, nan, nan)
-        own["stride"], own["move"], own["before"] = FIRST_STRIDE, UNHURRIED, UNHURRIED
+        probe = probes[i]
+        tolerance = _demand_tolerance(prices[i], demand[i], accuracy)
+        x = demand[i]["x"]
+        for mark in (probe["target"], x_min[i], x_max[i]):
+            x = where(abs(demand[i]["x"] - mark) <= tolerance, mark, x)
+        probe["price"] = prices[i]
+        probe["x"] = x
+        put(totals, i, clip(x, x_min[i], x_max[i]))
 
 
-def _propose(
-    price: Lane, x: Lane, sensitivity: Lane, low_end: Lane, high_end: Lane, line: MarginalCost
-) -> tuple[Lane, Lane, Lane, Lane]:
-    """The next price; and by the tangents, the price and total of the answer and whether it is held there."""
-    tangent, wish, held = meet(price, x, sensitivity, line)
-    first, last, trial = low_end["step"], high_end["step"], tangent
-    inside = (tangent >= low_end["price"]) & (tangent <= high_end["price"])
-    if anyone(~inside | ~(first - ulp(first) > last)):  # else the bracket holds no step, and the tangent serves
-        span = where(low_end["x"] - high_end["x"] < HUGE, low_end["x"] - high_end["x"], nan)
-        chord = meet(price, x, span / (high_end["price"] - low_end["price"]), line)[0] + 0.0 * span
-        edges, rising = ((first - ulp(first), first), (last - ulp(last), last)), price <= low_end["price"]
-        trial = past_steps(rising, where(inside, tangent, nan), chord, edges[0], edges[1], high_end["price"])
-    # A constant marginal cost is the price itself, whatever steps lie on the way. And an end not yet tried may be.
-    trial = where(inside & (line.curvature == 0.0) & ~held & (tangent != price), tangent, trial)
-    trial = where((tangent >= high_end["price"]) & (high_end["mu"] != high_end["mu"]) & ~held, last, trial)
-    return (
-        where((tangent <= low_end["price"]) & (low_end["mu"] != low_end["mu"]) & ~held, first, trial),
-        tangent,
-        wish,
-        held,
-    )
+def _demand_tolerance(price: Lane, demand: Lane, accuracy: float) -> Lane:
+    """Return how far a total may be from the demand and still count as equal to it."""
+    size = where(demand["size"] < HUGE, demand["size"], 0.0)
+    from_price_error = larger(accuracy, SETTLED) * abs(price) * demand["sensitivity"]
+    return ROUNDING * size + smaller(from_price_error, accuracy * size)
 
 
 def narrow_brackets(
     first: int,
     last: int,
-    state: Brackets,
-    demand: Array,
+    brackets: PriceBrackets,
+    demands: Array,
     costs: Costs,
     bounds: Bounds,
-    goal: tuple[float, float, int],
+    settings: tuple[float, float, int],
     outcome: Array,
-    prices: Array,
+    trial_prices: Array,
 ) -> tuple[float, float, float]:
-    """Move an end of each bracket to the last probe, estimate the outcome, and choose the next `prices`.
+    """Move an end of each bracket to the last probe, choose the next trial price, and estimate the outcome.
 
-    Returns how many classes have an open price, how many an open total, and how many have closed on a step.
+    Return how many classes have yet to find their price, how many their total, and how many have closed on a step.
     """
-    capacity_price, accuracy, step = goal
-    unsolved, undecided, stepped = 0.0, 0.0, 0.0
+    capacity_price, accuracy, iteration = settings
+    mu, phi = costs
+    x_min, x_max = bounds
+    open_prices = open_totals = on_steps = 0.0
     for i in lanes(first, last):
-        own, low_end, high_end, wanted, mu, phi = (
-            state[0][i],
-            state[1][i],
-            state[2][i],
-            demand[i],
-            costs[0][i],
-            costs[1][i],
-        )
-        price, x, x_min, x_max = own["price"], own["x"], bounds[0][i], bounds[1][i]
-        line = cost_line(clip(x, x_min, x_max), mu, phi, capacity_price, x_min, x_max)
-        much, little = _too_much(price, x, line.left, x_min, x_max), _too_little(price, x, line.right, x_min, x_max)
-        live = ~is_closed(low_end["price"], high_end["price"])
-        _move(low_end, live & much & (price > low_end["price"]), price, x, wanted["above"], mu["left"], phi["left"])
-        _move(
-            high_end, live & little & (price < high_end["price"]), price, x, wanted["below"], mu["right"], phi["right"]
-        )
-        trial, tangent, wish, held = _propose(price, x, wanted["sensitivity"], low_end, high_end, line)
+        probe = brackets.probes[i]
+        low_end = brackets.low_ends[i]
+        high_end = brackets.high_ends[i]
+        demand = demands[i]
+        price = probe["price"]
+        x = probe["x"]
+        line = cost_line(clip(x, x_min[i], x_max[i]), mu[i], phi[i], capacity_price, x_min[i], x_max[i])
 
-        miss, shift = larger(line.left - price, price - line.right), abs(wish - x)
-        near = (miss <= larger(accuracy, SETTLED) * (abs(price) + line.cancelled)) & (line.curvature > 0.0) & ~held
-        near = (
-            near
-            & (shift <= _slack(price, wanted, accuracy))
-            & (tangent < wanted["above"])
-            & (tangent >= wanted["below"])
-        )
-        met = live & ((~much & ~little) | near)
-        _move(low_end, met, price, x, wanted["above"], mu["left"], phi["left"])
-        _move(high_end, met, price, x, wanted["below"], mu["right"], phi["right"])
-        solved = is_closed(low_end["price"], high_end["price"])
-        on_step = solved & (low_end["x"] != high_end["x"])
-        # A class that wants to pass its bound, at a price that would pay for it, stays at that bound.
-        pinned = ((x >= x_max) & (price >= line.left)) | ((x <= x_min) & (price <= line.right))
+        # Algorithm (BS): the probe becomes p' if theta' is positive there, and p'' if it is negative.
+        is_excess = _exceeds_supply(price, x, line.left, x_min[i], x_max[i])
+        is_shortfall = _falls_short_of_supply(price, x, line.right, x_min[i], x_max[i])
+        was_open = ~is_closed(low_end["price"], high_end["price"])
+        raises_low_end = was_open & is_excess & (price > low_end["price"])
+        lowers_high_end = was_open & is_shortfall & (price < high_end["price"])
+        _move_end(low_end, raises_low_end, price, x, demand["above"], mu[i]["left"], phi[i]["left"])
+        _move_end(high_end, lowers_high_end, price, x, demand["below"], mu[i]["right"], phi[i]["right"])
 
-        trial, pace = next_point(
-            low_end["price"], high_end["price"], price, trial, (own["stride"], own["move"], own["before"]), step
-        )
-        own["before"], own["move"], own["stride"], own["wish"] = pace[2], pace[1], pace[0], where(held, wish, nan)
-        put(prices, i, where(solved, price, trial))
+        crossing_price, crossing_x, is_held = cross_linear_demand(price, x, demand["sensitivity"], line)
+        newton = _NewtonCrossing(crossing_price, crossing_x, is_held)
+        proposal = _propose_price(probe, newton, low_end, high_end, line)
 
-        strain = shift / (wanted["size"] + TINY) + abs(tangent - price) / (
-            abs(tangent) + abs(price) + line.cancelled + TINY
-        )
-        error_bound = where(
-            (strain < 0.3) & (trial == tangent), shift * (4.0 * strain + 0.02), low_end["x"] - high_end["x"]
-        )
-        total = where(on_step, supply(high_end["price"], line), wish)
-        total = where(met | pinned, line.at, clip(clip(total, high_end["x"], low_end["x"]), x_min, x_max))
-        out, final = outcome[i], where(solved, high_end["price"], where(abs(tangent) < inf, tangent, trial))
-        record(out, total, final, wanted["sensitivity"], (wanted["above"], wanted["below"]), line, phi)
-        out["size"] = _summed(total, wanted)
-        out["error_bound"] = where(
-            on_step, abs(total - line.at) * smaller(strain, 1.0), smaller(abs(error_bound), inf) + TINY
-        )
-        out["error_bound"] = where((solved & ~on_step) | pinned, 0.0, out["error_bound"])
-        unsolved = lane_sum(unsolved, where(solved, 0.0, 1.0))
-        undecided = lane_sum(undecided, where(solved | pinned, 0.0, 1.0))
-        stepped = lane_sum(stepped, where(on_step & ~pinned, 1.0, 0.0))
-    return unsolved, undecided, stepped
+        # A probe that solves (19), exactly or within the accuracy, becomes both ends.
+        is_root = was_open & ((~is_excess & ~is_shortfall) | _is_near_root(probe, newton, demand, line, accuracy))
+        _move_end(low_end, is_root, price, x, demand["above"], mu[i]["left"], phi[i]["left"])
+        _move_end(high_end, is_root, price, x, demand["below"], mu[i]["right"], phi[i]["right"])
+        is_solved = is_closed(low_end["price"], high_end["price"])
+        is_on_step = is_solved & (low_end["x"] != high_end["x"])
+        # If the demand passes a bound at a price that holds the supply there, the total is known before the price.
+        is_at_bound = ((x >= x_max[i]) & (price >= line.left)) | ((x <= x_min[i]) & (price <= line.right))
+
+        trial = _safeguard(probe, proposal, low_end, high_end, iteration)
+        probe["target"] = where(is_held, crossing_x, nan)
+        put(trial_prices, i, where(is_solved, price, trial))
+
+        # The outcome is final where the class is solved. Elsewhere it is Newton's estimate, with an error bound.
+        total = where(is_on_step, supply(high_end["price"], line), crossing_x)
+        total = clip(clip(total, high_end["x"], low_end["x"]), x_min[i], x_max[i])
+        total = where(is_root | is_at_bound, line.at, total)
+        estimated_price = where(abs(crossing_price) < inf, crossing_price, trial)
+        class_price = where(is_solved, high_end["price"], estimated_price)
+        error_bound = _error_of_total(total, probe, newton, trial, demand, line, low_end, high_end, is_on_step)
+        result = outcome[i]
+        steps = demand["above"], demand["below"]
+        record_outcome(result, total, class_price, demand["sensitivity"], steps, line, phi[i])
+        result["size"] = magnitude_in_total(total, demand)
+        result["error_bound"] = where((is_solved & ~is_on_step) | is_at_bound, 0.0, error_bound)
+
+        open_prices = lane_sum(open_prices, where(is_solved, 0.0, 1.0))
+        open_totals = lane_sum(open_totals, where(is_solved | is_at_bound, 0.0, 1.0))
+        on_steps = lane_sum(on_steps, where(is_on_step & ~is_at_bound, 1.0, 0.0))
+    return open_prices, open_totals, on_steps
 
 
-def extrapolate(prices: Array, demand: Array, costs: Costs, bounds: Bounds, price: float, outcome: Array) -> None:
-    for i in lanes(0, len(prices)):
-        wanted, x_min, x_max, out = demand[i], bounds[0][i], bounds[1][i], outcome[i]
-        line = cost_line(clip(wanted["x"], x_min, x_max), costs[0][i], costs[1][i], price, x_min, x_max)
-        tangent, x, _ = meet(prices[i], wanted["x"], wanted["sensitivity"], line)
-        record(
-            out, x, where(abs(tangent) < inf, tangent, prices[i]), wanted["sensitivity"], (inf, -inf), line, costs[1][i]
-        )
-        out["size"], out["error_bound"] = wanted["size"], 0.0
+def _propose_price(probe: Lane, newton: _NewtonCrossing, low_end: Lane, high_end: Lane, line: MarginalCost) -> Lane:
+    """Return the price to try next: Newton's, unless that leaves the bracket or passes a step of the demand."""
+    price = probe["price"]
+    first_step = low_end["step"]
+    last_step = high_end["step"]
+    is_inside = (newton.price >= low_end["price"]) & (newton.price <= high_end["price"])
+    holds_no_step = first_step - ulp(first_step) > last_step
+    proposal = newton.price
+    if anyone(~is_inside | ~holds_no_step):
+        # The chord has the demand's mean slope over the bracket, steps included.
+        span = where(low_end["x"] - high_end["x"] < HUGE, low_end["x"] - high_end["x"], nan)
+        chord_price, _, _ = cross_linear_demand(price, probe["x"], span / (high_end["price"] - low_end["price"]), line)
+        chord_price = chord_price + 0.0 * span  # NaN if the span is infinite
+        first_edges = first_step - ulp(first_step), first_step
+        last_edges = last_step - ulp(last_step), last_step
+        is_rising = price <= low_end["price"]
+        tangent_price = where(is_inside, newton.price, nan)
+        proposal = past_steps(is_rising, tangent_price, chord_price, first_edges, last_edges, high_end["price"])
+
+    # A constant marginal cost is itself the class price, whatever steps lie on the way.
+    is_free = ~newton.is_held
+    proposal = where(is_inside & (line.curvature == 0.0) & is_free & (newton.price != price), newton.price, proposal)
+    # If Newton's price passes an end that was never probed, try that end of the price range.
+    passes_high_end = (newton.price >= high_end["price"]) & np.isnan(high_end["mu_slope"])
+    passes_low_end = (newton.price <= low_end["price"]) & np.isnan(low_end["mu_slope"])
+    proposal = where(passes_high_end & is_free, last_step, proposal)
+    return where(passes_low_end & is_free, first_step, proposal)
 
 
-def count_ties(state: Brackets, demand: Array) -> float:
-    """How many classes have not met their totals at the last probe, or have a step within rounding of its price."""
-    count = 0.0
-    for i in lanes(0, len(demand)):
-        price, wanted = state[1][i]["price"], demand[i]
-        blur = TIE * (abs(price) + TINY)
-        clear = (price == state[2][i]["price"]) & (wanted["above"] > price + blur) & (wanted["below"] < price - blur)
-        count = lane_sum(count, where(clear, 0.0, 1.0))
-    return count
+def _is_near_root(probe: Lane, newton: _NewtonCrossing, demand: Lane, line: MarginalCost, accuracy: float) -> Lane:
+    """Return whether Newton's method would change neither the price nor the total by enough to matter."""
+    price = probe["price"]
+    price_miss = larger(line.left - price, price - line.right)
+    is_price_near = price_miss <= larger(accuracy, SETTLED) * (abs(price) + line.cancelled)
+    is_total_near = abs(newton.x - probe["x"]) <= _demand_tolerance(price, demand, accuracy)
+    passes_no_step = (newton.price < demand["above"]) & (newton.price >= demand["below"])
+    return is_price_near & is_total_near & passes_no_step & (line.curvature > 0.0) & ~newton.is_held
 
 
-def span_steps(state: Brackets, outcome: Array, bounds: Bounds, steps: Bounds) -> None:
-    """The totals at the two ends of the step that each bracket has closed on."""
-    for i in lanes(0, len(outcome)):
-        low_end, high_end, x, x_min, x_max = state[1][i], state[2][i], outcome[i]["x"], bounds[0][i], bounds[1][i]
-        closed = is_closed(low_end["price"], high_end["price"])
-        high = where(closed, clip(low_end["x"], x_min, x_max), x)
-        put(steps[0], i, smaller(where(closed, clip(high_end["x"], x_min, x_max), x), high))
-        put(steps[1], i, high)
+def _safeguard(probe: Lane, proposal: Lane, low_end: Lane, high_end: Lane, iteration: int) -> Lane:
+    """Return the proposal, or a safer price inside the bracket, and update the probe's record of progress."""
+    pace = probe["stride"], probe["move"], probe["before"]
+    trial, (stride, move, before) = next_point(
+        low_end["price"], high_end["price"], probe["price"], proposal, pace, iteration
+    )
+    probe["before"] = before  # first, since under NumPy this is a view of the old move
+    probe["move"] = move
+    probe["stride"] = stride
+    return trial
 
 
-def record_steps(
-    state: Brackets,
-    demand: Array,
-    totals: Array,
-    costs: Costs,
-    bounds: Bounds,
-    price: float,
-    outcome: Array,
+def _error_of_total(
+    total: Lane,
+    probe: Lane,
+    newton: _NewtonCrossing,
+    trial: Lane,
+    demand: Lane,
+    line: MarginalCost,
+    low_end: Lane,
+    high_end: Lane,
+    is_on_step: Lane,
+) -> Lane:
+    """Estimate how far `total` may be off: a share of a short Newton move, or else the width of the bracket.
+
+    This only steers the search on the capacity price. No answer rests on it.
+    """
+    price = probe["price"]
+    shift = abs(newton.x - probe["x"])
+    price_scale = abs(newton.price) + abs(price) + line.cancelled + TINY
+    move = shift / (demand["size"] + TINY) + abs(newton.price - price) / price_scale
+    is_trusted = (move < TRUSTED_MOVE) & (trial == newton.price)
+    error = where(is_trusted, shift * (ERROR_PER_MOVE * move + LEAST_ERROR_SHARE), low_end["x"] - high_end["x"])
+    error = smaller(abs(error), inf) + TINY  # never NaN, and never zero, which would mean solved
+    return where(is_on_step, abs(total - line.at) * smaller(move, 1.0), error)
+
+
+def magnitude_in_total(total: Lane, demand: Lane) -> Lane:
+    """Return the magnitude summed in a total. It includes what cancels in the demand, if that is near the total."""
+    cancelled = demand["size"] - abs(demand["x"])
+    is_near = (abs(demand["x"] - total) <= abs(total)) & (cancelled < HUGE)
+    return abs(total) + where(is_near, abs(cancelled), 0.0)
+
+
+def extrapolate_probes(
+    prices: Array, demands: Array, costs: Costs, bounds: Bounds, capacity_price: float, outcome: Array
 ) -> None:
-    for i in lanes(0, len(totals)):
-        out, low_end, high_end, wanted, x = outcome[i], state[1][i], state[2][i], demand[i], totals[i]
-        line = cost_line(x, costs[0][i], costs[1][i], price, bounds[0][i], bounds[1][i])
-        on_step = is_closed(low_end["price"], high_end["price"]) & (low_end["x"] != high_end["x"])
-        before = where(on_step, where(x > high_end["x"], high_end["price"], nan), wanted["above"])
-        after = where(on_step, where(x < low_end["x"], high_end["price"], nan), wanted["below"])
-        sensitivity = where(on_step & (x > high_end["x"]) & (x < low_end["x"]), inf, wanted["sensitivity"])
-        sensitivity = where(
-            on_step & (low_end["step"] > high_end["price"]) & (low_end["x"] < HUGE), wanted["sensitivity"], sensitivity
-        )
-        record(out, x, out["price"] + 0.0, sensitivity, (before, after), line, costs[1][i])
-        out["size"], out["error_bound"] = _summed(x, wanted), 0.0
+    """Fill `outcome` with the crossings of the tangents of demand and supply at the probed `prices`."""
+    mu, phi = costs
+    x_min, x_max = bounds
+    for i in lanes(0, len(prices)):
+        demand = demands[i]
+        line = cost_line(clip(demand["x"], x_min[i], x_max[i]), mu[i], phi[i], capacity_price, x_min[i], x_max[i])
+        crossing_price, x, _ = cross_linear_demand(prices[i], demand["x"], demand["sensitivity"], line)
+        class_price = where(abs(crossing_price) < inf, crossing_price, prices[i])
+        result = outcome[i]
+        record_outcome(result, x, class_price, demand["sensitivity"], (inf, -inf), line, phi[i])
+        result["size"] = demand["size"]
+        result["error_bound"] = 0.0

@@ -1,6 +1,12 @@
-"""From the end of a price search to a certified allocation: first the classes' totals, then their users' amounts.
+"""Primal recovery: from the end of the search on the capacity price to an allocation. The paper has no such step.
 
-At a jump, each end of a bracket either breaks a constraint or wastes it. A point between the two is optimal.
+Without strict convexity, the maximiser of the Lagrangian at the best prices is not unique. One end of a bracket then
+breaks a constraint, and the other leaves slack in it. The convex combination of the two that meets the constraint is
+optimal. This is done twice: among the classes' totals, to meet the capacity; and then among each class's users, to
+meet its total.
+
+A combination is given as a `share` of the way from one end to the other, and an `extra` share that corrects it
+(passes/combinations.py).
 """
 
 from __future__ import annotations
@@ -14,7 +20,7 @@ from symalloc.numeric.certificate.certify import certify
 from symalloc.numeric.certificate.gap import Certificate
 from symalloc.numeric.methods.capacity_search import Bracket
 from symalloc.numeric.methods.interface import Proposal
-from symalloc.numeric.methods.subproblem import Bounds, Costs, Cutoffs, Subproblem, costs_at, search_totals
+from symalloc.numeric.methods.subproblem import Bounds, Costs, CuttingPrices, Subproblem, costs_at, search_totals
 from symalloc.numeric.passes.combinations import combine_ends, share_of, use_of_combination
 from symalloc.numeric.passes.functions import marginal_cost
 from symalloc.runtime.bracket import ulp
@@ -22,30 +28,38 @@ from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, Formula, clip, lane_sum, lanes, larger, put, smaller, where
 from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, ROUGH, ROUNDING, SETTLED, STEEP, TIE
 
-PLAY = 0.1  # how far off a class's total may be under the methods that promise only the gap
-WIDENINGS = (0.0, 4.0, 16.0, 2.0**8, 2.0**16, 2.0**32)  # in units of the last place
+ROUGH_TOTAL_ERROR = 0.1  # the relative error that DML and CGDM may leave in a total, as they promise only the gap
+WIDENINGS = (0.0, 4.0, 16.0, 2.0**8, 2.0**16, 2.0**32)  # how far to move an end outward, in units of the last place
 
 
 class Recovery(NamedTuple):
-    """What a method proposes. The amounts themselves stay with the users."""
+    """A method's solution. The users' amounts are not here, but stay with the users."""
 
-    x: Array  # not known where users have their own use
-    prices: Array
-    price: float
+    x: Array  # the classes' totals, which are not known where users have their own use
+    class_prices: Array
+    capacity_price: float
     iterations: int
 
 
-def recover_primal(instance: Instance, subproblem: Subproblem, ends: Bracket, play: float) -> Recovery:
-    """`play` is how far off the method may have left a class's total, relatively."""
-    x = ends.under.outcome["x"].copy() if ends.is_point else _fit_totals(instance, ends)
-    cutoffs, bounds = subproblem.cutoffs(x, ends.price), (instance.classes.x_min, instance.classes.x_max)
-    _share_totals(instance, x, cutoffs)
-    instance.backend.kernel(_level_with_costs)(cutoffs.prices, x, costs_at(instance, x), ends.price, bounds, play)
-    return Recovery(x, cutoffs.prices, ends.price, ends.iterations)
+def recover_primal(instance: Instance, subproblem: Subproblem, bracket: Bracket, total_error: float) -> Recovery:
+    """Leave the optimal allocation with the users, and return its totals and prices.
+
+    `total_error` is the relative error that the method may have left in a class's total.
+    """
+    capacity_price = bracket.capacity_price
+    x = bracket.high_end.outcome["x"].copy() if bracket.is_point else _combine_totals(instance, bracket)
+    cutting = subproblem.cutting_prices(x, capacity_price)
+    if not cutting.is_allocated:
+        _share_totals(instance, x, cutting)
+    bounds = instance.classes.x_min, instance.classes.x_max
+    kernel = instance.backend.kernel(_match_marginal_costs)
+    kernel(cutting.class_prices, x, costs_at(instance, x), capacity_price, bounds, total_error)
+    return Recovery(x, cutting.class_prices, capacity_price, bracket.iterations)
 
 
 def proposal_of(found: Recovery) -> Proposal:
-    return Proposal(Multipliers(np.array([found.price]), found.prices), found.iterations)
+    """Return a solution in the form that the engine takes."""
+    return Proposal(Multipliers(np.array([found.capacity_price]), found.class_prices), found.iterations)
 
 
 def with_gap(problem: CanonicalProblem, found: Recovery, tol: float) -> tuple[Proposal, Certificate]:
@@ -55,104 +69,140 @@ def with_gap(problem: CanonicalProblem, found: Recovery, tol: float) -> tuple[Pr
     return proposal._replace(certificate=certificate), certificate
 
 
-def first_share(ends: Bracket, capacity: float) -> float:
-    """By the chord between the ends."""
-    return float(share_of(np.float64(capacity - ends.under.used), np.float64(ends.over.used - capacity)))
-
-
-def _toward_capacity(question: tuple[Formula, object, float], at: Array) -> Array:
-    (measure, subject, capacity), extra = question, at[0]
-    used, size, onward, backward = measure(subject, extra)
-    excess = used - capacity
-    steepness = onward if excess < 0.0 else backward
-    aim = extra - excess / steepness if 0.0 < steepness < inf else inf if excess < 0.0 else -inf
-    return np.full(1, extra if abs(excess) <= ROUNDING * size < inf else aim)
-
-
-def fit_capacity(instance: Instance, measure: Formula, subject: object) -> float:
-    """Return the `extra` at which a combination just uses up the capacity. `measure` gives its use."""
-    question, bounds = (measure, subject, instance.capacity), (np.full(1, -1.0), np.full(1, 1.0))
-    return search_totals(instance, _toward_capacity, question, bounds, np.full(1, 0.0))[0]
-
-
-def _use_of_totals(blend: tuple[Instance, Bounds, float, Array], extra: float) -> tuple[float, float, float, float]:
-    instance, totals, share, x = blend
-    instance.backend.kernel(combine_ends)(totals, share, extra, x)
-    return instance.backend.kernel(use_of_combination)(x, totals, instance.classes.phi.at(x))
-
-
-def _fit_totals(instance: Instance, ends: Bracket) -> Array:
-    totals, x = (ends.under.outcome["x"].copy(), ends.over.outcome["x"].copy()), np.empty(len(ends.over.outcome))
-    share = first_share(ends, instance.capacity)
+def _combine_totals(instance: Instance, bracket: Bracket) -> Array:
+    """Return the convex combination of the two ends' totals that just uses up the capacity."""
+    totals = bracket.high_end.outcome["x"].copy(), bracket.low_end.outcome["x"].copy()
+    x = np.empty(len(bracket.low_end.outcome))
+    share = chord_share(bracket, instance.capacity)
     extra = fit_capacity(instance, _use_of_totals, (instance, totals, share, x))
     instance.backend.kernel(combine_ends)(totals, share, extra, x)
     return x
 
 
-def _plan_shares(x: Array, least: Array, most: Array, shares: Array, misses: Array) -> tuple[float, float]:
-    """Each class's share of its users' room, and the side on which its total misses that room, if it does.
+def chord_share(bracket: Bracket, capacity: float) -> float:
+    """Return the share of the way from the high end to the low end at which a linear use would meet the capacity."""
+    slack = np.float64(capacity - bracket.high_end.used)
+    excess = np.float64(bracket.low_end.used - capacity)
+    return float(share_of(slack, excess))
 
-    Returns how many miss, and how many rooms are too wide for a share to resolve.
+
+def _use_of_totals(context: tuple[Instance, Bounds, float, Array], extra: float) -> tuple[float, float, float, float]:
+    """Return the fields of a COMBINATION for the use of the combined totals."""
+    instance, totals, share, x = context
+    instance.backend.kernel(combine_ends)(totals, share, extra, x)
+    return instance.backend.kernel(use_of_combination)(x, totals, instance.classes.phi.at(x))
+
+
+def fit_capacity(instance: Instance, measure: Formula, context: object) -> float:
+    """Return the `extra` at which a combination just uses up the capacity. `measure(context, extra)` gives its use."""
+    bounds = np.full(1, -1.0), np.full(1, 1.0)
+    extras = search_totals(instance, _toward_capacity, (measure, context, instance.capacity), bounds, np.full(1, 0.0))
+    return extras[0]
+
+
+def _toward_capacity(context: tuple[Formula, object, float], extras: Array) -> Array:
+    """Take a Newton step on the one `extra`. Without a slope, return an infinity on the side of the answer."""
+    measure, measure_context, capacity = context
+    extra = extras[0]
+    used, magnitude, onward_slope, backward_slope = measure(measure_context, extra)
+    excess = used - capacity
+    if abs(excess) <= ROUNDING * magnitude < inf:
+        return np.full(1, extra)
+    slope = onward_slope if excess < 0.0 else backward_slope
+    if 0.0 < slope < inf:
+        return np.full(1, extra - excess / slope)
+    return np.full(1, inf if excess < 0.0 else -inf)
+
+
+def _share_totals(instance: Instance, x: Array, cutting: CuttingPrices) -> None:
+    """Leave with the users an allocation that adds up to `x`.
+
+    It is a convex combination of their best responses at the two cutting prices, so tied users share in proportion to
+    the ranges over which they are indifferent.
     """
-    missed, wide = 0.0, 0.0
-    for i in lanes(0, len(x)):
-        low, high = least[i], most[i]
-        size = smaller(low["size"], high["size"])
-        size = where(size < HUGE, larger(size, abs(x[i])), abs(x[i]))
-        need, spare = x[i] - low["x"], high["x"] - x[i]
-        put(shares, i, share_of(where(need <= ROUNDING * size, 0.0, need), where(spare <= ROUNDING * size, 0.0, spare)))
-        put(misses, i, where(need < -FIT * size, -1.0, where(spare < -FIT * size, 1.0, 0.0)))
-        coarse = (TIE * where(need <= spare, low["size"], high["size"]) > BALANCE * abs(x[i])) & (low["x"] != high["x"])
-        missed = lane_sum(missed, abs(misses[i]))
-        wide = lane_sum(wide, where(coarse | (low["size"] + high["size"] >= HUGE), 1.0, 0.0))
-    return missed, wide
-
-
-def _widen(low_end: Array, high_end: Array, misses: Array, widening: float) -> None:
-    for i in lanes(0, len(misses)):
-        put(low_end, i, where(misses[i] > 0.0, low_end[i] - widening * ulp(low_end[i]), low_end[i]))
-        put(high_end, i, where(misses[i] < 0.0, high_end[i] + widening * ulp(high_end[i]), high_end[i]))
-
-
-def _plan_extras(x: Array, blend: Array, extras: Array) -> None:
-    for i in lanes(0, len(x)):
-        need = x[i] - blend[i]["x"]
-        extra = need / where(need > 0.0, blend[i]["onward"], blend[i]["backward"])
-        put(extras, i, where(abs(extra) < inf, extra, 0.0))
-
-
-def _share_totals(instance: Instance, x: Array, cutoffs: Cutoffs) -> None:
-    """Leave with the users an allocation that adds up to `x`. Ties share in proportion to their room."""
-    users, backend, (low_end, high_end, _, taken) = instance.users, instance.backend, cutoffs
-    if taken:
-        return
-    shares, misses, extras, wide = np.zeros(len(x)), np.zeros(len(x)), np.zeros(len(x)), 0.0
+    users = instance.users
+    backend = instance.backend
+    shares = np.zeros(len(x))
+    extras = np.zeros(len(x))
+    misses = np.zeros(len(x))
+    too_wide = 0.0
+    # Where a slope is flat to rounding, a best response does not repeat exactly, and may move across the total.
     for widening in WIDENINGS:
-        # Where a slope is flat to rounding, a reply does not repeat exactly, and may move across the total.
-        backend.kernel(_widen)(low_end, high_end, misses, widening)
-        least = users.demand(high_end, False, 1.0)
+        backend.kernel(_widen_cutting_prices)(cutting.low_ends, cutting.high_ends, misses, widening)
+        least = users.demand(cutting.high_ends, False, 1.0)
         users.keep()
-        most = users.demand(low_end, False, -1.0)
-        missed, wide = backend.kernel(_plan_shares)(x, least, most, shares, misses)
+        most = users.demand(cutting.low_ends, False, -1.0)
+        missed, too_wide = backend.kernel(_plan_shares)(x, least, most, shares, misses)
         if not missed:
             break
-    if wide:
+    if too_wide:
         backend.kernel(_plan_extras)(x, users.measure_combination(shares), extras)
     users.combine(shares, extras)
 
 
-def _level_with_costs(prices: Array, x: Array, costs: Costs, price: float, bounds: Bounds, play: float) -> None:
-    """Users who are all at bounds accept a range of prices, of which a free class needs its marginal cost.
+def _widen_cutting_prices(low_ends: Array, high_ends: Array, misses: Array, widening: float) -> None:
+    """Lower the low price of a class whose users took too little, and raise the high price if they took too much."""
+    for i in lanes(0, len(misses)):
+        put(low_ends, i, where(misses[i] > 0.0, low_ends[i] - widening * ulp(low_ends[i]), low_ends[i]))
+        put(high_ends, i, where(misses[i] < 0.0, high_ends[i] + widening * ulp(high_ends[i]), high_ends[i]))
 
-    Their own price stays wherever rounding, or a relative error of `play` in the total, explains the difference.
+
+def _plan_shares(x: Array, least: Array, most: Array, shares: Array, misses: Array) -> tuple[float, float]:
+    """Store the share of the way from each class's `least` DEMAND to its `most` at which its total lies.
+
+    `misses` gets -1 for a total below that range, 1 for one above it, and otherwise 0. Return how many totals miss,
+    and how many ranges are too wide for a share alone to resolve the total.
     """
+    missed = too_wide = 0.0
     for i in lanes(0, len(x)):
-        left, right, curvature, cancelled = marginal_cost(costs[0][i], costs[1][i], price)
-        size, scale = abs(x[i]), abs(prices[i]) + cancelled
-        low = where(x[i] - bounds[0][i] > play * size, left, -STEEP)
-        level = clip(prices[i], low, where(bounds[1][i] - x[i] > play * size, right, STEEP))
-        miss = abs(level - prices[i])
-        apart = (miss > TIE * scale) & (
-            miss > curvature * size * where(miss > SETTLED * scale, play, larger(play, ROUGH))
-        )
-        put(prices, i, where(apart & (abs(level) < STEEP), level, prices[i]))
+        low = least[i]
+        high = most[i]
+        size = smaller(low["size"], high["size"])
+        size = where(size < HUGE, larger(size, abs(x[i])), abs(x[i]))
+        need = x[i] - low["x"]
+        slack = high["x"] - x[i]
+        rounding = ROUNDING * size
+        put(shares, i, share_of(where(need <= rounding, 0.0, need), where(slack <= rounding, 0.0, slack)))
+
+        miss = where(slack < -FIT * size, 1.0, 0.0)
+        put(misses, i, where(need < -FIT * size, -1.0, miss))
+        missed = lane_sum(missed, abs(misses[i]))
+
+        nearer_size = where(need <= slack, low["size"], high["size"])
+        loses_digits = (TIE * nearer_size > BALANCE * abs(x[i])) & (low["x"] != high["x"])
+        is_infinite = low["size"] + high["size"] >= HUGE
+        too_wide = lane_sum(too_wide, where(loses_digits | is_infinite, 1.0, 0.0))
+    return missed, too_wide
+
+
+def _plan_extras(x: Array, combinations: Array, extras: Array) -> None:
+    """Store the extra share that takes each class's COMBINATION the rest of the way to its total."""
+    for i in lanes(0, len(x)):
+        combination = combinations[i]
+        need = x[i] - combination["x"]
+        extra = need / where(need > 0.0, combination["onward"], combination["backward"])
+        put(extras, i, where(abs(extra) < inf, extra, 0.0))
+
+
+def _match_marginal_costs(
+    class_prices: Array, x: Array, costs: Costs, capacity_price: float, bounds: Bounds, total_error: float
+) -> None:
+    """Move each class price to the nearest one that satisfies the class's own optimality condition (17).
+
+    Users who are all at bounds accept a range of prices, of which a class between its bounds needs its marginal cost.
+    The users' price stays wherever rounding, or the error that is allowed in the total, explains the difference.
+    """
+    mu, phi = costs
+    x_min, x_max = bounds
+    for i in lanes(0, len(x)):
+        left, right, curvature, cancelled = marginal_cost(mu[i], phi[i], capacity_price)
+        size = abs(x[i])
+        lowest = where(x[i] - x_min[i] > total_error * size, left, -STEEP)
+        highest = where(x_max[i] - x[i] > total_error * size, right, STEEP)
+        matched = clip(class_prices[i], lowest, highest)
+
+        miss = abs(matched - class_prices[i])
+        scale = abs(class_prices[i]) + cancelled
+        allowed_error = where(miss > SETTLED * scale, total_error, larger(total_error, ROUGH))
+        is_unexplained = (miss > TIE * scale) & (miss > curvature * size * allowed_error)
+        put(class_prices, i, where(is_unexplained & (abs(matched) < STEEP), matched, class_prices[i]))
