@@ -1,9 +1,13 @@
-"""Where a function of any shape bends which way, and its envelope. Samples decide these, so they only describe."""
+"""Describe a nonconvex function: where it is convex or concave, and its concave envelope.
+
+Both come from samples, so they serve explanations and plots, and prove nothing.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,49 +23,72 @@ MOST_STRETCHES = 8  # of one row
 SAMPLES = 513  # on each piece
 
 
-def _stretches(listing: Block, piece: int) -> Iterator[tuple[float, float, str]]:
-    (low, high), sign = (float(bound[piece]) for bound in listing.bounds()), listing.curve.title.sign
-    row = take(listing.columns, piece)
+class _Stretch(NamedTuple):
+    """A range of amounts on which a function is "convex", "concave", "affine" or "forbidden"."""
 
-    def bend(at: Array) -> Array:
-        return np.sign(np.nan_to_num(sign * listing.function("slopes")(at, *row)[1] + 0.0 * at))
+    low: float
+    high: float
+    kind: str
 
-    if np.isinf(listing.function("value")(interior(low, high), *row)):
-        yield low, high, "forbidden"
+    def in_words(self) -> str:
+        low, high = (format_amount(float(f"{end:.6g}")) for end in (self.low, self.high))
+        return f"{self.kind} from {low} to {high}"
+
+
+def _stretches(listing: Block, piece: int) -> Iterator[_Stretch]:
+    """Yield the stretches of one piece, which meet at its inflection points."""
+    low, high = (float(bound[piece]) for bound in listing.bounds())
+    cells = take(listing.columns, piece)
+
+    def curvature_sign(at: Array) -> Array:
+        _, curvature = listing.function("slopes")(at, *cells)
+        return np.sign(np.nan_to_num(listing.curve.title.sign * curvature + 0.0 * at))
+
+    if np.isinf(listing.function("value")(interior(low, high), *cells)):
+        yield _Stretch(low, high, "forbidden")
         return
     at = np.unique(sample_points(np.array([low]), np.array([high]), SAMPLES)[0])[1:-1]
-    at, signs = at[bend(at) != 0.0], bend(at)[bend(at) != 0.0]
-    turns = np.flatnonzero(signs[1:] != signs[:-1])
-    roots = search(lambda y: np.where(bend(y) == signs[turns], np.inf, -np.inf), at[turns], at[turns + 1], at[turns])
-    kinds = np.where(signs[np.append(turns, -1)] > 0, "convex", "concave") if len(at) else ["affine"]
-    yield from zip([low, *roots], [*roots, high], kinds, strict=True)
+    signs = curvature_sign(at)
+    at = at[signs != 0.0]
+    signs = signs[signs != 0.0]
+    if not len(at):
+        yield _Stretch(low, high, "affine")
+        return
+    changes = np.flatnonzero(signs[1:] != signs[:-1])
+
+    def side_of_inflection(y: Array) -> Array:
+        return np.where(curvature_sign(y) == signs[changes], np.inf, -np.inf)
+
+    inflections = search(side_of_inflection, at[changes], at[changes + 1], at[changes])
+    kinds = np.where(signs[np.append(changes, -1)] > 0, "convex", "concave")
+    yield from map(_Stretch, [low, *inflections], [*inflections, high], kinds)
 
 
 def bends_in_words(block: Block) -> Iterator[str]:
+    """Yield a sentence for each of the block's first rows, which says where its function is convex or concave."""
     listing = block if block.curve.pieces is None else block.listing()
-    parents = np.arange(block.count) if listing is block else block.pieces.parents
+    row_of_piece = np.arange(block.count) if listing is block else block.pieces.parents
     rows = np.arange(block.count) if block.rows.positions is None else block.rows.positions.argsort()
     for row in rows[:MOST_DESCRIBED]:
-        stretches = (own for piece in np.flatnonzero(parents == row).tolist() for own in _stretches(listing, piece))
-        found = list(itertools.islice(stretches, MOST_STRETCHES + 1))
-        words = [
-            f"{kind} from {format_amount(float(f'{low:.6g}'))} to {format_amount(float(f'{high:.6g}'))}"
-            for low, high, kind in found
-        ]
-        more = ", and so on" * (len(words) > MOST_STRETCHES)
-        yield f"In row {block.rows.named(row)!r} it is {', '.join(words[:MOST_STRETCHES])}{more}."
+        pieces = np.flatnonzero(row_of_piece == row).tolist()
+        stretches = itertools.chain.from_iterable(_stretches(listing, piece) for piece in pieces)
+        words = [stretch.in_words() for stretch in itertools.islice(stretches, MOST_STRETCHES + 1)]
+        if len(words) > MOST_STRETCHES:
+            words[-1] = "and so on"
+        yield f"In row {block.rows.named(row)!r} it is {', '.join(words)}."
     if block.count > MOST_DESCRIBED:
         yield f"Each solve works out the same for all {block.count:,} rows."
 
 
 def envelope(at: Array, values: Array) -> tuple[Array, Array]:
-    """The least concave curve above these points, which are ascending."""
+    """Return the vertices of the least concave function above these points, whose amounts `at` are ascending."""
+    finite = np.isfinite(values)
     hull: list[tuple[float, float]] = []
-    for y, value in zip(at[np.isfinite(values)], values[np.isfinite(values)], strict=True):
+    for y, value in zip(at[finite], values[finite], strict=True):
         while len(hull) > 1:
-            (a, first), (b, second) = hull[-2:]
-            if (second - first) * (y - a) > (value - first) * (b - a):
+            (left, left_value), (middle, middle_value) = hull[-2:]
+            if (middle_value - left_value) * (y - left) > (value - left_value) * (middle - left):
                 break
-            hull.pop()
+            hull.pop()  # the middle point is not above the chord
         hull.append((y, value))
     return np.array([y for y, _ in hull]), np.array([value for _, value in hull])

@@ -1,4 +1,13 @@
-"""Two lines that lie above a function on a range, from its ends and from bounds on its second derivative."""
+"""A concave overestimator of a function on an interval, made of two lines that meet at an apex.
+
+Let f have m <= f'' <= M on [0, w], with m <= 0 <= M, and let c be the slope of its chord. Taylor's theorem and the
+error of linear interpolation each give a line above f through each end. The tighter of each pair is taken:
+
+    f(t) <= f(0) + t * min(f'(0) + M*w/2, c - m*w/2)
+    f(t) <= f(w) - (w - t) * max(f'(w) - M*w/2, c + m*w/2)
+
+A concave f thus gets its two tangents, and a convex f its chord. The error falls with the square of w.
+"""
 
 from __future__ import annotations
 
@@ -10,53 +19,77 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import ROUNDING, STEEP, TIE
 
-DEEPEST = -1e200  # a roof is raised to this, so that no price times it overflows
+LOWEST_HEIGHT = -1e200  # an overestimator is raised to this, so that no price times it overflows
 
 
-class Roof(NamedTuple):
-    """Heights at the start of a range, at `share` of the way across it, and at its end."""
+class Overestimator(NamedTuple):
+    """A broken line over each interval, by its heights at the start, at the apex and at the end."""
 
     start: Array
-    share: Array
+    share: Array  # how far across the interval the apex lies, from 0 to 1
     apex: Array
     end: Array
-    bulge: Array  # about how far it may lie above the function, beyond what a chord does
+    overestimate: Array  # about how far it may lie above the function, beyond what a chord does
 
     def at(self, share: Array) -> Array:
+        """Return the height at `share` of the way across each interval."""
         before = self.start + (self.apex - self.start) * (share / self.share)
         after = self.apex + (self.end - self.apex) * ((share - self.share) / (1.0 - self.share))
         return np.where(share == self.share, self.apex, np.where(share < self.share, before, after))
 
-    def under(self, top: Array) -> Roof:
-        """A flat roof at `top` wherever that is lower on the whole."""
+    def or_constant(self, top: Array) -> Overestimator:
+        """Return this overestimator, with the constant bound `top` in its place wherever that is lower on average."""
         mean = 0.5 * (self.apex + self.share * self.start + (1.0 - self.share) * self.end)
-        flat, lowest = ~(mean <= top), np.fmin(np.fmin(self.start, self.end), top)
-        start, apex, end = (np.where(flat, top, height) for height in (self.start, self.apex, self.end))
-        bulge = np.where(flat, np.fmax(top - lowest, TIE * np.abs(top)), self.bulge)
-        return Roof(start, np.where(flat, 0.0, self.share), apex, end, np.fmin(bulge, -DEEPEST))
+        flat = ~(mean <= top)
+        lowest = np.fmin(np.fmin(self.start, self.end), top)
+        overestimate = np.where(flat, np.fmax(top - lowest, TIE * np.abs(top)), self.overestimate)
+        return Overestimator(
+            start=np.where(flat, top, self.start),
+            share=np.where(flat, 0.0, self.share),
+            apex=np.where(flat, top, self.apex),
+            end=np.where(flat, top, self.end),
+            overestimate=np.fmin(overestimate, -LOWEST_HEIGHT),
+        )
 
 
-def roof_over(width: Array, values: Array, slopes: Array, bends: Array) -> Roof:
-    """Each of the last three is a pair of rows, already widened by its rounding. What is not known is NaN.
+def roof_over(width: Array, values: Array, slopes: Array, curvatures: Array) -> Overestimator:
+    """Return the overestimator on each interval. It is infinite where the arguments do not bound the function.
 
-    `values` are at least those at the ends. `slopes` are at least that at the start, and at most that at the end.
-    The second derivative lies between `bends`. The roof is infinite where these do not bound the function.
+    The last three arguments each have two lines, already widened by their rounding, with NaN for what is unknown.
+    `values` are at least f(0) and f(w). `slopes` are at least f'(0), and at most f'(w). `curvatures` are m and M.
     """
-    (first, last), known = values, np.isfinite(values)
-    sag, arch = charged(np.minimum(bends[0], 0.0), -0.5 * width), charged(np.maximum(bends[1], 0.0), 0.5 * width)
-    chord = np.where(known[0] & known[1], np.where(width > 0.0, (last - first) / width, 0.0), np.nan)
-    # From each end, the better of Taylor's bound and the bound on a chord's error.
-    rise, fall = np.fmin(slopes[0] + arch, chord + sag), np.fmax(slopes[1] - arch, chord - sag)
-    rise, fall = np.where(rise < chord, chord, rise), np.where(fall > chord, chord, fall)
-    has_rise, has_fall = known[0] & (np.abs(rise) < STEEP), known[1] & (np.abs(fall) < STEEP)
+    first, last = values
+    first_known, last_known = np.isfinite(values)
+    first_slope, last_slope = slopes
+    min_curvature, max_curvature = curvatures
+    chord_margin = charged(np.minimum(min_curvature, 0.0), -0.5 * width)
+    tangent_margin = charged(np.maximum(max_curvature, 0.0), 0.5 * width)
+    chord = np.where(first_known & last_known, np.where(width > 0.0, (last - first) / width, 0.0), np.nan)
+
+    # `rise` is the slope of the line through the start, and `fall` that of the line through the end.
+    rise = np.fmin(first_slope + tangent_margin, chord + chord_margin)
+    rise = np.where(rise < chord, chord, rise)
+    fall = np.fmax(last_slope - tangent_margin, chord - chord_margin)
+    fall = np.where(fall > chord, chord, fall)
+    has_rise = first_known & (np.abs(rise) < STEEP)
+    has_fall = last_known & (np.abs(fall) < STEEP)
+
     # Past the point where the lines cross, the first is the higher, so an apex on it is safe.
     share = np.fmin((chord - fall + ROUNDING * (np.abs(chord) + np.abs(fall))) / (rise - fall), 1.0)
-    share = np.where(has_fall, np.where(has_rise & (rise > chord), share, 0.0), 1.0)
+    share = np.where(has_rise & (rise > chord), share, 0.0)
+    share = np.where(has_fall, share, 1.0)
     climb = np.where(has_rise, rise * width * share, -fall * width)
-    apex = np.where(has_rise, first, np.where(has_fall, last, np.inf)) + climb + ROUNDING * np.abs(climb)
-    apex = np.where(width == 0.0, first, np.where(np.isnan(apex), np.inf, apex))
-    bulge = np.where(chord == chord, np.where(has_rise, (rise - chord) * width * share, apex - first), np.abs(climb))
-    start, apex, end = np.maximum(
-        [np.where(share == 0.0, apex, first), apex, np.where(share == 1.0, apex, last)], DEEPEST
+    base = np.where(has_rise, first, np.where(has_fall, last, np.inf))
+    apex = base + climb + ROUNDING * np.abs(climb)
+    apex = np.where(np.isnan(apex), np.inf, apex)
+    apex = np.where(width == 0.0, first, apex)
+
+    above_chord = np.where(has_rise, (rise - chord) * width * share, apex - first)
+    overestimate = np.where(np.isnan(chord), np.abs(climb), above_chord)
+    return Overestimator(
+        start=np.maximum(np.where(share == 0.0, apex, first), LOWEST_HEIGHT),
+        share=share,
+        apex=np.maximum(apex, LOWEST_HEIGHT),
+        end=np.maximum(np.where(share == 1.0, apex, last), LOWEST_HEIGHT),
+        overestimate=np.where(width == 0.0, 0.0, np.fmin(overestimate, -LOWEST_HEIGHT)),
     )
-    return Roof(start, share, apex, end, np.where(width == 0.0, 0.0, np.fmin(bulge, -DEEPEST)))

@@ -1,1 +1,1 @@
-"""The parts of BB: the relaxation of a node, the ways to divide one, and the search for good allocations."""
+"""The parts of BB. `tree.py` gives the algorithm, and says which file does each step."""

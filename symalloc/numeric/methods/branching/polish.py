@@ -1,4 +1,9 @@
-"""Newton's method on the conditions of optimality, which gives the best allocation its last digits and its prices."""
+"""Newton's method on the KKT conditions, which gives the incumbent its last digits and its multipliers.
+
+Whole amounts are held, and every other row stays within the smooth interval that holds it. A row that is free to move
+must satisfy f'(y) - lambda*g'(y) - sign*p = 0, where p is its class's price, and sign is 1 for a user and -1 for a
+class. `methods/kkt.py` solves the linearised system.
+"""
 
 from __future__ import annotations
 
@@ -15,89 +20,111 @@ from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import BALANCE, FEASIBLE, FIT, TINY
 from symalloc.runtime.vectors import rank_in
 
-MOST_POLISHES = 12
+MOST_POLISH_STEPS = 12
 FLATTEST = 1e-9  # an affine row counts as one whose slope falls by this share across its range
 
 
-class Polished(NamedTuple):
-    """Prices are NaN where no user can move a little."""
+class Incumbent(NamedTuple):
+    """An allocation with its multipliers. A price is NaN where no user that pays it can move a little."""
 
     y: Array
-    price: float
-    prices: Array
+    capacity_price: float
+    class_prices: Array
 
 
-def _surroundings(global_problem: GlobalProblem, amounts: Array) -> tuple[Array, Array, Array]:
-    """The ends and the pieces of each row's segment. A whole row has no room."""
-    segments = global_problem.segments
-    starts = segments[:, ROW].searchsorted(np.arange(len(amounts) + 1))
-    own = segments[
-        np.maximum(rank_in(amounts, Vectors(segments[:, LOW].copy(), starts[:-1], starts[1:]), True) - 1, starts[:-1])
-    ]
-    held = global_problem.whole[global_problem.rows] | (amounts < own[:, LOW]) | (amounts > own[:, HIGH])
-    low, high = np.where(held, amounts, own[:, LOW : HIGH + 1].T)
-    return low, high, own[:, PIECES].T.astype(np.int64)
+def _local_ranges(problem: GlobalProblem, amounts: Array) -> tuple[Array, Array, Array]:
+    """Return the low and the high end of the range in which each row may move, and its two functions' pieces there."""
+    intervals = problem.segments
+    offsets = intervals[:, ROW].searchsorted(np.arange(len(amounts) + 1))
+    low_ends = Vectors(intervals[:, LOW].copy(), offsets[:-1], offsets[1:])
+    holding = intervals[np.maximum(rank_in(amounts, low_ends, True) - 1, offsets[:-1])]
+    held = problem.whole[problem.rows] | (amounts < holding[:, LOW]) | (amounts > holding[:, HIGH])
+    if not problem.coupled:
+        held[problem.users :] = True
+    low = np.where(held, amounts, holding[:, LOW])
+    high = np.where(held, amounts, holding[:, HIGH])
+    return low, high, holding[:, PIECES].T.astype(np.int64)
 
 
-def polish(global_problem: GlobalProblem, y: Array, price: float) -> Polished:
-    """`price` is a guess. The allocation may come out worse, or not fit: that is for the caller to judge."""
-    rows, owners, count, frame = (
-        global_problem.rows,
-        global_problem.owners,
-        global_problem.classes,
-        global_problem.frame,
-    )
-    at, signs, shifts = global_problem.appraise(y[None]).amounts[0], frame.signs[rows], frame.slopes[:, rows].copy()
-    shifts -= [relief.slope for relief in global_problem.reliefs]
-    low, high, pieces = _surroundings(global_problem, at)
-    if not global_problem.coupled:
-        low[global_problem.users :] = high[global_problem.users :] = at[global_problem.users :]
-    edge = np.where(rows < global_problem.users, 0.0, FIT * np.abs(at))
-    at, prices = np.where(at - low <= edge, low, np.where(high - at <= edge, high, at)), np.full(count, np.nan)
-    users, classes = slice(global_problem.users), slice(global_problem.users, None)
+def _slopes_and_curvature(
+    problem: GlobalProblem, pieces: Array, amounts: Array, capacity_price: float
+) -> tuple[Array, Array, Array]:
+    """Return each row's slope of the fee, slope of the use, and curvature of the Lagrangian."""
+    fee, negated_use = problem.reliefs
+    fee_pieces, use_pieces = pieces
+    fee_slope, fee_curvature = fee.derivatives(problem.rows, fee_pieces, amounts)
+    negated_use_slope, negated_use_curvature = negated_use.derivatives(problem.rows, use_pieces, amounts)
+    # Classes that drop out have handed their slopes to their users.
+    fee_shift, negated_use_shift = problem.linear.slopes[:, problem.rows] - [fee.slope, negated_use.slope]
+    curvature = fee_curvature + charged(np.nan_to_num(capacity_price), negated_use_curvature)
+    return fee_slope + fee_shift, -negated_use_slope - negated_use_shift, curvature
 
-    for _ in range(MOST_POLISHES):
-        (gain, curvature), (thrift, turn) = (
-            r.derivatives(rows, own, at) for r, own in zip(global_problem.reliefs, pieces, strict=True)
-        )
-        gain, use, curvature = gain + shifts[0], -thrift - shifts[1], curvature + charged(np.nan_to_num(price), turn)
-        pull = gain - price * use - prices[owners] * signs  # unknown at first, so that rows at an end stay there
-        free = (
-            ((at > low) | ((pull > 0.0) & (curvature < 0.0)))
-            & ((at < high) | ((pull < 0.0) & (curvature < 0.0)))
-            & (low < high)
-        )
-        free &= np.isfinite(gain + use + curvature)
-        flattest = (
-            FLATTEST * np.abs(gain[free]).max(initial=TINY**0.25) / np.minimum(high - low, np.abs(at).max() + TINY)
-        )
-        soft = np.where(free, -1.0 / np.where(curvature == 0.0, -flattest, curvature), 0.0)
-        gain, use = np.where(free, gain, 0.0), np.where(free, use, 0.0)
+
+def _next_capacity_price(problem: GlobalProblem, amounts: Array, unpriced_use: float, sensitivity: float) -> float:
+    """Return the price at which the Newton step meets the capacity, or zero where the capacity does not bind.
+
+    At a price of zero the step adds `unpriced_use`, and it adds `sensitivity` less for each unit of price.
+    """
+    evaluated = problem.evaluate(amounts[None, : problem.users])
+    if problem.coupled:  # the classes' own amounts count, though they may not yet be their users' totals
+        slack = problem.capacity + problem.reliefs.negated_use.values(problem.rows, amounts).sum()
+    else:
+        (slack,) = evaluated.slack
+    has_slack = not problem.is_equality and slack > FEASIBLE * evaluated.use_size.item()
+    if not (sensitivity and slack < math.inf):
+        return 0.0 if has_slack else math.nan
+    price = (unpriced_use - slack) / sensitivity
+    if not problem.is_equality and (price < 0.0 or (has_slack and sensitivity < 0.0)):
+        return 0.0
+    return price
+
+
+def polish(problem: GlobalProblem, y: Array, capacity_price: float) -> Incumbent:
+    """Return the KKT point near `y`, from a guess at the price. The caller must check that it is feasible and good."""
+    users = slice(problem.users)
+    classes = slice(problem.users, None)
+    signs = problem.linear.signs[problem.rows]
+    (at,) = problem.evaluate(y[None]).amounts
+    low, high, pieces = _local_ranges(problem, at)
+    rounding = np.where(problem.rows < problem.users, 0.0, FIT * np.abs(at))
+    at = np.where(at - low <= rounding, low, np.where(high - at <= rounding, high, at))
+    class_prices = np.full(problem.classes, np.nan)  # unknown at first, so that rows at an end stay there
+
+    for _ in range(MOST_POLISH_STEPS):
+        fee_slope, use_slope, curvature = _slopes_and_curvature(problem, pieces, at, capacity_price)
+        gradient = fee_slope - capacity_price * use_slope - class_prices[problem.owners] * signs
+        # A row leaves an end only if the Lagrangian is concave there, and rises inward.
+        off_low = (at > low) | ((gradient > 0.0) & (curvature < 0.0))
+        off_high = (at < high) | ((gradient < 0.0) & (curvature < 0.0))
+        free = off_low & off_high & (low < high) & np.isfinite(fee_slope + use_slope + curvature)
+
+        steepest = np.abs(fee_slope[free]).max(initial=TINY**0.25)
+        least_curvature = FLATTEST * steepest / np.minimum(high - low, np.abs(at).max() + TINY)
+        sensitivities = np.where(free, -1.0 / np.where(curvature == 0.0, -least_curvature, curvature), 0.0)
+        fee_slope = np.where(free, fee_slope, 0.0)
+        use_slope = np.where(free, use_slope, 0.0)
         # Classes that have dropped out take any total, at a price of zero.
-        curvature = 1.0 / soft[classes] if global_problem.coupled else np.zeros(count)
-        system = KktSystem(global_problem.codes, soft[users], use[None, users], curvature, use[None, classes])
-        # The residuals are taken at prices of zero, so that the steps in the prices are the prices themselves.
-        unpriced = system.step_at_fixed_prices(gain[users], gain[classes], np.bincount(owners, signs * at, count))
-        found, give = global_problem.appraise(at[None, users]), system.hessian.item()
-        spare = (
-            global_problem.capacity + global_problem.reliefs[1].values(rows, at).sum()
-            if global_problem.coupled
-            else found.spare[0]
+        class_curvature = 1.0 / sensitivities[classes] if problem.coupled else np.zeros(problem.classes)
+        system = KktSystem(
+            problem.codes, sensitivities[users], use_slope[None, users], class_curvature, use_slope[None, classes]
         )
-        loose = not global_problem.is_equality and spare > FEASIBLE * found.size[0]
-        if give and spare < math.inf:
-            price = (system.use_of(unpriced).item() - spare) / give
-        else:
-            price = 0.0 if loose else math.nan
-        price = 0.0 if not global_problem.is_equality and (price < 0.0 or (loose and give < 0.0)) else price
-        step = system.step_for_prices(np.nan_to_num([price]), unpriced)
-        prices = unpriced.class_prices + charged(system.price_drift[0], price)
-        prices[system.held & (system.class_sensitivity == 0.0)] = np.nan
+
+        # The residuals are taken at prices of zero, so that the steps in the prices are the prices themselves.
+        imbalances = np.bincount(problem.owners, signs * at, problem.classes)
+        unpriced = system.step_at_fixed_prices(fee_slope[users], fee_slope[classes], imbalances)
+        capacity_price = _next_capacity_price(problem, at, system.use_of(unpriced).item(), system.hessian.item())
+        (price_drift,) = system.price_drift
+        class_prices = unpriced.class_prices + charged(price_drift, capacity_price)
+        class_prices[system.held & (system.class_sensitivity == 0.0)] = np.nan
+
+        step = system.step_for_prices(np.nan_to_num([capacity_price]), unpriced)
         moves = np.where(free, np.append(step.users, step.classes), 0.0)
-        before, at = at, np.clip(at + np.nan_to_num(moves), low, high)
+        before = at
+        at = np.clip(at + np.nan_to_num(moves), low, high)
         if not (np.abs(at - before) > BALANCE * np.abs(at).max(initial=0.0)).any():
             break
-    if not global_problem.coupled:
-        fee, thrift = (relief.slope[global_problem.users :] for relief in global_problem.reliefs)
-        prices = -fee - charged(thrift, price)
-    return Polished(at[users], price + 0.0, prices + 0.0)
+
+    if not problem.coupled:
+        fee, negated_use = problem.reliefs
+        class_prices = -fee.slope[classes] - charged(negated_use.slope[classes], capacity_price)
+    return Incumbent(at[users], capacity_price + 0.0, class_prices + 0.0)  # adding zero removes a negative zero

@@ -1,12 +1,17 @@
-"""BB: branch and bound on the same prices as the other methods.
+"""The search tree of BB: best-first branch and bound, with Lagrangian bounds.
 
-At any prices, each user's best on its arcs adds up to a bound. At the best prices nearly every user has one best
-amount, and about one for each price is torn between two (Shapley and Folkman). So each round, for a batch of nodes:
+A node confines each row to a union of subintervals (`certificate/subintervals.py`). At the best multipliers nearly
+every row has one best response, and about one row for each constraint is fractional (Shapley and Folkman). So the
+duality gap is small, and few branches close it. Each round takes a batch of the nodes with the highest bounds, and:
 
-1. finds the prices, and has the certificate prove the bound at them;
-2. proposes allocations;
-3. drops the nodes, and the arcs, whose bounds cannot beat the best allocation;
-4. cuts finer the arcs whose roofs are in the way, and forks on the torn user.
+1. minimises their dual functions (`relaxation.py`), and has the certificate prove the bounds;
+2. rounds their relaxed solutions (`heuristics.py`), and polishes any new incumbent (`polish.py`);
+3. prunes each subinterval whose node's bound, less its reduced cost, is at most the cutoff, which is the incumbent's
+   objective plus the gap that is allowed;
+4. refines the subintervals whose overestimators are loose, and branches on a fractional row (`selection.py`).
+
+Before the first branch, a problem with few amounts left is tried by dynamic programming (`knapsack.py`). The tree's
+dual bound is the highest bound of all that it has pruned or left open.
 """
 
 from __future__ import annotations
@@ -21,214 +26,308 @@ import numpy as np
 
 from symalloc.numeric.certificate.global_problem import GlobalProblem
 from symalloc.numeric.certificate.subintervals import (
-    BULGES,
-    FEE,
-    FEES,
+    COUNTERS,
     NODE,
+    OVERESTIMATES,
     ROW,
-    TALLIES,
-    THRIFTS,
-    USE,
-    Forest,
+    VERTEX_FEES,
+    VERTEX_NEGATED_USES,
+    NodeBatch,
     proved_bounds,
 )
-from symalloc.numeric.methods.branching.dividing import MOST_PARTS, Twins, cut, even_cuts
-from symalloc.numeric.methods.branching.partial_sums import grain_of, options_of, search_sums
-from symalloc.numeric.methods.branching.planning import Flaws, Round, divided, flaws_of, plan
-from symalloc.numeric.methods.branching.polish import Polished, polish
-from symalloc.numeric.methods.branching.proposals import best_proposal, one_sided
-from symalloc.numeric.methods.branching.relaxation import Relaxation, typical_sizes
+from symalloc.numeric.methods.branching.heuristics import best_repaired, rounded_allocations
+from symalloc.numeric.methods.branching.knapsack import common_divisor, knapsack_options, solve_knapsack
+from symalloc.numeric.methods.branching.polish import Incumbent, polish
+from symalloc.numeric.methods.branching.refinement import MOST_PARTS, even_splits, split_at
+from symalloc.numeric.methods.branching.relaxation import DualSearch, typical_sizes
+from symalloc.numeric.methods.branching.selection import (
+    FEWEST_PARTS,
+    RelaxationErrors,
+    SolvedBatch,
+    child_nodes,
+    choose_division,
+    relaxation_errors,
+)
+from symalloc.numeric.methods.branching.symmetry import SymmetryClasses
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FAR, FIT, HUGE, NEAR, TINY
 
-BATCH_ARCS, BATCH_NODES = 6_000, 96  # a round of this size takes about twice as long as the smallest
+# A round of this size takes about twice as long as the smallest.
+BATCH_SUBINTERVALS = 6_000
+BATCH_NODES = 96
 MOST_BYTES = 300 * 2**20  # of open nodes. Past it, the tree goes depth first.
-PROPOSED = 6  # nodes of a batch
-ROUGHNESS = 0.003  # of a node's gap: how far from the best its prices may leave its bound
-ROOT_ROUNDS = 40  # in which every arc must get a finite roof
+ROUNDED_NODES = 6  # the most promising of a batch, which the heuristics try
+DUAL_ACCURACY = 0.003  # of a node's gap: how far above the least its multipliers may leave its bound
+FINEST_DUAL_ACCURACY = 0.02  # of the gap that is allowed
+POLISH_LOSS = 0.01  # of the gap that is allowed: what polishing may cost the objective
+ROOT_ROUNDS = 40  # of splitting, in which every subinterval must get a finite overestimator
+MOST_UNBOUNDED_PER_ROW = 20  # subintervals without one, past which splitting is given up
 
 Watch = Callable[[int, float], None]  # takes the nodes so far, and the relative gap
 
 
-class Node(NamedTuple):
-    depth: float  # minus its bound, so that a heap gives the best first
-    serial: int  # and of equals, the latest
-    arcs: Array
-    prices: Array
+class OpenNode(NamedTuple):
+    """A node that waits to be solved. Nodes sort by the highest bound, and among equals by the latest made."""
+
+    negated_bound: float
+    negated_serial: int
+    subintervals: Array
+    multipliers: Array  # its parent's, from which its search starts
+
+    @property
+    def bound(self) -> float:
+        return -self.negated_bound
 
 
-class Finding(NamedTuple):
-    best: Polished | None
+class TreeOutcome(NamedTuple):
+    """What a search found and proved."""
+
+    incumbent: Incumbent | None
     dual_bound: float  # no allocation is better
-    price: float  # the largest at which an allocation was judged, which sets the rounding that the gap may have
+    largest_price: float  # of capacity at which an incumbent was judged, which sets the rounding that the gap may have
     nodes: int
     passes: int
-    late: bool
+    timed_out: bool
 
 
-def is_roofless(arcs: Array) -> Array:
-    return np.logical_not(arcs[:, FEES.start : THRIFTS.stop].max(axis=1) < HUGE * FAR)
+def lacks_overestimator(subintervals: Array) -> Array:
+    """Return whether each subinterval has a vertex whose height is not finite."""
+    heights = subintervals[:, VERTEX_FEES.start : VERTEX_NEGATED_USES.stop]
+    return np.logical_not(heights.max(axis=1) < HUGE * FAR)
 
 
-def root_of(global_problem: GlobalProblem, arcs: Array) -> Array:
-    """The first arcs, cut until each has a roof. Those that never get one keep their infinite corners."""
-    wanted = (arcs[:, BULGES] > 0.0).any(axis=1)
+def root_subintervals(problem: GlobalProblem, subintervals: Array) -> Array:
+    """Split the curved subintervals once, and then those without a finite overestimator again, until none is left.
+
+    Any that never get one keep their infinite vertices.
+    """
+    wanted = (subintervals[:, OVERESTIMATES] > 0.0).any(axis=1)
     for _ in range(ROOT_ROUNDS):
-        parts = np.where(wanted, MOST_PARTS if len(arcs) < BATCH_ARCS else 3, 1)
-        arcs = cut(global_problem, arcs, *even_cuts(arcs, parts))
-        wanted = is_roofless(arcs)
-        if not 0 < wanted.sum() <= 20 * len(global_problem.rows):
+        parts = MOST_PARTS if len(subintervals) < BATCH_SUBINTERVALS else FEWEST_PARTS
+        subintervals = split_at(problem, subintervals, *even_splits(subintervals, np.where(wanted, parts, 1)))
+        wanted = lacks_overestimator(subintervals)
+        if not 0 < wanted.sum() <= MOST_UNBOUNDED_PER_ROW * len(problem.rows):
             break
-    return arcs
+    return subintervals
+
+
+def _objective_step(problem: GlobalProblem) -> float:
+    """Return a number such that the objectives of all allocations differ by its multiples, or 0 if none is known."""
+    fee = problem.reliefs.fee
+    lower, upper = problem.bounds
+    movable = lower < upper
+    if fee.shapes or not problem.whole[:-COUNTERS][movable].all():
+        return 0.0
+    return common_divisor(fee.slope[movable])
 
 
 class Tree:
-    def __init__(self, global_problem: GlobalProblem, root: Array, tol: float, deadline: float) -> None:
-        self.global_problem, self.tol, self.deadline, self.twins = global_problem, tol, deadline, Twins(global_problem)
-        self.typical = typical_sizes(Forest(root, global_problem.frame))
-        self.heap, self.stack = [Node(-math.inf, 0, root, np.zeros(1 + global_problem.classes + TALLIES))], list[Node]()
-        self.best: Polished | None = None
-        free = global_problem.bounds[0] < global_problem.bounds[1]
-        stepped = global_problem.whole[:-TALLIES][free].all() and not global_problem.reliefs[0].shapes
-        self.grain = grain_of(global_problem.reliefs[0].slope[free]) if stepped else 0.0
-        self.objective, self.allowance, self.dual_bound, self.price = -math.inf, 0.0, -math.inf, 0.0
-        self.judged_price = 0.0
-        self.nodes, self.passes, self.serial, self.bytes, self.forked = 0, 0, 0, root.nbytes, False
+    """One search, from the subintervals of its `root`."""
+
+    def __init__(self, problem: GlobalProblem, root: Array, tol: float, deadline: float) -> None:
+        self.problem = problem
+        self.tol = tol
+        self.deadline = deadline
+        self.symmetry = SymmetryClasses(problem)
+        self.typical = typical_sizes(NodeBatch(root, problem.linear))
+        self.objective_step = _objective_step(problem)
+
+        self.heap = [OpenNode(-math.inf, 0, root, np.zeros(1 + problem.classes + COUNTERS))]
+        self.stack: list[OpenNode] = []  # for going depth first, when memory is short
+        self.open_bytes = root.nbytes
+        self.serial = 0
+        self.has_branched = False
+
+        self.incumbent: Incumbent | None = None
+        self.objective = -math.inf  # the incumbent's
+        self.allowance = 0.0  # the gap that may remain
+        self.pruned_bound = -math.inf  # the highest bound of all that has been pruned
+        self.root_price = 0.0  # of capacity
+        self.largest_price = 0.0
+        self.nodes = 0
+        self.passes = 0
 
     @property
     def cutoff(self) -> float:
+        """The bound at or below which a node is pruned."""
         return self.objective + self.allowance
 
     def open_bound(self) -> float:
-        return -min([node.depth for node in (*self.heap[:1], *self.stack)], default=math.inf)
+        """Return the highest bound among the open nodes."""
+        return max((node.bound for node in (*self.heap[:1], *self.stack)), default=-math.inf)
 
-    def run(self, watch: Watch | None) -> Finding:
-        while batch := self._batch():
-            self._expand(batch)
+    def run(self, watch: Watch | None) -> TreeOutcome:
+        """Search until no node is open, or until the deadline."""
+        while nodes := self._take_nodes():
+            self._expand(nodes)
             if watch is not None:
                 watch(self.nodes, (self.open_bound() - self.objective) / (abs(self.objective) + TINY))
             if time.monotonic() > self.deadline:
                 break
-        bound = self.open_bound()
-        late = bound > self.cutoff
-        return Finding(self.best, max(self.dual_bound, bound), self.judged_price, self.nodes, self.passes, late)
+        open_bound = self.open_bound()
+        dual_bound = max(self.pruned_bound, open_bound)
+        timed_out = open_bound > self.cutoff
+        return TreeOutcome(self.incumbent, dual_bound, self.largest_price, self.nodes, self.passes, timed_out)
 
-    def _batch(self) -> list[Node]:
-        batch, size, diving = list[Node](), 0, bool(self.stack)
-        while (self.stack or self.heap) and size < BATCH_ARCS and len(batch) < BATCH_NODES:
-            if diving and not self.stack and batch:
+    def _record_pruned(self, bound: float) -> None:
+        self.pruned_bound = max(self.pruned_bound, bound)
+
+    def _take_nodes(self) -> list[OpenNode]:
+        """Remove and return the open nodes of the next round, pruning those that the incumbent has overtaken."""
+        nodes: list[OpenNode] = []
+        subintervals = 0
+        depth_first = bool(self.stack)
+        while (self.stack or self.heap) and subintervals < BATCH_SUBINTERVALS and len(nodes) < BATCH_NODES:
+            if depth_first and not self.stack and nodes:
                 break
             node = self.stack.pop() if self.stack else heapq.heappop(self.heap)
-            self.bytes -= node.arcs.nbytes
-            if -node.depth > self.cutoff:
-                batch.append(node)
-                size += len(node.arcs)
+            self.open_bytes -= node.subintervals.nbytes
+            if node.bound > self.cutoff:
+                nodes.append(node)
+                subintervals += len(node.subintervals)
             else:
-                self.dual_bound = max(self.dual_bound, -node.depth)
-        return batch
+                self._record_pruned(node.bound)
+        return nodes
 
-    def _push(self, arcs: Array, bounds: Array, prices: Array) -> None:
-        """`arcs` are those of several nodes. One that has none left for some row holds no allocation."""
-        node, rows = arcs[:, NODE].astype(np.int64), len(self.global_problem.whole)
-        opens = np.diff(node * rows + arcs[:, ROW], prepend=-1.0) != 0.0
-        starts = node.searchsorted(np.arange(len(bounds) + 1))
-        for k in np.flatnonzero(np.bincount(node[opens], minlength=len(bounds)) == rows).tolist():
-            self.serial -= 1
-            child = Node(-float(bounds[k]), self.serial, arcs[starts[k] : starts[k + 1]].copy(), prices[k])
-            self.bytes += child.arcs.nbytes
-            if self.bytes > MOST_BYTES or self.stack:
+    def _open_children(self, table: Array, parents: SolvedBatch) -> None:
+        """Open the nodes in a table of subintervals. One that has none left for some row is empty, and is skipped."""
+        rows = parents.batch.rows
+        count = parents.batch.nodes
+        node = table[:, NODE].astype(np.int64)
+        starts_row = np.diff(node * rows + table[:, ROW], prepend=-1.0) != 0.0
+        has_every_row = np.bincount(node[starts_row], minlength=count) == rows
+        offsets = node.searchsorted(np.arange(count + 1))
+        for k in np.flatnonzero(has_every_row).tolist():
+            self.serial += 1
+            subintervals = table[offsets[k] : offsets[k + 1]].copy()
+            child = OpenNode(-float(parents.bounds[k]), -self.serial, subintervals, parents.multipliers[k])
+            self.open_bytes += subintervals.nbytes
+            if self.open_bytes > MOST_BYTES or self.stack:
                 self.stack.append(child)
             else:
                 heapq.heappush(self.heap, child)
 
     def offer(self, y: Array) -> None:
-        """Keep an allocation that fits and is the best so far; polished, unless that loses more than rounding."""
-        found = self.global_problem.judge(y, -math.inf, self.price, self.tol)
-        if found.violation <= FIT and found.objective > self.objective:
-            self.judged_price = max(self.judged_price, abs(self.price))
-            self.best = polish(self.global_problem, y, self.price)
-            better = (
-                self.global_problem.judge(self.best.y, -math.inf, self.price, self.tol)
-                if (self.best.y != y).any()
-                else found
-            )
-            if (
-                better.violation <= FIT
-                and better.objective >= found.objective - found.value_error - 0.01 * found.allowance
-            ):
-                found = better
-            else:
-                self.best = self.best._replace(y=y)
-            self.objective, self.allowance = found.objective, 0.5 * found.allowance + 3.0 * found.value_error
-
-    def _relaxed(self, batch: list[Node]) -> Round:
-        arcs, before = np.concatenate([node.arcs for node in batch]), -np.array([node.depth for node in batch])
-        arcs[:, NODE] = np.arange(len(batch)).repeat([len(node.arcs) for node in batch])
-        forest, starts = Forest(arcs, self.global_problem.frame), np.array([node.prices for node in batch])
-        prices = [own.flatten() for own in np.split(starts, [1, 1 + self.global_problem.classes], axis=1)]
-        gaps = np.nan_to_num(before - self.cutoff, nan=0.0, posinf=0.0)
-        accuracy = np.maximum(ROUGHNESS * np.minimum(gaps, abs(self.objective)), 0.02 * self.allowance)
-        relaxed = Relaxation(forest, prices, self.typical, accuracy, self.cutoff)
-        own, losses = proved_bounds(forest, prices)
-        if self.best is None:
-            own[proved_bounds(forest, prices, 0.0)[0] < 0.0] = -np.inf
-        bounds, limits = self._on_grain(np.minimum(own, before)), self._on_grain(own[forest.node] - losses)
-        self.nodes, self.passes = self.nodes + len(batch), self.passes + relaxed.passes + 1
-        exact = accuracy <= np.maximum(3.0 * ROUGHNESS * (bounds - self.cutoff), 0.02 * self.allowance)
-        blend = relaxed.blend.reshape(-1, forest.nodes, forest.rows)
-        starts = np.concatenate([price.reshape(forest.nodes, -1) for price in prices], axis=1)
-        return Round(forest, starts, blend, bounds, np.minimum(limits, bounds[forest.node]), losses, exact)
-
-    def _on_grain(self, bounds: Array) -> Array:
-        """Where all objectives differ by multiples of one number, a bound may be rounded down to the next."""
-        if not (self.grain and self.best is not None):
-            return bounds
-        return np.minimum(self.objective + self.grain * np.floor((bounds - self.objective) / self.grain + NEAR), bounds)
-
-    def _expand(self, batch: list[Node]) -> None:
-        found, global_problem = self._relaxed(batch), self.global_problem
-        if not (found.bounds > self.cutoff).any():
-            self.dual_bound = max(self.dual_bound, found.bounds.max())
+        """Make `y` the incumbent if it is feasible and better. It is polished, unless that loses more than rounding."""
+        certificate = self.problem.judge(y, -math.inf, self.root_price, self.tol)
+        if not (certificate.violation <= FIT and certificate.objective > self.objective):
             return
-        self.price = self.price if self.forked else float(found.prices[0, USE])
-        flaws = flaws_of(global_problem, found, self.typical)
-        hopes = found.bounds - np.where(flaws.barred, 0.0, flaws.excess.clip(0.0)).sum(axis=1)
-        tried = np.argsort(-hopes, kind="stable")[:PROPOSED]
-        self._propose(found, flaws, tried)
-        stakes = found.bounds - self.cutoff, self.allowance
-        parts, scores = plan(global_problem, found, flaws, stakes, not (self.forked or global_problem.coupled))
-        idle = (scores.max(axis=1) == 0.0) & (np.bincount(found.forest.node, parts - 1) == 0)
-        self._propose(found, flaws, np.setdiff1d(np.flatnonzero(idle), tried))
-        # A node that nothing can tighten, even at exact prices, is left with its bound.
-        kept = (found.limits > self.cutoff) & ~(idle & found.exact)[found.forest.node]
-        self.dual_bound = max(self.dual_bound, found.limits[~kept].max(initial=-np.inf))
+        self.largest_price = max(self.largest_price, abs(self.root_price))
+        self.incumbent = polish(self.problem, y, self.root_price)
+        if (self.incumbent.y != y).any():
+            polished = self.problem.judge(self.incumbent.y, -math.inf, self.root_price, self.tol)
+            least_accepted = certificate.objective - certificate.value_error - POLISH_LOSS * certificate.allowance
+            if polished.violation <= FIT and polished.objective >= least_accepted:
+                certificate = polished
+            else:
+                self.incumbent = self.incumbent._replace(y=y)
+        self.objective = certificate.objective
+        # This stays below what the certificate accepts, so that a finished search is certified.
+        self.allowance = 0.5 * certificate.allowance + 3.0 * certificate.value_error
+
+    def _solve_relaxations(self, nodes: list[OpenNode]) -> SolvedBatch:
+        """Find the nodes' multipliers and relaxed solutions, and prove their bounds."""
+        table = np.concatenate([node.subintervals for node in nodes])
+        table[:, NODE] = np.arange(len(nodes)).repeat([len(node.subintervals) for node in nodes])
+        batch = NodeBatch(table, self.problem.linear)
+        parent_bounds = np.array([node.bound for node in nodes])
+        inherited = np.array([node.multipliers for node in nodes])
+        multipliers = [kind.flatten() for kind in np.split(inherited, [1, 1 + self.problem.classes], axis=1)]
+
+        parent_gaps = np.nan_to_num(parent_bounds - self.cutoff, nan=0.0, posinf=0.0)
+        finest = FINEST_DUAL_ACCURACY * self.allowance
+        accuracy = np.maximum(DUAL_ACCURACY * np.minimum(parent_gaps, abs(self.objective)), finest)
+        search = DualSearch(batch, multipliers, self.typical, accuracy, self.cutoff)
+        solution = search.solve()
+        self.nodes += len(nodes)
+        self.passes += search.passes + 1
+
+        proved, reduced_costs = proved_bounds(batch, multipliers)
+        if self.incumbent is None:  # there is no cutoff yet, so only a proof of infeasibility can prune
+            without_fees, _ = proved_bounds(batch, multipliers, fee_weight=0.0)
+            proved[without_fees < 0.0] = -np.inf
+        bounds = self._rounded_down(np.minimum(proved, parent_bounds))
+        subinterval_bounds = self._rounded_down(proved[batch.node] - reduced_costs)
+        return SolvedBatch(
+            batch=batch,
+            multipliers=np.concatenate([kind.reshape(batch.nodes, -1) for kind in multipliers], axis=1),
+            solution=solution,
+            bounds=bounds,
+            subinterval_bounds=np.minimum(subinterval_bounds, bounds[batch.node]),
+            reduced_costs=reduced_costs,
+            accurate=accuracy <= np.maximum(3.0 * DUAL_ACCURACY * (bounds - self.cutoff), finest),
+        )
+
+    def _rounded_down(self, bounds: Array) -> Array:
+        """Round bounds down to values that the objective can take, if those are evenly spaced."""
+        step = self.objective_step
+        if not step or self.incumbent is None:
+            return bounds
+        return np.minimum(self.objective + step * np.floor((bounds - self.objective) / step + NEAR), bounds)
+
+    def _expand(self, nodes: list[OpenNode]) -> None:
+        """Run one round: bound the nodes, look for an incumbent, prune, and open the children."""
+        solved = self._solve_relaxations(nodes)
+        batch = solved.batch
+        if not (solved.bounds > self.cutoff).any():
+            self._record_pruned(solved.bounds.max())
+            return
+        at_root = not self.has_branched
+        if at_root:
+            self.root_price = solved.first_capacity_price
+
+        errors = relaxation_errors(self.problem, solved, self.typical)
+        estimates = solved.bounds - np.where(errors.disallowed, 0.0, errors.error.clip(0.0)).sum(axis=1)
+        promising = np.argsort(-estimates, kind="stable")[:ROUNDED_NODES]
+        self._try_heuristics(solved, errors, promising)
+
+        division = choose_division(self.problem, solved, errors, solved.bounds - self.cutoff, self.allowance, at_root)
+        indivisible = (division.scores.max(axis=1) == 0.0) & (np.bincount(batch.node, division.parts - 1) == 0)
+        self._try_heuristics(solved, errors, np.setdiff1d(np.flatnonzero(indivisible), promising))
+
+        # A node that nothing can tighten, even at accurate multipliers, is closed with the bound that it has.
+        kept = (solved.subinterval_bounds > self.cutoff) & ~(indivisible & solved.accurate)[batch.node]
+        self._record_pruned(solved.subinterval_bounds[~kept].max(initial=-np.inf))
         if not kept.any():
             return
-        if scores.any() and not self.forked:
-            self.forked = True
-            if self._solved_by_sums(found.forest.arcs[kept], found, flaws):
+        if at_root and division.scores.any():
+            self.has_branched = True
+            if self._closed_as_knapsack(batch.subintervals[kept], solved, errors):
                 return
-        for children in divided(global_problem, self.twins, found, kept, (parts, scores), self.cutoff):
-            self._push(children, found.bounds, found.prices)
+        for table in child_nodes(self.problem, self.symmetry, solved, kept, division, solved.bounds - self.cutoff):
+            self._open_children(table, solved)
 
-    def _propose(self, found: Round, flaws: Flaws, nodes: Array) -> None:
-        if not len(chosen := nodes[found.bounds[nodes] > self.cutoff]):
+    def _try_heuristics(self, solved: SolvedBatch, errors: RelaxationErrors, nodes: Array) -> None:
+        """Offer the best allocation that the relaxed solutions of these nodes lead to."""
+        nodes = nodes[solved.bounds[nodes] > self.cutoff]
+        if not len(nodes):
             return
-        y = np.concatenate(
-            [one_sided(self.global_problem, found.blend, flaws)[chosen], flaws.y[chosen, : self.global_problem.users]]
-        )
-        value, best = best_proposal(self.global_problem, y)
-        if value > self.objective:
-            self.offer(best)
+        rounded = rounded_allocations(self.problem, solved.solution, errors)[nodes]
+        relaxed = errors.y[nodes, : self.problem.users]
+        objective, y = best_repaired(self.problem, np.concatenate([rounded, relaxed]))
+        if objective > self.objective:
+            self.offer(y)
 
-    def _solved_by_sums(self, arcs: Array, found: Round, flaws: Flaws) -> bool:
-        if (options := options_of(self.global_problem, arcs)) is None:
+    def _closed_as_knapsack(self, subintervals: Array, root: SolvedBatch, errors: RelaxationErrors) -> bool:
+        """Try dynamic programming on what is left of the root, and return whether that ended the search."""
+        options = knapsack_options(self.problem, subintervals)
+        if options is None:
             return False
-        allowed = self.allowance or 0.25 * self.tol * float(np.abs(found.blend[FEE]).sum())
-        near, goal = one_sided(self.global_problem, found.blend, flaws)[0], (self.objective, allowed, self.deadline)
-        y, dual_bound = search_sums(self.global_problem, options, near, self.price, goal)
+        # Without an incumbent there is no allowance yet, so a cautious one is estimated.
+        allowance = self.allowance or 0.25 * self.tol * float(np.abs(root.solution.fee).sum())
+        near = rounded_allocations(self.problem, root.solution, errors)[0]
+        y, dual_bound = solve_knapsack(
+            self.problem,
+            options,
+            near,
+            self.root_price,
+            objective=self.objective,
+            allowance=allowance,
+            deadline=self.deadline,
+        )
         if y is not None:
             self.offer(y)
-        if dual_bound <= self.cutoff:
-            self.dual_bound = max(self.dual_bound, dual_bound)
-        return dual_bound <= self.cutoff
+        closed = dual_bound <= self.cutoff
+        if closed:
+            self._record_pruned(dual_bound)
+        return closed
