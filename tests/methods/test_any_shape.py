@@ -173,3 +173,29 @@ def test_a_roof_lies_above_its_function_whatever_is_unknown(hidden):
         roof = roof_over(width, *facts.reshape(3, 2, -1))
         assert not (roof.at(share) < values - 1e-12).any()
     assert np.isfinite(roof.apex).all()  # any five of the six facts bound the function
+
+
+def test_a_user_that_only_rounding_keeps_off_its_bound_sets_no_price():
+    # In floats, 1.3 - 0.5 - 0.5 - 0.3 is 5.6e-17. The last user's slope would give a price of -2.
+    users = {
+        "w": [5.11874353, 4.06775526, 2.07854091, 2.16563202],
+        "v": [0.57501094, 1.0880848, 1.55710079, 0.58078677],
+        "d": [0.5, 0.5, 0.1, 0.4],
+        "lower": [0.0, 0.1, 0.1, 0.0],
+        "upper": 0.8,
+        "class": [0, 2, 0, 1],
+    }
+    classes = {"class": [0, 1, 2], "h": [0.5, 2.0, 1.0], "lower": [0.5, -0.1, 0.4], "upper": [0.8, 0.2, 0.6]}
+    fee = "Piecewise((0, y < d), (w + v*log(1 + y), True))"
+    problem = symalloc.Problem(eta=fee, mu="h*x", phi="y", sense=">=", capacity=1.3, users=users, classes=classes)
+    solution = symalloc.solve(problem, method="BB", backend="numpy")
+    assert solution.certified and solution.y[3] == 0.0
+    assert np.isnan(solution.capacity_price) and np.isnan(solution.marginal_allocation).all()
+
+
+def test_an_amount_that_is_merely_small_stays_off_its_bound():
+    users = {"w": [3.0, 1.0], "c": [1.0, 1e16], "upper": [1.0, 1e-16]}
+    problem = symalloc.Problem(eta="w*c*y", phi="c*y", capacity=1.5, users=users)
+    solution = symalloc.solve(problem, method="BB", backend="numpy")
+    np.testing.assert_allclose(solution.y, [1.0, 0.5e-16])
+    assert solution.certified and solution.capacity_price == pytest.approx(1.0)

@@ -17,7 +17,7 @@ from symalloc.numeric.certificate.subintervals import HIGH, LOW, PIECES, ROW
 from symalloc.numeric.methods.kkt import KktSystem
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged
-from symalloc.runtime.tolerances import BALANCE, FEASIBLE, FIT, TINY
+from symalloc.runtime.tolerances import BALANCE, FEASIBLE, FIT, NEAR, TINY
 from symalloc.runtime.vectors import rank_in
 
 MOST_POLISH_STEPS = 12
@@ -60,6 +60,34 @@ def _slopes_and_curvature(
     return fee_slope + fee_shift, -negated_use_slope - negated_use_shift, curvature
 
 
+def _snapped_to_ends(problem: GlobalProblem, y: Array, capacity_price: float) -> Array:
+    """Return `y`, with each amount that only rounding keeps from an end of its range put on that end.
+
+    Such a user would count as free, and its slope would set a wrong price. An amount that is merely small stays: there
+    the move would change a slope or the use, or break a bound of the class.
+    """
+    users = slice(problem.users)
+    before = problem.evaluate(y[None])
+    (amounts,) = before.amounts
+    low, high, pieces = _local_ranges(problem, amounts)
+    nearest_end = np.where(amounts - low <= high - amounts, low, high)[users]
+    snapped = np.where(np.abs(nearest_end - y) <= BALANCE * np.abs(y).max(initial=0.0), nearest_end, y)
+    if (snapped == y).all():
+        return y
+
+    after = problem.evaluate(snapped[None])
+    (moved,) = after.amounts
+    (unchanged,) = np.abs(after.uses - before.uses) <= BALANCE * before.use_size
+    *slopes_before, _ = _slopes_and_curvature(problem, pieces, amounts, capacity_price)
+    *slopes_after, _ = _slopes_and_curvature(problem, pieces, moved, capacity_price)
+    for old, new in zip(slopes_before, slopes_after, strict=True):
+        steepest = np.abs(old[np.isfinite(old)]).max(initial=0.0)
+        unchanged &= (moved == amounts) | (np.abs(new - old) <= NEAR * steepest)
+    (class_feasible,) = after.class_violations <= BALANCE
+    class_unchanged = unchanged[problem.users :] & class_feasible
+    return np.where(unchanged[users] & class_unchanged[problem.codes], snapped, y)
+
+
 def _next_capacity_price(problem: GlobalProblem, amounts: Array, unpriced_use: float, sensitivity: float) -> float:
     """Return the price at which the Newton step meets the capacity, or zero where the capacity does not bind.
 
@@ -84,6 +112,7 @@ def polish(problem: GlobalProblem, y: Array, capacity_price: float) -> Incumbent
     users = slice(problem.users)
     classes = slice(problem.users, None)
     signs = problem.linear.signs[problem.rows]
+    y = _snapped_to_ends(problem, y, capacity_price)
     (at,) = problem.evaluate(y[None]).amounts
     low, high, pieces = _local_ranges(problem, at)
     rounding = np.where(problem.rows < problem.users, 0.0, FIT * np.abs(at))
