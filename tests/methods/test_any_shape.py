@@ -199,3 +199,14 @@ def test_an_amount_that_is_merely_small_stays_off_its_bound():
     solution = symalloc.solve(problem, method="BB", backend="numpy")
     np.testing.assert_allclose(solution.y, [1.0, 0.5e-16])
     assert solution.certified and solution.capacity_price == pytest.approx(1.0)
+
+
+def test_a_node_is_solved_again_when_a_new_incumbent_narrows_its_gap():
+    users = {"w": [2.1, 2.1], "v": [1.04, 0.585], "q": [1.5, 0.5], "lower": [1.0, 0.0], "upper": [2.49999, 2.0]}
+    classes = {"class": [0], "lower": [2.5], "upper": [3.5]}
+    problem = symalloc.Problem(
+        eta="w*y - v*ceiling(y/q)", phi="x", sense=">=", capacity=3, users=users | {"class": [0, 0]}, classes=classes
+    )
+    solution = symalloc.solve(problem, method="BB", backend="numpy")
+    assert solution.certified
+    np.testing.assert_allclose(solution.y, [2.49999, 1.0])

@@ -49,7 +49,7 @@ class SolvedBatch(NamedTuple):
     bounds: Array  # each node's dual bound
     subinterval_bounds: Array  # the dual bound with the subinterval's row confined to it
     reduced_costs: Array  # of each subinterval
-    accurate: Array  # whether each node's multipliers were sought as accurately as its gap needs
+    accuracy: Array  # how far above the least each node's multipliers were allowed to leave its bound
 
     @property
     def first_capacity_price(self) -> float:

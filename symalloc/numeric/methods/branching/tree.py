@@ -255,7 +255,7 @@ class Tree:
             bounds=bounds,
             subinterval_bounds=np.minimum(subinterval_bounds, bounds[batch.node]),
             reduced_costs=reduced_costs,
-            accurate=accuracy <= np.maximum(3.0 * DUAL_ACCURACY * (bounds - self.cutoff), finest),
+            accuracy=accuracy,
         )
 
     def _rounded_down(self, bounds: Array) -> Array:
@@ -286,7 +286,10 @@ class Tree:
         self._try_heuristics(solved, errors, np.setdiff1d(np.flatnonzero(indivisible), promising))
 
         # A node that nothing can tighten, even at accurate multipliers, is closed with the bound that it has.
-        kept = (solved.subinterval_bounds > self.cutoff) & ~(indivisible & solved.accurate)[batch.node]
+        # What is accurate depends on the gap, which a new incumbent may just have narrowed.
+        gaps = solved.bounds - self.cutoff
+        accurate = solved.accuracy <= np.maximum(3.0 * DUAL_ACCURACY * gaps, FINEST_DUAL_ACCURACY * self.allowance)
+        kept = (solved.subinterval_bounds > self.cutoff) & ~(indivisible & accurate)[batch.node]
         self._record_pruned(solved.subinterval_bounds[~kept].max(initial=-np.inf))
         if not kept.any():
             return
