@@ -1,7 +1,25 @@
-"""The duality gap and the feasibility of an allocation, from the allocation itself.
+"""The duality gap and the feasibility of an allocation, computed from the allocation itself.
 
-At any prices, the distance to the dual bound is a sum of terms that are each at least zero: what every user, and
-every class, could still gain at those prices, plus the worth of the capacity left unused.
+With class prices p_i and the capacity price lambda, the Lagrangian of the canonical problem is
+
+    L(y, x) = sum_j [eta_j(y_j) - p_i y_j] + sum_i [p_i x_i - mu_i(x_i) - lambda phi_i(x_i)] + lambda C,
+
+where i is the class of user j. A user that has a use of its own also pays lambda phi_j(y_j) inside its bracket.
+The dual bound is the maximum of L within the bounds, and no feasible allocation has a greater objective, provided
+that lambda >= 0 or the capacity is an equality. Each bracket has one variable, and is maximised on its own. So
+
+    gap = dual bound - objective = sum_j gain_j + sum_i gain_i + lambda (C - use),
+
+where a gain is how much a bracket could still rise from its value at the allocation. `gains.py` bounds each gain
+from above, `users.py` and `classes.py` sum them, and this file adds the last term. The gap is thus a sum of small
+terms, and never the difference of two large ones.
+
+The allocation has converged if it is feasible, and the part of the gap that a search could close is within
+
+    allowance = tol * (the magnitudes summed in the objective) + 2 FIT * (the magnitudes of prices times amounts).
+
+The second term is the allowance for rounding: the searches meet the constraints only to a relative FIT, and the
+prices turn that miss into objective. Every test is written so that NaN takes the refusing branch.
 """
 
 from __future__ import annotations
@@ -13,22 +31,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symalloc.numeric.canonical.problem import Instance, Multipliers
-from symalloc.numeric.certificate.accuracy import find_noisy, find_suspects, screen, undetermined
-from symalloc.numeric.certificate.classes import Parts, Totals, add_up, audit_classes, probe_classes
+from symalloc.numeric.certificate.accuracy import find_noisy, find_suspects, screen_classes, undetermined_among
+from symalloc.numeric.certificate.classes import GapParts, Totals, add_up, audit_classes, probe_classes
 from symalloc.numeric.certificate.users import AuditPrices, audit_users
 from symalloc.numeric.passes.functions import Classes
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import EPS, FEASIBLE, FIT, TINY, ZERO_GAP
 
-NEGLIGIBLE = 0.01  # of tol: a bound this small is not worth tightening
-# Of tol: the error in y that draws a warning. The estimate is a worst case, about ten times the usual error.
+NEGLIGIBLE = 0.01  # A bound on a gain that is below this multiple of tol is not worth tightening.
+# An error in y above this multiple of tol draws a warning. The estimate is a worst case, about ten times the usual.
 INACCURATE = 100.0
 
-Inspect = Callable[..., Any]  # calls `function(holdings, *arguments)` wherever the users are
+Inspect = Callable[..., Any]  # It calls `function(allocation, *arguments)` wherever the users' rows are.
 
 
 class ProblemSummary(NamedTuple):
-    """A problem, without its users' rows."""
+    """This is a problem with one capacity, in which a count stands for the users' rows."""
 
     classes: Classes
     users: int
@@ -37,20 +55,22 @@ class ProblemSummary(NamedTuple):
 
 
 class Certificate(NamedTuple):
-    x: Array
+    """A certificate says whether an allocation is feasible, and bounds its distance from the optimum."""
+
+    x: Array  # the class totals
     objective: float
-    used: Any  # a float, or an array for several capacities
-    use_size: float  # the magnitude summed in it
-    violation: float  # of a constraint, relative to the magnitudes summed in it
+    used: Any  # the use of the capacity, or an array of the uses of several
+    use_size: float  # the magnitude summed in the use
+    violation: float  # the worst of any constraint, relative to the magnitudes summed in it
     loss: float  # the part of the gap that a better allocation or better prices would close
-    blur: float  # the part that noise in the slopes and in the use hides
-    rounding: float  # the part that is negligible, or lies between neighbouring floats
-    value_error: float  # and the rounding in `objective`
+    blur: float  # the part of the gap that comes from the error bounds on the slopes and on the use
+    rounding: float  # the part of the gap that is negligible, or lies between neighbouring floats
+    value_error: float  # the error bound on `objective`, which is the last part of the gap
     scale: float  # the magnitude summed in the objective
-    allowance: float  # what `tol`, and rounding in well-conditioned formulas, permit
-    largest: float  # amount
-    loose_rows: Sequence[Hashable]  # whose amounts are not determined
-    noisy_rows: Sequence[Hashable]  # whose values round the most, where that matters
+    allowance: float  # the gap that `tol` and the allowance for rounding permit
+    largest: float  # the largest amount
+    loose_rows: Sequence[Hashable]  # the rows whose amounts float64 does not determine
+    noisy_rows: Sequence[Hashable]  # the rows whose values round the most, where that matters
     missed_crossings: Sequence[str]  # breakpoints that a search missed, and that may matter at this allocation
 
     @property
@@ -63,128 +83,174 @@ class Certificate(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        """Whether the gap meets `tol`. Where the objective is lost in rounding, a loss as small is rounding too."""
+        """Say whether the gap meets `tol`. Where the objective is lost in rounding, a loss as small is rounding too."""
         allowed = self.allowance + (self.rounding if self.scale <= self.rounding else 0.0)
         return self.feasible and self.loss <= allowed < math.inf
 
     @property
     def may_be_zero(self) -> bool:
-        """Whether the gap is so large beside the objective's terms that all of them may vanish at the optimum."""
+        """Say whether the gap is so large beside the objective's terms that all of them may vanish at the optimum."""
         return self.scale <= 2.0 * self.gap
 
     @property
     def sharp(self) -> bool:
-        """Whether float64 determines the objective to `tol`."""
+        """Say whether float64 determines the objective to `tol`."""
         return self.blur + self.value_error <= self.allowance
 
 
-def _or_infinite(value: float) -> float:
-    return value if value == value else math.inf
+class TangentAudit(NamedTuple):
+    """This joins the users' audit with a first bound on the classes' gains, from their tangents alone."""
 
-
-class Review(NamedTuple):
-    """The users' audit, joined with the classes' own by their tangents."""
-
-    audit: Array
+    audit: Array  # an AUDIT of each class's users
     x: Array
-    costs: tuple[Array, Array]
+    costs: tuple[Array, Array]  # the measured POINTs of mu and of phi at x
     totals: Totals
-    theirs: Parts  # the users' parts of the gap
-    by_tangents: float  # the classes' part
-    slacks: Array
-    step: float  # the change in an amount that should be determined
+    user_gains: GapParts
+    class_gains: float
+    class_excesses: Array  # each class's excess after a `step`, as `accuracy.py` defines it
+    step: float  # the accuracy to which each amount should be determined
 
-    def usual(self, price: float) -> float:
-        """What well-conditioned formulas round by."""
-        return 2.0 * FIT * (self.totals.turnover + abs(price) * self.totals.use_size)
+    def rounding_allowance(self, capacity_price: float) -> float:
+        """Return the second term of the allowance in the module's docstring."""
+        return 2.0 * FIT * (self.totals.turnover + abs(capacity_price) * self.totals.use_size)
 
-    def tangents_serve(self, terms: AuditPrices) -> bool:
-        return self.by_tangents <= terms.negligible * self.totals.scale + self.usual(terms.price)
+    def tangents_suffice(self, terms: AuditPrices) -> bool:
+        """Say whether the bound on the classes' gains is too small to be worth tightening."""
+        return self.class_gains <= terms.negligible * self.totals.scale + self.rounding_allowance(terms.price)
 
 
-def audit_prices_of(prices: Array, price: float, tol: float) -> AuditPrices:
-    return AuditPrices(prices, price, NEGLIGIBLE * tol, min(INACCURATE * tol, 0.5))
+def audit_prices_of(class_prices: Array, capacity_price: float, tol: float) -> AuditPrices:
+    """Return the multipliers, together with the thresholds that `tol` implies."""
+    return AuditPrices(class_prices, capacity_price, NEGLIGIBLE * tol, min(INACCURATE * tol, 0.5))
 
 
 def gap_under_one(instance: Instance, multipliers: Multipliers, tol: float, amounts_matter: bool) -> Certificate:
     """Return the certificate of the users' allocation under one capacity."""
     assert multipliers.class_prices is not None
     users = instance.users
-    statement = ProblemSummary(instance.classes, users.members, instance.capacity, instance.is_equality)
+    problem = ProblemSummary(instance.classes, users.members, instance.capacity, instance.is_equality)
     terms = audit_prices_of(multipliers.class_prices, multipliers.capacity_prices.item(0), tol)
-    return certify_audited(statement, users.inspect, users.inspect(audit_users, terms), terms, tol, amounts_matter)
+    audit = users.inspect(audit_users, terms)
+    return certify_audited(problem, users.inspect, audit, terms, tol, amounts_matter)
 
 
 def certify_audited(
-    statement: ProblemSummary, inspect: Inspect, audit: Array, terms: AuditPrices, tol: float, amounts_matter: bool
+    problem: ProblemSummary, inspect: Inspect, audit: Array, terms: AuditPrices, tol: float, amounts_matter: bool
 ) -> Certificate:
-    classes, prices, price = statement.classes, terms.prices, terms.price
-    review = _review(classes, audit, terms)
-    own = (
-        (0.0, 0.0, review.by_tangents) if review.tangents_serve(terms) else probe_classes(classes, review.audit, terms)
-    )
-    certificate = _summed_up(statement, review, own, price, tol)
+    """Return the certificate, given the users' `audit`. It names the rows for which float64 is too coarse."""
+    classes = problem.classes
+    audited = _audit_by_tangents(classes, audit, terms)
+    if audited.tangents_suffice(terms):
+        class_gains = GapParts(0.0, 0.0, audited.class_gains)
+    else:
+        class_gains = probe_classes(classes, audit, terms)
+    certificate = _assemble_certificate(problem, audited, class_gains, terms.price, tol)
+
     if certificate.converged and not certificate.sharp:
-        share = certificate.allowance / statement.users if statement.users else 0.0
+        share = certificate.allowance / problem.users if problem.users else 0.0
         certificate = certificate._replace(noisy_rows=inspect(find_noisy, terms, share))
-    partners, spare = np.empty(len(prices)), price == 0.0 and not statement.is_equality
-    if amounts_matter and certificate.converged and _has_suspects(statement, review, price, partners):
-        suspects = inspect(find_suspects, terms, review.step, partners)
-        return certificate._replace(loose_rows=undetermined(suspects, classes, review.x, terms, review.step, spare))
+
+    partner_excesses = np.empty(len(terms.prices))
+    if amounts_matter and certificate.converged and _has_suspects(problem, audited, terms.price, partner_excesses):
+        suspects = inspect(find_suspects, terms, audited.step, partner_excesses)
+        is_free = _capacity_is_free(problem, terms.price)
+        rows = undetermined_among(suspects, classes, audited.x, terms, audited.step, is_free)
+        return certificate._replace(loose_rows=rows)
     return certificate
 
 
 def certify_by_tangents(
-    statement: ProblemSummary, audit: Array, terms: AuditPrices, tol: float
+    problem: ProblemSummary, audit: Array, terms: AuditPrices, tol: float
 ) -> tuple[Certificate, bool]:
-    """The part of `certify` that Numba compiles. Also returns whether it passes with no need of the rest."""
-    review = _review(statement.classes, audit, terms)
-    found = _summed_up(statement, review, (0.0, 0.0, review.by_tangents), terms.price, tol)
-    passed = review.tangents_serve(terms) and found.converged and found.sharp
-    return found, passed and not _has_suspects(statement, review, terms.price, np.empty(len(audit)))
+    """Return the certificate from tangents alone, and whether it passes with no need of `certify_audited`.
+
+    This is the part of the certificate that Numba compiles.
+    """
+    audited = _audit_by_tangents(problem.classes, audit, terms)
+    certificate = _assemble_certificate(problem, audited, GapParts(0.0, 0.0, audited.class_gains), terms.price, tol)
+    passed = audited.tangents_suffice(terms) and certificate.converged and certificate.sharp
+    return certificate, passed and not _has_suspects(problem, audited, terms.price, np.empty(len(audit)))
 
 
-def _review(classes: Classes, audit: Array, terms: AuditPrices) -> Review:
-    x, slacks, backend = audit["x"].copy(), np.empty(len(audit)), classes.mu.backend
-    costs, bounds = (classes.mu.measured_at(x), classes.phi.measured_at(x)), (classes.x_min, classes.x_max)
-    totals = backend.kernel(add_up)(audit, terms.prices, costs[0], costs[1], bounds[0], bounds[1])
+def _audit_by_tangents(classes: Classes, audit: Array, terms: AuditPrices) -> TangentAudit:
+    """Evaluate the classes at their users' totals, and sum over the classes."""
+    backend = classes.mu.backend
+    x = audit["x"].copy()
+    mu = classes.mu.measured_at(x)
+    phi = classes.phi.measured_at(x)
+    totals = backend.kernel(add_up)(audit, terms.prices, mu, phi, classes.x_min, classes.x_max)
     step = terms.accuracy * (totals.largest or 1.0)
-    theirs, by_tangents = backend.kernel(audit_classes)(audit, terms, costs, bounds, step, slacks)
-    return Review(audit, x, costs, totals, theirs, by_tangents, slacks, step)
+    excesses = np.empty(len(audit))
+    bounds = classes.x_min, classes.x_max
+    user_gains, class_gains = backend.kernel(audit_classes)(audit, terms, (mu, phi), bounds, step, excesses)
+    return TangentAudit(audit, x, (mu, phi), totals, user_gains, class_gains, excesses, step)
 
 
-def _has_suspects(statement: ProblemSummary, review: Review, price: float, partners: Array) -> bool:
-    classes, spare = statement.classes, price == 0.0 and not statement.is_equality
-    screening = classes.mu.backend.kernel(screen)
-    return screening(review.audit, review.slacks, review.costs, bool(spare), 1.0 * classes.has_own_use, partners) > 0.0
+def _capacity_is_free(problem: ProblemSummary, capacity_price: float) -> bool:
+    """Say whether the use may change at no cost, because the capacity is an inequality with a price of zero."""
+    return bool(capacity_price == 0.0 and not problem.is_equality)
 
 
-def _summed_up(statement: ProblemSummary, review: Review, own: Parts, price: float, tol: float) -> Certificate:
-    totals, capacity, theirs = review.totals, statement.capacity, review.theirs
-    loss, blur, rounding = theirs[0] + own[0], theirs[1] + own[1], theirs[2] + own[2]
-    unused, hidden = (price * (capacity - totals.used), abs(price) * totals.use_error) if price else (0.0, 0.0)
-    explained = min(max(unused, 0.0), hidden)
-    valid = (price >= 0.0 or statement.is_equality) and abs(price) < math.inf and abs(totals.objective) < math.inf
-    loss = max(_or_infinite(loss + unused - explained), 0.0) if valid else math.inf
-    over = abs(totals.used - capacity) if statement.is_equality else totals.used - capacity
+def _has_suspects(
+    problem: ProblemSummary, audited: TangentAudit, capacity_price: float, partner_excesses: Array
+) -> bool:
+    """Say whether any amount may be undetermined, and fill `partner_excesses` as `screen_classes` does."""
+    classes = problem.classes
+    is_free = _capacity_is_free(problem, capacity_price)
+    own_use_slope = 1.0 if classes.has_own_use else 0.0
+    screen = classes.mu.backend.kernel(screen_classes)
+    return screen(audited.audit, audited.class_excesses, audited.costs, is_free, own_use_slope, partner_excesses) > 0.0
+
+
+def _or_infinite(value: float) -> float:
+    return math.inf if math.isnan(value) else value
+
+
+def _assemble_certificate(
+    problem: ProblemSummary, audited: TangentAudit, class_gains: GapParts, capacity_price: float, tol: float
+) -> Certificate:
+    """Add the gains and lambda (C - use) into the gap, and check the constraints."""
+    totals = audited.totals
+    capacity = problem.capacity
+    loss = audited.user_gains.loss + class_gains.loss
+    blur = audited.user_gains.blur + class_gains.blur
+    rounding = audited.user_gains.rounding + class_gains.rounding
+
+    # As much of lambda (C - use) as the error in the use explains is no loss that a search could close.
+    priced_slack = capacity_price * (capacity - totals.used) if capacity_price else 0.0
+    priced_use_error = abs(capacity_price) * totals.use_error if capacity_price else 0.0
+    explained = min(max(priced_slack, 0.0), priced_use_error)
+    is_dual_feasible = (capacity_price >= 0.0 or problem.is_equality) and abs(capacity_price) < math.inf
+    if is_dual_feasible and abs(totals.objective) < math.inf:
+        loss = max(_or_infinite(loss + priced_slack - explained), 0.0)
+    else:
+        loss = math.inf
+
+    overrun = abs(totals.used - capacity) if problem.is_equality else totals.used - capacity
     magnitude = max(totals.use_size, TINY) if abs(capacity) == math.inf else max(totals.use_size, abs(capacity), TINY)
-    violation = max(totals.breach, 0.0 if over <= 0.0 or capacity == math.inf else _or_infinite(over / magnitude))
-    if not totals.use_error <= FEASIBLE * magnitude and not over + totals.use_error <= 0.0:
-        hidden = math.inf if price == 0.0 else hidden  # it is unknown even whether the allocation fits
+    relative_overrun = 0.0 if overrun <= 0.0 or capacity == math.inf else _or_infinite(overrun / magnitude)
+    violation = max(totals.bound_violation, relative_overrun)
+    if totals.members != problem.users:  # Some user is outside its bounds.
+        violation = math.inf
+    fit_is_known = totals.use_error <= FEASIBLE * magnitude or overrun + totals.use_error <= 0.0
+    if capacity_price == 0.0 and not fit_is_known:
+        priced_use_error = math.inf
+
+    least_allowance = TINY if totals.scale else ZERO_GAP
     return Certificate(
-        review.x,
-        totals.objective,
-        totals.used,
-        totals.use_size,
-        violation if totals.members == statement.users else math.inf,
-        loss,
-        _or_infinite(blur + hidden + explained),
-        _or_infinite(rounding),
-        _or_infinite(totals.value_error + EPS * totals.scale),
-        totals.scale,
-        tol * totals.scale + review.usual(price) + (TINY if totals.scale else ZERO_GAP),
-        totals.largest,
-        (),
-        (),
-        (),
+        x=audited.x,
+        objective=totals.objective,
+        used=totals.used,
+        use_size=totals.use_size,
+        violation=violation,
+        loss=loss,
+        blur=_or_infinite(blur + priced_use_error + explained),
+        rounding=_or_infinite(rounding),
+        value_error=_or_infinite(totals.value_error + EPS * totals.scale),
+        scale=totals.scale,
+        allowance=tol * totals.scale + audited.rounding_allowance(capacity_price) + least_allowance,
+        largest=totals.largest,
+        loose_rows=(),
+        noisy_rows=(),
+        missed_crossings=(),
     )

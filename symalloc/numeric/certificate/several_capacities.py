@@ -1,7 +1,8 @@
 """The certificate under several capacities.
 
-At any prices, their weighted sum is a single capacity with a price of one, and with the same dual bound. So only the
-users' audit differs from that of `verdict.py`, and each capacity is then checked on its own.
+At prices lambda_k, the surrogate constraint sum_k lambda_k use_k <= sum_k lambda_k C_k is a single capacity. At a price
+of one it has the same Lagrangian, and so the same dual bound. So `gap.py` computes the gap, from an audit in which
+each user pays for its own uses. The feasibility of each capacity is then checked here.
 """
 
 from __future__ import annotations
@@ -16,109 +17,138 @@ from symalloc.numeric.certificate.accuracy import MOST_SUSPECTS
 from symalloc.numeric.certificate.classes import net_of_costs
 from symalloc.numeric.certificate.gains import probed_gains
 from symalloc.numeric.certificate.gap import Certificate, ProblemSummary, audit_prices_of, certify_audited
-from symalloc.numeric.certificate.users import AUDIT, AuditPrices, allocated_rows
+from symalloc.numeric.certificate.users import AUDIT, AllocatedRows, AuditPrices, allocated_rows
 from symalloc.numeric.passes.backend import CHUNK_ROWS
 from symalloc.numeric.passes.functions import Classes, Function
 from symalloc.numeric.passes.user_groups import Allocation, UserGroup, fold
-from symalloc.numeric.passes.uses import Weighted
+from symalloc.numeric.passes.uses import LinearTerm, WeightedSum
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import EPS, FEASIBLE, TIE, TINY
 
 
-def _net_of_levies(
-    user_group: UserGroup, chosen: Array, prices: Array, line: tuple[Array, Array], weight: float
+def _users_as_classes(
+    user_group: UserGroup, chosen: Array, capacity_prices: Array, linear: LinearTerm, weight: float
 ) -> Classes:
-    """The chosen users as rows with a cost and a use."""
-    block, backend = user_group.block.subset(chosen), user_group.backend
-    fee = Weighted([(-weight, Function([block], len(chosen), backend, True))], len(chosen), backend)
-    return Classes(
-        fee, user_group.uses.charges_at(prices, (line[0][chosen], TIE * line[1][chosen]), chosen), *block.bounds()
-    )
+    """Return the chosen users in the form of classes: `mu` is the negated fee, and `phi` is the cost of the uses."""
+    block = user_group.block.subset(chosen)
+    backend = user_group.backend
+    negated_fee = WeightedSum([(-weight, Function([block], len(chosen), backend, True))], len(chosen), backend)
+    return Classes(negated_fee, user_group.uses.cost_with(capacity_prices, linear, chosen), *block.bounds())
 
 
-def _audit_rows(rows: Classes, y: Array, price: Array, step: float, typical: float) -> Array:
-    """An AUDIT for each row, of all that `audit_rows` leaves out."""
-    measure, sums = functools.partial(net_of_costs, rows, 1.0), np.zeros(len(y), AUDIT)
-    here, fee, size = measure(y), rows.mu.measured_at(y), np.maximum(np.abs(y), typical)
-    sums["loss"], sums["blur"], sums["rounding"] = probed_gains(measure, here, y, (rows.x_min, rows.x_max), price, size)
-    sums["value"], sums["magnitude"], sums["value_error"] = -fee["value"], np.abs(fee["value"]), fee["value_error"]
-    flat = (here["curved"] != 0.0) & (step * here["curvature"] <= here["slope_error"])
-    sums["curved_slack"], sums["tied_slack"] = np.where(flat & (rows.x_min < y) & (y < rows.x_max), 1.0, -inf), -inf
-    return sums
+def _probe_deferred_users(users: Classes, y: Array, class_prices: Array, step: float, typical: float) -> Array:
+    """Return an AUDIT of each user's fee and gain. Its `curved_slack` is 1 where the amount is undetermined."""
+    measure = functools.partial(net_of_costs, users, 1.0)
+    here = measure(y)
+    negated_fee = users.mu.measured_at(y)
+    size = np.maximum(np.abs(y), typical)
+    audit = np.zeros(len(y), AUDIT)
+    gains = probed_gains(measure, here, y, (users.x_min, users.x_max), class_prices, size)
+    audit["loss"], audit["blur"], audit["rounding"] = gains
+    audit["value"] = -negated_fee["value"]
+    audit["magnitude"] = np.abs(negated_fee["value"])
+    audit["value_error"] = negated_fee["value_error"]
+    is_flat = (here["curved"] != 0.0) & (step * here["curvature"] <= here["slope_error"])
+    audit["curved_slack"] = np.where(is_flat & (users.x_min < y) & (y < users.x_max), 1.0, -inf)
+    audit["tied_slack"] = -inf
+    return audit
 
 
-def audit_bidders(
-    allocation: Allocation, terms: AuditPrices, prices: Array, weight: float
+def _audit_group_by_tangents(
+    user_group: UserGroup, allocated: AllocatedRows, terms: AuditPrices, unit_costs: tuple[Array, Array], weight: float
+) -> tuple[Array, Array]:
+    """Return an AUDIT for each segment, and the rows whose fees and gains it leaves to probing.
+
+    `unit_costs` holds what a unit of each user's amount pays for affine uses, and the magnitude summed in that.
+    """
+    block = user_group.block
+    audit = np.zeros(len(user_group.segments.owners), AUDIT)
+    is_deferred = np.ones(block.count, bool)
+    if weight == 1.0 and block.around is None and not user_group.uses.curved:
+        unit_cost, unit_cost_size = unit_costs
+        own_terms = terms._replace(prices=user_group.own(terms.prices))
+        columns = (*block.columns, unit_cost, TIE / EPS * unit_cost_size)
+        user_group.run(block.function("audit"), audit, own_terms, allocated._replace(columns=columns), is_deferred)
+        if (audit["curved_slack"] > 0.0).any():  # Only probing tells which rows are undetermined.
+            is_deferred[:] = True
+    if is_deferred.all():
+        y = allocated.y
+        is_within = (y >= allocated.ends.lower) & (y <= allocated.ends.upper)
+        starts = user_group.segments.offsets[:-1]
+        audit[:] = 0.0
+        audit["count"], audit["x"], audit["size"] = np.add.reduceat([1.0 * is_within, y, np.abs(y)], starts, axis=1)
+        audit["largest"] = allocated.typical
+    return audit, np.flatnonzero(is_deferred)
+
+
+def audit_under_several(
+    allocation: Allocation, terms: AuditPrices, capacity_prices: Array, weight: float
 ) -> tuple[Array, Array, list[Hashable]]:
-    """One AUDIT for each class, with this `weight` on the fees; the users' `totals`; and the rows that are loose."""
-    parts, totals, loose = [], np.zeros((3, len(prices))), list[Hashable]()
-    for user_group, held in allocated_rows(allocation, 0.0):
-        block, levy, sums = (
-            user_group.block,
-            user_group.uses.levy(prices),
-            np.zeros(len(user_group.segments.owners), AUDIT),
-        )
-        line, deferred = (levy, user_group.uses.blur(prices, levy)), np.ones(block.count, bool)
-        if weight == 1.0 and block.around is None and not user_group.uses.curved:
-            own, columns = (
-                terms._replace(prices=user_group.own(terms.prices)),
-                (*block.columns, levy, TIE / EPS * line[1]),
-            )
-            user_group.run(block.function("audit"), sums, own, held._replace(columns=columns), deferred)
-            if (sums["curved_slack"] > 0.0).any():
-                deferred[:] = True
-        if deferred.all():
-            within, starts = (held.y >= held.ends.lower) & (held.y <= held.ends.upper), user_group.segments.offsets[:-1]
-            sums[:] = 0.0
-            sums["count"], sums["x"], sums["size"] = np.add.reduceat(
-                [1.0 * within, held.y, np.abs(held.y)], starts, axis=1
-            )
-            sums["largest"] = held.typical
+    """Return an AUDIT for each class, the users' `Uses.totals`, and the rows whose slopes leave their amounts open.
+
+    The fees are multiplied by `weight`.
+    """
+    parts = []  # Each is some AUDITs, with the class of each.
+    use_totals = np.zeros((3, len(capacity_prices)))
+    flat_rows: list[Hashable] = []
+    for user_group, allocated in allocated_rows(allocation, 0.0):
+        unit_cost = user_group.uses.unit_costs(capacity_prices)
+        unit_cost_size = user_group.uses.unit_cost_sizes(capacity_prices, unit_cost)
+        sums, deferred = _audit_group_by_tangents(user_group, allocated, terms, (unit_cost, unit_cost_size), weight)
         parts.append((sums, user_group.segments.owners))
-        totals += user_group.uses.totals(held.y, True)
-        rest = np.flatnonzero(deferred)
-        for chosen in np.array_split(rest, 1 + len(rest) // CHUNK_ROWS) if len(rest) else ():
-            rows, codes = _net_of_levies(user_group, chosen, prices, line, weight), user_group.codes[chosen]
-            found = _audit_rows(rows, held.y[chosen], terms.prices[codes], terms.accuracy * held.typical, held.typical)
-            parts.append((fold([(found, codes)], AUDIT, allocation.classes), np.arange(allocation.classes)))
-            loose += map(block.rows.named, chosen[found["curved_slack"] > 0.0][:MOST_SUSPECTS])
-    direct = len(parts) == 1 and allocation.user_groups[0].segments.direct
-    return parts[0][0] if direct else fold(parts, AUDIT, allocation.classes), totals, loose
+        use_totals += user_group.uses.totals(allocated.y, True)
+        if not len(deferred):
+            continue
+        step = terms.accuracy * allocated.typical
+        for chosen in np.array_split(deferred, 1 + len(deferred) // CHUNK_ROWS):
+            linear = LinearTerm(unit_cost[chosen], TIE * unit_cost_size[chosen])
+            users = _users_as_classes(user_group, chosen, capacity_prices, linear, weight)
+            codes = user_group.codes[chosen]
+            probed = _probe_deferred_users(users, allocated.y[chosen], terms.prices[codes], step, allocated.typical)
+            parts.append((fold([(probed, codes)], AUDIT, allocation.classes), np.arange(allocation.classes)))
+            flat_rows += map(user_group.block.rows.named, chosen[probed["curved_slack"] > 0.0][:MOST_SUSPECTS])
+    if len(parts) == 1 and allocation.user_groups[0].segments.direct:
+        [(audit, _)] = parts
+    else:
+        audit = fold(parts, AUDIT, allocation.classes)
+    return audit, use_totals, flat_rows
 
 
 def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: float, weight: float) -> Certificate:
     """Return the certificate of the users' allocation under several capacities, with this weight on the objective."""
     capacity_prices, class_prices = multipliers
     assert class_prices is not None
-    classes, inspect = problem.classes, problem.users.inspect
-    audit, totals, loose = inspect(
-        audit_bidders, terms := audit_prices_of(class_prices, 1.0, tol), capacity_prices, weight
-    )
-    x, paid = np.clip(audit["x"], classes.x_min, classes.x_max), problem.class_uses.whole_cost(capacity_prices)
-    used, size, error = totals + problem.class_uses.totals(x, True)
-    spare, size = (
-        problem.capacities - used,
-        np.maximum(size, np.where(problem.capacities < inf, np.abs(problem.capacities), 0.0)),
-    )
-    audit["use_size"][:1], audit["use_error"][:1] = charged(np.abs(capacity_prices), np.array([size, error])).sum(
-        axis=1
-    )[:, None]
-    mu = classes.mu if weight else Weighted([], len(x), classes.mu.backend)
-    capacity = weight * float(charged(capacity_prices, spare).sum()) + float(
-        paid.measured_at(audit["x"].copy())["value"].sum()
-    )
-    single = ProblemSummary(classes._replace(mu=mu, phi=paid), problem.users.members, capacity, False)
-    found = certify_audited(single, inspect, audit, terms, tol, False)
-    misses = np.where(problem.equalities, np.abs(spare), -spare) / (size + TINY)
-    violation = max(found.violation, float(np.where(misses == misses, misses, inf).max()))
-    valid = ((capacity_prices >= 0.0) | problem.equalities).all() and (
-        (error <= FEASIBLE * size) | (error <= spare)
-    ).all()
-    # Each capacity that binds, and each class, can fix one amount that its slope leaves open.
-    fixed = np.count_nonzero(np.abs(spare) <= FEASIBLE * size) + np.count_nonzero(
-        (x <= classes.x_min) | (x >= classes.x_max)
-    )
-    found = found._replace(used=used, violation=violation, loose_rows=loose if len(loose) > fixed else ())
-    return found if valid else found._replace(loss=inf)
+    classes = problem.classes
+    terms = audit_prices_of(class_prices, 1.0, tol)
+    audit, user_totals, flat_rows = problem.users.inspect(audit_under_several, terms, capacity_prices, weight)
+
+    x = np.clip(audit["x"], classes.x_min, classes.x_max)
+    class_use_cost = problem.class_uses.cost_at(capacity_prices)
+    used, size, error = user_totals + problem.class_uses.totals(x, True)
+    slack = problem.capacities - used
+    size = np.maximum(size, np.where(problem.capacities < inf, np.abs(problem.capacities), 0.0))
+
+    # Only the sum over the classes matters, so the first class carries the surrogate's magnitude and error bound.
+    priced_size, priced_error = charged(np.abs(capacity_prices), np.array([size, error])).sum(axis=1)
+    audit["use_size"][:1] = priced_size
+    audit["use_error"][:1] = priced_error
+    # `gap.py` sees only the classes' use, so the surrogate capacity is that use plus the priced slack.
+    priced_slack = weight * float(charged(capacity_prices, slack).sum())
+    capacity = priced_slack + float(class_use_cost.measured_at(audit["x"].copy())["value"].sum())
+    mu = classes.mu if weight else WeightedSum([], len(x), classes.mu.backend)
+    surrogate = ProblemSummary(classes._replace(mu=mu, phi=class_use_cost), problem.users.members, capacity, False)
+    certificate = certify_audited(surrogate, problem.users.inspect, audit, terms, tol, False)
+
+    violations = np.where(problem.equalities, np.abs(slack), -slack) / (size + TINY)
+    violation = max(certificate.violation, float(np.where(np.isnan(violations), inf, violations).max()))
+    # Each capacity that binds, and each class at a bound, can fix one amount that its slope leaves open.
+    binding_capacities = np.count_nonzero(np.abs(slack) <= FEASIBLE * size)
+    binding_classes = np.count_nonzero((x <= classes.x_min) | (x >= classes.x_max))
+    undetermined = flat_rows if len(flat_rows) > binding_capacities + binding_classes else ()
+    certificate = certificate._replace(used=used, violation=violation, loose_rows=undetermined)
+
+    is_dual_feasible = ((capacity_prices >= 0.0) | problem.equalities).all()
+    fit_is_known = ((error <= FEASIBLE * size) | (error <= slack)).all()
+    return certificate if is_dual_feasible and fit_is_known else certificate._replace(loss=inf)

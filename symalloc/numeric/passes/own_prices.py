@@ -1,4 +1,4 @@
-"""The reply of smooth users who each have a price of their own, as they do under several affine uses."""
+"""The best responses of smooth users who each face a price of their own, as they do under several affine uses."""
 
 from __future__ import annotations
 
@@ -19,19 +19,24 @@ def own_price_rows(
     amounts: Array,
     sensitivities: Array,
 ) -> float:
-    """`amounts` brings guesses, and takes the replies; `rates` takes how fast each falls with its price.
+    """Solve eta'(y) = price within each row's bounds, and return how many rows `interior` could not settle.
 
-    A row that `interior` does not settle is marked NaN. Returns how many are.
+    `amounts` brings the guesses and takes the best responses, with NaN in the unsettled rows. `sensitivities` takes
+    -dy/dprice.
     """
-    missing = 0.0
+    unsettled = 0.0
     for j in lanes(first, last):
-        (lower, upper, left, right), row = take(rows.ends, j), take(rows.columns, j)
-        price, guess, top, bottom = take((prices, amounts, rows.slopes_at_lower, rows.slopes_at_upper), j)
+        lower, upper, left, right = take(rows.ends, j)
+        row = take(rows.columns, j)
+        price, guess = take((prices, amounts), j)
+        slope_at_lower, slope_at_upper = take((rows.slopes_at_lower, rows.slopes_at_upper), j)
         if inverse is not None:
             guess = clip(inverse(price, *row)[0], left, right)
-        inside = (price < top) & (price > bottom)
-        root, sensitivity, holds = interior(slopes, price, (left, right, top, bottom), guess, inside, row)
-        put(amounts, j, where(inside, where(holds, clip(root, lower, upper), nan), where(price < top, upper, lower)))
-        put(sensitivities, j, where(inside & (sensitivity < SOFTEST), sensitivity, 0.0))
-        missing = lane_sum(missing, where(inside, where(holds, 0.0, 1.0), 0.0))
-    return missing
+        is_inside = (price < slope_at_lower) & (price > slope_at_upper)
+        bracket = left, right, slope_at_lower, slope_at_upper
+        root, sensitivity, is_settled = interior(slopes, price, bracket, guess, is_inside, row)
+        amount_inside = where(is_settled, clip(root, lower, upper), nan)
+        put(amounts, j, where(is_inside, amount_inside, where(price < slope_at_lower, upper, lower)))
+        put(sensitivities, j, where(is_inside & (sensitivity < SOFTEST), sensitivity, 0.0))
+        unsettled = lane_sum(unsettled, where(is_inside, where(is_settled, 0.0, 1.0), 0.0))
+    return unsettled

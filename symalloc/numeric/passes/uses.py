@@ -1,8 +1,13 @@
-"""What some rows use of several capacities, and what they pay for that."""
+"""What some rows, users or classes, use of several capacities, and what that costs them at the capacity prices.
+
+Row j pays sum_k lambda_k phi_kj(y_j). The slopes of the affine uses form one matrix A, with a line for each capacity,
+so that they cost (lambda A)_j for each unit of y_j. The curved uses are evaluated one capacity at a time.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,113 +19,165 @@ from symalloc.runtime.scratch import scratch
 from symalloc.runtime.tolerances import EPS, FAR, HUGE, STEEP, TIE
 
 
-class Weighted(Function):
-    """A sum of functions, each with a weight; a `slope` whose rounding is `blur`; and a spring toward a centre."""
+class LinearTerm(NamedTuple):
+    """This is the function slope * y, with an error bound on its slope."""
+
+    slope: Cells
+    slope_error: Cells
+
+
+class ProximalTerm(NamedTuple):
+    """This is the function weight / 2 * (y - centre)**2 in each row."""
+
+    weights: Array
+    centres: Array
+
+
+NO_LINEAR_TERM = LinearTerm(0.0, 0.0)
+
+
+class WeightedSum(Function):
+    """This is a weighted sum of functions, plus a linear term and perhaps a proximal term.
+
+    A proximal term is only for searches, which read slopes and curvatures, so the values do not account for it.
+    """
 
     def __init__(
         self,
         terms: Sequence[tuple[float, Function]],
         count: int,
         backend: Backend,
-        line: tuple[Cells, Cells] = (0.0, 0.0),
-        spring: tuple[Array, Array] | None = None,
+        linear: LinearTerm = NO_LINEAR_TERM,
+        proximal: ProximalTerm | None = None,
     ) -> None:
         super().__init__([], count, backend)
-        self.terms, self.line, self.spring = [term for term in terms if term[0]], line, spring
-        self.absent, self.quadratic, self.affine = False, False, False
+        self.terms = [(weight, function) for weight, function in terms if weight]
+        self.linear = linear
+        self.proximal = proximal
+        self.absent = self.quadratic = self.affine = False
 
     def _points(self, x: Array, measured: bool) -> Array:
-        points, (slope, blur) = np.zeros(self.count, POINT), self.line
-        if self.spring is not None:
-            slope, points["curvature"] = slope + self.spring[0] * (x - self.spring[1]), self.spring[0]
+        """Return the POINT of the sum in each row."""
+        points = np.zeros(self.count, POINT)
+        slope, slope_error = self.linear
+        if self.proximal is not None:
+            slope = slope + self.proximal.weights * (x - self.proximal.centres)
+            points["curvature"] = self.proximal.weights
         points["left"] = points["right"] = slope
-        points["below"], points["above"] = -np.inf, np.inf
+        points["below"] = -np.inf
+        points["above"] = np.inf
         if measured:
-            points["value"], points["value_error"], points["slope_error"] = slope * x, blur * np.abs(x), blur
+            points["value"] = slope * x
+            points["value_error"] = slope_error * np.abs(x)
+            points["slope_error"] = slope_error
         for weight, function in self.terms:
             self.backend.kernel(add_points)(points, weight, function._points(x, measured), measured)
         return points
 
 
 def add_points(sums: Array, weight: float, points: Array, measured: bool) -> None:
+    """Add `weight` times the `points` to the `sums`, and if they are `measured` their error bounds too."""
+    size = abs(weight)
     for j in lanes(0, len(sums)):
-        out, own, size = sums[j], points[j], abs(weight)
+        total = sums[j]
+        term = points[j]
         if measured:
-            out["slope_error"] += size * (own["slope_error"] + TIE * smaller(abs(own["left"]), FAR))
-            out["value_error"] += size * (own["value_error"] + EPS * abs(own["value"]))
-            out["shortfall"] += size * own["shortfall"]
-            out["curved"] += own["curved"]
-        out["value"] += weight * own["value"]
-        out["left"] = clip(out["left"] + weight * own["left"], -STEEP, STEEP) + 0.0 * own["left"]
-        out["right"] = clip(out["right"] + weight * own["right"], -STEEP, STEEP) + 0.0 * own["right"]
-        out["curvature"] = smaller(out["curvature"] + size * own["curvature"], STEEP)
-        out["below"], out["above"] = larger(out["below"], own["below"]), smaller(out["above"], own["above"])
+            total["slope_error"] += size * (term["slope_error"] + TIE * smaller(abs(term["left"]), FAR))
+            total["value_error"] += size * (term["value_error"] + EPS * abs(term["value"]))
+            total["shortfall"] += size * term["shortfall"]
+            total["curved"] += term["curved"]
+        total["value"] += weight * term["value"]
+        # Adding zero times the slope restores a NaN, which clipping would lose.
+        total["left"] = clip(total["left"] + weight * term["left"], -STEEP, STEEP) + 0.0 * term["left"]
+        total["right"] = clip(total["right"] + weight * term["right"], -STEEP, STEEP) + 0.0 * term["right"]
+        total["curvature"] = smaller(total["curvature"] + size * term["curvature"], STEEP)
+        total["below"] = larger(total["below"], term["below"])
+        total["above"] = smaller(total["above"], term["above"])
 
 
 class Uses:
-    """`functions` are by their places among all the `capacities`. The affine ones become the lines of one matrix."""
+    """This holds what `count` rows use of the capacities. `functions` maps a capacity's index to its use."""
 
-    def __init__(self, functions: Mapping[int, Function], count: int, capacities: int, backend: Backend) -> None:
-        self.functions, self.count, self.capacities, self.backend = functions, count, capacities, backend
+    def __init__(self, functions: Mapping[int, Function], count: int, capacity_count: int, backend: Backend) -> None:
+        self.functions = functions
+        self.count = count
+        self.capacity_count = capacity_count
+        self.backend = backend
         self.curved = {k: function for k, function in functions.items() if not function.affine}
-        self.straight = np.array([k for k in functions if k not in self.curved], np.int64)
-        self.slopes = scratch(len(self.straight) * count).reshape(len(self.straight), count)
-        self.places = slice(None) if len(self.straight) == capacities else self.straight  # a slice is faster
-        self.intercept_totals = np.zeros((3, capacities))  # the `totals` of the intercepts
-        for k, line in zip(self.straight.tolist(), self.slopes, strict=True):
-            if functions[k]._only is None:
-                line.fill(0.0)
-            for block in functions[k].blocks:
-                columns = take(block.columns, slice(None))
-                line[block.rows.positions if functions[k]._only is None else ...] = block.function("slopes")(
-                    0.0, *columns
-                )[0]
-                if not block.curve.through_zero:
-                    intercepts = block.function("value")(0.0, *columns) + np.zeros(block.count)
-                    self.intercept_totals[:2, k] += intercepts.sum(), np.abs(intercepts).sum()
-        self.steepness = self.slopes if self.slopes.min(initial=0.0) >= 0.0 else np.abs(self.slopes)
+        self.affine = np.array([k for k in functions if k not in self.curved], np.int64)
+        # This selects the same capacities as `affine`, but a slice is faster.
+        self.affine_index = slice(None) if len(self.affine) == capacity_count else self.affine
+        self.slopes = scratch(len(self.affine) * count).reshape(len(self.affine), count)  # the matrix A
+        self.intercepts = np.zeros(capacity_count)  # each affine use with all amounts at zero
+        self._intercept_sizes = np.zeros(capacity_count)
+        for k, line in zip(self.affine.tolist(), self.slopes, strict=True):
+            self._read_affine_use(k, line)
+        self.abs_slopes = self.slopes if self.slopes.min(initial=0.0) >= 0.0 else np.abs(self.slopes)
 
-    def levy(self, prices: Array) -> Array:
-        """What each unit pays for the affine uses."""
-        return np.dot(prices[self.places], self.slopes, out=scratch(self.count))
+    def _read_affine_use(self, k: int, line: Array) -> None:
+        """Store the slopes of capacity `k` in its `line` of the matrix, and sum its intercepts."""
+        function = self.functions[k]
+        is_one_block = function._only is not None
+        if not is_one_block:
+            line.fill(0.0)
+        for block in function.blocks:
+            columns = take(block.columns, slice(None))
+            slope, _ = block.function("slopes")(0.0, *columns)
+            line[... if is_one_block else block.rows.positions] = slope
+            if not block.curve.through_zero:
+                intercepts = block.function("value")(0.0, *columns) + np.zeros(block.count)
+                self.intercepts[k] += intercepts.sum()
+                self._intercept_sizes[k] += np.abs(intercepts).sum()
 
-    def blur(self, prices: Array, levy: Array) -> Array:
-        """The magnitude summed in a `levy`."""
-        own = prices[self.places]
-        return levy if self.steepness is self.slopes and (own >= 0.0).all() else np.abs(own) @ self.steepness
+    def unit_costs(self, capacity_prices: Array) -> Array:
+        """Return lambda A, which is what one unit of each row's amount pays for the affine uses."""
+        return np.dot(capacity_prices[self.affine_index], self.slopes, out=scratch(self.count))
 
-    def charges_at(self, prices: Array, line: tuple[Cells, Cells], chosen: Array | None = None) -> Weighted:
-        """What the rows pay in all, with this `line` for the affine uses. `chosen` rows are those of one block."""
-        terms = [(float(prices[k]), function) for k, function in self.curved.items() if prices[k]]
+    def unit_cost_sizes(self, capacity_prices: Array, unit_costs: Array) -> Array:
+        """Return |lambda| |A|, the magnitude summed in the `unit_costs`."""
+        prices = capacity_prices[self.affine_index]
+        if self.abs_slopes is self.slopes and (prices >= 0.0).all():
+            return unit_costs
+        return np.abs(prices) @ self.abs_slopes
+
+    def cost_with(self, capacity_prices: Array, linear: LinearTerm, chosen: Array | None = None) -> WeightedSum:
+        """Return the cost of the curved uses plus a `linear` term. Rows can be `chosen` where they form one block."""
+        terms = [(float(capacity_prices[k]), use) for k, use in self.curved.items() if capacity_prices[k]]
         if chosen is None:
-            return Weighted(terms, self.count, self.backend, line)
-        terms = [
-            (price, Function([own.blocks[0].subset(chosen)], len(chosen), self.backend, True)) for price, own in terms
-        ]
-        return Weighted(terms, len(chosen), self.backend, line)
+            return WeightedSum(terms, self.count, self.backend, linear)
+        count = len(chosen)
+        terms = [(price, Function([use.blocks[0].subset(chosen)], count, self.backend, True)) for price, use in terms]
+        return WeightedSum(terms, count, self.backend, linear)
 
-    def whole_cost(self, prices: Array) -> Weighted:
-        levy = self.levy(prices)
-        return self.charges_at(prices, (levy, TIE * self.blur(prices, levy)))
+    def cost_at(self, capacity_prices: Array) -> WeightedSum:
+        """Return the cost of all the uses as a function of each row's amount, without the affine uses' intercepts."""
+        unit_costs = self.unit_costs(capacity_prices)
+        errors = TIE * self.unit_cost_sizes(capacity_prices, unit_costs)
+        return self.cost_with(capacity_prices, LinearTerm(unit_costs, errors))
 
-    def totals(self, at: Array, measured: bool = False) -> Array:
-        """Three lines: each capacity's use, the magnitude summed in that, and if `measured` its rounding."""
-        found, used = self.intercept_totals.copy(), self.slopes @ at
-        plain = self.steepness is self.slopes and np.minimum.reduce(at, initial=0.0) >= 0.0
-        found[0, self.places] += used
-        found[1, self.places] += used if plain else self.steepness @ np.abs(at)
+    def totals(self, amounts: Array, measured: bool = False) -> Array:
+        """Return three lines: each capacity's use, the magnitude summed in it, and if `measured` its error bound."""
+        totals = np.zeros((3, self.capacity_count))
+        used, size, error = totals  # These are views.
+        used[:] = self.intercepts
+        size[:] = self._intercept_sizes
+        affine_use = self.slopes @ amounts
+        nothing_cancels = self.abs_slopes is self.slopes and np.minimum.reduce(amounts, initial=0.0) >= 0.0
+        used[self.affine_index] += affine_use
+        size[self.affine_index] += affine_use if nothing_cancels else self.abs_slopes @ np.abs(amounts)
         for k, function in self.curved.items():
-            points = function._points(at, measured)
-            swings = np.abs(points["right"] * at)
-            found[:2, k] = points["value"].sum(), np.abs(points["value"]).sum() + swings[swings < HUGE].sum()
-            found[2, k] = (points["value_error"] + points["shortfall"]).sum() if measured else 0.0
-        return found
+            points = function._points(amounts, measured)
+            slope_terms = np.abs(points["right"] * amounts)
+            used[k] = points["value"].sum()
+            size[k] = np.abs(points["value"]).sum() + slope_terms[slope_terms < HUGE].sum()
+            if measured:
+                error[k] = (points["value_error"] + points["shortfall"]).sum()
+        return totals
 
-    def gradients(self, at: Array) -> tuple[Array, Array]:
-        """The places of the capacities that these rows use, and a line of slopes for each."""
+    def gradients(self, amounts: Array) -> tuple[Array, Array]:
+        """Return the indices of the capacities that these rows use, and a line of slopes for each."""
         if not self.curved:
-            return self.straight, self.slopes
-        lines = np.array([function.at(at)["right"] for function in self.curved.values()])
-        return np.append(self.straight, list(self.curved)), np.concatenate(
-            [self.slopes, np.where(np.abs(lines) < HUGE, lines, 0.0)]
-        )
+            return self.affine, self.slopes
+        curved_slopes = np.array([function.at(amounts)["right"] for function in self.curved.values()])
+        finite_slopes = np.where(np.abs(curved_slopes) < HUGE, curved_slopes, 0.0)
+        return np.append(self.affine, list(self.curved)), np.concatenate([self.slopes, finite_slopes])

@@ -1,8 +1,17 @@
-"""The dual of several capacities: how the classes and their users respond to prices, and the size of those."""
+"""The dual function of one proximal round, as a function g(lambda) of the capacity prices alone.
+
+g(lambda) is the maximum of the Lagrangian over all amounts that balance each class, within the bounds. Evaluating it
+solves every class for its class price, as BS does at one capacity price. g is convex, and
+
+    gradient = C - use, the slack of each capacity,
+    Hessian  = -d(use)/d(lambda) = sum_j w_j a_j a_j' + the classes' terms,
+
+where user j has the sensitivity w_j and the gradient of uses a_j. `methods/kkt.py` derives the classes' terms.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -11,8 +20,9 @@ from symalloc.numeric.methods.bs import bracketed_search
 from symalloc.numeric.methods.capacity_search import Bracket
 from symalloc.numeric.methods.kkt import ClassElimination
 from symalloc.numeric.methods.recovery import recover_primal
-from symalloc.numeric.methods.several.newton import Response
-from symalloc.numeric.methods.several.users import Tether, UsersUnderSeveral
+from symalloc.numeric.methods.several.newton import DualGradient
+from symalloc.numeric.methods.several.responses import RoundSettings
+from symalloc.numeric.methods.several.users import UsersUnderSeveral
 from symalloc.numeric.methods.subproblem import nearest_zero
 from symalloc.numeric.passes.functions import Classes, Function, marginal_cost
 from symalloc.runtime.lanes import Array
@@ -20,132 +30,110 @@ from symalloc.runtime.tolerances import BALANCE, FAR, FIT, HUGE, TIE
 
 
 class VectorDual:
-    """The classes at any prices of the capacities. Those with constant marginal costs and no bounds need no search.
+    """This evaluates the dual function's derivatives. With an `objective_weight` of zero, fees and costs drop out."""
 
-    With no `weight` on the objective, they only pay for their uses.
-    """
-
-    def __init__(self, problem: CanonicalProblem, weight: float) -> None:
+    def __init__(self, problem: CanonicalProblem, objective_weight: float) -> None:
         instance = problem.instance()
-        if not weight:
-            nothing = Function([], len(instance.classes.x_min), instance.backend)
-            instance = instance._replace(classes=instance.classes._replace(mu=nothing))
-        self.weight = weight
-        self.instance, self.problem, self.users = instance, problem, cast(UsersUnderSeveral, instance.users)
-        (mu, _, x_min, x_max), summary = instance.classes, instance.users.summary
-        self.free = (
-            mu.affine
-            and not problem.class_uses.curved
-            and bool(((x_min <= summary["lower_sum"]) & (x_max >= summary["upper_sum"])).all())
-        )
-        self.has_uses = bool(len(problem.class_uses.straight) or problem.class_uses.curved)
-        self.costs, self.bounds = mu.at(nearest_zero(instance))["right"].copy(), (x_min, x_max)
+        class_count = len(instance.classes.x_min)
+        if not objective_weight:
+            no_cost = Function([], class_count, instance.backend)
+            instance = instance._replace(classes=instance.classes._replace(mu=no_cost))
+        self.problem = problem
+        self.instance = instance
+        self.objective_weight = objective_weight
+        self.users = cast(UsersUnderSeveral, instance.users)
         self.capacities = problem.capacities.clip(-FAR, FAR)
-        self.prices, self.capacity_prices, self.drift = (
-            self.costs,
-            np.zeros(len(problem.equalities)),
-            np.zeros((len(problem.equalities), len(x_min))),
-        )
 
-    def tether(self, terms: Tether) -> bool:
-        """Returns whether there are springs."""
-        (summary, springs), (_, _, x_min, x_max) = self.users.tether(terms), self.instance.classes
-        if not self.free:
-            self.bounds = (
-                x_min.clip(summary["lower_sum"], summary["upper_sum"]),
-                x_max.clip(summary["lower_sum"], summary["upper_sum"]),
-            )
-        return bool(springs)
+        # Where marginal costs are constant and no class bound can bind, the class prices need no search.
+        mu, _, x_min, x_max = instance.classes
+        summary = instance.users.summary
+        are_unbounded = bool(((x_min <= summary["lower_sum"]) & (x_max >= summary["upper_sum"])).all())
+        self.prices_are_explicit = mu.affine and not problem.class_uses.curved and are_unbounded
+        self.classes_have_uses = bool(len(problem.class_uses.affine) or problem.class_uses.curved)
+        self.marginal_costs = mu.at(nearest_zero(instance))["right"].copy()
+        self.class_bounds = x_min, x_max
 
-    def respond(self, capacity_prices: Array) -> Response:
-        users, uses, x = self.users, self.problem.class_uses, self.costs
+        # The last prices, and dp/dlambda there, predict where the next search on the class prices starts.
+        self.class_prices = self.marginal_costs
+        self.capacity_prices = np.zeros(len(problem.capacities))
+        self.price_drift = np.zeros((len(problem.capacities), class_count))
+
+    def start_round(self, settings: RoundSettings) -> bool:
+        """Start a round, and return whether any user has a proximal term in it."""
+        summary, proximal_groups = self.users.tether(settings)
+        if not self.prices_are_explicit:
+            classes = self.instance.classes
+            reachable = summary["lower_sum"], summary["upper_sum"]
+            self.class_bounds = classes.x_min.clip(*reachable), classes.x_max.clip(*reachable)
+        return bool(proximal_groups)
+
+    def misses_class_bounds(self) -> bool:
+        """Say whether the users' trust regions keep some class's total from reaching its bounds."""
+        lower, upper = self.class_bounds
+        classes = self.instance.classes
+        return bool(((upper < classes.x_min) | (lower > classes.x_max)).any())
+
+    def evaluate(self, capacity_prices: Array) -> DualGradient:
+        """Return the slacks at these prices. The users then hold their best responses."""
+        users = self.users
+        class_uses = self.problem.class_uses
         users.levy(capacity_prices)
-        if not self.free:
-            classes = Classes(self.instance.classes.mu, uses.whole_cost(capacity_prices), *self.bounds)
-            instance = self.instance._replace(classes=classes)
-            subproblem = bracketed_search(
-                instance, self.prices + (capacity_prices - self.capacity_prices) @ self.drift, BALANCE
-            )
-            reply = subproblem.solve_at(1.0, None)
-            x, self.prices, _, _ = recover_primal(instance, subproblem, Bracket(reply, reply, 1.0, 0), FIT)
-        elif self.has_uses:
-            self.prices = self.costs + uses.levy(capacity_prices)
-            x = users.demand(self.prices)["x"].copy()
+        if not self.prices_are_explicit:
+            x = self._solve_classes(capacity_prices)
+        elif self.classes_have_uses:
+            self.class_prices = self.marginal_costs + class_uses.unit_costs(capacity_prices)
+            x = users.demand(self.class_prices)["x"].copy()
         else:
-            users.respond(self.prices)
-        totals, self.capacity_prices = (
-            users.totals() + uses.totals(x) if self.has_uses else users.totals(),
-            capacity_prices,
-        )
-        spare = np.fmax(self.capacities - totals[0], -FAR)
-        return Response(
-            capacity_prices, spare, np.fmin(np.maximum(totals[1], np.abs(self.capacities)), FAR), x, self.prices
-        )
+            users.respond(self.class_prices)
+            x = np.empty(0)  # Nothing depends on the totals, so they are not summed.
+        self.capacity_prices = capacity_prices
+        used, size, _ = users.totals() + class_uses.totals(x) if self.classes_have_uses else users.totals()
+        slack = np.fmax(self.capacities - used, -FAR)
+        size = np.fmin(np.maximum(size, np.abs(self.capacities)), FAR)
+        return DualGradient(capacity_prices, slack, size, x, self.class_prices)
 
-    def curvature(self, response: Response) -> tuple[Array, Array]:
-        by_class = self.has_uses or not self.free
-        among, across = self.users.curvature(by_class)
-        noise = TIE * (np.abs(among) @ np.abs(response.capacity_prices))
-        if not by_class:
-            return among, noise
-        x, (x_min, x_max), stiffness = response.x, self.bounds, np.zeros(len(response.x))
-        if not self.free:
-            costs = self.instance.classes.mu.at(x), self.problem.class_uses.whole_cost(response.capacity_prices).at(x)
-            left, right, curvature, _ = marginal_cost(*costs, 1.0)
-            stiffness = np.where(
-                (x - x_min <= FIT * np.abs(x)) | (x_max - x <= FIT * np.abs(x)) | (left != right), np.inf, curvature
-            )
-        slopes, (places, lines) = np.zeros_like(self.drift), self.problem.class_uses.gradients(x)
-        slopes[places] = lines
-        classes = ClassElimination(across[-1], across[:-1], slopes, stiffness)
-        self.drift = classes.price_drift
-        hessian = classes.hessian(among) + np.diag(TIE * among.diagonal())  # the classes may cancel all the rest
-        swing = np.abs(across[:-1]) + np.abs(slopes) * across[-1] / (1.0 + stiffness * across[-1])
-        return hessian, noise + TIE * (np.nan_to_num(swing) @ np.fmin(np.abs(response.prices), HUGE))
+    def _solve_classes(self, capacity_prices: Array) -> Array:
+        """Search for the class prices, store them, and return the class totals.
 
+        The priced sum of the classes' uses serves as the paper's `phi`, at a capacity price of one.
+        """
+        use_cost = self.problem.class_uses.cost_at(capacity_prices)
+        instance = self.instance._replace(classes=Classes(self.instance.classes.mu, use_cost, *self.class_bounds))
+        predicted = self.class_prices + (capacity_prices - self.capacity_prices) @ self.price_drift
+        subproblem = bracketed_search(instance, predicted, BALANCE)
+        solution = subproblem.solve_at(1.0, None)
+        x, self.class_prices, _, _ = recover_primal(instance, subproblem, Bracket(solution, solution, 1.0, 0), FIT)
+        return x
 
-class Gauge(NamedTuple):
-    """Sizes that units do not change: a user's amount, each capacity's swing and price, and each class's price."""
+    def hessian(self, point: DualGradient) -> tuple[Array, Array]:
+        """Return the Hessian at the latest point, and how far rounding the prices may move each use."""
+        classes_matter = self.classes_have_uses or not self.prices_are_explicit
+        among_users, class_sums = self.users.curvature(classes_matter)
+        noise = TIE * (np.abs(among_users) @ np.abs(point.capacity_prices))
+        if not classes_matter:
+            return among_users, noise
 
-    amount: float
-    swings: Array
-    capacity_prices: Array
-    prices: Array
-    start: Array
+        cross = class_sums[:-1]
+        sensitivity = class_sums[-1]
+        curvature = self._class_curvature(point)
+        indices, gradients = self.problem.class_uses.gradients(point.x)
+        class_uses = np.zeros_like(self.price_drift)
+        class_uses[indices] = gradients
+        elimination = ClassElimination(sensitivity, cross, class_uses, curvature)
+        self.price_drift = elimination.price_drift
+        # The classes' terms may cancel all of the users', so their rounding stays on the diagonal.
+        hessian = elimination.hessian(among_users) + np.diag(TIE * among_users.diagonal())
+        use_per_class_price = np.abs(cross) + np.abs(class_uses) * sensitivity / (1.0 + curvature * sensitivity)
+        return hessian, noise + TIE * (np.nan_to_num(use_per_class_price) @ np.fmin(np.abs(point.class_prices), HUGE))
 
-
-def gauged(subproblem: VectorDual) -> Gauge:
-    users, (mu, _, x_min, x_max) = subproblem.users, subproblem.instance.classes
-    capacities, is_equality, uses = (
-        subproblem.problem.capacities,
-        subproblem.problem.equalities,
-        subproblem.problem.class_uses,
-    )
-    steepness, intercept_totals = users.slope_sums() + [np.zeros(len(is_equality)), uses.intercept_totals[0]]
-    steepness[uses.straight] = uses.steepness.sum(axis=1) * users.members / max(len(x_min), 1)
-    shares, spans = (
-        np.abs(capacities - intercept_totals) / steepness,
-        np.abs([x_min, x_max]).sum(axis=1) / max(users.members, 1),
-    )
-    shares = np.sort(np.append(shares[(shares > 0.0) & (shares < HUGE)], spans[(spans > 0.0) & (spans < HUGE)][-1:]))
-    amount = float(shares[(len(shares) - 1) // 3]) if len(shares) else 1.0
-    (x, widths, fees), (swings, pulls) = users.gauge(amount)
-    if subproblem.has_uses or not subproblem.free:
-        x, (places, lines) = x.clip(x_min, x_max), uses.gradients(x.clip(x_min, x_max))
-        swings[places], fees = np.abs(lines) @ widths, fees + np.fmin(np.abs(mu.at(x)["right"]), HUGE) * widths
-    else:
-        fees = fees + np.abs(subproblem.costs) * widths
-    swings = np.where(
-        swings > 0.0,
-        swings,
-        np.where((np.abs(capacities) > 0.0) & (np.abs(capacities) < HUGE), np.abs(capacities), 1.0),
-    )
-    total = float(fees.sum()) or 1.0
-    prices = np.where(fees > 0.0, fees / widths, total / (widths.sum() or 1.0))
-    return Gauge(
-        amount,
-        swings,
-        total / swings,
-        prices,
-        np.where(is_equality, np.sign(pulls), 1.0) * total / swings / len(is_equality),
-    )
+    def _class_curvature(self, point: DualGradient) -> Array:
+        """Return the curvature of each class's cost and priced uses. It is infinite at a bound or at a kink."""
+        x = point.x
+        if self.prices_are_explicit:
+            return np.zeros(len(x))
+        mu = self.instance.classes.mu.at(x)
+        use_cost = self.problem.class_uses.cost_at(point.capacity_prices).at(x)
+        left, right, curvature, _ = marginal_cost(mu, use_cost, 1.0)
+        x_min, x_max = self.class_bounds
+        is_active = (x - x_min <= FIT * np.abs(x)) | (x_max - x <= FIT * np.abs(x)) | (left != right)
+        return np.where(is_active, np.inf, curvature)
