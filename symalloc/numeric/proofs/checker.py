@@ -1,4 +1,7 @@
-"""All the checks of a function on its rows: its domain, its curvature and its breakpoints."""
+"""Running all the checks of a function on its rows: of its domain, its curvature and its breakpoints.
+
+The dual bound is valid only for real, concave fees and convex costs, so no solve is certified without these checks.
+"""
 
 from __future__ import annotations
 
@@ -31,8 +34,9 @@ class Checker:
         refusals: list[Refusal] = []
         for block in blocks:
             try:
-                if (claim := self.prover.check(block)) is not None:
-                    undecided.append(claim)
+                message = self.prover.check(block)
+                if message is not None:
+                    undecided.append(message)
             except (ConvexityError, DomainError) as error:
                 refusals.append(error)
             needs_continuity = block.around is not None and not block.curve.title.nonconvex

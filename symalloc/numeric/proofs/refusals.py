@@ -1,4 +1,4 @@
-"""The errors for a refuted claim: what fails, where, and on what range it would not."""
+"""The errors for a refuted claim. Each says what fails, where, and on what range it would not."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from symalloc.runtime.intervals import Interval
 from symalloc.runtime.lanes import Vectors
 from symalloc.runtime.program import Claim, Curve, Title
 
+# This is the advice for a function whose curvature is wrong on all of its range, by its role and its sign.
 _WRONG_THROUGHOUT = {
     ("eta", 1): "Check the signs: eta is a gain to maximise. For a cost to minimise, use cost= in its place.",
     ("eta", -1): "Check the signs: cost is minimised. For a gain to maximise, use eta= in its place.",
@@ -22,71 +23,82 @@ _WRONG_THROUGHOUT = {
     ("phi", 1): "A concave phi can be a total to reach, with sense='>=', but not one to stay within.",
     ("phi", -1): "A convex phi can be a total to stay within, with sense='<=', but not one to reach.",
 }
+_SIGN_CHANGE_RELATIVE_ERROR = 1e-11  # These bound the error in a point that `sign_change` finds.
+_SIGN_CHANGE_ABSOLUTE_ERROR = 1e-22
 
 
 def other_method(title: Title) -> str:
-    return ' method="BB" solves such a function as it is.' * (title.table == "users")
+    """Return a sentence that suggests BB, if the function is one of the users', and otherwise nothing."""
+    return ' method="BB" solves such a function as it is.' if title.table == "users" else ""
 
 
 def _rounded(value: float, inward: str) -> str:
-    """Six digits, rounded into the valid range unless only the search's own error is in the way."""
-    nearest = float(f"{value:.6g}") if abs(value) > 1e-22 else 0.0
-    if abs(nearest - value) <= 1e-11 * abs(value) + 1e-22:
+    """Return six digits of a range's end, rounded `inward` unless the nearest ones are within the search's error."""
+    nearest = float(f"{value:.6g}") if abs(value) > _SIGN_CHANGE_ABSOLUTE_ERROR else 0.0
+    if abs(nearest - value) <= _SIGN_CHANGE_RELATIVE_ERROR * abs(value) + _SIGN_CHANGE_ABSOLUTE_ERROR:
         return format_amount(nearest)
     return format_amount(float(decimal.Context(6, inward).create_decimal_from_float(value)))
 
 
 def _valid_range(claim: Claim, columns: dict[str, Interval], row: int, lower: float, upper: float, point: float) -> str:
-    """The widest stretch of the row's bounds on which no sample fails."""
-    grid = np.unique(np.append(sample_points(np.array([lower]), np.array([upper]))[0], point))
-    fails = signs_at(claim, columns, np.full(len(grid), row), grid)[1]
-    edges = np.flatnonzero(np.diff(np.concatenate([[1], fails, [1]]))).reshape(-1, 2)
-    stretches = [(first, end - 1) for first, end in edges if end - first > 1]
-    if not stretches:
+    """Return "from a to b" for the widest part of the row's bounds on which no sample fails, or else nothing."""
+    (samples,) = sample_points(np.array([lower]), np.array([upper]))
+    grid = np.unique(np.append(samples, point))
+    fails = signs_at(claim, columns, np.full(len(grid), row), grid).negative
+    # A run of passing samples starts and stops where `fails` changes.
+    runs = np.flatnonzero(np.diff(np.concatenate([[1], fails, [1]]))).reshape(-1, 2)
+    widths = {(start, stop - 1): grid[stop - 1] - grid[start] for start, stop in runs if stop - start > 1}
+    if not widths:
         return ""
-    first, last = max(stretches, key=lambda ends: grid[ends[1]] - grid[ends[0]])
+    first, last = max(widths, key=lambda run: widths[run])
     low = lower if first == 0 else sign_change(claim, columns, row, grid[first], grid[first - 1])
     high = upper if last == len(grid) - 1 else sign_change(claim, columns, row, grid[last], grid[last + 1])
     return f"from {_rounded(low, decimal.ROUND_CEILING)} to {_rounded(high, decimal.ROUND_FLOOR)}"
 
 
+def _row_values_text(curve: Curve, columns: dict[str, Interval], row: int) -> str:
+    """Return text such as " (a = 1, b = 2)" for the row's numbers that the claim reads, or else nothing."""
+    parts = []
+    for name, (values, _) in columns.items():
+        if name in curve.columns and type(values) is not Vectors:
+            value = np.ravel(values)[row if np.ndim(values) else 0]
+            parts.append(f"{name} = {format_amount(value)}")
+    return f" ({', '.join(parts)})" if parts else ""
+
+
 def refusal(
     claim: Claim,
     curve: Curve,
-    name: Any,
+    label: Any,
     point: float,
     columns: dict[str, Interval],
     row: int,
     lower: float,
     upper: float,
 ) -> SymallocError:
-    values = ", ".join(
-        f"{key} = {format_amount(np.ravel(v)[row if np.ndim(v) else 0])}"
-        for key, (v, _) in columns.items()
-        if key in curve.columns and type(v) is not Vectors
-    )
-    function, title = curve.stated, curve.title
-    place = f"in row {name!r}{f' ({values})' if values else ''}, at {title.variable} = {format_amount(point)}"
+    """Return the error for a claim that fails at `point`. `row` indexes the columns, and `label` is its name."""
+    title = curve.title
+    place = f"in row {label!r}{_row_values_text(curve, columns, row)}, at {title.variable} = {format_amount(point)}"
     if claim.kind == "pole":
         message = (
-            f"{function} is not finite {place}: {claim.text} has a pole there. "
+            f"{curve.stated} is not finite {place}: {claim.text} has a pole there. "
             "Check the row's values, or keep its bounds to one side of that point."
         )
-        return DomainError(message, title.name, name, point)
+        return DomainError(message, title.name, label, point)
+
     valid = _valid_range(claim, columns, row, lower, upper, point)
     subject = "That piece" if curve.pieces else "It"
     if claim.kind == "domain":
-        remedy = (
-            f"{subject} is real {valid}: narrow the bounds to that." if valid else "Check the row's values and bounds."
-        )
-        return DomainError(
-            f"{function} is not real {place}, because of {claim.text}. {remedy}", title.name, name, point
-        )
-    remedy = (
-        f"{subject} looks {claim.text} {valid}: narrow the bounds to that."
-        if valid
-        else _WRONG_THROUGHOUT[title.role, title.sign]
-    )
-    return ConvexityError(
-        f"{function} is not {claim.text} {place}. {remedy}{other_method(title)}", title.name, name, point
-    )
+        if valid:
+            remedy = f"{subject} is real {valid}: narrow the bounds to that."
+        else:
+            remedy = "Check the row's values and bounds."
+        message = f"{curve.stated} is not real {place}, because of {claim.text}. {remedy}"
+        return DomainError(message, title.name, label, point)
+
+    if valid:
+        remedy = f"{subject} looks {claim.text} {valid}: narrow the bounds to that."
+    else:
+        remedy = _WRONG_THROUGHOUT[title.role, title.sign]
+    message = f"{curve.stated} is not {claim.text} {place}. {remedy}{other_method(title)}"
+    return ConvexityError(message, title.name, label, point)
