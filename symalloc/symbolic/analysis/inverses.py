@@ -1,6 +1,8 @@
-"""Closed-form inverses of a derivative, by a few rules that always end.
+"""Closed-form inverses of a slope: the amount y at which eta'(y) equals a price, which is a user's best response.
 
-The rules propose every root. Sample points from the problem's own bounds then pick the branch.
+A few rules, which always end, propose every root. They undo the outermost operation where they can. Otherwise they
+solve a linear or quadratic equation in one kernel (see ``algebra.py``), or use Lambert's W. Sample points from the
+problem's own bounds then pick the right root.
 """
 
 from __future__ import annotations
@@ -15,7 +17,14 @@ import sympy as sp
 
 from symalloc.runtime.lanes import take
 from symalloc.symbolic.analysis import tails
-from symalloc.symbolic.analysis.algebra import Kernels, affine_parts, common_shift, is_small, is_tangled, joined_powers
+from symalloc.symbolic.analysis.algebra import (
+    Kernels,
+    affine_parts,
+    common_shift,
+    has_too_many_functions,
+    is_small,
+    joined_powers,
+)
 from symalloc.symbolic.analysis.numeric import Points, evaluate
 from symalloc.symbolic.model.budget import Budget
 from symalloc.symbolic.model.gammas import gamma_above, gamma_below
@@ -23,17 +32,28 @@ from symalloc.symbolic.model.gammas import gamma_above, gamma_below
 MOST_CANDIDATES = 16
 INVERSE_CALLS = 400_000
 
+# A sample point can test an inverse only if its slope responds to the amount, and is far from overflow and underflow.
+_LEAST_ELASTICITY = 1e-4
+_MOST_CURVATURE = 1e150
+_LEAST_PRICE = 1e-150
+
+# A candidate is right at a point if it recovers the amount, or if it comes near and reproduces the price.
+_AMOUNT_TOLERANCE = 1e-6
+_NEARBY = 0.5
+_PRICE_TOLERANCE = 1e-12
+_LEAST_SHARE_RIGHT = 0.75
+
 
 class wright_omega(sp.Function):
-    """LambertW(exp(t)), which stays finite where exp(t) overflows."""
+    """wright_omega(t) is LambertW(exp(t)), and stays finite where exp(t) overflows."""
 
 
 class quadratic_root(sp.Function):
-    """(a, b, c, side): a root of a*z**2 + b*z + c, computed without cancellation."""
+    """quadratic_root(a, b, c, side) is (-b + side*sqrt(b**2 - 4*a*c))/(2*a), computed without cancellation."""
 
 
 def textbook(expression: sp.Expr) -> sp.Expr:
-    """The same formula in SymPy's own functions."""
+    """Return the same formula in SymPy's own functions, for users to read."""
     for own, whole in ((gamma_below, sp.lowergamma), (gamma_above, sp.uppergamma)):
         expression = expression.replace(own, lambda k, u, whole=whole: whole(k, u, evaluate=False) / sp.gamma(k))
     expression = expression.replace(tails.erfc, sp.erfc).replace(
@@ -42,6 +62,7 @@ def textbook(expression: sp.Expr) -> sp.Expr:
     return expression.replace(quadratic_root, lambda a, b, c, side: (-b + side * sp.sqrt(b**2 - 4 * a * c)) / (2 * a))
 
 
+# For each function f, the candidates for u in f(u) = v.
 UNDO = {
     sp.exp: lambda v: [sp.log(v)],
     sp.log: lambda v: [sp.exp(v)],
@@ -62,7 +83,7 @@ UNDO = {
 
 
 def roots(left: sp.Expr, right: sp.Expr, y: sp.Symbol, depth: int = 3) -> Iterator[sp.Expr]:
-    """Candidates for the y at which left = right."""
+    """Yield candidates for the y at which left = right. `depth` limits the nested uses of polynomial algebra."""
     if left == y:
         yield right
     elif left.has(y):
@@ -74,106 +95,128 @@ def roots(left: sp.Expr, right: sp.Expr, y: sp.Symbol, depth: int = 3) -> Iterat
 
 
 def _peeled(left: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[tuple[sp.Expr, sp.Expr]]:
-    """The equation with its outermost operation undone, where y lies on one side of that operation."""
+    """Return the equations that result from undoing the outermost operation, or none if no rule can undo it."""
     if left.is_Add or left.is_Mul:
-        fixed, moving = left.as_independent(y, as_Add=left.is_Add)
-        if fixed != left.func.identity:
-            return [(moving, right - fixed if left.is_Add else right / fixed)]
-        return _joined(left, right, y)
+        constant, varying = left.as_independent(y, as_Add=left.is_Add)
+        if constant != left.func.identity:
+            return [(varying, right - constant if left.is_Add else right / constant)]
+        return _as_one_logarithm(left, right, y) if left.is_Add else _as_one_power(left, right, y)
     if left.is_Pow and not left.base.has(y):
         return [(left.exp, sp.log(right) / sp.log(left.base))]
     if left.is_Pow and not left.exp.has(y):
         base, exponent = left.args
-        flipped = exponent.could_extract_minus_sign()
-        value, exponent = (1 / right, -exponent) if flipped else (right, exponent)
-        if exponent.is_Integer and exponent % 2 and exponent > 1:
-            return [(base, sp.sign(value, evaluate=False) * sp.Abs(value, evaluate=False) ** (1 / exponent))]
-        root = sp.Pow(value, 1 / exponent, evaluate=bool(exponent.is_Rational and exponent.p == 1))
-        return [(base, root), (base, -root)] if exponent.is_Integer and exponent > 1 else [(base, root)]
-    return [(left.args[0], value) for value in UNDO[left.func](right)] if left.func in UNDO else []
-
-
-def _joined(left: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[tuple[sp.Expr, sp.Expr]]:
-    """a*log(u) - a*log(v) as one logarithm, and u**a/v**a as one power."""
-    if left.is_Add:
-        pairs = [term.as_independent(y, as_Add=False) for term in left.args]
-        ratios = [weight / pairs[0][0] for weight, _ in pairs]
-        if all(isinstance(part, sp.log) for _, part in pairs) and all(ratio.is_Integer for ratio in ratios):
-            product = sp.Mul(*(part.args[0] ** ratio for (_, part), ratio in zip(pairs, ratios, strict=True)))
-            return [(product, sp.exp(right / pairs[0][0]))]
-    elif all(factor.is_Pow and not factor.exp.has(y) and not factor.exp.is_Integer for factor in left.args):
-        first = left.args[0].exp
-        ratios = [sp.cancel(factor.exp / first) for factor in left.args]
-        if all(ratio.is_Number and float(ratio) in (1, -1) for ratio in ratios):
-            return [(sp.Mul(*(f.base ** int(r) for f, r in zip(left.args, ratios, strict=True))), right ** (1 / first))]
+        if exponent.could_extract_minus_sign():
+            right = 1 / right
+            exponent = -exponent
+        is_whole_power = exponent.is_Integer and exponent > 1
+        if is_whole_power and exponent.is_odd:
+            return [(base, sp.sign(right, evaluate=False) * sp.Abs(right, evaluate=False) ** (1 / exponent))]
+        root = sp.Pow(right, 1 / exponent, evaluate=bool(exponent.is_Rational and exponent.p == 1))
+        return [(base, root), (base, -root)] if is_whole_power else [(base, root)]
+    if left.func in UNDO:
+        return [(left.args[0], value) for value in UNDO[left.func](right)]
     return []
 
 
+def _as_one_logarithm(total: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[tuple[sp.Expr, sp.Expr]]:
+    """Turn an equation such as a*log(u) - a*log(v) = r into u/v = exp(r/a), if it has that form."""
+    weights, parts = zip(*(term.as_independent(y, as_Add=False) for term in total.args), strict=True)
+    unit = weights[0]
+    ratios = [weight / unit for weight in weights]
+    if not (all(isinstance(part, sp.log) for part in parts) and all(ratio.is_Integer for ratio in ratios)):
+        return []
+    product = sp.Mul(*(part.args[0] ** ratio for part, ratio in zip(parts, ratios, strict=True)))
+    return [(product, sp.exp(right / unit))]
+
+
+def _as_one_power(product: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[tuple[sp.Expr, sp.Expr]]:
+    """Turn an equation such as u**a/v**a = r into u/v = r**(1/a), if it has that form."""
+    factors = product.args
+    if not all(factor.is_Pow and not factor.exp.has(y) and not factor.exp.is_Integer for factor in factors):
+        return []
+    unit = factors[0].exp
+    ratios = [sp.cancel(factor.exp / unit) for factor in factors]
+    if not all(ratio.is_Number and float(ratio) in (1, -1) for ratio in ratios):
+        return []
+    base = sp.Mul(*(factor.base ** int(ratio) for factor, ratio in zip(factors, ratios, strict=True)))
+    return [(base, right ** (1 / unit))]
+
+
 def _by_kernels(left: sp.Expr, right: sp.Expr, y: sp.Symbol, depth: int) -> Iterator[sp.Expr]:
-    if found := common_shift(left, y):
-        shifted, inner, shift = found
-        for root in roots(shifted, right, inner, depth + 1):
-            yield from roots(shift, root, y, depth)
+    """Yield candidates for y, by clearing denominators and reading the equation as a polynomial in its kernels."""
+    if shift := common_shift(left, y):
+        for root in roots(shift.expression, right, shift.symbol, depth + 1):
+            yield from roots(shift.meaning, root, y, depth)
         return
-    target = sp.Dummy("target")
+    target = sp.Dummy("target")  # it stands for the right side, which stays out of the algebra
     kernels = Kernels(left)
     if not is_small(kernels.rational):
         return
-    numerator = sp.expand(sp.fraction(sp.cancel(kernels.rational - target))[0])
-    unknowns = [unknown for unknown in kernels.moving(y) if numerator.has(unknown)]
+    numerator, _ = sp.fraction(sp.cancel(kernels.rational - target))
+    numerator = sp.expand(numerator)
+    unknowns = [unknown for unknown in kernels.unknowns(y) if numerator.has(unknown)]
     kernels.meaning[target] = right
     if len(unknowns) == 1:
-        for root in _polynomial_roots(sp.Poly(numerator, *unknowns)):
-            yield from roots(kernels.restored(unknowns[0]), kernels.restored(root), y, depth)
-    elif len(unknowns) == 2 and unknowns[0] == y:
-        yield from _with_one_kernel(numerator, unknowns[1], kernels, y, depth)
+        (unknown,) = unknowns
+        for root in _polynomial_roots(sp.Poly(numerator, unknown)):
+            yield from roots(kernels.restored(unknown), kernels.restored(root), y, depth)
+    elif len(unknowns) == 2 and y in unknowns:
+        _, kernel_symbol = unknowns
+        yield from _with_one_kernel(numerator, kernel_symbol, kernels, y, depth)
     elif left.has(sp.sinh, sp.cosh, sp.tanh):
         yield from roots(left.rewrite([sp.sinh, sp.cosh, sp.tanh], sp.exp), right, y, depth)
 
 
 def _polynomial_roots(polynomial: sp.Poly) -> Iterator[sp.Expr]:
-    """Roots other than zero, where it is linear or quadratic in a power of its unknown."""
+    """Yield a polynomial's roots other than zero, if it is linear or quadratic in a power of its unknown."""
     terms = {power: sp.factor_terms(coefficient) for (power,), coefficient in polynomial.terms()}
-    lowest, z = min(terms), sp.Dummy("z")
+    lowest = min(terms)
+    z = sp.Dummy("z")
     step = math.gcd(*(power - lowest for power in terms))
     if step == 0 or max(terms) - lowest > 2 * step:
         return
     c, b, a = (terms.get(lowest + k * step, sp.S.Zero) for k in range(3))
-    for value in [-c / b] if a == 0 else [quadratic_root(a, b, c, side) for side in (1, -1)]:
+    values = [-c / b] if a == 0 else [quadratic_root(a, b, c, side) for side in (1, -1)]
+    for value in values:
         yield from roots(z**step, value, z)
 
 
 def _with_one_kernel(
-    numerator: sp.Expr, name: sp.Dummy, kernels: Kernels, y: sp.Symbol, depth: int
+    numerator: sp.Expr, symbol: sp.Dummy, kernels: Kernels, y: sp.Symbol, depth: int
 ) -> Iterator[sp.Expr]:
-    """An equation in y and in one root, logarithm or exponential of it."""
-    kernel, polynomial = kernels.meaning[name], sp.Poly(numerator, name)
+    """Yield candidates for y in factor(y)*kernel + rest(y) = 0, for a square root, a logarithm or an exponential."""
+    kernel = kernels.meaning[symbol]
+    polynomial = sp.Poly(numerator, symbol)
     if polynomial.degree() != 1:
         return
     factor, rest = polynomial.all_coeffs()
-    if kernel.is_Pow and kernel.exp == sp.S.Half:
+    if kernel.is_Pow and kernel.exp == sp.S.Half:  # squaring removes the root
         radicand = Kernels(kernel.base)
-        if len(radicand.moving(y)) == 1:
+        if radicand.unknowns(y) == [y]:
             kernels.meaning.update(radicand.meaning)
-            squared = sp.factor(rest**2 - factor**2 * radicand.rational)
-            for part in sp.Mul.make_args(sp.fraction(squared)[0]):
-                if part.as_base_exp()[0].is_Add and part.has(y):
-                    yield from map(kernels.restored, _polynomial_roots(sp.Poly(part.as_base_exp()[0], y)))
+            squared, _ = sp.fraction(sp.factor(rest**2 - factor**2 * radicand.rational))
+            for part in sp.Mul.make_args(squared):
+                base, _ = part.as_base_exp()
+                if base.is_Add and part.has(y):
+                    yield from map(kernels.restored, _polynomial_roots(sp.Poly(base, y)))
         return
-    exponential = isinstance(kernel, sp.exp) or (kernel.is_Pow and not kernel.base.has(y))
-    if not (exponential or isinstance(kernel, sp.log)):
+    is_exponential = isinstance(kernel, sp.exp) or (kernel.is_Pow and not kernel.base.has(y))
+    if not (is_exponential or isinstance(kernel, sp.log)):
         return
-    inner = kernel.args[0] if not kernel.is_Pow else kernel.exp * sp.log(kernel.base)
+    # With v for the kernel's argument, the equation is exp(v) = other_side, or log(v) = other_side.
+    argument = kernel.exp * sp.log(kernel.base) if kernel.is_Pow else kernel.args[0]
     v = sp.Dummy("v", real=True)
-    back = list(itertools.islice(roots(inner, v, y, depth), 2))
-    if len(back) == 1:
-        other_side = sp.cancel((-rest / factor).xreplace({y: back[0]}))
-        for root in (_lambert_exponential if exponential else _lambert_logarithm)(other_side, v):
-            yield kernels.restored(back[0].xreplace({v: root}))
+    substitutions = list(itertools.islice(roots(argument, v, y, depth), 2))
+    if len(substitutions) == 1:
+        (y_in_v,) = substitutions
+        other_side = sp.cancel((-rest / factor).xreplace({y: y_in_v}))
+        solve = _lambert_exponential if is_exponential else _lambert_logarithm
+        for root in solve(other_side, v):
+            yield kernels.restored(y_in_v.xreplace({v: root}))
 
 
 def _lambert(scale: sp.Expr, exponent: sp.Expr) -> list[sp.Expr]:
-    """The real w with w*exp(w) = scale*exp(exponent)."""
+    """Return candidates for the real w with w*exp(w) = scale*exp(exponent), the one that cannot overflow first."""
     argument = scale * sp.exp(exponent)
     return [
         wright_omega(exponent + sp.log(scale)),
@@ -183,18 +226,18 @@ def _lambert(scale: sp.Expr, exponent: sp.Expr) -> list[sp.Expr]:
 
 
 def _lambert_exponential(side: sp.Expr, v: sp.Dummy) -> list[sp.Expr]:
-    """exp(v) = a*v + b, or 1/(a*v + b)."""
+    """Return candidates for v in exp(v) = side, if the side is a*v + b or 1/(a*v + b)."""
     for sign, line in ((-1, affine_parts(side, v)), (1, affine_parts(sp.cancel(1 / side), v))):
-        if line and line[0] != 0:
+        if line and line.slope != 0:
             a, b = map(sp.factor, line)
             return [sign * w - b / a for w in _lambert(sign / a, sign * b / a)]
     return []
 
 
 def _lambert_logarithm(side: sp.Expr, v: sp.Dummy) -> list[sp.Expr]:
-    """log(v) = a*v**n + b."""
-    b, moving = sp.expand(side).as_independent(v, as_Add=True)
-    a, power = sp.factor(moving).as_independent(v, as_Add=False)
+    """Return candidates for v in log(v) = side, if the side is a*v**n + b."""
+    b, varying = sp.expand(side).as_independent(v, as_Add=True)
+    a, power = sp.factor(varying).as_independent(v, as_Add=False)
     base, n = power.as_base_exp()
     if base != v:
         return []
@@ -208,21 +251,21 @@ def _first_roots(form: sp.Expr, price: sp.Symbol, y: sp.Symbol) -> list[sp.Expr]
 def closed_inverse(
     forms: list[sp.Expr], curvature: sp.Expr, y: sp.Symbol, price: sp.Symbol, points: Points, budget: Budget
 ) -> sp.Expr | None:
-    """The inverse of the derivative, given in several `forms`, that is right at every sample point."""
+    """Return an inverse of the slope that the sample points confirm, or None. `forms` are spellings of that slope."""
+    slope = forms[0]
     with np.errstate(all="ignore"):
-        prices, bends = np.broadcast_arrays(evaluate(forms[0], points), evaluate(curvature, points), points[y])[:2]
-        telling = (
-            (np.abs(bends * points[y]) > 1e-4 * np.abs(prices)) & (np.abs(bends) < 1e150) & (np.abs(prices) > 1e-150)
+        prices, curvatures, amounts = np.broadcast_arrays(
+            evaluate(slope, points), evaluate(curvature, points), points[y]
         )
-    if not telling.any() or is_tangled(forms[0], y):
+        responds = np.abs(curvatures * amounts) > _LEAST_ELASTICITY * np.abs(prices)
+        usable = responds & (np.abs(curvatures) < _MOST_CURVATURE) & (np.abs(prices) > _LEAST_PRICE)
+    if not usable.any() or has_too_many_functions(slope, y):
         return None
-    points = dict(zip((*points, price), take((*points.values(), prices), telling), strict=True))
+    points = dict(zip((*points, price), take((*points.values(), prices), usable), strict=True))
     for form in dict.fromkeys(forms):
         found = budget.run(functools.partial(_first_roots, form, price, y), INVERSE_CALLS)
-        candidates = [
-            candidate for candidate in found or () if not candidate.has(sp.I, sp.zoo, sp.nan, sp.re, sp.im, sp.arg)
-        ]
-        chosen = _choose(candidates, forms[0], y, price, points)
+        candidates = [root for root in found or () if not root.has(sp.I, sp.zoo, sp.nan, sp.re, sp.im, sp.arg)]
+        chosen = _choose(candidates, slope, y, price, points)
         if chosen is not None:
             return chosen
     return None
@@ -231,24 +274,30 @@ def closed_inverse(
 def _choose(
     candidates: list[sp.Expr], slope: sp.Expr, y: sp.Symbol, price: sp.Symbol, points: Points
 ) -> sp.Expr | None:
-    def hits(candidate: sp.Expr) -> np.ndarray:
+    """Return a candidate that is right at every point; else a choice between two; else one that is right at most."""
+
+    def is_right(candidate: sp.Expr) -> np.ndarray:
+        """Return, for each point, whether the candidate recovers its amount from its price."""
         with np.errstate(all="ignore"):
             found = evaluate(candidate, points)
-            close = np.abs(found - points[y]) <= 1e-6 * np.abs(points[y])
-            same_slope = np.abs(evaluate(slope, {**points, y: found}) - points[price]) <= 1e-12 * np.abs(points[price])
-            return close | (same_slope & (np.abs(found - points[y]) <= 0.5 * np.abs(points[y])))
+            amount_error = np.abs(found - points[y])
+            price_error = np.abs(evaluate(slope, {**points, y: found}) - points[price])
+            same_amount = amount_error <= _AMOUNT_TOLERANCE * np.abs(points[y])
+            same_price = price_error <= _PRICE_TOLERANCE * np.abs(points[price])
+            return same_amount | (same_price & (amount_error <= _NEARBY * np.abs(points[y])))
 
-    right = {candidate: hits(candidate) for candidate in candidates}
-    for candidate, hit in right.items():
-        if hit.all():
+    right = {candidate: is_right(candidate) for candidate in candidates}
+    for candidate in right:
+        if right[candidate].all():
             return candidate
     for first, second in itertools.permutations(right, 2):
         if (right[first] | right[second]).all():
-            misses = [sp.Abs(slope.xreplace({y: candidate}) - price, evaluate=False) for candidate in (first, second)]
-            for condition in (price > 0, sp.Le(*misses, evaluate=False)):
+            # Choose by the price's sign, or else by which of the two has the smaller residual.
+            residuals = [sp.Abs(slope.xreplace({y: root}) - price, evaluate=False) for root in (first, second)]
+            for condition in (price > 0, sp.Le(*residuals, evaluate=False)):
                 either = sp.Piecewise((first, condition), (second, True), evaluate=False)
-                if hits(either).all():
+                if is_right(either).all():
                     return either
     best = max(right, key=lambda candidate: right[candidate].mean(), default=None)
     # The rest are degenerate or ill-conditioned rows, which each solve detects and searches instead.
-    return best if best is not None and right[best].mean() >= 0.75 else None
+    return best if best is not None and right[best].mean() >= _LEAST_SHARE_RIGHT else None

@@ -16,44 +16,56 @@ HIGH_POWER = 6  # lower powers of any usual data stay far within range
 
 
 def balanced(node: sp.Basic) -> sp.Basic:
-    """The last step before printing: SymPy's own arithmetic would undo it."""
+    """Return the node with its products regrouped against overflow.
+
+    This must be the last step before printing, since SymPy's own arithmetic would undo it.
+    """
     if not node.args or (isinstance(node, sp.Expr) and node.is_number):
         return node
-    if (found := root_form(node)) is not None and not is_extreme(found[0]):
-        return sp.Mul._from_args(found, True)
+    found = root_form(node)
+    if found is not None:
+        weight, difference = found
+        if not is_extreme(weight):
+            return sp.Mul._from_args((weight, difference), True)
     node = with_exponentials_joined(node) if node.is_Mul else node
     node = unevaluated(node, [balanced(part) for part in node.args])
     return _with_powers_joined(node) if node.is_Mul else node
 
 
 def _with_powers_joined(product: sp.Expr) -> sp.Expr:
+    """Gather a product's high powers, and any extreme constant, under one exponent: x**40/k**40 becomes (x/k)**40."""
     constant = sp.Mul(*(factor for factor in product.args if factor.is_number))
-    least = 2 if is_extreme(constant) else HIGH_POWER
-    high = [f for f in product.args if not f.is_number and f.is_Pow and f.exp.is_Number and abs(f.exp) >= least]
-    if not high or not (is_extreme(constant) or len(high) > 1):
+    extreme = is_extreme(constant)
+    least_exponent = 2 if extreme else HIGH_POWER
+    symbolic = [factor for factor in product.args if not factor.is_number]
+    high = [f for f in symbolic if f.is_Pow and f.exp.is_Number and abs(f.exp) >= least_exponent]
+    if not high or not (extreme or len(high) > 1):
         return product
-    count = int(min(abs(factor.exp) for factor in high))
-    # A power of two, so that no digit is lost.
-    scale = (
-        sp.Integer(2) ** round(float(sp.log(abs(constant)).n()) / math.log(2) / count)
-        if is_extreme(constant)
-        else sp.S.One
-    )
-    inner = [scale] * (scale != 1) + [f.base if f.exp > 0 else sp.Pow(f.base, -1, evaluate=False) for f in high]
-    left = [(factor.base, factor.exp - count * sp.sign(factor.exp)) for factor in high]
-    factors = [constant / scale**count, sp.Pow(sp.Mul._from_args(inner, True), count, evaluate=False)]
-    factors += [
-        base if power == 1 else sp.Pow(base, power, evaluate=False) for base, power in left if not power.is_zero
-    ]
-    return sp.Mul._from_args(factors + [f for f in product.args if not f.is_number and f not in high], True)
+    common = int(min(abs(power.exp) for power in high))
+    scale = sp.S.One
+    if extreme:  # about the constant's root, as a power of two so that no digit is lost
+        scale = sp.Integer(2) ** round(float(sp.log(abs(constant)).n()) / math.log(2) / common)
+    bases = [] if scale == 1 else [scale]
+    bases += [power.base if power.exp > 0 else sp.Pow(power.base, -1, evaluate=False) for power in high]
+    factors = [constant / scale**common, sp.Pow(sp.Mul._from_args(bases, True), common, evaluate=False)]
+    for power in high:
+        remainder = power.exp - common * sp.sign(power.exp)
+        if not remainder.is_zero:
+            factors.append(power.base if remainder == 1 else sp.Pow(power.base, remainder, evaluate=False))
+    factors += [factor for factor in symbolic if factor not in high]
+    return sp.Mul._from_args(factors, True)
 
 
 def unrepresentable(node: sp.Basic) -> sp.Expr | None:
-    """A constant that float64 would round to zero or infinity, or rob of digits."""
+    """Return a constant in the node that float64 would round to zero or infinity, or rob of digits; or None."""
     if isinstance(node, sp.Expr) and node.is_number:
-        known = node.is_finite and node.is_extended_real and node != 0
-        return node if known and not TINY <= abs(float(node)) <= LARGEST else None
+        is_ordinary = node.is_finite and node.is_extended_real and node != 0
+        return node if is_ordinary and not TINY <= abs(float(node)) <= LARGEST else None
     parts = list(node.args)
     if node.is_Mul:  # its numbers are printed as one
         parts = [sp.Mul(*(f for f in parts if f.is_number)), *(f for f in parts if not f.is_number)]
-    return next((found for part in parts if (found := unrepresentable(part)) is not None), None)
+    for part in parts:
+        found = unrepresentable(part)
+        if found is not None:
+            return found
+    return None

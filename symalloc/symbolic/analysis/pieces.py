@@ -1,7 +1,12 @@
-"""Abs, Min, Max and Piecewise, lowered to smooth branches.
+"""Piecewise functions, lowered to smooth branches.
 
-Each row's range is cut at its kinks when the data is known. A piece then picks its branch by the
-conditions at a point inside it, `MIDDLE`, so no formula ever has to decide at a kink.
+A switch is a node that chooses among formulas: Abs, Min, Max, Piecewise, sign or Heaviside. A kink is a point at which
+a switch changes its choice, and a piece is the stretch between two kinks. A branch is one smooth formula, which many
+pieces may share.
+
+Each row's range is cut at its kinks when the data is known. A piece then picks its branch by the conditions at a point
+inside it, `MIDDLE`, so no formula ever has to decide at a kink. A switch among affine formulas needs no branches: it
+is one line, whose slope and intercept are columns that differ from piece to piece.
 """
 
 from __future__ import annotations
@@ -14,7 +19,7 @@ import sympy as sp
 from symalloc.errors import InputError
 from symalloc.runtime import program
 from symalloc.runtime.program import Title
-from symalloc.symbolic.analysis.algebra import affine_parts
+from symalloc.symbolic.analysis.algebra import Line, affine_parts
 from symalloc.symbolic.analysis.nodes import Level
 from symalloc.symbolic.model import vocabulary
 from symalloc.symbolic.model.expressions import real, rebuilt, substitute
@@ -22,30 +27,37 @@ from symalloc.symbolic.model.expressions import real, rebuilt, substitute
 MIDDLE = real(program.MIDDLE)
 
 
-class Option(NamedTuple):
+class Branch(NamedTuple):
+    """One smooth branch of an expression, with the conditions under which a piece takes it."""
+
     conditions: tuple[sp.Basic, ...]  # on MIDDLE and the columns; all must hold
     expression: sp.Expr
     rivals: tuple[sp.Expr, ...] = ()  # the terms that it beats in a Min or a Max, which must be real too
 
 
 def _choices(node: sp.Expr) -> list[tuple[sp.Expr, sp.Basic]]:
-    """A switch as values and conditions, of which the first that holds wins."""
+    """Return a switch as pairs (value, condition), of which the first whose condition holds is taken."""
     parts = node.args
     if isinstance(node, sp.Piecewise):
         return [tuple(pair) for pair in parts]
     if isinstance(node, sp.Min | sp.Max):
         beats = sp.Le if isinstance(node, sp.Min) else sp.Ge
+        # Each term is compared with the best of the others. With many terms, it is shorter to use the best of all.
         rivals = [node if len(parts) > 3 else rebuilt(node, [*parts[:k], *parts[k + 1 :]]) for k in range(len(parts))]
         return [(part, beats(part, rival, evaluate=False)) for part, rival in zip(parts, rivals, strict=True)]
-    above, below = sp.Gt(parts[0], 0, evaluate=False), sp.Lt(parts[0], 0, evaluate=False)
+    u = parts[0]
+    positive = sp.Gt(u, 0, evaluate=False)
+    negative = sp.Lt(u, 0, evaluate=False)
     if isinstance(node, sp.Abs):
-        return [(-parts[0], below), (parts[0], sp.true)]
-    low, middle = (sp.S.NegativeOne, sp.S.Zero) if isinstance(node, sp.sign) else (sp.S.Zero, parts[1])
-    return [(sp.S.One, above), (low, below), (middle, sp.true)]
+        return [(-u, negative), (u, sp.true)]
+    if isinstance(node, sp.sign):
+        return [(sp.S.One, positive), (sp.S.NegativeOne, negative), (sp.S.Zero, sp.true)]
+    _, value_at_zero = parts  # of a Heaviside step
+    return [(sp.S.One, positive), (sp.S.Zero, negative), (value_at_zero, sp.true)]
 
 
 class select(sp.Function):
-    """select(value, condition, value, condition, ...): a Piecewise that SymPy leaves alone."""
+    """select(value, condition, value, condition, ...) is a Piecewise that SymPy leaves alone."""
 
     is_commutative = True
 
@@ -54,15 +66,16 @@ class select(sp.Function):
 
 
 class all_of(select):
-    """A conjunction that SymPy leaves alone."""
+    """all_of(*conditions) is a conjunction that SymPy leaves alone."""
 
 
 def selection(pairs: list[tuple[sp.Basic, sp.Basic]]) -> sp.Expr:
+    """Return the `select` of some pairs (value, condition)."""
     return select(*itertools.chain.from_iterable(pairs))
 
 
 def frozen(node: sp.Basic, replacements: dict[sp.Basic, sp.Basic]) -> sp.Basic:
-    """Substitute in a condition or a switch without deciding anything."""
+    """Return the node with the replacements made and each Piecewise as a `select`, without deciding any condition."""
     if node in replacements or node.is_Atom:
         return replacements.get(node, node)
     if isinstance(node, sp.Piecewise):
@@ -74,7 +87,7 @@ def frozen(node: sp.Basic, replacements: dict[sp.Basic, sp.Basic]) -> sp.Basic:
 
 
 def decided_at_middle(node: sp.Basic, variable: sp.Symbol) -> sp.Basic:
-    """The whole function with each switch as a selection that does not move with the variable."""
+    """Return the function with each switch as a `select` whose conditions read MIDDLE in place of the variable."""
     if not node.has(*vocabulary.SWITCHES):
         return node
     if isinstance(node, vocabulary.SWITCHES):
@@ -88,105 +101,135 @@ def decided_at_middle(node: sp.Basic, variable: sp.Symbol) -> sp.Basic:
 
 
 def switch_functions(node: sp.Expr) -> list[sp.Expr]:
-    """The expressions at whose roots a switch may change branch."""
+    """Return the expressions at whose changes of sign a switch may change its choice."""
     if isinstance(node, sp.Min | sp.Max):
         return [a - b for a, b in itertools.combinations(node.args, 2)]
     if isinstance(node, sp.Piecewise):
         return [
-            c.lhs - c.rhs
+            relation.lhs - relation.rhs
             for _, condition in node.args
-            for c in sorted(condition.atoms(sp.Rel), key=sp.default_sort_key)
+            for relation in sorted(condition.atoms(sp.Rel), key=sp.default_sort_key)
         ]
     return [node.args[0]]
 
 
 class Lowering:
-    """`coefficients` are the new columns, with their formulas. Without `merge`, affine branches stay apart."""
+    """A splitter of expressions into smooth branches.
+
+    With `merge`, whatever is constant on each piece becomes a new column, so that affine branches merge into one.
+    `coefficients` holds those columns with their formulas. Their names avoid those that are `taken`.
+    """
 
     def __init__(self, variable: sp.Symbol, taken: set[str], title: Title, merge: bool = True) -> None:
-        self.variable, self.taken, self.title, self.merge = variable, set(taken), title, merge
+        self.variable = variable
+        self.taken = set(taken)
+        self.title = title
+        self.merge = merge
         self.coefficients: dict[sp.Symbol, sp.Expr] = {}
-        self.nonnegative: set[sp.Expr] = set()  # the lines that stand for such as Abs(u) and Max(u, 0)
-        self._known: dict[sp.Expr, list[Option]] = {}
+        self.nonnegative: set[sp.Expr] = set()  # the merged lines that stand for Abs(u) or Max(u, 0)
+        self._known: dict[sp.Expr, list[Branch]] = {}
 
     def column(self, stem: str, formula: sp.Expr) -> sp.Expr:
+        """Return the symbol of the column that holds a formula. A new one is named by the stem and a number."""
         for symbol, other in self.coefficients.items():
             if other == formula:
                 return symbol
-        name = next(name for k in itertools.count(1) if (name := f"{stem}{k}") not in self.taken)
+        names = (f"{stem}{number}" for number in itertools.count(1))
+        name = next(name for name in names if name not in self.taken)
         self.taken.add(name)
         self.coefficients[real(name)] = formula
         return real(name)
 
-    def options(self, node: sp.Expr) -> list[Option]:
+    def branches(self, node: sp.Expr) -> list[Branch]:
+        """Return the smooth branches of an expression."""
         if node not in self._known:
-            self._known[node] = found = self._options(node)
-            if len(found) > vocabulary.MOST_BRANCHES:
-                raise self._too_many()
+            self._known[node] = self._find_branches(node)
+            self._check_count(len(self._known[node]))
         return self._known[node]
 
-    def _too_many(self) -> InputError:
-        limit = f"{vocabulary.MOST_BRANCHES} combinations of curved pieces"
-        return InputError(f"{self.title.name} is past the limit of {limit}.")
+    def _check_count(self, count: int) -> None:
+        """Refuse a function with too many branches."""
+        if count > vocabulary.MOST_BRANCHES:
+            limit = f"{vocabulary.MOST_BRANCHES} combinations of curved pieces"
+            raise InputError(f"{self.title.name} is past the limit of {limit}.")
 
-    def _options(self, node: sp.Expr) -> list[Option]:
-        if node in (sp.oo, -sp.oo):  # as a column, it takes no part in the algebra
-            return [Option((), self.column("k", node) if self.merge else sp.Dummy(real=True))]
-        if not node.has(*vocabulary.SWITCHES, *vocabulary.STAIRS, Level):
-            return [Option((), node)]
-        if isinstance(node, Level):
-            return [Option((), self.column("k", frozen(node.args[0], {self.variable: MIDDLE})) if self.merge else node)]
-        if not isinstance(node, (*vocabulary.SWITCHES, *vocabulary.STAIRS)):
-            found = [((), (), ())]
-            for part in node.args:
-                found = [
-                    (c + o.conditions, (*e, o.expression), r + o.rivals)
-                    for c, e, r in found
-                    for o in self.options(part)
-                    if _agree(c, o.conditions)
-                ]
-                if len(found) > vocabulary.MOST_BRANCHES:
-                    raise self._too_many()
-            return [Option(tuple(dict.fromkeys(c)), node.func(*parts), rivals) for c, parts, rivals in found]
-        if not node.has(self.variable):
-            return [Option((), self.column("k", frozen(node, {})) if self.merge else node)]
+    def _find_branches(self, node: sp.Expr) -> list[Branch]:
+        """Find the branches of an expression, by the kind of its outermost operation."""
         at_middle = {self.variable: MIDDLE}
+        if node in (sp.oo, -sp.oo):  # as a column, it takes no part in the algebra
+            return [Branch((), self.column("k", node) if self.merge else sp.Dummy(real=True))]
+        if not node.has(*vocabulary.SWITCHES, *vocabulary.STAIRS, Level):
+            return [Branch((), node)]
+        if isinstance(node, Level):
+            return [Branch((), self.column("k", frozen(node.formula, at_middle)) if self.merge else node)]
+        if not isinstance(node, (*vocabulary.SWITCHES, *vocabulary.STAIRS)):
+            return self._branches_of_operation(node)
+        if not node.has(self.variable):
+            return [Branch((), self.column("k", frozen(node, {})) if self.merge else node)]
         if isinstance(node, vocabulary.STAIRS):
             level = frozen(node, at_middle)
-            return [Option((), self.column("k", level) if self.merge else level)]
+            return [Branch((), self.column("k", level) if self.merge else level)]
         if isinstance(node, sp.Abs) and self.merge and self.title.nonconvex:  # one branch serves for both signs
-            side = self.column("side", sp.sign(frozen(node.args[0], at_middle), evaluate=False))
-            return [own._replace(expression=side * own.expression) for own in self.options(node.args[0])]
-        choices = [(self.options(value), frozen(condition, at_middle)) for value, condition in _choices(node)]
-        lines = [
-            affine_parts(found[0].expression, self.variable) if len(found) == 1 and not found[0].conditions else None
-            for found, _ in choices
-        ]
-        if self.merge and None not in lines:
-            slope, intercept = (
-                self._merged(stem, [line[k] for line in lines if line], choices)
-                for k, stem in enumerate(("slope", "intercept"))
-            )
+            (argument,) = node.args
+            side = self.column("side", sp.sign(frozen(argument, at_middle), evaluate=False))
+            return [branch._replace(expression=side * branch.expression) for branch in self.branches(argument)]
+        return self._branches_of_switch(node)
+
+    def _branches_of_operation(self, node: sp.Expr) -> list[Branch]:
+        """Return a branch of a smooth operation for each consistent combination of its operands' branches."""
+        combinations: list[tuple[Branch, ...]] = [()]
+        for operand in node.args:
+            combinations = [
+                (*chosen, branch)
+                for chosen in combinations
+                for branch in self.branches(operand)
+                if all(_are_consistent(earlier, branch) for earlier in chosen)
+            ]
+            self._check_count(len(combinations))
+        found = []
+        for chosen in combinations:
+            conditions = dict.fromkeys(condition for branch in chosen for condition in branch.conditions)
+            expression = node.func(*(branch.expression for branch in chosen))
+            rivals = tuple(rival for branch in chosen for rival in branch.rivals)
+            found.append(Branch(tuple(conditions), expression, rivals))
+        return found
+
+    def _branches_of_switch(self, node: sp.Expr) -> list[Branch]:
+        """Return one merged line if all of a switch's choices are affine, and otherwise the branches of each choice."""
+        choices = []
+        conditions = []
+        for value, condition in _choices(node):
+            choices.append(self.branches(value))
+            conditions.append(frozen(condition, {self.variable: MIDDLE}))
+        smooth = [branches[0].expression for branches in choices if len(branches) == 1 and not branches[0].conditions]
+        lines = [line for line in (affine_parts(formula, self.variable) for formula in smooth) if line is not None]
+        if self.merge and len(lines) == len(choices):
+            merged = self._merged_line(lines, conditions)
             if isinstance(node, sp.Abs) or (isinstance(node, sp.Max) and sp.S.Zero in node.args):
-                self.nonnegative.add(slope * self.variable + intercept)
-            return [Option((), slope * self.variable + intercept)]
-        index = selection([(k, condition) for k, (_, condition) in enumerate(choices)])
-        rivals = tuple(found[0].expression for found, _ in choices if len(found) == 1 and not found[0].conditions)
-        rivals = rivals if isinstance(node, sp.Min | sp.Max) else ()
+                self.nonnegative.add(merged)
+            return [Branch((), merged)]
+        index = selection(list(enumerate(conditions)))  # which choice a piece takes
+        rivals = tuple(smooth) if isinstance(node, sp.Min | sp.Max) else ()
         return [
-            Option((sp.Eq(index, k, evaluate=False), *option.conditions), option.expression, option.rivals + rivals)
-            for k, (found, _) in enumerate(choices)
-            for option in found
+            Branch((sp.Eq(index, k, evaluate=False), *branch.conditions), branch.expression, branch.rivals + rivals)
+            for k, branches in enumerate(choices)
+            for branch in branches
         ]
 
-    def _merged(self, stem: str, values: list[sp.Expr], choices: list[sp.Basic]) -> sp.Expr:
-        if len(set(values)) == 1 and choices[-1][1] == sp.true:
+    def _merged_line(self, lines: list[Line], conditions: list[sp.Basic]) -> sp.Expr:
+        """Return one line that equals, on each piece, the first of the lines whose condition holds."""
+        slope = self._merged("slope", [line.slope for line in lines], conditions)
+        intercept = self._merged("intercept", [line.intercept for line in lines], conditions)
+        return slope * self.variable + intercept
+
+    def _merged(self, stem: str, values: list[sp.Expr], conditions: list[sp.Basic]) -> sp.Expr:
+        """Return a column that selects among the values, or the value itself if there is always the same one."""
+        if len(set(values)) == 1 and conditions[-1] == sp.true:
             return values[0]
         values = [substitute(value, self.coefficients) for value in values]
-        return self.column(
-            stem, selection([(value, condition) for value, (_, condition) in zip(values, choices, strict=True)])
-        )
+        return self.column(stem, selection(list(zip(values, conditions, strict=True))))
 
 
-def _agree(first: tuple[sp.Basic, ...], second: tuple[sp.Basic, ...]) -> bool:
-    return not any(a.lhs == b.lhs and a.rhs != b.rhs for a in first for b in second)
+def _are_consistent(first: Branch, second: Branch) -> bool:
+    """Return whether two branches make the same choice at every switch that they share."""
+    return not any(a.lhs == b.lhs and a.rhs != b.rhs for a in first.conditions for b in second.conditions)

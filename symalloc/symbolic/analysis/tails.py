@@ -6,7 +6,7 @@ import sympy as sp
 
 
 class erfc(sp.Function):
-    """erfc, left as it is written."""
+    """The complementary error function, which SymPy leaves as it is written."""
 
     is_positive = True
 
@@ -14,7 +14,8 @@ class erfc(sp.Function):
         return -2 * sp.exp(-(self.args[0] ** 2)) / sp.sqrt(sp.pi)
 
 
-def _joined(node: sp.Expr) -> sp.Expr:
+def _as_one_tail(node: sp.Expr) -> sp.Expr:
+    """Return c + c*erf(u), c - c*erf(u) or 2*c - c*erfc(u) as a multiple of one `erfc`, and SymPy's erfc as ours."""
     if isinstance(node, sp.erfc):
         return erfc(*node.args)
     constant, rest = node.as_coeff_Add()
@@ -27,7 +28,9 @@ def _joined(node: sp.Expr) -> sp.Expr:
 
 
 def with_whole_tails(expression: sp.Basic) -> sp.Basic:
-    """Each spelling of a tail, such as (1 + erf(u))/2, as a multiple of `erfc`."""
+    """Return the expression with each spelling of a tail, such as (1 + erf(u))/2, as a multiple of `erfc`."""
     if not expression.has(sp.erf, sp.erfc):
         return expression
-    return expression.replace(lambda node: node.free_symbols and (node.is_Add or isinstance(node, sp.erfc)), _joined)
+    return expression.replace(
+        lambda node: node.free_symbols and (node.is_Add or isinstance(node, sp.erfc)), _as_one_tail
+    )

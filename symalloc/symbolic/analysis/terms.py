@@ -14,17 +14,22 @@ from symalloc.symbolic.analysis.derive import Derivation, invert, points_of
 from symalloc.symbolic.analysis.inverses import textbook
 from symalloc.symbolic.analysis.nodes import Mean, length_of, without_levels
 from symalloc.symbolic.analysis.numeric import evaluate, generic_points
-from symalloc.symbolic.analysis.pieces import MIDDLE, Lowering, Option, decided_at_middle, select
+from symalloc.symbolic.analysis.pieces import MIDDLE, Branch, Lowering, decided_at_middle, select
 from symalloc.symbolic.model import aggregates
 from symalloc.symbolic.model.budget import Budget
 from symalloc.symbolic.model.expressions import real, rebuilt, substitute
 from symalloc.symbolic.model.text import with_decimals
 
 MOST_SHOWN_PIECES = 16
+PIECEWISE_INVERSE_CALLS = 3_000_000
+BRANCH_INVERSE_CALLS = 2_000_000  # the part of those that may go to inverting the branches
 
 
 class Term(NamedTuple):
-    """One shape. `inverse` solves ``derivative = price`` for the variable; it is None where no closed form is used."""
+    """One of a problem's formulas, with its curvature, its derivative and the inverse of that.
+
+    `inverse` solves ``derivative = price`` for the variable. It is None where no closed form is used.
+    """
 
     role: str
     expression: sp.Expr
@@ -35,116 +40,139 @@ class Term(NamedTuple):
 
 
 def _ordinary(node: sp.Basic) -> sp.Basic:
-    """Selections as Piecewise."""
+    """Return the node with each `select` as a Piecewise."""
     if not node.has(select):
         return node
     parts = [_ordinary(part) for part in node.args]
     if isinstance(node, select):
         return sp.Piecewise(*zip(parts[::2], parts[1::2], strict=True), evaluate=False)
-    if isinstance(node, sp.Rel) and node.args[0].has(select):
-        if (
-            isinstance(node.args[0], select) and node.args[1].is_Integer
-        ):  # a branch's condition: its choice is the first that holds
-            conditions = [_ordinary(condition) for condition in node.args[0].args[1::2]]
-            return sp.And(*map(sp.Not, conditions[: node.args[1]]), conditions[node.args[1]])
+    if isinstance(node, sp.Rel) and node.lhs.has(select):
+        if isinstance(node.lhs, select) and node.rhs.is_Integer:
+            # This is a branch's condition. It says that the choice with this index is the first that holds.
+            index = node.rhs
+            conditions = [_ordinary(condition) for condition in node.lhs.args[1::2]]
+            return sp.And(*map(sp.Not, conditions[:index]), conditions[index])
         return node.func(*parts, evaluate=False)
     return rebuilt(node, parts)
 
 
 def _as_means(node: sp.Expr) -> sp.Expr:
-    """In the public functions of array columns."""
+    """Return the node in the public functions of array columns, `mean` and `sum`."""
     node = without_levels(node).replace(Mean, lambda term, _: aggregates.mean(term))
     return node.replace(length_of, lambda vector: aggregates.sum(vector) / aggregates.mean(vector))
 
 
 def _piecewise_inverse(derivation: Derivation, budget: Budget) -> sp.Expr | None:
-    """The branch whose own inverse falls on it, and otherwise the best kink."""
-    shape, price = derivation.shape, derivation.price
-    y, apart = shape.variable, Lowering(shape.variable, set(), shape.title, merge=False)
+    """Return the best response of a piecewise function as one Piecewise, or None if it has no short closed form.
+
+    It is the inverse of the first branch whose own inverse falls on it, and otherwise the kink with the most gain.
+    """
+    shape = derivation.shape
+    price = derivation.price
+    kinks = derivation.kinks
+    y = shape.variable
     try:
-        options = apart.options(shape.expression)
+        branches = Lowering(y, set(), shape.title, merge=False).branches(shape.expression)
     except InputError:
         return None
-    if len(options) > MOST_SHOWN_PIECES or len(derivation.kinks) > MOST_SHOWN_PIECES or derivation.switches:
+    if len(branches) > MOST_SHOWN_PIECES or len(kinks) > MOST_SHOWN_PIECES or derivation.switches:
         return None
     pieces = []
-    for option in options:
-        slope = derivative(option.expression, y, stable=True)
-        if slope.has(y):
-            found = invert(
-                option.expression,
-                slope,
-                derivative(slope, y, stable=True),
-                y,
-                price,
-                points_of(option.conditions, y, {}, derivation.points),
-                budget,
-            )
-            if found is None:
-                return None
-            found = textbook(found)
-            # Undoing a root squares away a sign, which the slope must then confirm.
-            reached = [sp.Ge(substitute(slope, {y: found}) * price, 0, evaluate=False)] * _undoes_root(slope, y)
-            pieces.append(
-                (found, sp.And(*reached, *(substitute(_ordinary(c), {MIDDLE: found}) for c in option.conditions)))
-            )
+    for branch in branches:
+        slope = derivative(branch.expression, y, stable=True)
+        if not slope.has(y):
+            continue
+        curvature = derivative(slope, y, stable=True)
+        samples = points_of(branch.conditions, y, {}, derivation.points)
+        inverse = invert(branch.expression, slope, curvature, y, price, samples, budget)
+        if inverse is None:
+            return None
+        inverse = textbook(inverse)
+        conditions = [substitute(_ordinary(condition), {MIDDLE: inverse}) for condition in branch.conditions]
+        if _undoes_root(slope, y):  # that squares away a sign, which the slope must then confirm
+            conditions.insert(0, sp.Ge(substitute(slope, {y: inverse}) * price, 0, evaluate=False))
+        pieces.append((inverse, sp.And(*conditions)))
     gains = [
-        shape.title.sign * (substitute(_formula_at(kink, options, derivation), {y: kink}) - price * kink)
-        for kink in derivation.kinks
+        shape.title.sign * (substitute(_formula_at(kink, branches, derivation), {y: kink}) - price * kink)
+        for kink in kinks
     ]
-    for k, kink in enumerate(derivation.kinks):
-        pieces.append((kink, sp.And(*(sp.Ge(gains[k], other, evaluate=False) for other in gains[k + 1 :]))))
-    return sp.Piecewise(*pieces, evaluate=False) if len(pieces) > 1 else pieces[0][0] if pieces else None
+    for k, kink in enumerate(kinks):
+        pieces.append((kink, sp.And(*(sp.Ge(gains[k], later, evaluate=False) for later in gains[k + 1 :]))))
+    if not pieces:
+        return None
+    if len(pieces) == 1:
+        ((only, _),) = pieces
+        return only
+    return sp.Piecewise(*pieces, evaluate=False)
 
 
-def _formula_at(kink: sp.Expr, options: list[Option], derivation: Derivation) -> sp.Expr:
-    """The function at a kink. SymPy cannot nest a Piecewise in a condition, so take the piece that the data picks."""
-    if not derivation.shape.expression.has(sp.Piecewise):
-        return derivation.shape.expression
-    points = (
-        derivation.points
-        if len(derivation.points[derivation.shape.variable])
-        else generic_points(sp.Tuple(*derivation.points))
-    )
+def _formula_at(kink: sp.Expr, branches: list[Branch], derivation: Derivation) -> sp.Expr:
+    """Return a formula for the function at a kink.
+
+    SymPy cannot nest a Piecewise in a condition, so for one of those this is the branch that the sample rows pick.
+    """
+    shape = derivation.shape
+    if not shape.expression.has(sp.Piecewise):
+        return shape.expression
+    points = derivation.points
+    if not len(points[shape.variable]):
+        points = generic_points(sp.Tuple(*points))
     points = {**points, MIDDLE: evaluate(kink, points)}
-    return max(
-        options, key=lambda option: np.mean([np.mean(evaluate(c, points)) for c in option.conditions] or [1.0])
-    ).expression
+
+    def share_that_holds(branch: Branch) -> float:
+        shares = [np.mean(evaluate(condition, points)) for condition in branch.conditions]
+        return float(np.mean(shares)) if shares else 1.0
+
+    return max(branches, key=share_that_holds).expression
 
 
 def _undoes_root(slope: sp.Expr, y: sp.Symbol) -> bool:
+    """Return whether inverting the slope must undo a fractional power."""
     return any(power.base.has(y) and not power.exp.is_Integer for power in slope.atoms(sp.Pow))
 
 
 def _inverse(derivation: Derivation) -> sp.Expr | None:
-    branches, y = derivation.branches, derivation.shape.variable
-    if derivation.shape.role != "eta" or derivation.degree in (0, 1) or derivation.shape.title.nonconvex:
+    """Return the inverse of a fee's slope for users to read, or None if the solve uses no closed form."""
+    shape = derivation.shape
+    branches = derivation.branches
+    if shape.role != "eta" or derivation.degree in (0, 1) or shape.title.nonconvex:
         return None
-    if any(branch.inverse is None and branch.slope.has(y) for branch in branches):
+    if any(branch.inverse is None and branch.slope.has(shape.variable) for branch in branches):
         return None
-    budget = Budget(3_000_000)
-    found = (
-        budget.run(functools.partial(_piecewise_inverse, derivation, Budget(2_000_000)))
-        if derivation.piecewise and not derivation.shape.vectors
-        else None
-    )
-    if found is None and len(branches) == 1 and branches[0].inverse is not None:
-        # On a piece of a function with many, in terms of that piece's coefficients.
-        constant = {symbol: formula for symbol, formula in derivation.coefficients.items() if not formula.has(MIDDLE)}
-        return _ordinary(_as_means(substitute(textbook(branches[0].inverse), constant)))
-    return found
+    if derivation.piecewise and not shape.vectors:
+        work = functools.partial(_piecewise_inverse, derivation, Budget(BRANCH_INVERSE_CALLS))
+        found = Budget(PIECEWISE_INVERSE_CALLS).run(work)
+        if found is not None:
+            return found
+    branch, *others = branches
+    if others or branch.inverse is None:
+        return None
+    # If the one branch has many pieces, its inverse is left in terms of a piece's coefficients.
+    constant = {symbol: formula for symbol, formula in derivation.coefficients.items() if not formula.has(MIDDLE)}
+    return _ordinary(_as_means(substitute(textbook(branch.inverse), constant)))
 
 
 def term_of(derivation: Derivation) -> Term:
-    shape, y = derivation.shape, derivation.shape.variable
+    """Return a derivation as the `Term` that users see."""
+    shape = derivation.shape
+    y = shape.variable
     written = shape.written
-    theirs = {real(symbol.name): symbol for symbol in (written.variable, *written.expression.free_symbols)}
-    theirs[derivation.price] = price = sp.Symbol(derivation.price.name)
+    price = sp.Symbol(derivation.price.name)
+    user_symbols = {real(symbol.name): symbol for symbol in (written.variable, *written.expression.free_symbols)}
+    user_symbols[derivation.price] = price
+
+    def shown(form: sp.Expr | None) -> sp.Expr | None:
+        return None if form is None else substitute(with_decimals(form), user_symbols)
+
     if derivation.piecewise or derivation.coefficients or shape.vectors:
         slope = textbook(_ordinary(substitute(derivative(decided_at_middle(shape.expression, y), y), {MIDDLE: y})))
     else:
         slope = textbook(derivation.branches[0].first)
     inverse = _inverse(derivation)
-    curvature = "affine" if derivation.degree in (0, 1) else "any" if shape.title.nonconvex else shape.title.convexity
-    shown = [None if form is None else substitute(with_decimals(form), theirs) for form in (slope, inverse)]
-    return Term(shape.title.name, written.expression, curvature, shown[0], shown[1], price)
+    if derivation.degree in (0, 1):
+        curvature = "affine"
+    elif shape.title.nonconvex:
+        curvature = "any"
+    else:
+        curvature = shape.title.convexity
+    return Term(shape.title.name, written.expression, curvature, shown(slope), shown(inverse), price)

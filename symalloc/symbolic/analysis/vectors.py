@@ -1,4 +1,9 @@
-"""sum, mean and interp, lowered to loops and to coefficients that each piece holds as columns."""
+"""The functions of array columns (`sum`, `mean`, `interp` and indexing), lowered to the nodes of ``nodes.py``.
+
+What is free of the amount y becomes a column, which is computed once: mean(v*y) is mean(v)*y. A smooth term that mixes
+y with the entries stays a loop over them. An `interp`, or a sum of terms with kinks, becomes a piecewise function whose
+coefficients each piece holds as columns. The first and last points of an `interp` also bound the amount.
+"""
 
 from __future__ import annotations
 
@@ -43,13 +48,18 @@ class Span(NamedTuple):
 
 
 class VectorLowering:
+    """A rewriter of one shape's aggregates. It records in `spans` the range of each `interp` in y that it meets."""
+
     def __init__(self, shape: Shape) -> None:
-        self.shape, self.y, self.vectors = shape, shape.variable, set(map(real, shape.vectors))
+        self.shape = shape
+        self.y = shape.variable
+        self.vectors = set(map(real, shape.vectors))
         self.spans: list[Span] = []
 
     def whole(self) -> sp.Expr:
         """Return the shape lowered, and infinite where a branch is taken beyond the points of its `interp`."""
-        lowered, title = self.lowered(self.shape.expression), self.shape.title
+        lowered = self.lowered(self.shape.expression)
+        title = self.shape.title
         if self.beyond_points() is sp.false:
             return lowered
         forbidden = title.sign * (-sp.oo if title.role == "eta" else sp.oo)
@@ -65,7 +75,8 @@ class VectorLowering:
                 cases.append(sp.And(*branch, sp.Or(below, above)))
         return sp.Or(*cases)
 
-    def _branches(self, node: sp.Piecewise, branch: tuple[sp.Basic, ...]) -> sp.Expr:
+    def _piecewise(self, node: sp.Piecewise, branch: tuple[sp.Basic, ...]) -> sp.Expr:
+        """Lower a Piecewise, and pass down to each value the conditions under which it is taken."""
         pairs = []
         for value, condition in node.args:
             condition = self.lowered(condition, branch)
@@ -81,106 +92,142 @@ class VectorLowering:
         if not node.has(*aggregates.AGGREGATES):
             return node
         if isinstance(node, sp.Piecewise):
-            return self._branches(node, branch)
+            return self._piecewise(node, branch)
         parts = [self.lowered(part, branch) for part in node.args]
         if isinstance(node, aggregates.interp):
-            return self._lines(*parts, branch=branch)
+            return self._interp(*parts, branch=branch)
         if isinstance(node, entry_of):
-            if parts[1].has(self.y):
+            _, index = parts
+            if index.has(self.y):
                 raise self._refusal(f"an index cannot hold {self.y}")
             return Level(entry_of(*parts))
         if not isinstance(node, aggregates.sum | aggregates.mean):
             return rebuilt(node, parts)
-        length = Level(length_of(real(aggregates.loose(node.args[0], self.shape.vectors)[0])))
-        mean = self._mean(parts[0], length)
+        summed_columns = aggregates.loose(node.args[0], self.shape.vectors)
+        length = Level(length_of(real(summed_columns[0])))
+        (term,) = parts
+        mean = self._mean(term, length)
         return mean if isinstance(node, aggregates.mean) else length * mean
 
     def _refusal(self, why: str) -> InputError:
         return InputError(f"{self.shape.stated()} is not supported: {why}.")
 
     def _varies(self, node: sp.Basic) -> bool:
-        """Whether it differs from one entry to the next."""
+        """Return whether the node differs from one entry to the next."""
         if isinstance(node, Level):
-            return self._varies(node.args[0])
+            return self._varies(node.formula)
         return node in self.vectors or (not isinstance(node, WHOLE_ROW) and any(map(self._varies, node.args)))
 
-    def _lines(self, u: sp.Expr, points: sp.Symbol, values: sp.Expr, *, branch: tuple[sp.Basic, ...]) -> sp.Expr:
+    def _interp(self, u: sp.Expr, points: sp.Symbol, values: sp.Expr, *, branch: tuple[sp.Basic, ...]) -> sp.Expr:
+        """Lower interp(u, points, values) to the line through the two points on either side of u."""
         line = affine_parts(u, self.y)
         if line is None or values.has(self.y, *aggregates.AGGREGATES, Level) or self._varies(u):
             raise self._refusal(
                 f"interp needs an amount that is affine in {self.y}, and values from array columns alone"
             )
+
+        def value_at(index: sp.Expr) -> sp.Expr:
+            return frozen(values, {vector: entry_of(vector, index) for vector in self.vectors})
+
+        def amount_at(point: sp.Expr) -> sp.Expr:
+            return (point - line.intercept) / line.slope
+
         k = interp_piece_of(u, points)
-        start, end = entry_of(points, k), entry_of(points, k + 1)
-        low, high = (frozen(values, {v: entry_of(v, place) for v in self.vectors}) for place in (k, k + 1))
-        slope = selection([((high - low) / (end - start), sp.Gt(length_of(points), 1, evaluate=False)), (0, sp.true)])
-        outer = entry_of(points, 0), entry_of(points, -1)
-        if not u.has(self.y):
-            inside = all_of(sp.Le(outer[0], u, evaluate=False), sp.Le(u, outer[1], evaluate=False))
-            return Level(selection([(low + slope * (u - start), inside)]))
-        self.spans.append(Span((outer[0] - line[1]) / line[0], (outer[1] - line[1]) / line[0], branch))
-        kinks = Each((points - line[1]) / line[0])
-        return Level(low, kinks) + Level(slope, kinks) * (u - Level(start, kinks))
+        start = entry_of(points, k)
+        start_value = value_at(k)
+        chord_slope = (value_at(k + 1) - start_value) / (entry_of(points, k + 1) - start)
+        slope = selection([(chord_slope, sp.Gt(length_of(points), 1, evaluate=False)), (0, sp.true)])
+        first = entry_of(points, 0)
+        last = entry_of(points, -1)
+        if not u.has(self.y):  # it is a column, which is NaN beyond the points
+            inside = all_of(sp.Le(first, u, evaluate=False), sp.Le(u, last, evaluate=False))
+            return Level(selection([(start_value + slope * (u - start), inside)]))
+        self.spans.append(Span(amount_at(first), amount_at(last), branch))
+        kinks = Each(amount_at(points))
+        return Level(start_value, kinks) + Level(slope, kinks) * (u - Level(start, kinks))
 
     def _mean(self, term: sp.Expr, length: sp.Expr) -> sp.Expr:
-        weight = sp.Mul(*(factor for factor in sp.Mul.make_args(term) if not self._varies(factor)))
-        rest = sp.Mul(*filter(self._varies, sp.Mul.make_args(term)))
+        """Lower the mean of a term over a row's entries, leaving as little as possible in a loop that depends on y."""
+        y = self.y
+        factors = sp.Mul.make_args(term)
+        weight = sp.Mul(*(factor for factor in factors if not self._varies(factor)))  # the same for every entry
+        rest = sp.Mul(*filter(self._varies, factors))
         if rest == 1:
             return term
-        fixed, moving = weight.as_independent(self.y, as_Add=False)
-        steep = moving.is_Pow and moving.exp.is_Number and abs(moving.exp) >= HIGH_POWER  # apart, both may overflow
-        if not rest.has(self.y) and not (steep and not moving.has(Mean, Level, *_UNSMOOTH)):
+        constant_weight, weight_in_y = weight.as_independent(y, as_Add=False)
+        # A high power of y stays with the entries, since apart both factors may overflow.
+        is_high_power = weight_in_y.is_Pow and weight_in_y.exp.is_Number and abs(weight_in_y.exp) >= HIGH_POWER
+        stays_inside = is_high_power and not weight_in_y.has(Mean, Level, *_UNSMOOTH)
+        if not rest.has(y) and not stays_inside:
             return weight * Level(Mean(frozen(rest, {}), length))
-        if not self._is_kinked(rest) and not moving.has(Mean, Level):  # the proof needs all that bends in one term
-            weight, rest = fixed, rest * moving
-        if any(inner.has(self.y) for inner in rest.atoms(Mean, Stepped)):
-            raise self._refusal(f"a sum inside a sum cannot hold {self.y}")
+        if not self._is_kinked(rest) and not weight_in_y.has(Mean, Level):
+            # The proof of convexity needs all the factors in y together in one term.
+            weight = constant_weight
+            rest *= weight_in_y
+        if any(inner.has(y) for inner in rest.atoms(Mean, Stepped)):
+            raise self._refusal(f"a sum inside a sum cannot hold {y}")
         kinked = [part for part in sp.Add.make_args(rest) if self._is_kinked(part)]
         if kinked:
             smooth = sp.Add(*(part for part in sp.Add.make_args(rest) if part not in kinked))
-            return weight * (self._in_steps(sp.Add(*kinked)) + self._mean(smooth, length))
-        if (line := affine_parts(rest, self.y)) is not None:
-            return weight * (self._mean(line[0], length) * self.y + self._mean(line[1], length))
+            return weight * (self._kinked_mean(sp.Add(*kinked)) + self._mean(smooth, length))
+        line = affine_parts(rest, y)
+        if line is not None:
+            return weight * (self._mean(line.slope, length) * y + self._mean(line.intercept, length))
+        # The switches that still vary by entry are free of y, so each becomes an array column.
         columns = {node: Level(Each(frozen(node, {}))) for node in outermost(rest, _UNSMOOTH) if self._varies(node)}
         return weight * Mean(substitute(rest, columns), length)
 
     def _is_kinked(self, term: sp.Expr) -> bool:
+        """Return whether the term has a switch in y that differs from one entry to the next."""
         return any(switch.has(self.y) and self._varies(switch) for switch in term.atoms(*_UNSMOOTH))
 
-    def _in_steps(self, term: sp.Expr) -> sp.Expr:
-        """Each entry has its own kinks. Between them the mean is a few functions of the amount, each with a weight."""
+    def _kinked_mean(self, term: sp.Expr) -> sp.Expr:
+        """Lower the mean of a term in which each entry has its own kinks.
+
+        The mean is written as a sum of a few functions of y, such as 1, y and y**2. The weight of each is the mean of
+        the entries' coefficients, and so is constant between kinks.
+        """
         title = self.shape.title._replace(nonconvex=False)
-        kinks, curved = find_kinks(term, self.y, title)
-        weights = defaultdict(list)
-        for conditions, formula, _ in Lowering(self.y, set(), title, merge=False).options(term):
-            applies = renamed(all_of(*conditions), {MIDDLE: AT})
-            for part in sp.Add.make_args(sp.expand(formula, power_base=False, power_exp=False, log=False)):
-                fixed, moving = part.as_independent(self.y, as_Add=False)
-                weights[moving].append(selection([(frozen(fixed, {}), applies), (0, sp.true)]))
-        if curved or any(self._varies(moving) or moving.has(Level) for moving in weights):
+        kinks, searched = find_kinks(term, self.y, title)
+        weights = defaultdict(list)  # for each function of y, its coefficient in each branch
+        for branch in Lowering(self.y, set(), title, merge=False).branches(term):
+            applies = renamed(all_of(*branch.conditions), {MIDDLE: AT})
+            for part in sp.Add.make_args(sp.expand(branch.expression, power_base=False, power_exp=False, log=False)):
+                coefficient, function = part.as_independent(self.y, as_Add=False)
+                weights[function].append(selection([(frozen(coefficient, {}), applies), (0, sp.true)]))
+        if searched or any(self._varies(function) or function.has(Level) for function in weights):
             raise self._refusal(
                 f"a term of a sum may change formula only where lines in {self.y} meet, and then each formula "
                 f"must keep {self.y} apart from the array columns, as polynomials do"
             )
         kinks = [frozen(kink, {}) for kink in kinks]
-        places = [Each(kink) if self._varies(kink) else kink for kink in kinks]
-        return sp.Add(*(m * Level(Stepped(self.y, sp.Add(*own), *kinks), *places) for m, own in weights.items()))
+        row_kinks = [Each(kink) if self._varies(kink) else kink for kink in kinks]
+        terms = [
+            function * Level(Stepped(self.y, sp.Add(*coefficients), *kinks), *row_kinks)
+            for function, coefficients in weights.items()
+        ]
+        return sp.Add(*terms)
 
 
 def span_formulas(shape: Shape) -> tuple[sp.Expr, sp.Expr] | None:
-    """The least and the most amount that a bound's formula allows, or a function's curves. None if that is all."""
-    lowering, y = VectorLowering(shape), shape.variable
+    """Return formulas for the least and the most amount that a shape allows, or None if it allows any.
+
+    The shape is the formula of a bound, or a function that is defined only between the points of each `interp`.
+    """
+    lowering = VectorLowering(shape)
+    y = shape.variable
     if shape.role in SIDES:
         bound = lowering.lowered(decided_at_middle(shape.expression, y))
         return (bound, sp.oo) if shape.role == "lower" else (-sp.oo, bound)
-    lowering.lowered(shape.expression)
-    ends = [(span.first, span.last) for span in lowering.spans if not span.branch]
-    if not ends:
+    lowering.lowered(shape.expression)  # this records the spans
+    spans = [span for span in lowering.spans if not span.branch]
+    if not spans:
         return None
-    least, most = ([kind(*pair, evaluate=False) for pair in ends] for kind in (sp.Min, sp.Max))
-    if len(least) > 1:
-        least, most = [sp.Max(*least, evaluate=False)], [sp.Min(*most, evaluate=False)]
-    return decided_at_middle(least[0], y), decided_at_middle(most[0], y)
+    lows = [sp.Min(span.first, span.last, evaluate=False) for span in spans]
+    highs = [sp.Max(span.first, span.last, evaluate=False) for span in spans]
+    least = sp.Max(*lows, evaluate=False) if len(spans) > 1 else lows[0]
+    most = sp.Min(*highs, evaluate=False) if len(spans) > 1 else highs[0]
+    return decided_at_middle(least, y), decided_at_middle(most, y)
 
 
 def branch_limits(shape: Shape) -> tuple[sp.Expr, tuple[sp.Expr, ...]] | None:
