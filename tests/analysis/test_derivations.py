@@ -116,3 +116,9 @@ def test_a_spent_budget_stays_spent():
     budget = Budget(20_000)
     assert budget.run(lambda: sp.expand((a + b + 1) ** 90)) is None
     assert budget.run(lambda: sp.expand((a + b) ** 2)) is None
+
+
+def test_terms_show_an_inverse_that_reads_a_table_at_a_column():
+    users = {"a": [1.5, 2], "v": [[1, 2, 3], [1, 2, 4]], "w": [[1, 3, 4], [1, 2, 3]]}
+    term = compiled(eta="interp(a, v, w)*y - y**2", users=users, capacity=5).terms[0]
+    assert term.inverse.diff(term.price) == -sp.S.Half

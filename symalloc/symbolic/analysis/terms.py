@@ -14,7 +14,7 @@ from symalloc.symbolic.analysis.derive import Derivation, invert, points_of
 from symalloc.symbolic.analysis.inverses import textbook
 from symalloc.symbolic.analysis.nodes import Mean, length_of, without_levels
 from symalloc.symbolic.analysis.numeric import evaluate, generic_points
-from symalloc.symbolic.analysis.pieces import MIDDLE, Branch, Lowering, decided_at_middle, select
+from symalloc.symbolic.analysis.pieces import MIDDLE, Branch, Lowering, all_of, decided_at_middle, select
 from symalloc.symbolic.model import aggregates
 from symalloc.symbolic.model.budget import Budget
 from symalloc.symbolic.model.expressions import real, rebuilt, substitute
@@ -40,10 +40,12 @@ class Term(NamedTuple):
 
 
 def _ordinary(node: sp.Basic) -> sp.Basic:
-    """Return the node with each `select` as a Piecewise."""
+    """Return the node with each `select` as a Piecewise, and each `all_of` as an And."""
     if not node.has(select):
         return node
     parts = [_ordinary(part) for part in node.args]
+    if isinstance(node, all_of):
+        return sp.And(*parts)
     if isinstance(node, select):
         return sp.Piecewise(*zip(parts[::2], parts[1::2], strict=True), evaluate=False)
     if isinstance(node, sp.Rel) and node.lhs.has(select):
