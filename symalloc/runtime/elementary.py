@@ -1,4 +1,8 @@
-"""The elementary functions that generated code calls. Numba replaces each with a scalar one."""
+"""The elementary functions that generated code calls, under their SymPy names.
+
+Those written with ``def`` need an identity of their own, so that ``backends/vector_math.py`` can give Numba a scalar
+form of each. Every public name here is reserved in generated code.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +10,22 @@ import numpy as np
 
 from symalloc.runtime.lanes import Lane
 
-sqrt, sin, cos, tan = np.sqrt, np.sin, np.cos, np.tan
-asin, acos, atan = np.arcsin, np.arccos, np.arctan
-sinh, asinh, acosh, atanh = np.sinh, np.arcsinh, np.arccosh, np.arctanh
-sign, floor, ceiling = np.sign, np.floor, np.ceil
-inf, nan = np.inf, np.nan
+sqrt = np.sqrt
+sin = np.sin
+cos = np.cos
+tan = np.tan
+asin = np.arcsin
+acos = np.arccos
+atan = np.arctan
+sinh = np.sinh
+asinh = np.arcsinh
+acosh = np.arccosh
+atanh = np.arctanh
+sign = np.sign
+floor = np.floor
+ceiling = np.ceil
+inf = np.inf
+nan = np.nan
 
 
 def exp(u: Lane) -> Lane:
@@ -42,6 +57,7 @@ def tanh(u: Lane) -> Lane:
 
 
 def _from_scipy(name: str, *arguments: Lane) -> Lane:
+    """Call the function of this name in ``scipy.special``."""
     import scipy.special  # slow to import, and most models never need it
 
     return getattr(scipy.special, name)(*arguments)
@@ -59,10 +75,11 @@ def loggamma(u: Lane) -> Lane:
     return _from_scipy("gammaln", u)
 
 
-def gamma_below(shape: Lane, u: Lane) -> Lane:
-    """The regularised lower incomplete gamma function."""
-    return _from_scipy("gammainc", shape, u)
+def gamma_below(order: Lane, u: Lane) -> Lane:
+    """Return the regularised lower incomplete gamma function P(order, u)."""
+    return _from_scipy("gammainc", order, u)
 
 
-def gamma_above(shape: Lane, u: Lane) -> Lane:
-    return _from_scipy("gammaincc", shape, u)
+def gamma_above(order: Lane, u: Lane) -> Lane:
+    """Return the regularised upper incomplete gamma function Q(order, u) = 1 - P(order, u)."""
+    return _from_scipy("gammaincc", order, u)

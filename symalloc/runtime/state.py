@@ -1,4 +1,4 @@
-"""What a search remembers between its steps."""
+"""The base class of the mutable records in which a search keeps its state between steps."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from typing import ClassVar, dataclass_transform
 
 @dataclass_transform()
 class State:
-    """A record whose fields change, given in the order of their annotations. Numba compiles it with its methods."""
+    """A mutable record, built from its fields' values in the order of their annotations.
+
+    Unlike a dataclass, Numba can compile it with its methods (``backends/records.py``).
+    """
 
     field_names: ClassVar[tuple[str, ...]]
 

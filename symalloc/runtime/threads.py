@@ -12,12 +12,13 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
-Share = TypeVar("Share")
+Share = TypeVar("Share")  # what one thread returns
+_MOST_DEFAULT_THREADS = 8  # more would only wait on memory
 ROWS_FOR_A_THREAD = 30_000  # fewer take less time than it does to hand them over
 
 
 def _quota_in(folder: str) -> float:
-    """A control group's limit in cores, in either version of their files."""
+    """Return a control group's limit in cores, from either version of its files. It is infinite if there is none."""
     for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
         with contextlib.suppress(OSError, ValueError):
             quota, period = map(int, " ".join(Path(folder, name).read_text() for name in names).split())
@@ -27,7 +28,7 @@ def _quota_in(folder: str) -> float:
 
 @functools.cache
 def cpu_quota(root: str = "/sys/fs/cgroup", membership: str = "/proc/self/cgroup") -> float:
-    """A container's limit: the least on this process's control groups and on those above them."""
+    """Return a container's limit in cores: the least on this process's control groups and on those above them."""
     groups = {"/"}
     with contextlib.suppress(OSError):
         groups |= {line.split(":", 2)[-1] for line in Path(membership).read_text().splitlines()}
@@ -36,13 +37,17 @@ def cpu_quota(root: str = "/sys/fs/cgroup", membership: str = "/proc/self/cgroup
 
 
 def core_count() -> int:
+    """Return how many cores this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(cores, cpu_quota()))
 
 
 def thread_count() -> int:
+    """Return how many threads a pass may use. The environment variable SYMALLOC_THREADS overrides the default."""
     wanted = os.environ.get("SYMALLOC_THREADS", "")
-    return max(int(wanted), 1) if wanted.isdecimal() else min(core_count(), 8)  # more would only wait on memory
+    if wanted.isdecimal():
+        return max(int(wanted), 1)
+    return min(core_count(), _MOST_DEFAULT_THREADS)
 
 
 @functools.cache
@@ -55,7 +60,10 @@ if hasattr(os, "register_at_fork"):
 
 
 def submitted(pool: Executor, work: Callable[..., Share], *arguments: object) -> Future[Share]:
-    """Once the main thread has returned, Python's pools take no work. This thread then does it."""
+    """Submit work to a pool, and return its future.
+
+    Once the main thread has returned, Python's pools take no work. The calling thread then does it.
+    """
     try:
         return pool.submit(work, *arguments)
     except RuntimeError as error:
@@ -67,7 +75,7 @@ def submitted(pool: Executor, work: Callable[..., Share], *arguments: object) ->
 
 
 def even_edges(rows: int, least: int = ROWS_FOR_A_THREAD) -> list[int]:
-    """Stretches of at least `least` rows, one for each thread that is worth starting."""
+    """Return offsets that divide the rows evenly among threads, with at least `least` rows for each if several."""
     parts = 1 if rows < 2 * least else min(thread_count(), rows // least)
     return [rows * k // parts for k in range(parts + 1)]
 

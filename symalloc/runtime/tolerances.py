@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-EPS = 2.0**-52
-SMALLEST = 2.0**-1074
+EPS = 2.0**-52  # one rounding: the relative spacing of floats
+SMALLEST = 2.0**-1074  # the least positive float
 TINY = 2.0**-1022  # below this a float starts to lose digits
 LARGEST = (2.0 - EPS) * 2.0**1023
 
@@ -11,7 +11,7 @@ FAR = 1e100  # stands in for an infinite bound, so that sums never meet inf - in
 HUGE = 1e90  # an amount past this came from FAR
 NEGLIGIBLE_AMOUNT = EPS**4  # zero has no neighbours by rounding, so an amount this small stands in for them
 STEEP = 1e300  # stands in for an infinite slope or price
-SOFTEST = 1e290  # stands in for an infinite rate of demand, and leaves room to sum such rates
+SOFTEST = 1e290  # stands in for an infinite sensitivity of an amount to its price, and leaves room to sum many
 
 ZERO_GAP = 1e-100  # the gap that is allowed where every term of the objective is exactly zero
 
@@ -35,6 +35,6 @@ ROUGH = 3e-3
 FEASIBLE = 1e-9
 
 
-# Of the values or slopes that meet at a kink: constants rounded to a dozen digits still join.
+# Values or slopes that meet at a kink are equal if they agree to this, so constants of a dozen digits still join.
 CONTINUITY = 1e-11
 CROSSING = 1e-9  # how far, relatively, a kink that is searched for may lie from the true one
