@@ -1,1 +1,1 @@
-"""Expressions to source text."""
+"""Turns derived SymPy expressions into the source text of a model's module."""

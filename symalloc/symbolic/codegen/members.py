@@ -1,4 +1,4 @@
-"""A shared curve as one capacity reads it: the same generated functions, on that capacity's own columns."""
+"""Adapts a curve that several capacities share to one of them: the same generated functions, on its own columns."""
 
 from __future__ import annotations
 
@@ -6,44 +6,61 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
-from symalloc.runtime.program import BRANCH, Curve, Node
+from symalloc.runtime.program import BRANCH, Claim, Curve, Node
 from symalloc.symbolic.model.sharing import Member
 
 
-def curve_of(member: Member, curve: Curve, text: str) -> Curve:
-    taken, names = set(member.names.values()), {BRANCH: BRANCH, **member.names}
+class _Renamer:
+    """A map from the column names of a shared curve to those of one capacity's use."""
 
-    def own(name: str) -> str:
-        """A name that was made up for the shared curve gives way to a column of this use."""
-        if name not in names:
-            names[name] = next(name + "_" * k for k in itertools.count() if name + "_" * k not in taken)
-            taken.add(names[name])
-        return names[name]
+    def __init__(self, member: Member) -> None:
+        self._names = {BRANCH: BRANCH, **member.names}
+        self._taken = set(member.names.values())
+        self._nodes: dict[int, Node] = {}  # nodes share parts, and are evaluated by identity, so they must stay shared
 
-    def all_own(given: Iterable[str]) -> tuple[str, ...]:
-        return tuple(map(own, given))
+    def name(self, shared: str) -> str:
+        """Return the capacity's name for a column. A derived column gains underscores if its name is taken there."""
+        if shared not in self._names:
+            candidates = (shared + "_" * k for k in itertools.count())
+            self._names[shared] = next(name for name in candidates if name not in self._taken)
+            self._taken.add(self._names[shared])
+        return self._names[shared]
 
-    nodes: dict[int, Node] = {}  # they share parts, and are evaluated by identity
+    def names(self, shared: Iterable[str]) -> tuple[str, ...]:
+        return tuple(map(self.name, shared))
 
-    def own_node(node: Any) -> Any:
+    def node(self, node: Any) -> Any:
+        """Return a claim's node, or an operand of one, with its columns renamed."""
+        if type(node) is list:  # the columns of a mean
+            return list(self.names(node))
         if type(node) is not tuple:
-            return list(all_own(node)) if type(node) is list else node
-        if id(node) not in nodes:
-            nodes[id(node)] = ("column", own(node[1])) if node[0] == "column" else tuple(map(own_node, node))
-        return nodes[id(node)]
+            return node
+        if id(node) not in self._nodes:
+            operation, *operands = node
+            if operation == "column":
+                self._nodes[id(node)] = (operation, *self.names(operands))
+            else:
+                self._nodes[id(node)] = tuple(map(self.node, node))
+        return self._nodes[id(node)]
 
-    pieces = curve.pieces and curve.pieces._replace(
-        inputs=all_own(curve.pieces.inputs), local=all_own(curve.pieces.local), needs=all_own(curve.pieces.needs)
-    )
+    def claim(self, claim: Claim) -> Claim:
+        return claim._replace(node=self.node(claim.node), columns=self.names(claim.columns))
+
+
+def curve_of(member: Member, curve: Curve, text: str) -> Curve:
+    """Return the shared curve in one capacity's column names, with that capacity's constants and formula `text`."""
+    rename = _Renamer(member)
+    pieces = curve.pieces
+    if pieces is not None:
+        pieces = pieces._replace(
+            inputs=rename.names(pieces.inputs), local=rename.names(pieces.local), needs=rename.names(pieces.needs)
+        )
     return curve._replace(
         text=text,
-        columns=all_own(curve.columns),
-        derived=tuple((own(name), all_own(needs)) for name, needs in curve.derived),
-        arguments=all_own(curve.arguments),
-        claims=tuple(
-            tuple(claim._replace(node=own_node(claim.node), columns=all_own(claim.columns)) for claim in claims)
-            for claims in curve.claims
-        ),
+        columns=rename.names(curve.columns),
+        derived=tuple((rename.name(name), rename.names(needs)) for name, needs in curve.derived),
+        arguments=rename.names(curve.arguments),
+        claims=tuple(tuple(map(rename.claim, claims)) for claims in curve.claims),
         pieces=pieces,
-        constants=tuple((own(name), value) for name, value in member.constants.items()),
+        constants=tuple((rename.name(name), value) for name, value in member.constants.items()),
     )

@@ -1,4 +1,7 @@
-"""SymPy to Python source that runs on NumPy arrays and compiles under Numba."""
+"""Prints SymPy expressions as Python source that runs on NumPy arrays and compiles under Numba.
+
+The expressions arrive in numerically stable forms, so nothing here may simplify or regroup them.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +23,11 @@ from symalloc.symbolic.model.expressions import renamed, unevaluated
 from symalloc.symbolic.model.jumps import with_exact_jumps
 
 MOST_NESTED = 20  # choices in one statement: Python refuses source that is nested 200 deep
+_MOST_NAME_LENGTH = 60
+_MOST_INTEGER_POWER = 64  # up to this, a power is printed with **, which becomes products
+_MOST_POWER_OF_ROOT = 15  # up to this, u**(k/2) is printed as sqrt(u)**k
+
+# The module of each library name that generated code may use.
 LIBRARY = {
     **{
         name: special.__name__
@@ -54,32 +62,36 @@ LIBRARY = {
 _TAKEN = {*LIBRARY, "abs", "formula", "kernel", "np", "__debug__"}
 
 
+def _is_reserved(identifier: str) -> bool:
+    """Return whether Python or the generated module needs this identifier for itself."""
+    is_special_builtin = identifier.startswith("_") and hasattr(builtins, identifier)
+    return keyword.iskeyword(identifier) or identifier in _TAKEN or is_special_builtin
+
+
 def safe_names(names: Iterable[str], taken: Sequence[str] = ()) -> dict[str, str]:
-    """A distinct, harmless identifier for each name, as close to it as can be."""
+    """Return a distinct, harmless identifier for each name, as close to it as can be. Valid names choose first."""
     chosen: dict[str, str] = {}
     for name in sorted(dict.fromkeys(names), key=lambda name: not name.isidentifier()):
-        text = unicodedata.normalize("NFKC", name)[:60]
+        text = unicodedata.normalize("NFKC", name)[:_MOST_NAME_LENGTH]  # as Python normalises identifiers
         text = "".join(c if f"a{c}".isidentifier() else "_" for c in text)
-        text = text if text.isidentifier() and not text.startswith("__") else f"v_{text}"
-        while (
-            keyword.iskeyword(text)
-            or text in _TAKEN
-            or text in taken
-            or text in chosen.values()
-            or hasattr(builtins, text)
-            and text[0] == "_"
-        ):
+        if not text.isidentifier() or text.startswith("__"):
+            text = f"v_{text}"
+        while _is_reserved(text) or text in taken or text in chosen.values():
             text += "_"
         chosen[name] = text
     return chosen
 
 
 class CodePrinter(StrPrinter):
-    """Every number is a float with all its digits, and no operation can leave the reals."""
+    """A printer of code in which every number is a float with all its digits, and nothing becomes complex.
+
+    SymPy calls ``_print_<class>`` for each node. A function without such a method is printed as a call by its name.
+    """
 
     printmethod = "_symalloc_code"
 
     def _print(self, node: sp.Basic, **options: sp.Basic) -> str:
+        """Print any node. A constant expression is folded into one float."""
         if isinstance(node, sp.Expr) and not node.is_Number and not node.free_symbols and node.is_number:
             return self._print_Float(node) if node.is_extended_real else "nan"
         if isinstance(node, sp.Function) and not hasattr(self, f"_print_{node.func.__name__}"):
@@ -106,33 +118,35 @@ class CodePrinter(StrPrinter):
         return "-inf"
 
     def _print_Mul(self, node: sp.Expr) -> str:
+        """Print a product as its sign, its constant and its factors, with one division by all its divisors."""
         constant = sp.Mul(*(factor for factor in node.args if factor.is_number))
         factors = [factor for factor in sorted(node.args, key=sp.default_sort_key) if not factor.is_number]
-        below = [f for f in factors if is_divisor(f)]
+        divisors = [factor for factor in factors if is_divisor(factor)]
         value = float(constant) if constant.is_extended_real else float("nan")
-        top = [repr(abs(value))] * (abs(value) != 1) + [self._operand(f) for f in factors if f not in below]
-        bottom = [self._power(f.base, -f.exp) for f in below]
-        text = "*".join(top or ["1.0"])
-        if bottom:
-            text += f"/{bottom[0]}" if len(bottom) == 1 else f"/({'*'.join(bottom)})"
+        numerator = [self._operand(factor) for factor in factors if factor not in divisors]
+        if abs(value) != 1:
+            numerator.insert(0, repr(abs(value)))
+        text = "*".join(numerator or ["1.0"])
+        if divisors:
+            denominator = "*".join(self._power(divisor.base, -divisor.exp) for divisor in divisors)
+            text += f"/{denominator}" if len(divisors) == 1 else f"/({denominator})"
         return f"-{text}" if value < 0 else text
 
     def _operand(self, node: sp.Expr) -> str:
+        """Print a factor or a base, in parentheses if it needs them."""
         text = self._print(node)
         return f"({text})" if node.is_Add or node.is_Mul or text.startswith(("-", "1.0/")) else text
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> str:
-        if exponent.is_Integer and 0 < exponent <= 64:
+        """Print a power by products and a square root if that is possible, as `power` is much slower."""
+        if exponent.is_Integer and 0 < exponent <= _MOST_INTEGER_POWER:
             operand = self._operand(base)
-            return (
-                operand
-                if exponent == 1
-                else f"({operand})**{exponent.p}"
-                if base.is_Pow
-                else f"{operand}**{exponent.p}"
-            )
-        if exponent.is_Rational and exponent.q == 2 and 0 < exponent.p <= 15:
-            return self._call("sqrt", base) + f"**{exponent.p}" * (exponent.p > 1)
+            if exponent == 1:
+                return operand
+            return f"({operand})**{exponent.p}" if base.is_Pow else f"{operand}**{exponent.p}"
+        if exponent.is_Rational and exponent.q == 2 and 0 < exponent.p <= _MOST_POWER_OF_ROOT:
+            root = self._call("sqrt", base)
+            return root if exponent.p == 1 else f"{root}**{exponent.p}"
         return self._call("power", base, exponent)
 
     def _print_Pow(self, node: sp.Expr, rational: bool = False) -> str:
@@ -141,12 +155,14 @@ class CodePrinter(StrPrinter):
         return self._power(node.base, node.exp)
 
     def _print_Add(self, node: sp.Expr, order: Any = None) -> str:
+        """Print a sum with its negative terms last. A sum inside it keeps its parentheses."""
         terms = [f"({self._print(t)})" if t.is_Add else self._print(t) for t in node.as_ordered_terms()]
-        terms.sort(key=lambda term: term.startswith("-"))
-        return terms[0] + "".join(f" - {term[1:]}" if term.startswith("-") else f" + {term}" for term in terms[1:])
+        first, *rest = sorted(terms, key=lambda term: term.startswith("-"))
+        return first + "".join(f" - {term[1:]}" if term.startswith("-") else f" + {term}" for term in rest)
 
     def _print_quotient(self, node: sp.Expr) -> str:
-        return f"({self._operand(node.args[0])}/{self._print(node.args[1])})"
+        numerator, denominator = node.args
+        return f"({self._operand(numerator)}/{self._print(denominator)})"
 
     def _print_Abs(self, node: sp.Expr) -> str:
         return self._call("abs", *node.args)
@@ -155,12 +171,15 @@ class CodePrinter(StrPrinter):
         return self._call("np.heaviside", *node.args)
 
     def _print_LambertW(self, node: sp.Expr) -> str:
-        return self._call("lambert_upper" if len(node.args) == 1 else "lambert_lower", node.args[0])
+        argument, *branch = node.args
+        return self._call("lambert_lower" if branch else "lambert_upper", argument)
 
     def _print_polygamma(self, node: sp.Expr) -> str:
-        return self._call(("digamma", "trigamma")[int(node.args[0])], node.args[1])
+        order, argument = node.args
+        return self._call(("digamma", "trigamma")[int(order)], argument)
 
     def _nested(self, name: str, node: sp.Expr) -> str:
+        """Print a function of many arguments as a balanced tree of calls with two."""
         texts = [self._print(part) for part in node.args]
         while len(texts) > 1:
             texts = [
@@ -176,13 +195,13 @@ class CodePrinter(StrPrinter):
         return self._nested("np.maximum", node)
 
     def _print_select(self, node: sp.Expr) -> str:
+        """Print alternating values and conditions as nested calls of `where`. The first condition that holds wins."""
         text = "nan"
         for value, condition in reversed(list(zip(node.args[::2], node.args[1::2], strict=True))):
-            text = (
-                self._print(value)
-                if condition == sp.true
-                else f"where({self._print(condition)}, {self._print(value)}, {text})"
-            )
+            if condition == sp.true:
+                text = self._print(value)
+            else:
+                text = f"where({self._print(condition)}, {self._print(value)}, {text})"
         return text
 
     def _print_Relational(self, node: sp.Expr) -> str:
@@ -204,40 +223,62 @@ class CodePrinter(StrPrinter):
         return " & ".join(f"({self._print(part)})" for part in node.args) or "True"
 
 
-def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[sp.Symbol, Any]], Any]:
-    """Name each subexpression that is used twice. Unlike ``sympy.cse`` this never regroups a stable form."""
+def _count_uses(results: Any) -> dict[Any, int]:
+    """Return how often each subexpression is used, if each is computed once. Atoms and constants are left out."""
     uses: dict[Any, int] = {}
     pending = list(results) if isinstance(results, tuple) else [results]
     while pending:
         node = pending.pop()
         if node.args and not (isinstance(node, sp.Expr) and node.is_number):
             uses[node] = uses.get(node, 0) + 1
-            pending += node.args if uses[node] == 1 else ()
-    steps: list[tuple[sp.Symbol, Any]] = []
-    known: dict[sp.Basic, sp.Basic] = {}
+            if uses[node] == 1:
+                pending += node.args
+    return uses
+
+
+def _deserves_name(node: sp.Basic) -> bool:
+    """Return whether a repeated node is worth a variable. A condition, a reciprocal or a negation is not."""
+    if not isinstance(node, sp.Expr):
+        return False
+    is_reciprocal = node.is_Pow and node.exp == -1
+    is_negation = node.is_Mul and len(node.args) == 2 and node.args[0] == -1
+    return not (is_reciprocal or is_negation)
+
+
+def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[sp.Symbol, Any]], Any]:
+    """Eliminate common subexpressions: return the assignments to temporaries, and the results in terms of those.
+
+    Unlike ``sympy.cse`` this never regroups a stable form.
+    """
+    uses = _count_uses(results)
+    assignments: list[tuple[sp.Symbol, Any]] = []
+    rewritten: dict[sp.Basic, sp.Basic] = {}
+
+    def assigned(value: sp.Basic) -> sp.Symbol:
+        name = next(names)
+        assignments.append((name, value))
+        return name
 
     def visit(node: sp.Basic) -> sp.Basic:
-        if node in uses and node not in known:
+        """Return the node with its repeated parts named, and name the node itself if it is repeated."""
+        if node in uses and node not in rewritten:
             parts = [visit(part) for part in node.args]
+            # The last choices of a long selection become a statement of their own, and then its default.
             while node.func.__name__ == "select" and len(parts) > 2 * MOST_NESTED:
-                steps.append((next(names), node.func(*parts[-2 * MOST_NESTED :])))
-                parts[-2 * MOST_NESTED :] = steps[-1][0], sp.true
-            known[node] = plain = unevaluated(node, parts)
-            trivial = (
-                not isinstance(node, sp.Expr)
-                or (node.is_Pow and node.exp == -1)
-                or (node.is_Mul and len(node.args) == 2 and node.args[0] == -1)
-            )
-            if uses[node] > 1 and not trivial:
-                known[node] = next(names)
-                steps.append((known[node], plain))
-        return known.get(node, node)
+                default = assigned(node.func(*parts[-2 * MOST_NESTED :]))
+                parts[-2 * MOST_NESTED :] = default, sp.true
+            plain = unevaluated(node, parts)
+            rewritten[node] = assigned(plain) if uses[node] > 1 and _deserves_name(node) else plain
+        return rewritten.get(node, node)
 
-    return steps, tuple(map(visit, results)) if isinstance(results, tuple) else visit(results)
+    return assignments, tuple(map(visit, results)) if isinstance(results, tuple) else visit(results)
 
 
 def function_source(name: str, arguments: Sequence[str], results: Any, identifiers: dict[str, str]) -> str:
-    """One function, written by ``sympy.lambdify``. `results` is an expression or a tuple of them."""
+    """Return the source of one function, written by ``sympy.lambdify``.
+
+    `results` is an expression or a tuple of them. `identifiers` maps each symbol's name to its name in code.
+    """
     outputs = results if isinstance(results, tuple) else (results,)
     mapping = {s: sp.Symbol(identifiers[s.name], real=True) for output in outputs for s in output.free_symbols}
     outputs = tuple(renamed(with_exact_jumps(output), mapping) for output in outputs)

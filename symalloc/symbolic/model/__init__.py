@@ -1,1 +1,1 @@
-"""What the user wrote: expressions, read safely and grouped by shape."""
+"""What the user wrote: expressions, read safely, put in a normal form and grouped by shape."""

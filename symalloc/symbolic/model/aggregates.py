@@ -10,6 +10,8 @@ from symalloc.errors import InputError
 
 
 class _OverEntries(sp.Function):
+    """A linear function of a term's values at the entries of a row, so that derivatives pass through it."""
+
     nargs = 1
     is_number = False
 
@@ -50,38 +52,46 @@ NOT_ON_DASK = "A Dask DataFrame cannot have array columns. Put them in classes o
 
 
 def loose(node: sp.Basic, vectors: Collection[str]) -> list[str]:
-    """The array columns that no aggregate within the node takes in."""
+    """Return the names of the array columns that are free in the node: those that no aggregate inside it consumes."""
     if node.is_Symbol:
-        return [node.name] * (node.name in vectors)
-    parts = {interp: node.args[:1], entry_of: node.args[1:], sum: (), mean: ()}.get(node.func, node.args)
-    return sorted({name for part in parts for name in loose(part, vectors)})
+        return [node.name] if node.name in vectors else []
+    scalar_arguments = {interp: node.args[:1], entry_of: node.args[1:], sum: (), mean: ()}.get(node.func, node.args)
+    return sorted({name for part in scalar_arguments for name in loose(part, vectors)})
 
 
-def demands(
+def _check_is_array_column(vector: sp.Basic, node: sp.Basic, vectors: Collection[str], where: str) -> None:
+    if not (vector.is_Symbol and vector.name in vectors):
+        raise InputError(f"{node} in {where} needs an array column, with a vector in each row, for {vector}.")
+
+
+def array_requirements(
     expression: sp.Expr, vectors: Collection[str], where: str
 ) -> tuple[tuple[tuple[str, ...], ...], tuple[str, ...]]:
-    """The array columns that run together, and those that hold points."""
-    for name in loose(expression, vectors):
+    """Return the groups of array columns that need one length in each row, and the columns that must ascend.
+
+    Refuse an array column outside any aggregate, and an aggregate without an array column.
+    """
+    if free := loose(expression, vectors):
         raise InputError(
-            f"{name!r} holds vectors, but {where} uses it as one number. Put it inside sum, mean or interp, "
+            f"{free[0]!r} holds vectors, but {where} uses it as one number. Put it inside sum, mean or interp, "
             "or give one number: a column of users or classes has one in each row."
         )
-    alike, ascending = [], []
+    same_length = []
+    ascending = []
     for node in sorted(expression.atoms(*AGGREGATES), key=sp.default_sort_key):
-        if isinstance(node, interp | entry_of):
-            vector = node.args[isinstance(node, interp)]
-            if not (vector.is_Symbol and vector.name in vectors):
-                raise InputError(f"{node} in {where} needs an array column, with a vector in each row, for {vector}.")
         if isinstance(node, entry_of):
+            vector, _ = node.args
+            _check_is_array_column(vector, node, vectors, where)
             continue
         names = loose(node.args[-1], vectors)
-        if not names:
-            raise InputError(
-                f"{node} in {where} has no array column to run over, with a vector in each row."
-                + " The sum over the users needs no writing." * isinstance(node, sum)
-            )
         if isinstance(node, interp):
-            ascending.append(node.args[1].name)
-            names = sorted({*names, ascending[-1]})
-        alike.append(tuple(names))
-    return tuple(alike), tuple(ascending)
+            _, points, _ = node.args
+            _check_is_array_column(points, node, vectors, where)
+        if not names:
+            hint = " The sum over the users needs no writing." if isinstance(node, sum) else ""
+            raise InputError(f"{node} in {where} has no array column to run over, with a vector in each row.{hint}")
+        if isinstance(node, interp):
+            ascending.append(points.name)
+            names = sorted({*names, points.name})
+        same_length.append(tuple(names))
+    return tuple(same_length), tuple(ascending)

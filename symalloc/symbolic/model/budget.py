@@ -19,22 +19,23 @@ _LONG_LOOPS = ("multinomial_coefficients",)  # these call nothing, so their line
 
 
 class _Exhausted(BaseException):
-    """Not an Exception, so that no handler inside SymPy swallows it."""
+    """The signal that the budget is spent. It is no Exception, so that no handler inside SymPy swallows it."""
 
 
 class Budget:
-    """A million calls take about a second."""
+    """An allowance of Python calls, which each `run` draws on. A million calls take about a second."""
 
     def __init__(self, calls: int) -> None:
         self.calls = calls
 
     def run(self, work: Callable[[], Result], most: int | None = None) -> Result | None:
-        """The result of `work`, or None if it fails, or needs more than `most` calls or more than are left."""
+        """Return the result of `work`, or None if it fails, or needs more than `most` calls or than are left."""
         allowed = left = self.calls if most is None else min(most, self.calls)
         if allowed <= 0:
             return None
 
         def count(frame: FrameType, event: str, argument: Any) -> Any:
+            """Count one call, as Python's trace function, and stop the work if it has gone too far."""
             nonlocal left
             left -= 1
             code = frame.f_code
@@ -59,7 +60,10 @@ class Budget:
 
 
 def _is_vast(frame: FrameType) -> bool:
-    """An exact power or root of a number is one step, which can run for ever. So is each test of a long prime."""
+    """Return whether the frame is about to take a vast exact power or root, or to search for a long prime.
+
+    Each of those counts as few calls, but can run for ever.
+    """
     base, exponent = (frame.f_locals.get(name) for name in frame.f_code.co_varnames[:2])
     if isinstance(base, int):
         return base.bit_length() > MOST_PRIME_BITS
@@ -69,12 +73,13 @@ def _is_vast(frame: FrameType) -> bool:
 
 
 def _in_sympy(frame: FrameType) -> bool:
-    """Polynomial arithmetic runs in functions that SymPy writes as strings."""
+    """Return whether the frame runs SymPy's code, which includes the functions that it writes as strings."""
     caller = frame.f_back if frame.f_code.co_filename == "<string>" else frame
     return caller is not None and caller.f_globals.get("__name__", "").partition(".")[0] == "sympy"
 
 
 def _importing(frame: FrameType | None) -> bool:
+    """Return whether the frame is part of an import that the budgeted work started."""
     while frame is not None and frame.f_code is not Budget.run.__code__:
         if frame.f_code.co_name == "<module>":
             return True

@@ -44,7 +44,10 @@ def over_whole_denominator(node: sp.Expr) -> tuple[sp.Expr, int]:
     """
     if node.is_Number:
         fraction = _as_fraction(node)
-        numerator, denominator = (sp.Integer(fraction.p), fraction.q) if fraction.is_Rational else (node, 1)
+        if not fraction.is_Rational:
+            return node, 1
+        numerator = sp.Integer(fraction.p)
+        denominator = fraction.q
     elif node.is_Mul:
         factors = [over_whole_denominator(factor) for factor in node.args]
         numerator = sp.Mul._from_args([top for top, _ in factors if top != 1], True)
@@ -99,6 +102,6 @@ def distance_to_computed_jump(expression: sp.Expr, variable: sp.Symbol) -> sp.Ex
             right = node.args[1] if isinstance(node, sp.Rel) else sp.S.Zero
         terms = [term for side in (left, right) for term in sp.Add.make_args(side) if term != 0]
         if len(terms) > 2 or not all(map(_is_stored, terms)):
-            miss = sp.Abs(divided_once(left) - divided_once(right), evaluate=False)
-            distances.append(miss / sp.Add(TINY, *(sp.Abs(term, evaluate=False) for term in terms)))
+            distance = sp.Abs(divided_once(left) - divided_once(right), evaluate=False)
+            distances.append(distance / sp.Add(TINY, *(sp.Abs(term, evaluate=False) for term in terms)))
     return sp.Min(*distances, evaluate=False) if len(distances) > 1 else next(iter(distances), sp.oo)

@@ -1,4 +1,4 @@
-"""A use in y that is the same multiple of y throughout each class. Its sum is that multiple of the class's total."""
+"""Recognises a use in y that is one multiple of y throughout each class, and so that multiple of the class's total."""
 
 from __future__ import annotations
 
@@ -22,10 +22,9 @@ def as_class_use(
     needs = usage.needs[0]
     if not all(set(needs.variable) <= set(own.variable) for own in fee.needs):
         return None  # what SymPy assumed of y must be checked on each user, and only the fee's check would remain
-    _, moving = shape.expression.as_independent(shape.variable, as_Add=False)
-    if moving != shape.variable or not set(shape.columns) <= set(shared):
+    _, part_in_y = shape.expression.as_independent(shape.variable, as_Add=False)
+    if part_in_y != shape.variable or not set(shape.columns) <= set(shared):
         return None
     title = usage.title._replace(variable="x")
-    return shape._replace(title=title), usage._replace(
-        title=title, needs=(needs._replace(variable=()),), stated_in_y=True
-    )
+    class_usage = usage._replace(title=title, needs=(needs._replace(variable=()),), stated_in_y=True)
+    return shape._replace(title=title), class_usage

@@ -14,6 +14,7 @@ _SERIES = (polynomial.Chebyshev, polynomial.Hermite, polynomial.HermiteE, polyno
 
 
 def is_polynomial(given: object) -> bool:
+    """Return whether this is one of NumPy's polynomials, in any basis."""
     return isinstance(given, (np.poly1d, polynomial.Polynomial, *_SERIES))
 
 

@@ -1,4 +1,7 @@
-"""An expression as the user wrote it, in mpmath. It shares nothing with the rewriting that leads to generated code."""
+"""Evaluates an expression as the user wrote it, in mpmath, to check the generated code against.
+
+It shares nothing with the rewriting that leads to that code.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import mpmath
 import sympy as sp
@@ -38,9 +41,16 @@ _OPERATORS: dict[str, Callable[..., Number]] = {
 }
 
 
+class _Vector(NamedTuple):
+    """The value of an array column in one row."""
+
+    entries: list[Number]
+    place: Any = None  # the index of the entry that a surrounding sum has reached, if there is such a sum
+
+
 @functools.cache
 def _context() -> tuple[Number, threading.Lock]:
-    """Our own context, as the precision of mpmath's is the caller's to set, and the lock on its precision."""
+    """Return a private mpmath context, as the global one's precision is the caller's, and the lock on it."""
     return mpmath.MPContext(), threading.Lock()
 
 
@@ -50,12 +60,14 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def arithmetic(digits: int) -> Iterator[Number]:
+    """Provide an mpmath context with this many digits, to one thread at a time."""
     context, lock = _context()
     with lock, context.workdps(digits):
         yield context
 
 
 def _function(mp: Number, name: str, arguments: list[Number]) -> Number:
+    """Return the function with this SymPy class name, applied to numbers."""
     if name in _OPERATORS:
         return _OPERATORS[name](*arguments)
     if name in ("Add", "Mul"):
@@ -65,8 +77,8 @@ def _function(mp: Number, name: str, arguments: list[Number]) -> Number:
     if name == "logaddexp":
         return mp.log(mp.fsum(_function(mp, "exp", [u]) for u in arguments))
     if name in ("lowergamma", "uppergamma"):
-        shape, u = arguments
-        return mp.gammainc(shape, 0, u) if name == "lowergamma" else mp.gammainc(shape, u)
+        order, u = arguments
+        return mp.gammainc(order, 0, u) if name == "lowergamma" else mp.gammainc(order, u)
     if name == "LambertW":
         return mp.lambertw(arguments[0], *map(int, arguments[1:]))
     if name in ("log2", "exp2"):
@@ -75,30 +87,37 @@ def _function(mp: Number, name: str, arguments: list[Number]) -> Number:
 
 
 def _aggregate(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
-    """An array column's value is its entries, and the place of the one that a surrounding sum has reached."""
+    """Return the value of a sum, a mean, an interpolation or an indexed entry."""
 
     def at_entry(part: sp.Basic, place: int) -> Number:
-        return _value(mp, part, {name: (v[0], place) if type(v) is tuple else v for name, v in values.items()})
+        moved = {name: _Vector(v.entries, place) if type(v) is _Vector else v for name, v in values.items()}
+        return _value(mp, part, moved)
 
     if isinstance(node, aggregates.entry_of):
-        return at_entry(node.args[0], int(_value(mp, node.args[1], values)))
+        vector, index = node.args
+        return at_entry(vector, int(_value(mp, index, values)))
     if isinstance(node, aggregates.interp):
-        u, points = _value(mp, node.args[0], values), values[node.args[1].name][0]
+        argument, points_column, heights = node.args
+        u = _value(mp, argument, values)
+        points = values[points_column.name].entries
         k = max(min(bisect.bisect(points, u, key=mp.mpf), len(points) - 1) - 1, 0)
         if len(points) == 1:
-            return at_entry(node.args[2], 0)
+            return at_entry(heights, 0)
         share = (u - points[k]) / (mp.mpf(points[k + 1]) - points[k])
-        return (1 - share) * at_entry(node.args[2], k) + share * at_entry(node.args[2], k + 1)
-    vectors = [name for name, value in values.items() if type(value) is tuple]
-    count = len(values[aggregates.loose(node.args[0], vectors)[0]][0])
-    total = mp.fsum(at_entry(node.args[0], place) for place in range(count))
+        return (1 - share) * at_entry(heights, k) + share * at_entry(heights, k + 1)
+    (term,) = node.args
+    vectors = [name for name, value in values.items() if type(value) is _Vector]
+    summed_over = aggregates.loose(term, vectors)
+    count = len(values[summed_over[0]].entries)
+    total = mp.fsum(at_entry(term, place) for place in range(count))
     return total / count if isinstance(node, aggregates.mean) else total
 
 
 def _value(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
+    """Return the value of a node, given that of each symbol by its name."""
     if node.is_Symbol:
         value = values[node.name]
-        return mp.mpf(value[0][value[1]]) if type(value) is tuple else value
+        return mp.mpf(value.entries[value.place]) if type(value) is _Vector else value
     if isinstance(node, aggregates.AGGREGATES):
         return _aggregate(mp, node, values)
     if node is sp.true or node is sp.false:
@@ -115,9 +134,9 @@ def _value(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
 
 
 def value_at(mp: Number, expression: sp.Expr, values: Mapping[str, Number]) -> Number | None:
-    """None where it is not a finite real number, as at 0/0. A vector is given as a list."""
+    """Return the expression's value, or None if that is not finite and real, as at 0/0. A vector is given as a list."""
     try:
-        exact = {name: (value, None) if type(value) is list else mp.mpf(value) for name, value in values.items()}
+        exact = {name: _Vector(value) if type(value) is list else mp.mpf(value) for name, value in values.items()}
         value = mp.mpmathify(_value(mp, expression, exact))
     except (ArithmeticError, ValueError, TypeError, AttributeError, IndexError, mp.NoConvergence):
         return None
@@ -125,7 +144,7 @@ def value_at(mp: Number, expression: sp.Expr, values: Mapping[str, Number]) -> N
 
 
 def limit_at(mp: Number, expression: sp.Expr, values: Mapping[str, Number], name: str, at: Number) -> Number | None:
-    """The value at a point, or else just beside it."""
+    """Return the value where the symbol `name` is `at`, or failing that just beside it, or else None."""
     step = (abs(at) or 1) * mp.eps ** mp.mpf(0.4)
     found = (value_at(mp, expression, {**values, name: at + side * step}) for side in (0, 1, -1))
     return next((value for value in found if value is not None), None)

@@ -17,6 +17,7 @@ MOST_WIDTH = 32  # of a label
 
 
 def cell(value: Any) -> str:
+    """Return a value as short, printable text for a table."""
     if isinstance(value, float | np.floating):
         return f"{value + 0.0:.6g}"
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
@@ -24,33 +25,38 @@ def cell(value: Any) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun.endswith("s") else "s")
+    """Return a count with its noun, such as "1 user" or "2,000 classes"."""
+    if number != 1:
+        noun += "es" if noun.endswith("s") else "s"
+    return f"{number:,} {noun}"
 
 
 class Report:
+    """A report under a title, which is built up as plain text and as HTML at once."""
+
     def __init__(self, title: str) -> None:
-        self._text, self._html = [title], [f"<strong>{escape(title)}</strong>"]
+        self._text = [title]
+        self._html = [f"<strong>{escape(title)}</strong>"]
 
     def sentence(self, text: str) -> None:
         self._text += textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="  ")
         self._html.append(f"<div>{escape(text)}</div>")
 
     def formula(self, name: str, expression: sp.Expr, note: str = "") -> None:
-        self._text.append(f"  {name} = {as_text(expression, 200)}" + f"  ({note})" * bool(note))
+        """Add an equation. `name` is "cost" or starts with the name of a Greek letter."""
+        line = f"  {name} = {as_text(expression, 200)}"
+        self._text.append(f"{line}  ({note})" if note else line)
         names = {
             s: rf"\mathit{{{''.join(c if c.isalnum() else ' ' for c in s.name)}}}"
             for s in expression.free_symbols
             if not s.name.isidentifier()
         }
-        latex = (
-            (rf"\mathrm{{{name}}}" if name == "cost" else "\\" + name)
-            + " = "
-            + sp.latex(expression, symbol_names=names)
-        )
+        left_side = rf"\mathrm{{{name}}}" if name == "cost" else "\\" + name
+        latex = f"{left_side} = {sp.latex(expression, symbol_names=names)}"
         self._html.append(rf"<div>\({escape(latex)}\) {escape(note)}</div>")
 
     def table(self, columns: Mapping[str, Sequence[Any] | Any]) -> None:
-        """Long tables show their first and last rows."""
+        """Add a table with these columns, by header. A long one shows only its first and last rows."""
         count = len(next(iter(columns.values())))
         shown = list(range(count)) if count <= MOST_ROWS else [*range(MOST_ROWS - 3), None, count - 2, count - 1]
         rows = [list(columns)] + [

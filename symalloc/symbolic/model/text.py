@@ -1,4 +1,4 @@
-"""Expressions as one line of text for people."""
+"""Prints expressions as one line of text for people to read."""
 
 from __future__ import annotations
 
@@ -12,33 +12,40 @@ from symalloc.symbolic.model.expressions import is_extreme, unevaluated
 
 
 class _TextPrinter(StrPrinter):
+    """A printer that shows the library's own nodes in the notation that users write."""
+
     def _print_Float(self, number: sp.Float) -> str:
-        return (
-            str(sp.Float(number, 15))
-            if is_extreme(number) and not TINY < abs(float(number)) < math.inf
-            else f"{float(number):.15g}"
-        )
+        if is_extreme(number) and not TINY < abs(float(number)) < math.inf:  # float64 cannot hold it
+            return str(sp.Float(number, 15))
+        return f"{float(number):.15g}"
 
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
-        plain = symbol.name.isidentifier() or symbol.name == "..."
-        return symbol.name if plain else f"`{symbol.name}`" if symbol.name.isprintable() else repr(symbol.name)
+        """Print a name, in backticks if the parser would need them."""
+        if symbol.name.isidentifier() or symbol.name == "...":
+            return symbol.name
+        return f"`{symbol.name}`" if symbol.name.isprintable() else repr(symbol.name)
 
     def _print_entry_of(self, node: sp.Expr) -> str:
-        return f"{self._print(node.args[0])}[{self._print(node.args[1])}]"
+        vector, place = map(self._print, node.args)
+        return f"{vector}[{place}]"
 
     def _print_every(self, node: sp.Expr) -> str:
-        return f"{self._print(node.args[0])} plus multiples of {self._print(node.args[1])}"
+        start, period = map(self._print, node.args)
+        return f"{start} plus multiples of {period}"
 
     def _print_Mean(self, node: sp.Expr) -> str:
-        return f"mean({self._print(node.args[0])})"
+        term, _ = node.args
+        return f"mean({self._print(term)})"
 
     def _print_Level(self, node: sp.Expr) -> str:
-        return f"({self._print(node.args[0])})" if node.args[0].is_Add else self._print(node.args[0])
+        formula, *_ = node.args
+        return f"({self._print(formula)})" if formula.is_Add else self._print(formula)
 
     _print_Each = _print_Level
 
     def _print_Stepped(self, node: sp.Expr) -> str:
-        return f"mean({self._print(node.args[1])})"
+        _, term, *_ = node.args
+        return f"mean({self._print(term)})"
 
     def _print_select(self, node: sp.Expr) -> str:
         pairs = zip(node.args[::2], node.args[1::2], strict=True)
@@ -48,7 +55,7 @@ class _TextPrinter(StrPrinter):
 
 
 def with_decimals(expression: sp.Basic) -> sp.Basic:
-    """Fractions that came from decimals, as decimals again."""
+    """Return the expression with decimals in place of fractions that are long, or that came from decimals."""
     if expression.is_Rational:
         decimal = abs(expression.p) > 1 and expression.q > 2 and 10**20 % expression.q == 0
         return sp.Float(expression, 15) if expression.q > 99 or abs(expression.p) > 2**53 or decimal else expression
@@ -58,5 +65,6 @@ def with_decimals(expression: sp.Basic) -> sp.Basic:
 
 
 def as_text(expression: sp.Basic, most: int = 400) -> str:
+    """Return the expression as text, cut short to at most `most` characters."""
     text = _TextPrinter().doprint(with_decimals(expression))
     return text if len(text) <= most else text[: most - 3] + "..."

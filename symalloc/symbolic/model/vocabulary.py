@@ -26,6 +26,7 @@ MOST_SHAPES = 200
 MOST_BRANCHES = 64  # curved pieces in one shape; affine pieces do not count
 MOST_KINKS = 2_000
 
+# An expression in normal form has only the nodes in these four lists, the aggregates, and the regularised gammas.
 SMOOTH = (
     sp.exp, sp.log, sp.sin, sp.cos, sp.tan, sp.asin, sp.acos, sp.atan, sp.sinh, sp.cosh, sp.tanh,
     sp.asinh, sp.acosh, sp.atanh, sp.erf, sp.erfc, sp.loggamma, sp.LambertW,
@@ -34,6 +35,7 @@ SWITCHES = (sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign, sp.Heaviside)
 STAIRS = (sp.floor, sp.ceiling)
 STRUCTURE = (sp.Add, sp.Mul, sp.Pow, ExprCondPair, Relational, sp.And, sp.Or, sp.Not, sp.ITE)
 
+# Functions that the normal form writes in terms of others.
 REWRITES: dict[Any, Callable[..., Any]] = {
     sp.cot: lambda u: sp.cos(u) / sp.sin(u),
     sp.sec: lambda u: 1 / sp.cos(u),
@@ -62,6 +64,7 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     sp.UnevaluatedExpr: lambda u: u,
 }
 
+# What each function name means in a formula that is given as text.
 BY_NAME: dict[str, Callable[..., Any]] = {
     **{f.__name__: f for f in (*SMOOTH, *SWITCHES, *STAIRS)},
     **{f.__name__: rewrite for f, rewrite in REWRITES.items()},
@@ -72,7 +75,7 @@ BY_NAME: dict[str, Callable[..., Any]] = {
     "min": sp.Min, "max": sp.Max, "minimum": sp.Min, "maximum": sp.Max,
     "ceil": sp.ceiling, "lgamma": sp.loggamma, "gammaln": sp.loggamma, "lambertw": sp.LambertW,
     "sum": aggregates.sum, "mean": aggregates.mean, "interp": aggregates.interp, "Sum": sp.Sum,
-    # SymPy would write whole shapes as differences, which cancel.
+    # SymPy would write those of whole order as differences, which cancel.
     "lowergamma": lambda k, u: sp.lowergamma(k, u, evaluate=False),
     "uppergamma": lambda k, u: sp.uppergamma(k, u, evaluate=False),
 }  # fmt: skip
@@ -95,6 +98,7 @@ ADVICE = {  # for names that other tools have
 
 
 def unsupported(name: str, role: str, hint: str = "") -> InputError:
+    """Return the error for a function that formulas may not use."""
     known = ", ".join(f.__name__ for f in (*SMOOTH, sp.lowergamma, sp.uppergamma, *SWITCHES[:4]))
     return InputError(
         f"{role} uses the function {name}, which is not supported.{hint} Use powers, sqrt, {known}, sum, mean, interp."
@@ -102,14 +106,13 @@ def unsupported(name: str, role: str, hint: str = "") -> InputError:
 
 
 def digits_of(number: sp.Expr) -> float:
-    """About how many digits it takes to write a number out."""
-    bits = (
-        max(abs(number.p), number.q).bit_length()
-        if number.is_Rational
-        else abs(number._mpf_[2])
-        if number.is_Float
-        else 0
-    )
+    """Return about how many digits it takes to write a number out."""
+    bits = 0
+    if number.is_Rational:
+        bits = max(abs(number.p), number.q).bit_length()
+    elif number.is_Float:
+        _, _, binary_exponent, _ = number._mpf_
+        bits = abs(binary_exponent)
     return bits * math.log10(2)
 
 
@@ -126,6 +129,7 @@ def check_constant(number: sp.Expr, role: str, split: bool = False) -> None:
 
 
 def too_many_kinks(role: str) -> InputError:
+    """Return the error for a function with more than MOST_KINKS kinks."""
     return InputError(
         f"{role} is past the limit of {MOST_KINKS} possible kinks; a Min or Max counts each pair of its terms. "
         "For a curve through many points, use interp."
@@ -133,8 +137,9 @@ def too_many_kinks(role: str) -> InputError:
 
 
 def check_size(expression: sp.Basic, role: str) -> None:
-    """Stops at the first limit passed, so a vast expression is refused at once."""
-    pending, nodes = [(expression, 1)], 0
+    """Refuse an expression that is past a limit on size. This stops at the first, so it is quick on a vast one."""
+    pending = [(expression, 1)]
+    nodes = 0
     while pending:
         node, depth = pending.pop()
         nodes += 1

@@ -29,7 +29,8 @@ def eta_inverse(price, g, w):
     return (g*w/price - 1.0)/g, -w/price**2
 
 
-# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+# Error bounds on the value and the slope, in units of 2**-52;
+# and a number that is zero in the rows where the function is affine.
 def eta_errors(y, g, w):
     t1 = g*y
     t2 = abs(t1)
@@ -43,12 +44,12 @@ def eta_summary(*arguments):
     return summary_rows(None, eta_slopes, None, *arguments)
 
 
-# Each class's demand at its price.
+# The users' best responses to their class prices, summed by class.
 def eta_respond(*arguments):
     return best_response_rows(by_guess, None, None, eta_value, eta_slopes, eta_inverse, None, *arguments)
 
 
-# The same for the rows that this leaves unsettled, by a bracketed search.
+# The same by a bracketed search, for the rows that did not converge.
 def eta_search(*arguments):
     return best_response_rows(by_bracket, None, None, eta_value, eta_slopes, None, None, *arguments)
 
@@ -58,12 +59,12 @@ def eta_estimate(*arguments):
     return estimate_rows(eta_inverse, *arguments)
 
 
-# The users' part of the objective and of the gap.
+# The users' part of the objective and of the duality gap.
 def eta_audit(*arguments):
     return audit_rows(None, eta_value, eta_slopes, eta_errors, None, *arguments)
 
 
-# The function and its slopes at one point in each row.
+# The function and its derivatives at one point in each row.
 def eta_points(*arguments):
     return evaluate_rows(None, eta_value, eta_slopes, eta_errors, *arguments)
 
@@ -79,12 +80,13 @@ def mu_slopes(x, c):
     return c*x, c
 
 
-# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+# Error bounds on the value and the slope, in units of 2**-52;
+# and a number that is zero in the rows where the function is affine.
 def mu_errors(x, c):
     return 1.5*abs(0.5*c*x**2), 1.5*abs(c*x), abs(c)
 
 
-# The function and its slopes at one point in each row.
+# The function and its derivatives at one point in each row.
 def mu_points(*arguments):
     return evaluate_rows(None, mu_value, mu_slopes, mu_errors, *arguments)
 
@@ -100,11 +102,12 @@ def phi_slopes(x):
     return 1.0, 0.0
 
 
-# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+# Error bounds on the value and the slope, in units of 2**-52;
+# and a number that is zero in the rows where the function is affine.
 def phi_errors(x):
     return 0.0, 0.0, 0.0
 
 
-# The function and its slopes at one point in each row.
+# The function and its derivatives at one point in each row.
 def phi_points(*arguments):
     return evaluate_rows(None, phi_value, phi_slopes, phi_errors, *arguments)

@@ -18,12 +18,12 @@ def eta_as_written(y, g, w):
     return np.minimum(w*y, g + y)
 
 
-# The points at which it may change formula.
+# The breakpoints, at which the function may change formula.
 def eta_kinks(g, w):
     return (g/(w - 1.0),)
 
 
-# On the piece around a point: slope1, intercept1, _branch.
+# What is constant on the piece around a point: slope1, intercept1, _branch.
 def eta_piece(_middle, g, w):
     t1 = _middle*w
     t2 = _middle + g
@@ -41,7 +41,8 @@ def eta_slopes(y, g, w, slope1, intercept1, _branch):
     return slope1, 0.0
 
 
-# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+# Error bounds on the value and the slope, in units of 2**-52;
+# and a number that is zero in the rows where the function is affine.
 def eta_errors(y, g, w, slope1, intercept1, _branch):
     t1 = slope1*y
     return abs(intercept1) + 1.5*abs(t1) + 0.5*abs(intercept1 + t1), abs(slope1), 0.0
@@ -52,12 +53,12 @@ def eta_around(y, rising, ends, row):
     return around_kinks(eta_kinks, eta_piece, y, rising, ends, row)
 
 
-# Where a row stops at a price.
-def eta_enter(price, leaning, ends, row):
-    return enter_by_kinks(eta_kinks, eta_around, eta_slopes, price, leaning, ends, row)
+# The piece that holds a row's best response to a price.
+def eta_enter(price, jump_price, ends, row):
+    return enter_by_kinks(eta_kinks, eta_around, eta_slopes, price, jump_price, ends, row)
 
 
-# Picks out the rows whose kinks need a closer look.
+# Picks out the rows whose breakpoints need a closer look.
 def eta_breakpoints(*arguments):
     return screen_breakpoints(eta_kinks, eta_piece, eta_around, eta_value, eta_slopes, False, *arguments)
 
@@ -67,17 +68,17 @@ def eta_summary(*arguments):
     return summary_rows(eta_around, eta_slopes, None, *arguments)
 
 
-# Each class's demand at its price.
+# The users' best responses to their class prices, summed by class.
 def eta_respond(*arguments):
     return best_response_rows(None, eta_around, eta_enter, eta_value, eta_slopes, None, None, *arguments)
 
 
-# The users' part of the objective and of the gap.
+# The users' part of the objective and of the duality gap.
 def eta_audit(*arguments):
     return audit_rows(eta_around, eta_value, eta_slopes, eta_errors, None, *arguments)
 
 
-# The function and its slopes at one point in each row.
+# The function and its derivatives at one point in each row.
 def eta_points(*arguments):
     return evaluate_rows(eta_around, eta_value, eta_slopes, eta_errors, *arguments)
 
@@ -93,12 +94,13 @@ def mu_slopes(x, c):
     return c*x, c
 
 
-# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+# Error bounds on the value and the slope, in units of 2**-52;
+# and a number that is zero in the rows where the function is affine.
 def mu_errors(x, c):
     return 1.5*abs(0.5*c*x**2), 1.5*abs(c*x), abs(c)
 
 
-# The function and its slopes at one point in each row.
+# The function and its derivatives at one point in each row.
 def mu_points(*arguments):
     return evaluate_rows(None, mu_value, mu_slopes, mu_errors, *arguments)
 
@@ -114,11 +116,12 @@ def phi_slopes(x):
     return 1.0, 0.0
 
 
-# The errors of the value and the slope, in roundings; and what is zero where it is affine.
+# Error bounds on the value and the slope, in units of 2**-52;
+# and a number that is zero in the rows where the function is affine.
 def phi_errors(x):
     return 0.0, 0.0, 0.0
 
 
-# The function and its slopes at one point in each row.
+# The function and its derivatives at one point in each row.
 def phi_points(*arguments):
     return evaluate_rows(None, phi_value, phi_slopes, phi_errors, *arguments)
