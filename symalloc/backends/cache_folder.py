@@ -15,11 +15,12 @@ MODULE_PREFIX = "symalloc_generated_"
 
 
 def module_name(source: str) -> str:
+    """Return the name of the module for a generated source, which is the same in every process."""
     return MODULE_PREFIX + hashlib.sha256(source.encode()).hexdigest()[:32]
 
 
 def digest_of(package: Path) -> str:
-    """A digest of the name and the content of every Python file under a folder, and of Python's version."""
+    """Return a digest of the name and the content of every Python file under a folder, and of Python's version."""
     digest = hashlib.sha256(sys.version.encode())
     for path in sorted(filter(Path.is_file, package.rglob("*.py"))):
         digest.update(os.fsencode(path.relative_to(package)))
@@ -36,6 +37,7 @@ def _user() -> str:
 
 
 def _is_private(status: os.stat_result) -> bool:
+    """Return whether this user owns a folder, and nobody else can write to it."""
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
@@ -44,7 +46,7 @@ def cache_root() -> Path:
 
 
 def cache_folder(create: bool = True) -> Path:
-    """Cached code is run, so the folder must be one that only this user can write."""
+    """Return this release's folder. Cached code is run, so it raises unless only this user can write there."""
     folder = cache_root() / f"{_user()}-{LIBRARY_DIGEST[:12]}"
     if create:
         folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -55,7 +57,7 @@ def cache_folder(create: bool = True) -> Path:
 
 
 def is_release_folder(path: Path) -> bool:
-    """Whether this is what `cache_folder` makes for this user, in any release. A link is not."""
+    """Return whether this is what `cache_folder` makes for this user, in any release. A link is not."""
     if not re.fullmatch(f"{_user()}-[0-9a-f]{{12}}", path.name):
         return False
     try:
@@ -66,7 +68,7 @@ def is_release_folder(path: Path) -> bool:
 
 
 def is_cached(module: str) -> bool:
-    """Whether some kernel of a module is on disk."""
+    """Return whether some kernel of a module is on disk."""
     try:
         return next(cache_folder(create=False).glob(f"{module}.*.kernel"), None) is not None
     except OSError:

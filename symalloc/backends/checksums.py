@@ -22,12 +22,13 @@ class Checksum(NamedTuple):
 
 
 def _mix(hashes: Array) -> None:
+    """Scramble the bits of each hash, in place and reversibly."""
     hashes ^= hashes >> np.uint64(32)
     hashes *= _MULTIPLIER
 
 
 def checksum_of(data: Dataset) -> Checksum:
-    """It covers each user's class, and the users' columns that are in use."""
+    """Return the checksum of each user's class, and of the users' columns that are in use."""
     columns = [own.values for source, own in data.columns.items() if source.table == "users" and own.varies]
     in_any_order = in_order = 0
     for start in range(0, data.count, CHUNK):

@@ -24,12 +24,15 @@ _UNFINISHED = re.compile(r"tmp\w{8}\.part")  # a writer that is killed leaves on
 
 
 class CachedFile(NamedTuple):
+    """A file in the cache. Files sort by the time of their last use."""
+
     last_used: float
     size: int
     path: Path
 
 
 def _files_in(folder: Path) -> Iterator[CachedFile]:
+    """Yield the kernels in a folder, and the files that writers have not finished."""
     with contextlib.suppress(OSError):  # another process may remove the folder, or any file in it
         for name in os.listdir(folder):
             if _KERNEL.fullmatch(name) or _UNFINISHED.fullmatch(name):

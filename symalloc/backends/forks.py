@@ -1,7 +1,8 @@
-"""A fork beside other threads. The child has only the thread that forked, so a lock that another held is never freed.
+"""Hooks that make it safe to fork while other threads run.
 
-Where a lock guards nothing that could be left half done, the child gets a new one. Numba's compiler and an import
-cannot be left half done, so the fork waits for them.
+The child has only the thread that forked, so a lock that another thread held is never freed. Where a lock guards
+nothing that could be left half done, the child gets a new one. Numba's compiler and an import cannot be left half done,
+so the fork waits for them.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ def _is_ours(module_name: object) -> bool:
 
 
 def _imports_for_us(frame: FrameType | None) -> bool:
-    """Whether this is the top of a stack in which the library has called for an import, directly or not."""
+    """Return whether this is the top of a stack in which the library has called for an import, directly or not."""
     importing = False
     while frame is not None:
         importing = importing or frame.f_code.co_filename == "<frozen importlib._bootstrap>"
@@ -43,6 +44,7 @@ def _imports_for_us(frame: FrameType | None) -> bool:
 
 
 def _another_thread_imports() -> bool:
+    """Return whether some other thread is inside an import that the library called for."""
     collecting = gc.isenabled()
     gc.disable()  # in Python 3.11, a collection inside `_current_frames` can deadlock
     try:
@@ -55,6 +57,7 @@ def _another_thread_imports() -> bool:
 
 
 def _before_fork() -> None:
+    """Take the registered locks, at a moment when no other thread is importing for the library."""
     deadline = time.monotonic() + LONGEST_IMPORT_SECONDS
     _forking.held = held = contextlib.ExitStack()
     while True:
@@ -73,7 +76,7 @@ def _release_locks() -> None:
 
 
 def _renew_property_locks() -> None:
-    """Before Python 3.12, a `cached_property` holds one lock for all instances while it computes."""
+    """Give each `cached_property` a new lock. Before Python 3.12, it holds one while it computes."""
     modules = [module for name, module in sys.modules.items() if _is_ours(name) and module is not None]
     classes = {value for module in modules for value in vars(module).values() if isinstance(value, type)}
     for owner in classes:

@@ -1,4 +1,4 @@
-"""Generated source to a back end. Tracebacks and ``inspect.getsource`` show the source."""
+"""Turns generated source into a module and a back end. Tracebacks and ``inspect.getsource`` show the source."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ _MODULES: weakref.WeakValueDictionary[str, types.ModuleType] = weakref.WeakValue
 
 @functools.lru_cache(maxsize=MOST_IDLE_MODULES)
 def _module(source: str) -> types.ModuleType:
-    """Equal sources share one module. It lives while it is among the latest, or while any of its functions does."""
+    """Return the module for a source, which equal sources share.
+
+    It lives while it is among the latest, or while any of its functions does.
+    """
     name = module_name(source)
     module = _MODULES.get(name)
     if module is None:
@@ -39,7 +42,8 @@ class Generated:
     """One function of a generated source. It pickles, and prints as its name, which an exported module defines."""
 
     def __init__(self, source: str, name: str) -> None:
-        self.source, self.name = source, name
+        self.source = source
+        self.name = name
 
     def __call__(self, *arguments: Lane) -> Lane:
         return self.function()(*arguments)
@@ -53,6 +57,7 @@ class Generated:
 
 @functools.cache
 def _numba_fault() -> Exception | None:
+    """Import the Numba back end, and return the error if that fails."""
     try:
         importlib.import_module("symalloc.backends.machine")
     except Exception as error:  # a broken install fails in many ways
@@ -61,13 +66,18 @@ def _numba_fault() -> Exception | None:
 
 
 def has_machine_code(required: bool = False) -> bool:
-    """False under NUMBA_DISABLE_JIT, where NumPy runs the same code; and if Numba is broken and not `required`."""
-    if (fault := _numba_fault()) is not None and required:
+    """Return whether Numba can compile. If it cannot be imported and is `required`, raise MissingExtra.
+
+    The answer is False under NUMBA_DISABLE_JIT, where NumPy runs the same code.
+    """
+    fault = _numba_fault()
+    if fault is not None and required:
         raise MissingExtra(f"Numba cannot be imported ({fault}). Install it again, or use backend='numpy'.") from fault
     return fault is None and not sys.modules["numba.core.config"].DISABLE_JIT
 
 
 def load(source: str, backend: str) -> Backend:
+    """Return the back end "numpy" or "numba" for a generated source."""
     module = _module(source)
     if backend == "numpy":
         return Backend(vars(module))

@@ -1,4 +1,4 @@
-"""The Numba back end. Importing this module imports Numba."""
+"""The Numba back end, which compiles kernels and shares large passes among threads. Importing it imports Numba."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from symalloc.runtime.lanes import Array, Formula, Lane
 from symalloc.runtime.state import State
 from symalloc.runtime.threads import ROWS_FOR_A_THREAD, even_edges, in_threads
 
-# These have meanings of their own in Numba.
+# The functions of these modules have their own definitions in machine code, so their Python is never compiled.
 _PRIMITIVES = (
     "symalloc.runtime.lanes",
     "symalloc.runtime.elementary",
@@ -35,6 +35,7 @@ _PRIMITIVES = (
     "symalloc.backends.primitives",
 )
 _REGISTERED: set[object] = set()
+_LIGHT_PASS_FACTOR = 3  # a pass that does little for each row needs this many times the rows to repay a thread
 _KERNEL_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 hold_during_forks(global_compiler_lock, ffi.lib._lock)
@@ -52,14 +53,14 @@ def formula(function: Formula) -> Formula:
 
 
 def _options_for(function: Formula) -> Any:
-    """What works on one row is inlined, so that loops vectorise."""
+    """Return Numba's options for a function. One that works on a single row is inlined, so that loops vectorise."""
     annotations = str(function.__annotations__)
     inlined = "Lane" in annotations or function.__module__.startswith((MODULE_PREFIX, "symalloc.numeric.passes"))
     return OPTIONS | {"forceinline": inlined}
 
 
 def compile_class(kind: type) -> None:
-    """The same for the methods of a State or a NamedTuple."""
+    """Let kernels call the methods of a State or a NamedTuple, and the library's functions that those call."""
     if kind not in _REGISTERED:
         _REGISTERED.add(kind)
         for method in register_record(kind, OPTIONS | {"forceinline": False}):
@@ -67,6 +68,7 @@ def compile_class(kind: type) -> None:
 
 
 def _register_callees(function: Formula) -> None:
+    """Let kernels call each of the library's functions and records that this function names."""
     for name in function.__code__.co_names:
         if name in FROM_SCIPY:
             link_scipy()
@@ -91,13 +93,18 @@ def kernel(function: Formula) -> Formula:
 
 
 class MachineBackend(Backend):
-    """Large passes are shared among threads, by whole runs, so no sum depends on how many there are."""
+    """The back end that runs passes as machine code.
+
+    Threads share a large pass by whole segments, so no sum depends on how many threads there are.
+    """
 
     name = "numba"
     kernel = staticmethod(functools.cache(kernel))  # type: ignore[assignment]
 
     def over_segments(self, offsets: Array, light: bool = True) -> Formula:
-        rows, least = offsets.item(-1), ROWS_FOR_A_THREAD * (3 if light else 1)
+        """Return a function that runs a kernel over all these segments, on threads if they are long."""
+        rows = offsets.item(-1)
+        least = ROWS_FOR_A_THREAD * (_LIGHT_PASS_FACTOR if light else 1)
         if rows < 2 * least:
             count = len(offsets) - 1
             return lambda kernel, *arguments: kernel(0, count, offsets, *arguments)
@@ -105,13 +112,16 @@ class MachineBackend(Backend):
         return lambda kernel, *arguments: any(in_threads(kernel, edges, (offsets, *arguments)))
 
     def order_in_classes(self, keys: Array, owners: Array, classes: int) -> tuple[Array, Array]:
-        order, offsets = np.empty(len(keys), np.int64), self.kernel(class_starts)(owners, classes)
+        """Return the rows sorted by class and then by key, and the offsets of the classes."""
+        order = np.empty(len(keys), np.int64)
+        offsets = self.kernel(class_starts)(owners, classes)
         edges = [0, *offsets.searchsorted(even_edges(len(keys))[1:-1]).tolist(), classes]
         if all(in_threads(self.kernel(bucket_sort), edges, (offsets, keys, owners, order))):
             return order, offsets
         return super().order_in_classes(keys, owners, classes)
 
     def over_rows(self, kernel: Formula, count: int, *arguments: object) -> Lane:
+        """Run a kernel over all rows, and return the sum of the counts that its threads report."""
         if count < 2 * ROWS_FOR_A_THREAD:
             return kernel(0, count, *arguments)
         return np.sum([counts or 0.0 for counts in in_threads(kernel, even_edges(count), arguments)], axis=0)

@@ -43,12 +43,13 @@ from symalloc.runtime.program import Program
 
 FAN_IN = 32  # partitions whose sums one task combines
 MOST_ENGINES = 32  # models that a worker keeps, with their proofs
+WORKING_COLUMNS = 4  # roughly what the passes hold for each user, beside its data
 
 Call = tuple[str, tuple[object, ...]]  # a method of LocalUsers, and its arguments
 
 
 class Job(NamedTuple):
-    """What a worker needs beside its partition."""
+    """What a worker needs beside its partition: the model's code, and all the data but the users' rows."""
 
     program: Program
     source: str
@@ -61,6 +62,7 @@ class Job(NamedTuple):
 
 @functools.lru_cache(maxsize=MOST_ENGINES)
 def _engine(pickled_program: bytes, source: str, backend: str) -> Engine:
+    """Return the engine for a model, which a worker builds once."""
     program = pickle.loads(pickled_program)
     return Engine(program, method_for(program, "BS"), load(source, backend))
 
@@ -69,22 +71,28 @@ class Partition:
     """The checked columns of one partition. Its kernels' view of them is rebuilt wherever it is unpickled."""
 
     def __init__(self, job: Job, data: Dataset) -> None:
-        self.job, self.data, problem = job, data, job.engine().check(data)
+        self.job = job
+        self.data = data
+        problem = job.engine().check(data)
         self.checksum = checksum_of(data)
         with np.errstate(all="ignore"):
             self.users = cast(LocalUsers, problem.users)
-        self.doubts = [claim for claims in problem.unproved.values() for claim in claims]
+        self.unproved = [claim for claims in problem.unproved.values() for claim in claims]
 
     def __reduce__(self) -> tuple[object, ...]:
         return Partition, (self.job, self.data)
 
     def __sizeof__(self) -> int:
-        """Tells the scheduler that this is too large to move lightly."""
-        return 8 * self.data.count * (4 + sum(source.table == "users" for source in self.data.columns))
+        """Return a rough count of bytes, so that the scheduler does not move a partition lightly."""
+        columns = sum(source.table == "users" for source in self.data.columns)
+        return 8 * self.data.count * (WORKING_COLUMNS + columns)
 
 
 def _guarded(task: Callable[..., object], first: object, *others: object) -> object:
-    """Errors travel as values, so the client raises the first in row order and no worker logs a failure."""
+    """Run a task, and return any error of ours as a value. An error that comes in as `first` is passed on.
+
+    In this way the client raises the first error in row order, and no worker logs a failure.
+    """
     try:
         with np.errstate(all="ignore"):
             return first if isinstance(first, SymallocError) else task(first, *others)
@@ -93,6 +101,7 @@ def _guarded(task: Callable[..., object], first: object, *others: object) -> obj
 
 
 def _dataset_of(job: Job, frame: pandas.DataFrame) -> Dataset:
+    """Return the job's data with the rows of one partition as its users."""
     template = copy.copy(job.template)
     template.row_names = frame.index
     data = replaced(template, Changes(frame)) if len(frame) else template
@@ -106,14 +115,21 @@ def _prepare(job: Job, frame: pandas.DataFrame) -> Partition:
 
 
 def _summary(partition: Partition, first_row: int) -> tuple[Array, list[str], int, list[int], list[Checksum]]:
+    """Return what the first round learns of a partition, in forms that `_combine` can add up.
+
+    That is its SUMMARY for each class, any first unproved claim, its counts of users and of rows, and its checksum.
+    """
     users = partition.users
-    return users.summary, partition.doubts[:1], users.members, [partition.data.count], [partition.checksum]
+    return users.summary, partition.unproved[:1], users.members, [partition.data.count], [partition.checksum]
 
 
 def _if_unchanged(
     task: Callable[[Partition, int], object], expected: Checksum, ordered: bool, partition: Partition, first_row: int
 ) -> object:
-    """Run a task on a partition, which the scheduler reads again if it loses a worker."""
+    """Run a task on a partition, or raise if its rows have changed.
+
+    They may have, since the scheduler reads a partition again if it loses a worker.
+    """
     if isinstance(partition, SymallocError):
         raise partition
     refuse_changed(partition.checksum, expected, ordered)
@@ -126,12 +142,17 @@ def _check_source(job: Job, expected: Checksum, ordered: bool, frame: pandas.Dat
 
 
 def _replay(calls: tuple[Call, ...], partition: Partition, first_row: int) -> object:
+    """Make these calls in turn on a fresh copy of a partition's users, and return the answer to the last."""
     users: LocalUsers = partition.users.detached()
     users.first_row = first_row
-    return [getattr(users, name)(*arguments) for name, arguments in calls][-1]
+    answer = None
+    for name, arguments in calls:
+        answer = getattr(users, name)(*arguments)
+    return answer
 
 
 def _amounts(calls: tuple[Call, ...], partition: Partition, first_row: int) -> pandas.Series:
+    """Return the allocation that these calls leave in a partition."""
     y = _replay((*calls, ("amounts", ())), partition, first_row)
     return pandas.Series(y, partition.data.index, name="y", copy=False)
 
@@ -139,9 +160,14 @@ def _amounts(calls: tuple[Call, ...], partition: Partition, first_row: int) -> p
 def _amounts_of(
     job: Job, calls: tuple[Call, ...], frame: pandas.DataFrame, checked: int, counted: Any = ()
 ) -> pandas.Series:
-    """`checked` only makes this wait for the source's check. `counted` numbers the rows from 1, if a call needs it."""
+    """Read a partition again, and return the allocation that these calls leave in it.
+
+    `checked` only makes this task wait for the check of the source. `counted` numbers the rows of the whole table from
+    1, if a call needs their positions.
+    """
     with np.errstate(all="ignore"):
-        return _amounts(calls, _prepare(job, frame), int(counted.iloc[0]) - 1 if len(counted) else 0)
+        first_row = int(counted.iloc[0]) - 1 if len(counted) else 0
+        return _amounts(calls, _prepare(job, frame), first_row)
 
 
 def _ones(frame: pandas.DataFrame) -> pandas.Series:
@@ -149,7 +175,10 @@ def _ones(frame: pandas.DataFrame) -> pandas.Series:
 
 
 def _combine(*answers: Any) -> object:
-    """Fold records by class, and add up lists, counts and plain arrays."""
+    """Return the answers of several partitions as one, or the first error among them.
+
+    Records are folded class by class. Lists, counts and plain arrays are added up, and tuples go member by member.
+    """
     first = next((answer for answer in answers if isinstance(answer, SymallocError)), answers[0])
     if isinstance(first, tuple):
         return tuple(_combine(*parts) for parts in zip(*answers, strict=True))
@@ -163,24 +192,36 @@ def _delayed(task: Callable[..., object], name: str) -> Delayed:
 
 
 class RemoteUsers:
-    """The passes of `Users`, each run on every partition."""
+    """The users of a Dask DataFrame. Each method does what its namesake in `Users` does.
 
-    def __init__(self, frame: dask.dataframe.DataFrame, job: Job, doubts: list[str]) -> None:
-        self.frame, self.job, self.passes, self.has_estimates = frame, job, 0, False
-        self.calls: tuple[Call, ...] = ()  # what decides the allocation
-        self.aside: tuple[Call, ...] = ()  # what decides the one that is set aside
-        self.charged: tuple[Call, ...] = ()
-        shared = dask.delayed(functools.partial(_prepare, job), traverse=False, pure=False)
+    A method that returns sums runs a round on every partition. One that only changes the allocation adds to `calls`,
+    which every later round replays first.
+    """
+
+    def __init__(self, frame: dask.dataframe.DataFrame, job: Job, unproved: list[str]) -> None:
+        """Read and check every partition. The first claim that some partition cannot prove is added to `unproved`."""
+        self.frame = frame
+        self.job = job
+        self.passes = 0
+        self.deadline = math.inf
+        self.whole = job.program.whole
+        self.has_estimates = False
+        self.has_pieces = any(curve.pieces is not None for curve in job.program.net)
+        self.calls: tuple[Call, ...] = ()  # those that decide the allocation
+        self.aside: tuple[Call, ...] = ()  # those that decide the allocation that is set aside
+        self.charged: tuple[Call, ...] = ()  # the one that sets the capacity prices, if users pay any
+
+        prepare = dask.delayed(functools.partial(_prepare, job), traverse=False, pure=False)
         self.read = frame.optimize()  # which may join partitions
         parts = self.read.to_delayed(optimize_graph=False)
-        self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(shared, part) for part in parts))
-        self.whole, self.deadline, self.first_rows = job.program.whole, math.inf, [0] * len(parts)
+        self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(prepare, part) for part in parts))
+        # The first round needs neither of these, and finds both.
+        self.first_rows = [0] * len(parts)
         self.checksums: list[Checksum] = []
-        self.summary, found, self.members, counts, self.checksums = self._round(_summary, "summary")
+        self.summary, claims, self.members, counts, self.checksums = self._round(_summary, "summary")
         *self.first_rows, self.rows = itertools.accumulate(counts, initial=0)
         self.has_steps = bool(self.summary["steps"].any())
-        self.has_pieces = any(curve.pieces is not None for curve in job.program.net)
-        doubts += found[:1]
+        unproved += claims[:1]
 
     @property
     def _depends_on_order(self) -> bool:
@@ -188,16 +229,18 @@ class RemoteUsers:
         return any(name == "grant" for name, _ in self.calls)
 
     def _on_each(self, task: Callable[[Partition, int], object]) -> list[Callable[[Partition, int], object]]:
-        """The task for each partition. After the first round, it holds the partition to what that round read."""
+        """Return the task for each partition. After the first round, it checks that the rows are unchanged."""
         if not self.checksums:
             return [task] * len(self.partitions)
         return [functools.partial(_if_unchanged, task, own, self._depends_on_order) for own in self.checksums]
 
     def _submit(self, tasks: Iterable[Callable[..., object]], name: str) -> list[Delayed]:
+        """Return the delayed result of each task on its own partition."""
         each = zip(tasks, self.partitions, self.first_rows, strict=True)
         return [_delayed(task, name)(partition, first_row) for task, partition, first_row in each]
 
     def _round(self, task: Callable[[Partition, int], object], name: str) -> Any:
+        """Run a task on every partition, and return their answers, combined in a tree."""
         count_pass(self)
         answers = self._submit((functools.partial(_guarded, own) for own in self._on_each(task)), name)
         while len(answers) > 1:
@@ -208,10 +251,13 @@ class RemoteUsers:
         return answer
 
     def _ask(self, name: str, *arguments: object) -> Any:
+        """Return the combined answer to one method of `LocalUsers`, at the current allocation."""
         return self._round(functools.partial(_replay, (*self.calls, (name, arguments))), name)
 
     def demand(self, prices: Array, locate: bool = True, tie_shift: float = 0.0) -> Array:
-        self.calls = self.calls if self.calls[-1:] == (("keep", ()),) else (*self.aside, *self.charged)
+        is_kept = self.calls[-1:] == (("keep", ()),)
+        if not is_kept:  # the best responses replace the allocation, so the calls that made it can go
+            self.calls = (*self.aside, *self.charged)
         sums = self._ask("demand", prices, locate, tie_shift)
         self.calls += (("demand", (prices.copy(), False, tie_shift)),)
         return sums
@@ -220,15 +266,19 @@ class RemoteUsers:
         return self
 
     def charge(self, price: float, weight: float = 1.0) -> Array:
-        self.calls, self.charged = (), (("charge", (price, weight)),)
+        self.calls = ()
+        self.charged = (("charge", (price, weight)),)
         self.summary = self._ask("charge", price, weight)
         self.has_steps = bool(self.summary["steps"].any())
         return self.summary
 
     def charged_use(self, prices: Array, price: float) -> Array:
-        self.calls, call = (), ("charged_use", (prices.copy(), price))
-        # A partition with smooth rows alone would not sum its fees.
-        usage = self._round(functools.partial(_replay, (call, *[("usage", (prices, True))] * self.has_pieces)), "use")
+        self.calls = ()
+        call = ("charged_use", (prices.copy(), price))
+        calls: tuple[Call, ...] = (call,)
+        if self.has_pieces:  # a partition with smooth rows alone would not sum its fees
+            calls += (("usage", (prices, True)),)
+        usage = self._round(functools.partial(_replay, calls), "use")
         self.calls = (*self.aside, call)
         return usage
 
@@ -239,7 +289,8 @@ class RemoteUsers:
         self.aside = (*self.calls, ("set_aside", ()))
 
     def recall(self) -> None:
-        self.calls, self.aside = (*self.calls, ("recall", ())), ()
+        self.calls = (*self.calls, ("recall", ()))
+        self.aside = ()
 
     def keep(self) -> None:
         self.calls += (("keep", ()),)
@@ -266,7 +317,7 @@ class RemoteUsers:
         return self._ask("inspect", function, *arguments)
 
     def _source_check(self) -> Delayed:
-        """A task that reads the users again, and raises if they have changed.
+        """Return a task that reads the users again, and raises if they have changed.
 
         It reads them apart from `y`, because Dask joins partitions in other ways when it reads other columns.
         """
@@ -278,7 +329,11 @@ class RemoteUsers:
         return _delayed(len, "checked")(checks)
 
     def amounts(self) -> dask.dataframe.Series:
-        """Dask matches rows by a sorted index. Without one, it matches only what derives from the same table."""
+        """Return the allocation as a Dask Series that lines up with the caller's table.
+
+        Dask matches rows by a sorted index. Without one, it matches only what derives from the same table, so the
+        Series is then made from that table, and not from the partitions that the solve holds.
+        """
         meta = pandas.Series([], self.frame._meta.index, float, name="y")
         if not self.read.known_divisions:
             counted = [self.frame.map_partitions(_ones).cumsum()] if self._depends_on_order else []
@@ -289,7 +344,11 @@ class RemoteUsers:
 
 
 class RemoteUsersUnderSeveral(RemoteUsers):
-    """The passes of `UsersUnderSeveral`. A round starts from the last, so `aside` holds all calls so far."""
+    """The users of a Dask DataFrame under several capacities, with the methods of `UsersUnderSeveral`.
+
+    Each proximal step is centred on the allocation of the one before, so `aside` holds the calls of all the steps so
+    far.
+    """
 
     def slope_sums(self) -> Array:
         return self._ask("slope_sums")
@@ -298,12 +357,13 @@ class RemoteUsersUnderSeveral(RemoteUsers):
         return self._ask("gauge", amount)
 
     def tether(self, terms: Tether) -> tuple[Array, int]:
-        self.summary, springs = self._ask("tether", terms)
+        self.summary, proximal_groups = self._ask("tether", terms)
         self.calls = self.aside = (*self.calls, ("tether", (terms,)))
-        return self.summary, springs
+        return self.summary, proximal_groups
 
     def levy(self, prices: Array) -> None:
-        self.calls, self.charged = self.aside, (("levy", (prices.copy(),)),)
+        self.calls = self.aside
+        self.charged = (("levy", (prices.copy(),)),)
 
     def respond(self, prices: Array) -> None:
         self.calls = (*self.aside, *self.charged, ("respond", (prices.copy(),)))
@@ -319,27 +379,26 @@ class RemoteUsersUnderSeveral(RemoteUsers):
 
 
 def _distinct_in(by: Hashable, frame: pandas.DataFrame) -> list[Any]:
-    return list(distinct(Table(frame, "users").labels(by), f"Column {by!r} of users")[0])
+    """Return the distinct class labels in one partition."""
+    labels, _ = distinct(Table(frame, "users").labels(by), f"Column {by!r} of users")
+    return list(labels)
 
 
 def _labels_in(frame: dask.dataframe.DataFrame, by: Hashable) -> Array:
-    """The users' distinct labels, ordered as they would be in one table."""
-    header, place = Table(frame._meta, "users").find(by), f"Column {by!r} of users"
+    """Return the users' distinct labels, ordered as they would be in one table."""
+    header = Table(frame._meta, "users").find(by)
+    place = f"Column {by!r} of users"
     parts = frame[[] if header is None else [header]].to_delayed()
     found = dask.compute(*(_delayed(functools.partial(_distinct_in, by), "labels")(part) for part in parts))
-    labels = distinct(
-        cells_of(
-            [label.item() if isinstance(label, np.number | np.bool_) else label for part in found for label in part],
-            place,
-        ),
-        place,
-    )[0]
-    warn_of_look_alikes(labels := labels[~missing_cells(labels)], place)
+    listed = [label.item() if isinstance(label, np.number | np.bool_) else label for part in found for label in part]
+    labels, _ = distinct(cells_of(listed, place), place)
+    labels = labels[~missing_cells(labels)]
+    warn_of_look_alikes(labels, place)
     return labels
 
 
 def template_for(frame: dask.dataframe.DataFrame, data: Dataset, changes: Changes) -> Dataset:
-    """All the data but the users' rows. `changes.users` may hold only scalars."""
+    """Return all the data but the users' rows. `changes.users` may hold only scalars."""
     labelled = Table(frame._meta, "users").labels(data.form.by) is not None
     labels = _labels_in(frame, data.form.by) if labelled and not data.has_class_rows else None
     return replaced(data.without_users(labels), changes)
@@ -348,13 +407,15 @@ def template_for(frame: dask.dataframe.DataFrame, data: Dataset, changes: Change
 def solve_on_partitions(
     engine: Engine, job: Job, frame: dask.dataframe.DataFrame, scalars: Any, request: Request
 ) -> Result:
+    """Solve with the users of a Dask DataFrame. `scalars` names the columns that single values replace."""
     overridden = {Table(frame._meta, "users").find(name) for name in scalars or ()}
     used = [header for header in headers_in_use(job.template, frame._meta) if header not in overridden]
 
     def users(problem: CanonicalProblem) -> RemoteUsers:
-        doubts = problem.unproved.setdefault("eta", [])
+        """Return the users, read from only the columns in use where that is enough."""
+        unproved = problem.unproved.setdefault("eta", [])
         kind = RemoteUsersUnderSeveral if job.program.uses else RemoteUsers
-        found = kind(frame[used], job, doubts)
+        found = kind(frame[used], job, unproved)
         if found.members < found.rows and len(used) + len(overridden) < len(frame.columns):
             # Only the other columns can tell a blank row from one with gaps, which is an error.
             return kind(frame.drop(columns=list(overridden - {None})), job, [])

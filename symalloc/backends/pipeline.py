@@ -15,6 +15,8 @@ _SKIPPED = ("_optimize_final_module", "_finalize_final_module", "get_pointer_to_
 
 
 class _LinkedOnly(JITCodeLibrary):
+    """A library of LLVM code that is only linked into others, and is never optimised or made into machine code."""
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -26,11 +28,13 @@ class _LinkedOnly(JITCodeLibrary):
 
     @property
     def codegen(self) -> Any:
-        """It has no machine code to put an environment in."""
+        """A stand-in for the code generator, since there is no machine code to put an environment in."""
         return types.SimpleNamespace(set_env=lambda name, environment: None)
 
 
 class CalleeCompiler(Compiler):
+    """Numba's compiler, with a `_LinkedOnly` library for its output."""
+
     def compile_extra(self, function: Any) -> Any:
         if all(hasattr(JITCodeLibrary, name) for name in _SKIPPED):  # they are Numba's own business, and may change
             self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)

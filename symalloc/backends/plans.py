@@ -1,4 +1,10 @@
-"""A plan for the small re-solves of one problem: where each column goes in one store, and what is proved for it."""
+"""A plan for the small re-solves of one problem, each of which is one call of machine code (see `one_call`).
+
+That call reads and writes one array of floats, the store. The plan records where each column lies in the store, and the
+range of values within which the convexity proofs of the first data still hold. A re-solve copies the store, writes its
+new columns there, and makes the call, which checks those ranges. If anything falls outside the plan, the engine solves
+the problem instead.
+"""
 
 from __future__ import annotations
 
@@ -26,32 +32,39 @@ from symalloc.numeric.proofs.prover import AMOUNT, LOWER, UPPER, Box, Proof, hul
 from symalloc.runtime.lanes import Array, Formula, Vectors
 from symalloc.runtime.tolerances import FAR, LARGEST, SMALLEST
 
-_WHOLE_LINE = (-LARGEST, LARGEST)
-_SIGNS = {
+_ANY_FINITE = (-LARGEST, LARGEST)
+_RANGES_OF_SIGNS = {
     "positive": (SMALLEST, LARGEST),
     "negative": (-LARGEST, -SMALLEST),
     "nonnegative": (0.0, LARGEST),
     "nonpositive": (-LARGEST, 0.0),
 }
-_MARGINS = (1e6, 30.0, 1.5)  # factors around the data, within which a slope may be known not to overflow
+_WIDENINGS = (1e6, 30.0, 1.5)  # factors around the data, within which a slope may be known not to overflow
+_SCALARS = (_CAPACITY, _TOLERANCE, _FIRST_PRICE) = range(-3, 0)  # the positions of the store's last entries
+_NO_WIRE = (0, 0, 0, 0)  # the row of the wiring for a pass that the model does not have
 
 
 class Place(NamedTuple):
-    """A stretch of the store. `rows` are those of its column that it holds, if not all in their order."""
+    """A slice of the store that holds one column."""
 
     cells: slice
-    varies: bool
-    rows: Array | None = None
+    varies: bool  # whether each row has its own value
+    rows: Array | None = None  # the rows of the column that it holds; None for all of them, in order
 
 
 class Derived(NamedTuple):
+    """A column of the store that a formula computes from others."""
+
     formula: Formula
-    needs: list[Place]
+    inputs: list[Place]
     place: Place
 
 
 def plan_for(engine: Engine, data: Dataset) -> Plan | None:
-    """None unless the problem suits one call, is proved convex, and needs no trusted range row by row."""
+    """Return a plan, or None if the problem cannot have one.
+
+    It must suit one call and be proved convex, and no block may need a trusted range row by row.
+    """
     if not suits_one_call(engine.program, data):
         return None
     problem = engine.check(data)
@@ -67,78 +80,112 @@ def plan_for(engine: Engine, data: Dataset) -> Plan | None:
 
 
 def _widened(ends: tuple[float, float], factor: float) -> tuple[float, float]:
+    """Return the range with each end moved outward by a factor, which keeps its sign."""
     low, high = ends
     return max(min(low * factor, low / factor), -FAR), min(max(high * factor, high / factor), FAR)
 
 
 def _safe_ranges(block: Block) -> Box:
-    """Ranges around the data in which no factor of the slope overflows."""
+    """Return ranges around the data in which no factor of the slope overflows, if that could go unnoticed."""
     hull = hull_of(block.rows, block.curve.arguments)
-    for factor in _MARGINS if block.curve.fragile else ():
-        amounts, *ranges = box = [_widened(ends, factor) for ends in hull.values()]
+    if not block.curve.fragile:
+        return {}
+    for factor in _WIDENINGS:
+        box = [_widened(ends, factor) for ends in hull.values()]
+        amounts, *ranges = box
         if not block.overflows(amounts, ranges):
             return dict(zip(hull, box, strict=True))
-    return hull if block.curve.fragile else {}
+    return hull
 
 
 class Plan:
-    """It is never changed once built, so threads may share it."""
+    """The layout of one problem's store, and the links to its passes. It never changes, so threads may share it."""
 
     def __init__(self, engine: Engine, data: Dataset, blocks: dict[str, Block]) -> None:
-        self.data, self.size, self.group = data, 0, data.layout.groups["eta"][0]
-        self.contents: list[tuple[Place, Any]] = []
-        self.limits: dict[tuple[int, int], tuple[float, float]] = {}
-        self.places: dict[Source, list[Place]] = defaultdict(list)  # where a column goes, first as it was given
-        self.derived: list[tuple[set[Source], Derived]] = []
-        self.fixed: set[Source] = set()  # what a proof or a trusted range rests on, row by row
+        self.data = data
+        self.group = data.layout.groups["eta"][0]  # the only group of users
+        self.size = 0  # of the part of the store that is reserved so far
+        self.contents: list[tuple[Place, Any]] = []  # the problem's own values
+        self.limits: dict[tuple[int, int], tuple[float, float]] = {}  # the range allowed in each slice of the store
+        self.places: dict[Source, list[Place]] = defaultdict(list)  # a column's copies; the first is in its own order
+        self.derived: list[tuple[set[Source], Derived]] = []  # each with the columns that it depends on
+        self.fixed: set[Source] = set()  # the columns that a proof or a trusted range rests on, row by row
+        self.sheets: list[Array] = []  # the wiring has only their addresses, so this keeps them alive
+
         of_classes = {name: self._reserve(np.full(len(data.labels), np.nan)) for name in OF_CLASSES}
         of_users = {name: self._reserve(np.full(data.count, np.nan)) for name in OF_USERS}
-        self.x, self.prices, self.y = of_classes["x"].cells, of_classes["prices"].cells, of_users["y"].cells
-        for title, own, rows in (("classes", of_classes, None), ("users", of_users, self.group.rows)):
-            for side in SIDES:
-                source = data.reserved[title][side]
-                own[side] = own[side]._replace(varies=data.bound(title, side).varies, rows=rows)
-                if title == "users" and side in data.usages:
-                    self._follow_formula(side, own[side])
-                else:
-                    self._fill_bound(source, own[side])
-        self.sheets: list[Array] = []
-        wires, bounds = {}, {"eta": (of_users["lower"], of_users["upper"])}
-        for role, block in blocks.items():
-            ends = bounds.get(role, (of_classes["x_min"], of_classes["x_max"]))
-            sheets = self._lay_out(role, block, ends, engine.checker.prover.known(block.curve.key, block.rows))
-            for name in WIRES:
-                if name.startswith(role) and name in block.functions:
-                    kind = name.removeprefix(f"{role}_").replace("search", "respond")
-                    wires[name] = *link(block.functions[name], kind, block.ends, block.columns), *sheets
+        self.x = of_classes["x"].cells
+        self.class_prices = of_classes["prices"].cells
+        self.y = of_users["y"].cells
+        self._lay_out_bounds("classes", of_classes, None)
+        self._lay_out_bounds("users", of_users, self.group.rows)
+        bounds_on_y = of_users["lower"], of_users["upper"]
+        bounds_on_x = of_classes["x_min"], of_classes["x_max"]
+        self.wiring = self._wire_blocks(engine, blocks, bounds_on_y, bounds_on_x)
         for source, column in data.columns.items():
-            if source not in self.places and type(column.values) is not Vectors:  # an infinite capacity's, say
-                self._limit(self._place_of(source, None), _WHOLE_LINE)
-        self.template = np.zeros(self.size + 3)
+            # No pass reads some columns, such as an infinite capacity's. New values for them are still checked.
+            if source not in self.places and type(column.values) is not Vectors:
+                self._limit(self._place_column(source, None), _ANY_FINITE)
+
+        self.initial_store = np.zeros(self.size + len(_SCALARS))
         for place, values in self.contents:
-            self.template[place.cells] = values
-        traits = data.form.is_equality, *(blocks[role].curve.degree is not None for role in ("mu", "phi")), 0
-        self.wiring = np.array([*(wires.get(name, (0,) * 4) for name in WIRES), traits])
-        self.ranges, self.sign = (
-            np.array([key + ends for key, ends in self.limits.items()]).reshape(-1, 4),
-            data.form.use_sign,
-        )
-        self.run, self.offsets = ONE_CALL[engine.program.method], self.group.segments and self.group.segments.offsets
+            self.initial_store[place.cells] = values
+        self.ranges = np.array([(*cells, *ends) for cells, ends in self.limits.items()]).reshape(-1, 4)
+        self.use_sign = data.form.use_sign
+        self.run = ONE_CALL[engine.program.method]
+        self.offsets = self.group.segments and self.group.segments.offsets
+        # New values for a fixed column find no place, and so go to the engine.
         self.places = {source: places for source, places in self.places.items() if source not in self.fixed}
 
+    def _lay_out_bounds(self, table: str, places: dict[str, Place], rows: Array | None) -> None:
+        """Fill the places that are reserved for the lower and the upper bounds of a table."""
+        for side in SIDES:
+            places[side] = places[side]._replace(varies=self.data.bound(table, side).varies, rows=rows)
+            if table == "users" and side in self.data.usages:
+                self._follow_formula(side, places[side])
+            else:
+                self._fill_bound(self.data.reserved[table][side], places[side])
+
+    def _wire_blocks(
+        self,
+        engine: Engine,
+        blocks: dict[str, Block],
+        bounds_on_y: tuple[Place, Place],
+        bounds_on_x: tuple[Place, Place],
+    ) -> Array:
+        """Lay out each role's block, and return the wiring: a row of addresses for each pass, and one of flags."""
+        wires = {}
+        for role, block in blocks.items():
+            proof = engine.checker.prover.known(block.curve.key, block.rows)
+            assert proof is not None
+            sheets = self._lay_out_block(role, block, bounds_on_y if role == "eta" else bounds_on_x, proof)
+            for name in WIRES:
+                if name.startswith(role) and name in block.functions:
+                    kind = name.removeprefix(f"{role}_").replace("search", "respond")  # these take the same arguments
+                    wires[name] = *link(block.functions[name], kind, block.ends, block.columns), *sheets
+        are_quadratic = [blocks[role].curve.degree is not None for role in ("mu", "phi")]
+        flags = self.data.form.is_equality, *are_quadratic, 0
+        return np.array([*(wires.get(name, _NO_WIRE) for name in WIRES), flags])
+
     def _reserve(self, values: Any, rows: Array | None = None) -> Place:
+        """Add a place for these values to the end of the store, and return it."""
         place = Place(slice(self.size, self.size + np.size(values)), np.ndim(values) > 0, rows)
         self.size = place.cells.stop
         self.contents.append((place, values))
         return place
 
     def _limit(self, place: Place, ends: tuple[float, float]) -> None:
-        stretch = place.cells.start, place.cells.stop if place.varies else place.cells.start + 1
-        low, high = self.limits.get(stretch, _WHOLE_LINE)
-        self.limits[stretch] = max(low, ends[0]), min(high, ends[1])
+        """Require the values at a place to lie in this range, as well as in any that was required before."""
+        start = place.cells.start
+        stop = place.cells.stop if place.varies else start + 1
+        low, high = ends
+        old_low, old_high = self.limits.get((start, stop), _ANY_FINITE)
+        self.limits[start, stop] = max(old_low, low), min(old_high, high)
 
-    def _place_of(self, source: Source, rows: Array | None) -> Place:
-        column, places = self.data.columns[source], self.places[source]
+    def _place_column(self, source: Source, rows: Array | None) -> Place:
+        """Return a place that holds these rows of a column, which is reserved if need be."""
+        column = self.data.columns[source]
+        places = self.places[source]
         if not places:
             places.append(self._reserve(column.values))
         if rows is None or not column.varies:
@@ -147,66 +194,82 @@ class Plan:
         return places[-1]
 
     def _fill_bound(self, source: Source, place: Place) -> None:
-        self._place_of(source, None)
+        """Make this place one more copy of a column of bounds."""
+        self._place_column(source, None)
         self.places[source].append(place)
         self.contents.append((place, self.data.columns[source].at(place.rows).values))
 
     def _follow_formula(self, side: str, place: Place) -> None:
         """Make the users' bound on this side a derived column."""
-        needs, sources = self.data.usages[side].needs[0], self.data.sources[side]
-        span, end = cast(Generated, needs.span).function(), SIDES.index(side)
-        inputs = [self._place_of(sources[name], rows_read(sources[name], self.group)) for name in needs.symbols]
+        needs = self.data.usages[side].needs[0]
+        sources = self.data.sources[side]
+        span = cast(Generated, needs.span).function()
+        end = SIDES.index(side)
+        inputs = [self._place_column(sources[name], rows_read(sources[name], self.group)) for name in needs.symbols]
         for own in inputs:
-            self._limit(own, _WHOLE_LINE)
+            self._limit(own, _ANY_FINITE)
         self.fixed.update(sources[name] for name, _ in needs.assumed)
         self.derived.append((set(sources.values()), Derived(lambda *columns: span(*columns)[end], inputs, place)))
         self.contents.append((place, self.data.bound("users", side).at(place.rows).values))
 
-    def _lay_out(self, role: str, block: Block, bounds: tuple[Place, Place], proof: Proof | None) -> list[int]:
-        """Returns the addresses of the places of its ends and of its columns."""
-        assert proof is not None
-        curve, sources, group = block.curve, self.data.sources[role], self.data.layout.groups[role][0]
-        own = {
-            name: self._place_of(sources[name], rows_read(sources[name], group))
-            if name in sources
-            else self._reserve(column.values)
-            for name, column in block.rows.values.items()
-        }
-        rests_on = {name: {sources[name]} if name in sources else set() for name in own}
-        for k, (name, needs) in enumerate(curve.derived, 1):
-            rests_on[name] = {source for need in needs for source in rests_on[need]}
-            self.derived.append(
-                (rests_on[name], Derived(block.function(f"coefficient{k}"), [own[n] for n in needs], own[name]))
-            )
-        titles = ("users",) if role == "eta" else ("users", "classes")
-        rests_on[LOWER] = rests_on[UPPER] = {self.data.reserved[title][side] for title in titles for side in SIDES}
-        rests_on[LOWER] |= {source for side in SIDES for source in self.data.sources.get(side, {}).values()}
-        self.fixed.update(*(rests_on[name] for name in proof.columns))
-        stated = self.data.usages[role].needs[0]
-        assumed = [*stated.assumed, *((AMOUNT, assumption) for assumption in stated.variable)]
-        self.fixed.update(*(rests_on[name] for name, assumption in assumed if assumption not in _SIGNS))
-        ranges = [*proof.box.items(), *_safe_ranges(block).items(), *((name, _WHOLE_LINE) for name in sources)]
-        for name, ends in (
-            *ranges,
-            *((name, _SIGNS[assumption]) for name, assumption in assumed if assumption in _SIGNS),
-        ):
-            for place in bounds if name == AMOUNT else [own[name]]:
+    def _lay_out_block(self, role: str, block: Block, bounds: tuple[Place, Place], proof: Proof) -> list[int]:
+        """Place a block's columns, and return the addresses of the sheets of its ends and of its columns."""
+        sources = self.data.sources[role]
+        group = self.data.layout.groups[role][0]
+        places = {}
+        depends_on: dict[str, set[Source]] = {}  # the columns of the tables behind each of the block's
+        for name, column in block.rows.values.items():
+            if name in sources:
+                places[name] = self._place_column(sources[name], rows_read(sources[name], group))
+                depends_on[name] = {sources[name]}
+            else:
+                places[name] = self._reserve(column.values)
+                depends_on[name] = set()
+        for k, (name, inputs) in enumerate(block.curve.derived, 1):
+            depends_on[name] = {source for own in inputs for source in depends_on[own]}
+            derived = Derived(block.function(f"coefficient{k}"), [places[own] for own in inputs], places[name])
+            self.derived.append((depends_on[name], derived))
+        depends_on[LOWER] = depends_on[UPPER] = self._columns_behind_bounds(role)
+        self.fixed.update(*(depends_on[name] for name in proof.columns))
+
+        ranges = [*proof.box.items(), *_safe_ranges(block).items(), *((name, _ANY_FINITE) for name in sources)]
+        needs = self.data.usages[role].needs[0]
+        for name, assumption in [*needs.assumed, *((AMOUNT, assumption) for assumption in needs.variable)]:
+            if assumption in _RANGES_OF_SIGNS:
+                ranges.append((name, _RANGES_OF_SIGNS[assumption]))
+            else:  # no range can check an assumption such as "integer"
+                self.fixed.update(depends_on[name])
+        for name, ends in ranges:
+            for place in bounds if name == AMOUNT else [places[name]]:
                 self._limit(place, ends)
+
+        lower, upper, left, right = block.ends
         trusted = [
             place if end is bound else self._reserve(end)
-            for place, bound, end in zip(bounds, block.ends, block.ends[2:], strict=False)
+            for place, bound, end in zip(bounds, (lower, upper), (left, right), strict=True)
         ]
         if trusted != list(bounds):
-            self.fixed |= rests_on[LOWER]
-        for places in ([*bounds, *trusted], [own[name] for name in curve.arguments]):
-            self.sheets.append(np.array([block.count, *(place.cells.start for place in places)]))
-        return [sheet.ctypes.data for sheet in self.sheets[-2:]]
+            self.fixed |= depends_on[LOWER]
+        columns = [places[name] for name in block.curve.arguments]
+        return [self._add_sheet(block.count, [*bounds, *trusted]), self._add_sheet(block.count, columns)]
+
+    def _columns_behind_bounds(self, role: str) -> set[Source]:
+        """Return the columns that decide the bounds of a role's variable. Those of x follow from those of y too."""
+        tables = ("users",) if role == "eta" else ("users", "classes")
+        stated = {self.data.reserved[table][side] for table in tables for side in SIDES}
+        return stated | {source for side in SIDES for source in self.data.sources.get(side, {}).values()}
+
+    def _add_sheet(self, count: int, places: list[Place]) -> int:
+        """Return the address of a new array that holds a count of rows, and then the start of each place."""
+        sheet = np.array([count, *(place.cells.start for place in places)])
+        self.sheets.append(sheet)
+        return sheet.ctypes.data
 
     def solve(self, changed: dict[Source, Any] | None, capacity: float, request: Request) -> Result | None:
         """Return the answer with these cells in place of their columns, or None if the engine must solve it."""
         if changed is None:
             return None
-        store = self.template.copy()
+        store = self.initial_store.copy()
         for source, cells in changed.items():
             places = self.places.get(source)
             if places is None or type(cells) is Vectors or (type(cells) is np.ndarray and not places[0].varies):
@@ -216,19 +279,24 @@ class Plan:
         for sources, derived in self.derived:
             if not sources.isdisjoint(changed):
                 with np.errstate(all="ignore"):
-                    store[derived.place.cells] = derived.formula(*[store[own.cells] for own in derived.needs])
-        return self._solved(store, capacity, request.tol, request.start)
+                    store[derived.place.cells] = derived.formula(*[store[own.cells] for own in derived.inputs])
+        return self._solve_store(store, capacity, request.tol, request.start)
 
-    def _solved(self, store: Array, capacity: float, tol: float, start: Multipliers | None) -> Result | None:
-        price, class_prices = start_from(start, len(self.data.labels))
+    def _solve_store(self, store: Array, capacity: float, tol: float, start: Multipliers | None) -> Result | None:
+        """Make the call on a filled store, and return its certified answer, or None if it gave up."""
+        capacity_price, class_prices = start_from(start, len(self.data.labels))
         if class_prices is not None:
-            store[self.prices] = class_prices
-        store[-3], store[-2], store[-1] = self.sign * capacity, tol, price
+            store[self.class_prices] = class_prices
+        store[_CAPACITY] = self.use_sign * capacity
+        store[_TOLERANCE] = tol
+        store[_FIRST_PRICE] = capacity_price
         found = self.run(store, self.wiring, self.offsets, self.ranges)
         if found is None:
             return None
-        (figures, price, iterations, passes), y = found, store[self.y]
+        figures, capacity_price, iterations, passes = found
+        y = store[self.y]
         if self.group.rows is not None:
-            y[self.group.rows] = y.copy()
+            y[self.group.rows] = y.copy()  # from the order of the classes back to the caller's
+        # The call answers only if there are no loose rows, noisy rows or missed crossings to list.
         certificate = Certificate._make((store[self.x], *figures, (), (), ()))
-        return Result(y, store[self.prices], np.array([price]), certificate, None, iterations, passes)
+        return Result(y, store[self.class_prices], np.array([capacity_price]), certificate, None, iterations, passes)

@@ -16,6 +16,8 @@ from symalloc.runtime.state import State
 
 
 class _StateType(types.StructRef):
+    """The base of Numba's type for each State. Its name is a short digest, and its fields are never literals."""
+
     def __init__(self, fields: Any) -> None:
         super().__init__(fields)
         self.name = type(self).__name__ + hashlib.sha256(self.name.encode()).hexdigest()[:12]  # it goes into symbols
@@ -25,7 +27,7 @@ class _StateType(types.StructRef):
 
 
 def register_record(kind: type, options: dict[str, Any]) -> list[Formula]:
-    """Returns the methods. Each is compiled only if a kernel calls it."""
+    """Teach Numba a State or a NamedTuple, and return its methods. Each is compiled only if a kernel calls it."""
     owner: Any = types.BaseNamedTuple
     if issubclass(kind, State):
         owner = structref.register(type(kind.__name__, (_StateType,), {}))
@@ -41,7 +43,7 @@ def register_record(kind: type, options: dict[str, Any]) -> list[Formula]:
 
 
 def _chooser(kind: type, function: Formula) -> Formula:
-    """All named tuples are of one family in Numba."""
+    """Return an overload that offers a method only to its own class, as all named tuples are one family in Numba."""
 
     @functools.wraps(function)  # Numba reads the signature
     def choose(record: types.Type, *arguments: types.Type) -> Formula | None:

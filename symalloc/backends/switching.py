@@ -28,39 +28,41 @@ CLASS_SECONDS = 4e-6
 
 
 def numpy_seconds(program: Program, users: float, classes: int) -> float:
+    """Return an estimate of the time that one solve takes on NumPy."""
     closed = not any(curve.searched for curve in program.net or program.eta)
     return SOLVE_SECONDS + users * ROW_SECONDS * (1 if closed else SEARCH_FACTOR) + classes * CLASS_SECONDS
 
 
 def wait_seconds(program: Program, source: str) -> float:
-    """How long the switch to the Numba `source` would take."""
-    wait = LOAD_SECONDS + IMPORT_SECONDS * ("symalloc.backends.machine" not in sys.modules)
+    """Return an estimate of the time that it takes to load, or else to compile, the Numba `source`."""
+    wait = LOAD_SECONDS
+    if "symalloc.backends.machine" not in sys.modules:
+        wait += IMPORT_SECONDS
     if module_name(source) in sys.modules or is_cached(module_name(source)):
         return wait
     branches = sum(len(curve.claims) for curve in (*program.eta, *program.mu, *program.phi, *program.net))
-    return wait + BRANCH_SECONDS * branches + LIBRARY_SECONDS * (not is_cached("symalloc"))
+    wait += BRANCH_SECONDS * branches
+    return wait if is_cached("symalloc") else wait + LIBRARY_SECONDS
 
 
 def one_call_wait(program: Program) -> float:
+    """Return an estimate of the further time that it takes to set up solves as one call."""
     compiled = is_cached(f"symalloc.backends.one_call.solve_by_{program.method.lower()}")
-    return LINK_SECONDS + ONE_CALL_SECONDS * (not compiled)
+    return LINK_SECONDS if compiled else LINK_SECONDS + ONE_CALL_SECONDS
 
 
 def suits_one_call(program: Program, data: Dataset) -> bool:
-    """Whether each role has one shape, with plain columns and few pieces, and each of not too many classes one run."""
-    curves, groups = (*program.eta, *program.mu, *program.phi), data.layout.groups["eta"]
-    return (
-        program.method in ("SDM", "SQ", "BS")
-        and len(curves) == len(ROLES)
-        and not (
-            program.net
-            or program.uses
-            or program.whole
-            or any(curve.pieces and curve.pieces.tabled for curve in curves)
-        )
-        and not any(needs.vectors for usage in data.usages.values() for needs in usage.needs)
-        and data.blank_users is data.blank_classes is None
-        and 0 < data.count < FEWEST_USERS
-        and groups[0].segments is not None
-        and groups[0].segments.direct
-    )
+    """Return whether a problem is plain enough, and small enough, to be solved in one call of machine code."""
+    if program.method not in ("SDM", "SQ", "BS") or program.net or program.uses or program.whole:
+        return False
+    curves = (*program.eta, *program.mu, *program.phi)
+    if len(curves) != len(ROLES):  # each role must have one shape
+        return False
+    if any(curve.pieces and curve.pieces.tabled for curve in curves):
+        return False
+    if any(needs.vectors for usage in data.usages.values() for needs in usage.needs):
+        return False
+    if data.blank_users is not None or data.blank_classes is not None or not 0 < data.count < FEWEST_USERS:
+        return False
+    segments = data.layout.groups["eta"][0].segments
+    return segments is not None and segments.direct

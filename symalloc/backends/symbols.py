@@ -27,7 +27,7 @@ def name_by_content(function: Formula) -> None:
 
 
 def _move_counter() -> None:
-    """Count from a random number. Nothing else tells apart two closures or lambdas of one name, ours or Numba's."""
+    """Restart Numba's counter at a random number. Nothing else tells apart two closures or lambdas of one name."""
     FunctionIdentity._unique_ids = itertools.count(secrets.randbits(62))
 
 
