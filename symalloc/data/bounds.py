@@ -1,6 +1,6 @@
 """Bounds that follow other columns: the formulas given as `lower` and `upper`, and the outer points of `interp`.
 
-Those of whole amounts are then rounded inward.
+They are worked out into `Dataset.narrowed`. The bounds of whole amounts are then rounded inward.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from symalloc.runtime.tolerances import FAR, HUGE
 
 
 def groups_of(data: Dataset, role: str) -> list[Group]:
-    """A bound's formula needs no order among the rows."""
+    """Return the row groups of a role. A formula for a bound has one group, of all the users who are not blank."""
     if role not in SIDES:
         return data.layout.groups[role]
     rows = None if data.blank_users is None else np.flatnonzero(~data.blank_users)
@@ -36,6 +36,7 @@ def _arguments(data: Dataset, role: str, group: Group) -> Columns:
 
 
 def _first_named(data: Dataset, role: str, group: Group, mask: Array) -> Hashable:
+    """Return what the caller calls the first of a group's rows that is in the mask."""
     names = data.row_names if data.usages[role].title.table == "users" else None
     rows = Rows(group.count, measured(0.0), measured(0.0), {}, group.rows, names)
     return rows.named(rows.first(mask))
@@ -43,17 +44,21 @@ def _first_named(data: Dataset, role: str, group: Group, mask: Array) -> Hashabl
 
 def moves_bounds(data: Dataset, changed: list[Source]) -> bool:
     """Return whether new values in these columns can change the bounds that follow columns."""
+    if not data.narrowed:
+        return False
     deciding = {*data.bounds, data.whole}
-    for role, usage in data.usages.items() if data.narrowed else ():
+    for role, usage in data.usages.items():
         if any([needs.span or needs.edges for needs in usage.needs]):
             deciding.update(data.sources[role].values())
-    return bool(data.narrowed) and not deciding.isdisjoint(changed)
+    return not deciding.isdisjoint(changed)
 
 
 def spans(data: Dataset) -> Iterator[tuple[str, Group, str, Cells]]:
     """Yield each lower and each upper bound that a shape sets for a group of rows, with its side."""
     for role, usage in data.usages.items():
-        for group in groups_of(data, role) if any([needs.span for needs in usage.needs]) else ():
+        if not any([needs.span for needs in usage.needs]):
+            continue
+        for group in groups_of(data, role):
             span = usage.needs[group.shape].span
             if span is None:
                 continue
@@ -73,7 +78,9 @@ def spans(data: Dataset) -> Iterator[tuple[str, Group, str, Cells]]:
 def branch_edges(data: Dataset) -> Iterator[tuple[str, Group, Array]]:
     """Yield, for the shapes with `interp` in a branch, the amounts at which that may start or cease to forbid any."""
     for role, usage in data.usages.items():
-        for group in groups_of(data, role) if any([needs.edges for needs in usage.needs]) else ():
+        if not any([needs.edges for needs in usage.needs]):
+            continue
+        for group in groups_of(data, role):
             if (edges := usage.needs[group.shape].edges) is not None:
                 with np.errstate(all="ignore"):
                     found = edges(*_arguments(data, role, group))
@@ -81,8 +88,13 @@ def branch_edges(data: Dataset) -> Iterator[tuple[str, Group, Array]]:
 
 
 def _allowed_range(data: Dataset, role: str, group: Group, edges: Array, bounds: Array) -> tuple[Array, Array]:
-    """Return the bounds without the amounts at either end that a branch with `interp` forbids."""
-    usage, columns = data.usages[role], _arguments(data, role, group)
+    """Return the bounds without the amounts at either end that a branch with `interp` forbids.
+
+    Whether an amount is allowed can change only at the `edges`, so it is enough to test those and the points between
+    them.
+    """
+    usage = data.usages[role]
+    columns = _arguments(data, role, group)
     lower, upper = bounds
     allows = usage.needs[group.shape].allows
     assert allows is not None
@@ -105,7 +117,8 @@ def _allowed_range(data: Dataset, role: str, group: Group, edges: Array, bounds:
 
 def _narrow(data: Dataset, table: str, side: str, rows: Array | None, bound: Cells) -> None:
     """Tighten one bound of these rows, or of all."""
-    tighter, old = np.maximum if side == "lower" else np.minimum, data.bound(table, side)
+    tighter = np.maximum if side == "lower" else np.minimum
+    old = data.bound(table, side)
     if rows is None:
         values = tighter(old.values, bound)
     else:
@@ -115,7 +128,7 @@ def _narrow(data: Dataset, table: str, side: str, rows: Array | None, bound: Cel
 
 
 def follow_columns(data: Dataset) -> Dataset:
-    """Work out those bounds, for a dataset that nothing else holds yet."""
+    """Work out all the bounds that follow columns, in a dataset that nothing else holds yet, and return it."""
     data.narrowed = {}
     for role, group, side, bound in spans(data):
         _narrow(data, data.usages[role].title.table, side, group.rows, bound)
@@ -130,17 +143,20 @@ def follow_columns(data: Dataset) -> Dataset:
 
 
 def _round_inward(data: Dataset) -> None:
+    """Round the bounds of whole amounts inward, and raise if that leaves a user no amount."""
     lower, upper = (data.bound("users", side).values for side in SIDES)
-    least, most = np.ceil(lower) + 0.0, np.floor(upper)
+    least = np.ceil(lower) + 0.0  # adding zero turns -0.0 into 0.0
+    most = np.floor(upper)
     if data.whole is not None:
         missing = np.isnan(data.columns[data.whole].values) & (True if data.blank_users is None else ~data.blank_users)
         if np.any(missing):
             raise bad_cell(place_of(data.whole), first_row(missing, data.row_names), "the value is missing.")
-        least, most = np.where(data.is_whole, least, lower), np.where(data.is_whole, most, upper)
+        least = np.where(data.is_whole, least, lower)
+        most = np.where(data.is_whole, most, upper)
     data.narrowed |= {("users", "lower"): measured(least), ("users", "upper"): measured(most)}
     if data.bound("users", "lower").high > data.bound("users", "upper").low:
-        if (empty := np.broadcast_to((least > most) & (lower <= upper), data.count)).any():
+        empty = np.broadcast_to((least > most) & (lower <= upper), data.count)
+        if empty.any():
             low, high = (format_amount(np.broadcast_to(end, data.count)[empty][0]) for end in (lower, upper))
-            raise bad_cell(
-                "The bounds of users", first_row(empty, data.row_names), f"no whole number lies from {low} to {high}."
-            )
+            fault = f"no whole number lies from {low} to {high}."
+            raise bad_cell("The bounds of users", first_row(empty, data.row_names), fault)

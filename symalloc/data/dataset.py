@@ -10,7 +10,7 @@ import numpy as np
 
 from symalloc.data.cells import Shared, is_vector
 from symalloc.data.columns import Column, constant, measured, to_column, to_number, to_truths
-from symalloc.data.labels import as_labels, check_class_labels, classify, positions
+from symalloc.data.labels import MOST_LABELS_SEARCHED, as_labels, check_class_labels, classify, positions
 from symalloc.data.layout import Layout
 from symalloc.data.schema import SIDES, Form, Source, Usage, bind
 from symalloc.data.tables import Table, shown, suggestion
@@ -20,9 +20,11 @@ from symalloc.runtime.tolerances import FAR
 
 
 def read_capacity(capacity: object, is_equality: bool, place: str = "capacity") -> float:
+    """Return one capacity as a float. It may be infinite, unless it must be met exactly."""
     value = to_number(capacity, place)
-    if value != value or (is_equality and math.isinf(value)):
-        raise InputError(f"{place} must be a {'finite ' * is_equality}number, not {shown(capacity)}.")
+    if math.isnan(value) or (is_equality and math.isinf(value)):
+        kind = "finite number" if is_equality else "number"
+        raise InputError(f"{place} must be a {kind}, not {shown(capacity)}.")
     return value
 
 
@@ -48,6 +50,7 @@ def replaced_capacities(form: Form, capacities: Array, given: object) -> Array:
 
 
 def open_parameters(parameters: Any) -> Table:
+    """Return the parameters as a table of single values. A key may be a name or a SymPy symbol."""
     if parameters is not None and not hasattr(parameters, "items"):
         raise InputError(f"parameters must be a mapping of names to numbers, not a {type(parameters).__name__}.")
     items = () if parameters is None else parameters.items()
@@ -57,6 +60,7 @@ def open_parameters(parameters: Any) -> Table:
 
 
 def open_tables(users: object, classes: object, parameters: object) -> dict[str, Table]:
+    """Return the three tables of a problem, by their titles."""
     return {
         "users": Table(users, "users"),
         "classes": Table({} if classes is None else classes, "classes"),
@@ -65,16 +69,25 @@ def open_tables(users: object, classes: object, parameters: object) -> dict[str,
 
 
 def place_of(source: Source) -> str:
+    """Return what messages call a column or a parameter."""
     if source.table == "parameters":
         return f"Parameter {source.header!r}"
     return f"Column {source.header!r} of {source.table}"
 
 
 class Dataset:
-    """With `deferred`, `users` has the columns but no rows: they come later, one partition at a time."""
+    """The columns that a problem reads, with its classes, its capacities and the layout of its rows.
+
+    `columns` holds each column in use under its Source. `sources` says which one each symbol of each role stands for,
+    and `reserved` which ones hold each table's labels and bounds. `labels` lists the classes, and `codes` gives each
+    user's place in that list. A blank row, which has no value at all, takes no part in a solve.
+
+    With `deferred`, `users` has the columns but no rows: they come later, one partition at a time.
+    """
 
     def __init__(self, form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> None:
-        self.form, self.usages = form, form.usages
+        self.form = form
+        self.usages = form.usages
         self.matched: dict[Any, dict[Source, Any]] = {}  # shared by all re-solves, which tend to repeat their headers
         self.row_names: Any = None  # what messages call the users, if not by position
         self.capacities = np.full(len(form.senses), np.nan)
@@ -113,23 +126,23 @@ class Dataset:
         self.capacities = replaced_capacities(self.form, self.capacities, given)
 
     def _read_columns(self, tables: dict[str, Table]) -> None:
+        """Copy and check every column in use. A bound that has no column is a constant."""
         self.columns: dict[Source, Column] = {}
         for title, reserved in self.reserved.items():
-            for side, default in zip(SIDES, (0.0 if title == "users" else -FAR, FAR), strict=True):
+            defaults = (0.0 if title == "users" else -FAR, FAR)
+            for side, value in zip(SIDES, defaults, strict=True):
                 header = reserved[side].header
-                self.columns[reserved[side]] = constant(header[1] if type(header) is tuple else default)
-        of_sides, of_functions = (
-            {
-                source
-                for role, sources in self.sources.items()
-                if (role in SIDES) == sides
-                for source in sources.values()
-            }
-            for sides in (True, False)
-        )
-        self.bounds = {*self.columns, *(of_sides - of_functions)}  # these may hold infinities
+                if type(header) is tuple:  # the bound was stated as a number
+                    _, value = header
+                self.columns[reserved[side]] = constant(value)
+        read_by_bounds: set[Source] = set()
+        read_by_functions: set[Source] = set()
+        for role, sources in self.sources.items():
+            (read_by_bounds if role in SIDES else read_by_functions).update(sources.values())
+        self.bounds = {*self.columns, *(read_by_bounds - read_by_functions)}  # these may hold infinities
         used = [*self.columns, *(source for sources in self.sources.values() for source in sources.values())]
-        used += [] if self.whole is None else [self.whole]
+        if self.whole is not None:
+            used.append(self.whole)
         for title, reserved in self.reserved.items():
             tables[title].use({source.header for source in (*used, reserved["class"]) if source.table == title})
         for source in used:
@@ -137,6 +150,7 @@ class Dataset:
                 self.columns[source] = self.read(source, tables[source.table][source.header])._replace(memory={})
 
     def read(self, source: Source, cells: Any) -> Column:
+        """Return a checked copy of these cells, by the rules for the column `source`."""
         names = self.row_names if source.table == "users" else None
         if source == self.whole:
             return to_truths(cells, place_of(source), names)
@@ -146,8 +160,12 @@ class Dataset:
         return column
 
     def _count_users(self, users: Table) -> None:
+        """Set `count` from the table, or else from a function that was given row by row, or else to one."""
         listed = self.listed_by_row()
-        self.count = users.length if users.length is not None else len(listed[0].shapes) if listed else 1
+        if users.length is not None:
+            self.count = users.length
+        else:
+            self.count = len(listed[0].shapes) if listed else 1
         for usage in listed:
             if len(usage.shapes) != self.count:
                 raise InputError(
@@ -155,11 +173,13 @@ class Dataset:
                 )
 
     def listed_by_row(self) -> list[Usage]:
-        """The users' functions that were given row by row."""
+        """Return the users' functions that were given row by row."""
         return [usage for usage in self.usages.values() if usage.by == "row" and usage.title.table == "users"]
 
     def _read_classes(self, classes: Table) -> None:
-        self.blank_classes, labels = classes.blank_rows(), classes.class_labels(self.form.by)
+        """Read the labels that the classes table gives. Rows with no labels are numbered from zero."""
+        self.blank_classes = classes.blank_rows()
+        labels = classes.class_labels(self.form.by)
         if labels is None and classes.length is not None:
             labels = np.arange(classes.length)
         elif labels is not None:
@@ -169,6 +189,7 @@ class Dataset:
         self.has_class_rows = labels is not None
 
     def label_users(self, cells: Any) -> None:
+        """Set `labels` and `codes` from the users' labels: an array, one label for all, or None."""
         self.class_cells = cells.copy() if type(cells) is np.ndarray else cells
         if type(cells) is np.ndarray:
             self.labels, self.codes = classify(cells, self.given_labels, self.blank_users, self.form.by, self.row_names)
@@ -176,7 +197,8 @@ class Dataset:
         if cells is not None:
             self.labels, (code,) = classify(as_labels([cells]), self.given_labels, None, self.form.by)
         else:
-            self.labels, code = (np.arange(1) if self.given_labels is None else self.given_labels), 0
+            self.labels = np.arange(1) if self.given_labels is None else self.given_labels
+            code = 0
             if len(self.labels) != 1:
                 hint = suggestion(self.form.by, self.headers["users"]) or " by= names another."
                 raise InputError(
@@ -185,32 +207,34 @@ class Dataset:
         self.codes = np.broadcast_to(np.int64(code), (self.count,))
 
     def _refuse_stray_labels(self) -> None:
+        """Raise if a function has an expression for a label that is not a class."""
         for usage in self.usages.values():
             taken = set(positions(self.labels, as_labels(list(usage.labels))).tolist()) if usage.labels else set()
             for place, label in enumerate(usage.labels):
                 if place not in taken:
-                    hint = suggestion(label, self.labels[:1000].tolist())
+                    hint = suggestion(label, self.labels[:MOST_LABELS_SEARCHED].tolist())
                     raise InputError(
                         f"{usage.title.name} has an expression for {shown(label)}, which is not a class.{hint}"
                     )
 
     @property
     def size(self) -> int:
-        """The count of users, or of the entries in the largest array column."""
+        """The count of users, or of the entries in the largest array column if that is more."""
         return max([self.count, *(len(c.values.entries) for c in self.columns.values() if type(c.values) is Vectors)])
 
     @property
     def is_whole(self) -> Array:
-        """For each user, whether its amount is."""
+        """A mask of the users whose amounts must be whole."""
         return np.broadcast_to(
             self.columns[self.whole].values == 1 if self.whole else bool(self.form.integer), self.count
         )
 
     def bound(self, title: str, name: str) -> Column:
+        """Return the "lower" or the "upper" bound of a table, after any narrowing."""
         return self.narrowed.get((title, name)) or self.columns[self.reserved[title][name]]
 
     def with_bounds(self, title: str, lower: Array, upper: Array) -> Dataset:
-        """Other bounds. A function that reads the columns `lower` and `upper` still sees those."""
+        """Return the data with other bounds. A function that reads `lower` or `upper` still sees the old."""
         new = copy.copy(self)
         new.narrowed = self.narrowed | {(title, "lower"): measured(lower), (title, "upper"): measured(upper)}
         return new
@@ -234,9 +258,11 @@ class Dataset:
         return [name for name, source in sources if source.table != "users" and not self.columns[source].gaps]
 
     def without_users(self, labels: Array | None = None) -> Dataset:
-        """The same columns with no users in them, and with these classes if the users decide those."""
+        """Return the same columns with no users in them, and with these classes if the users decide those."""
         new = copy.copy(self)
-        new.count, new.blank_users, new.index = 0, None, None
+        new.count = 0
+        new.blank_users = None
+        new.index = None
         rows = np.arange(0)
         new.columns = {
             source: column.at(rows) if source.table == "users" else column for source, column in self.columns.items()

@@ -1,4 +1,4 @@
-"""Class labels, and the class of each user."""
+"""Reads class labels, and finds the class of each user. A user's code is the position of its class among the labels."""
 
 from __future__ import annotations
 
@@ -16,19 +16,26 @@ from symalloc.errors import DataWarning, InputError, warn
 from symalloc.runtime.lanes import Array
 
 NO_CLASS = -1
+MOST_LABELS_SEARCHED = 1000  # for one that a message can suggest
+_MOST_LABELS_SHOWN = 8
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def as_labels(items: list[Any]) -> Array:
+    """Return a list as an array of objects, in which a tuple stays one label."""
     return np.fromiter(items, object, len(items))
 
 
 def _listed(cells: Array) -> list[Any]:
+    """Return an array as a list. Times keep their NumPy types, since `tolist` turns some into integers."""
     return list(cells) if cells.dtype.kind in "mM" else cells.tolist()
 
 
 def _identity(label: Any) -> Any:
-    """The same for equal dates, and for equal durations, whatever their type. A time with a zone counts in UTC."""
+    """Return a key that is the same for equal dates, and for equal durations, whatever their types.
+
+    A time with a zone counts in UTC. Any other label is its own key.
+    """
     if type(label) is tuple:
         return tuple(map(_identity, label))
     if not isinstance(label, _TIMES) or is_missing(label):
@@ -42,21 +49,23 @@ def _identity(label: Any) -> Any:
 
 
 def _folded(text: str) -> str:
-    """Without its letter case, extra spaces or Unicode form."""
+    """Return a text without the differences of letter case, extra spaces and Unicode form."""
     plain = text if text.isascii() else unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(plain.casefold().split())
 
 
 def warn_of_look_alikes(labels: Array, place: str) -> None:
-    """For labels that the users alone decide."""
+    """Warn if labels that only the users give may have merged two classes, or split one."""
     if labels.dtype.kind == "f" and (np.abs(labels) >= np.float64(2**53)).any():
         warn(f"{place} holds long labels as floats, which may have merged some. Read it as Int64 or text.", DataWarning)
+    if labels.dtype != object:
+        return
     seen: dict[str, Any] = {}
-    for label in labels.tolist() if labels.dtype == object else ():
-        if (
-            isinstance(label, str | int)
-            and (other := seen.setdefault(_folded(str(label)).rstrip("."), label)) is not label
-        ):
+    for label in labels.tolist():
+        if not isinstance(label, str | int):
+            continue
+        other = seen.setdefault(_folded(str(label)).rstrip("."), label)
+        if other is not label:
             warn(
                 f"{place} has the labels {shown(other)} and {shown(label)}, which look alike but make two classes. "
                 "Spell them the same, or list the classes in a classes table.",
@@ -66,10 +75,13 @@ def warn_of_look_alikes(labels: Array, place: str) -> None:
 
 
 def distinct(cells: Array, place: str) -> tuple[Array, Array]:
-    """The distinct labels, sorted if they can be, and each row's place among them."""
+    """Return the distinct labels, sorted if they can be, and each row's place among them."""
     if cells.dtype.kind in "iu" and len(cells):
-        least, most = int(cells.min()), int(cells.max())
-        if most - least < 4 * len(cells) + 1000 and most < 2**62:
+        least = int(cells.min())
+        most = int(cells.max())
+        if (
+            most - least < 4 * len(cells) + 1000 and most < 2**62
+        ):  # integers this dense are quicker to count than to sort
             shifted = cells.astype(np.int64) - least
             present = np.bincount(shifted) > 0
             return np.flatnonzero(present) + least, shifted if present.all() else (present.cumsum() - 1)[shifted]
@@ -101,7 +113,10 @@ def _hashable(item: object) -> bool:
 
 
 def positions(wanted: Array, labels: Array) -> Array:
-    """Where each wanted label stands in `labels`, or else the only one that looks like it; NO_CLASS if nowhere."""
+    """Return where each wanted label stands in `labels`, or NO_CLASS if it is not there.
+
+    A text with no exact match takes the label that differs from it only in case or spacing, if there is just one.
+    """
     if wanted.dtype.kind == labels.dtype.kind == "i" and len(labels):
         if np.array_equal(labels, np.arange(len(labels))):
             return np.where((wanted >= 0) & (wanted < len(labels)), wanted, NO_CLASS).astype(np.int64)
@@ -125,6 +140,7 @@ def _refuse_vectors(cells: Array, place: str) -> None:
 
 
 def check_class_labels(labels: Array, blank: Array | None, by: Hashable) -> None:
+    """Raise unless each row of the classes table that is not blank has a label of its own."""
     place = f"Column {by!r} of classes"
     _refuse_vectors(labels, place)
     absent = missing_cells(labels) if blank is None else missing_cells(labels) & ~blank
@@ -134,7 +150,8 @@ def check_class_labels(labels: Array, blank: Array | None, by: Hashable) -> None
     unique, codes = distinct(labels[rows], place)
     if len(unique) < len(rows):
         repeated = np.ones(len(rows), bool)
-        repeated[np.unique(codes, return_index=True)[1]] = False
+        _, first_uses = np.unique(codes, return_index=True)
+        repeated[first_uses] = False
         row = int(rows[first_row(repeated)])
         raise bad_cell(place, row, f"the label {shown(labels[row])} is a duplicate.")
 
@@ -142,7 +159,7 @@ def check_class_labels(labels: Array, blank: Array | None, by: Hashable) -> None
 def classify(
     cells: Array, labels: Array | None, blank: Array | None, by: Hashable, names: Any = None
 ) -> tuple[Array, Array]:
-    """The classes' labels, taken from the users if not given, and each user's class."""
+    """Return the classes' labels, which are taken from the users if not given, and each user's code."""
     place = f"Column {by!r} of users"
     _refuse_vectors(cells, place)
     unique, codes = distinct(cells, place)
@@ -155,13 +172,14 @@ def classify(
     lost = codes == NO_CLASS if blank is None else (codes == NO_CLASS) & ~blank
     if lost.any():
         label = cells[first_row(lost)]
-        known = _listed(labels[:8])
-        fault = (
-            f"the label is missing ({shown(label)})."
-            if is_missing(label)
-            else f"{shown(label)} is not one of the classes {known}{' ...' * (len(labels) > 8)}."
-            + (suggestion(label, labels[:1000].tolist()) or f" The labels of classes go in its column {by!r}.")
-        )
+        if is_missing(label):
+            fault = f"the label is missing ({shown(label)})."
+        else:
+            known = _listed(labels[:_MOST_LABELS_SHOWN])
+            more = " ..." if len(labels) > _MOST_LABELS_SHOWN else ""
+            hint = suggestion(label, labels[:MOST_LABELS_SEARCHED].tolist())
+            hint = hint or f" The labels of classes go in its column {by!r}."
+            fault = f"{shown(label)} is not one of the classes {known}{more}.{hint}"
         raise bad_cell(place, first_row(lost, names), fault)
     return labels, codes
 
@@ -169,17 +187,23 @@ def classify(
 def matched_series(
     index: Any, tables: dict[str, Table], own: str, by: Hashable
 ) -> tuple[tuple[Any, ...] | None, Array]:
-    """For a Series of expressions: its labels if they name classes, and the order that suits its `own` table."""
-    table, keys, order = tables[own], cells_of(index.to_flat_index(), "An index"), np.arange(len(index))
-    counts = np.array_equal(keys, order) and table.length == len(keys)
-    if (counts if table.index is None else index.equals(table.index)) or not index.is_unique:
+    """Decide what the index of a pandas Series of expressions means, for a function of the table `own`.
+
+    Return the index's labels if they name classes, and else None; and the order in which to take the expressions.
+    """
+    table = tables[own]
+    keys = cells_of(index.to_flat_index(), "An index")
+    order = np.arange(len(index))
+    only_counts_rows = np.array_equal(keys, order) and table.length == len(keys)
+    matches_rows = only_counts_rows if table.index is None else index.equals(table.index)
+    if matches_rows or not index.is_unique:
         return None, order
     cells = tables["classes"].class_labels(by)
     if cells is None:
         count = tables["classes"].length
         cells = tables["users"].labels(by) if count is None else np.arange(count)
     if cells is not None:
-        known = distinct(cells if type(cells) is np.ndarray else as_labels([cells]), f"Column {by!r}")[0]
+        known, _ = distinct(cells if type(cells) is np.ndarray else as_labels([cells]), f"Column {by!r}")
         found = positions(keys, known) != NO_CLASS
         if found.all() or (found.any() and keys.dtype == object) or not len(known):  # Dask has shown no rows yet
             return tuple(_listed(keys)), order

@@ -1,4 +1,4 @@
-"""Whole datasets: a first one, and that of a re-solve, with some columns or values in place of their namesakes."""
+"""Builds whole datasets: a problem's first one, and that of a re-solve, where new columns replace their namesakes."""
 
 from __future__ import annotations
 
@@ -17,6 +17,9 @@ from symalloc.errors import DataWarning, InputError, warn
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.vectors import entry_of
 
+_MOST_MATCHES_KEPT = 64  # sets of headers whose namesakes a dataset remembers
+_MOST_HEADERS_SHOWN = 12
+
 
 class Changes(NamedTuple):
     """The arguments of a re-solve, as the caller gave them."""
@@ -28,7 +31,9 @@ class Changes(NamedTuple):
 
 
 def dataset_of(form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> Dataset:
-    users, classes = tables["users"], tables["classes"]
+    """Return a problem's first dataset, after checking that the columns which its options name exist."""
+    users = tables["users"]
+    classes = tables["classes"]
     for side, header in zip(SIDES, form.bounds, strict=True):
         if type(header) is not tuple and header != side and users.find(header) is None:
             raise InputError(f"{side}={header!r} is not a column of users.{suggestion(header, users.headers)}")
@@ -45,6 +50,7 @@ def dataset_of(form: Form, tables: dict[str, Table], capacity: object, deferred:
 
 
 def replaced(data: Dataset, changes: Changes) -> Dataset:
+    """Return a new dataset with these changes. It shares with the old one all that they leave alone."""
     users, classes, parameters, capacity = changes
     new = object.__new__(Dataset)  # copy.copy takes a twentieth of a small solve
     new.__dict__.update(data.__dict__, columns=dict(data.columns))
@@ -63,21 +69,22 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
 
 
 def headers_in_use(data: Dataset, users: object) -> list[Any]:
-    """The columns of a users table that a solve would read."""
+    """Return the headers of the columns of a users table that a solve would read."""
     return list(_namesakes(data, Table(users, "users")).values())
 
 
 def _namesakes(data: Dataset, table: Table) -> dict[Source, Any]:
-    """For each column in use that `table` replaces, its header there."""
+    """Return, for each column in use that `table` replaces, its header there. The answer is remembered."""
     key = (table.title, table.is_frame, *table.headers)
     if key not in data.matched:
-        if len(data.matched) >= 64:
+        if len(data.matched) >= _MOST_MATCHES_KEPT:
             return _match(data, table)
         data.matched[key] = _match(data, table)
     return dict(data.matched[key])
 
 
 def _refuse_unused_bounds(data: Dataset, users: Table) -> None:
+    """Raise if a bound is given as an argument, while a column of that name would be ignored."""
     for side, stated in zip(SIDES, data.form.bounds, strict=True):
         for header in users.loose_matches(side) if stated != side else ():
             if not any(s.table == "users" and loosely(s.header) == side for s in data.columns):
@@ -87,6 +94,10 @@ def _refuse_unused_bounds(data: Dataset, users: Table) -> None:
 
 
 def _match(data: Dataset, table: Table) -> dict[Source, Any]:
+    """Match a new table's headers to the problem's, exactly or else loosely, and return those of the columns in use.
+
+    A data frame may have other columns too. In a mapping, an unknown header is an error.
+    """
     title = table.title
     known = data.headers[title] + [source.header for source in data.reserved.get(title, {}).values()]
     found = {header: header for header in table.headers if header in known}
@@ -99,7 +110,9 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
         if matches:
             found[matches[0]] = header
         elif not table.is_frame:
-            hint = suggestion(header, known) or f" They have {', '.join(map(repr, list(known)[:12]))}." * bool(known)
+            hint = suggestion(header, known)
+            if known and not hint:
+                hint = f" They have {', '.join(map(repr, known[:_MOST_HEADERS_SHOWN]))}."
             raise InputError(f"The problem's {title} have no {header!r} to replace.{hint}")
     for name in [name for name in known if name not in found and isinstance(name, str)]:
         table.refuse_misread(name)
@@ -113,17 +126,24 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
 
 
 def _is_reordered(new: Any, old: Any) -> bool:
+    """Return whether two pandas indexes have the same labels in different orders."""
     return hasattr(old, "isin") and not new.equals(old) and bool(new.isin(old).all() and old.isin(new).all())
 
 
 def _replace_users(data: Dataset, table: Table) -> None:
-    namesakes, labelling = _namesakes(data, table), data.reserved["users"]["class"]
+    """Put a table's columns in place of the users', and lay out the rows again if they have changed."""
+    namesakes = _namesakes(data, table)
+    labelling = data.reserved["users"]["class"]
     table.use(namesakes.values())
-    named = labelling not in namesakes and table.index is not None
-    cells = table.labels(data.form.by) if named else table[namesakes[labelling]] if labelling in namesakes else None
+    if labelling in namesakes:
+        new_labels = table[namesakes[labelling]]
+    elif table.index is not None:
+        new_labels = table.labels(data.form.by)
+    else:
+        new_labels = None
     resized = table.length not in (None, data.count)
     if resized or table.index is not None:
-        kept = _kept_columns(data, {*namesakes, *([] if cells is None else [labelling])})
+        kept = _kept_columns(data, {*namesakes, *([] if new_labels is None else [labelling])})
         if resized:
             _resize(data, table, kept)
         elif not kept and table.index_labels() is not None:
@@ -139,36 +159,39 @@ def _replace_users(data: Dataset, table: Table) -> None:
         if source in data.columns:
             data.columns[source] = column = data.read(source, table[header])
             gaps = gaps or column.gaps
-    reblanked = gaps or data.blank_users is not None
-    if reblanked:
-        data.blank_users = _still_blank(data, table, cells, resized)
-    if cells is None:
-        cells = data.class_cells
-    if resized or reblanked or not _same_labels(cells, data.class_cells):
-        data.label_users(cells)
+    blanks_may_differ = gaps or data.blank_users is not None
+    if blanks_may_differ:
+        data.blank_users = _still_blank(data, table, new_labels, resized)
+    if new_labels is None:
+        new_labels = data.class_cells
+    if resized or blanks_may_differ or not _same_labels(new_labels, data.class_cells):
+        data.label_users(new_labels)
         data.layout = Layout(data)
 
 
-def _still_blank(data: Dataset, table: Table, cells: Any, resized: bool) -> Array | None:
-    """Rows that are empty in the new table, and also in any column kept from the old one."""
+def _still_blank(data: Dataset, table: Table, new_labels: Any, resized: bool) -> Array | None:
+    """Return a mask of the rows that are empty in the new table and in every column kept, or None if none is."""
     blank = table.blank_rows() if table.length is not None else data.blank_users
     if blank is None or resized:
         return blank
     for source, column in data.columns.items():
         if source.table == "users" and column.varies:
             blank = blank & np.isnan(entry_of(column.values, 0))
-    if cells is None and type(data.class_cells) is np.ndarray:
+    if new_labels is None and type(data.class_cells) is np.ndarray:
         blank = blank & (data.codes == NO_CLASS)
     return blank if blank.any() else None
 
 
 def _kept_columns(data: Dataset, given: set[Source]) -> list[Any]:
-    needed = [s for s, c in data.columns.items() if s.table == "users" and c.varies]
-    needed += [data.reserved["users"]["class"]] * (type(data.class_cells) is np.ndarray)
+    """Return the headers of the users' columns that have a value for each row, and are not among those given."""
+    needed = [source for source, column in data.columns.items() if source.table == "users" and column.varies]
+    if type(data.class_cells) is np.ndarray:
+        needed.append(data.reserved["users"]["class"])
     return [source.header for source in needed if source not in given]
 
 
 def _resize(data: Dataset, table: Table, absent: list[Any]) -> None:
+    """Take the count of users from a new table. Raise if anything that is kept has a value for each old row."""
     for usage in data.listed_by_row():
         raise InputError(
             f"{usage.title.name} was given row by row, so users needs {data.count} rows, not {table.length}."
@@ -177,14 +200,18 @@ def _resize(data: Dataset, table: Table, absent: list[Any]) -> None:
         raise InputError(
             f"The new users table has {table.length} rows, not {data.count}, so it also needs the columns {absent}."
         )
-    data.count, data.index = table.length or 0, table.index
+    data.count = table.length or 0
+    data.index = table.index
 
 
 def _replace_classes(data: Dataset, table: Table) -> None:
-    namesakes, count = _namesakes(data, table), len(data.labels)
+    """Put a table's columns in place of the classes'. If it has labels, it may cover only some classes."""
+    namesakes = _namesakes(data, table)
+    count = len(data.labels)
     table.use(namesakes.values())
     namesakes.pop(data.reserved["classes"]["class"], None)
-    labels, rows = table.class_labels(data.form.by), None
+    labels = table.class_labels(data.form.by)
+    rows = None
     if labels is not None:
         labels = labels if type(labels) is np.ndarray else as_labels([labels] * (table.length or 1))
         blank = table.blank_rows()
@@ -207,18 +234,20 @@ def _replace_classes(data: Dataset, table: Table) -> None:
 
 
 def _updated(old: Column, count: int, new: Column, rows: Array) -> Column:
-    """`old`, with the rows of `new` in these places."""
+    """Return a copy of `old` in which each row of `new` is at its place in `rows`, unless that is NO_CLASS."""
     known = rows != NO_CLASS
     if type(old.values) is not Vectors:
         values = old.full(count).copy()
         values[rows[known]] = new.full(len(rows))[known]
         return measured(values)
-    places = np.array(old.values[1:])
-    places[:, rows[known]] = np.array(new.values[1:])[:, known] + len(old.values.entries)
+    # The new entries go after the old ones, and the replaced rows point there.
+    places = np.array((old.values.starts, old.values.stops))
+    places[:, rows[known]] = np.array((new.values.starts, new.values.stops))[:, known] + len(old.values.entries)
     return measured(Vectors(np.append(old.values.entries, new.values.entries), *places))
 
 
 def _same_labels(new: Any, old: Any) -> bool:
+    """Return whether the users' labels are certainly unchanged."""
     if type(new) is not np.ndarray or type(old) is not np.ndarray:
         return new is old
     try:

@@ -33,10 +33,11 @@ class Revision:
             self.capacities = replaced_capacities(original.form, original.capacities, changes.capacity)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A dataset that is built travels without the original's columns."""
+        """Return what to pickle. Once the dataset is built, the original's columns are left out."""
         return vars(self) if self._dataset is None else vars(self) | {"original": self._dataset, "_plain": None}
 
     def dataset(self) -> Dataset:
+        """Return the whole of the revised data, which is built and checked on the first call."""
         if self._dataset is None:
             assert self._plain is not None
             tables = [{header: own for (of, header), own in self._plain.items() if of == title} for title in TABLES]
@@ -49,7 +50,8 @@ class Revision:
         """Return the new values of each replaced column by its Source, or None if the rows themselves have changed."""
         if self._plain is not None:
             return self._plain
-        dataset, before = self.dataset(), self.original.columns
+        dataset = self.dataset()
+        before = self.original.columns
         if dataset.layout is not self.original.layout:
             return None
         return {source: column.values for source, column in dataset.columns.items() if column is not before[source]}

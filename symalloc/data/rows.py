@@ -1,4 +1,4 @@
-"""The checked values of one group of rows, under the names that its function uses."""
+"""Picks and checks the values of one row group, under the names that its function uses."""
 
 from __future__ import annotations
 
@@ -17,8 +17,12 @@ from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.tolerances import FAR, HUGE
 from symalloc.runtime.vectors import by_entry, length_of
 
+_MISSING = "the value is missing (NaN). Fill it in; a bound that does not apply is inf or -inf."
+
 
 class Rows(NamedTuple):
+    """Some rows of a table: their bounds, and the columns that their function reads."""
+
     count: int  # type: ignore[assignment]  # hides tuple.count
     lower: Column
     upper: Column
@@ -27,33 +31,37 @@ class Rows(NamedTuple):
     names: Any = None  # what messages call those positions
 
     def named(self, local: Any) -> Any:
-        """What the caller calls one of these rows."""
+        """Return what the caller calls the row that has this position among these."""
         position = int(local if self.positions is None else self.positions[local])
         name = position if self.names is None else self.names[position]
         return name.item() if isinstance(name, np.generic) else name
 
     def subset(self, chosen: Array, with_values: bool = True) -> Rows:
+        """Return the rows at the chosen positions, with or without their function's columns."""
         values = {name: column.at(chosen) for name, column in self.values.items()} if with_values else {}
         positions = chosen if self.positions is None else self.positions[chosen]
         return Rows(len(chosen), self.lower.at(chosen), self.upper.at(chosen), values, positions, self.names)
 
     def first(self, mask: Array | np.bool_) -> int:
-        """Of the rows in a mask, the one that comes first in the caller's table."""
+        """Return the position here of the row in a mask that comes first in the caller's table."""
         hits = np.flatnonzero(np.broadcast_to(mask, (self.count,)))
         return int(hits[0] if self.positions is None else hits[self.positions[hits].argmin()])
 
 
 def format_amount(value: float) -> str:
-    return f"{value:.10g}" if abs(value) < HUGE else ("inf" if value > 0 else "-inf")
+    """Return an amount as text, in which the finite stand-ins for infinity read as inf."""
+    if abs(value) < HUGE:
+        return f"{value:.10g}"
+    return "inf" if value > 0 else "-inf"
 
 
 def rows_read(source: Source, group: Group) -> Array | None:
-    """The rows of a column that a group reads."""
+    """Return the rows of a column that a group reads. Users read a column of classes through their codes."""
     return group.codes if group.codes is not None and source.table == "classes" else group.rows
 
 
 def _in_any_entry(values: Any, test: Callable[[Any], Any]) -> Any:
-    """For each row, whether its value passes a test, or some entry of its vector does."""
+    """Return, for each row, whether its value passes a test, or some entry of its vector does."""
     if type(values) is not Vectors:
         return test(values)
     passed = np.append(0, np.cumsum(test(values.entries)))
@@ -61,8 +69,10 @@ def _in_any_entry(values: Any, test: Callable[[Any], Any]) -> Any:
 
 
 def _refuse(data: Dataset, source: Source, group: Group, mask: Array | np.bool_, fault: str) -> None:
+    """Raise if the mask has any of the group's rows, and name the first of them in the column `source`."""
     if np.any(mask):
-        index, position = rows_read(source, group), None
+        index = rows_read(source, group)
+        position = None
         if np.ndim(mask):
             position = int(np.argmax(mask) if index is None else index[mask].min())
         named = source.table == "users" and data.row_names is not None and position is not None
@@ -70,19 +80,21 @@ def _refuse(data: Dataset, source: Source, group: Group, mask: Array | np.bool_,
 
 
 def _picked(data: Dataset, source: Source, whole: Column, group: Group, exact: bool) -> Column:
-    column = whole.kept_at(index := rows_read(source, group))
+    """Return a group's rows of a column, none of which may be missing. With `exact`, the range is theirs alone."""
+    index = rows_read(source, group)
+    column = whole.kept_at(index)
     if column.gaps:
         _refuse(data, source, group, _in_any_entry(column.values, np.isnan), _MISSING)
     if column.gaps or (exact and index is not None):
-        own = by_entry([column.values])[0][0] if type(column.values) is Vectors else column.values
+        own = column.values
+        if type(own) is Vectors:
+            (own,), *_ = by_entry([own])
         return measured(own)._replace(values=column.values, memory=column.memory)
     return column
 
 
-_MISSING = "the value is missing (NaN). Fill it in; a bound that does not apply is inf or -inf."
-
-
 def _check_vectors(data: Dataset, role: str, needs: Needs, group: Group, values: dict[str, Column]) -> None:
+    """Raise if a vector is empty, differs in length from one that it is used with, or fails to ascend."""
     sources = data.sources[role]
     for name in needs.vectors:
         _refuse(data, sources[name], group, length_of(values[name].values) == 0, "the vector is empty.")
@@ -101,11 +113,15 @@ def _check_vectors(data: Dataset, role: str, needs: Needs, group: Group, values:
 
 
 def function_values(data: Dataset, role: str, group: Group) -> dict[str, Column]:
+    """Return the checked columns that a group's function reads: its symbols, and its lifted numbers."""
     usage = data.usages[role]
-    needs, sources, exact = usage.needs[group.shape], data.sources[role], len(usage.needs) > 1
+    needs = usage.needs[group.shape]
+    sources = data.sources[role]
+    exact = len(usage.needs) > 1
     values = {}
     for name in needs.symbols:
-        source, whole = sources[name], data.columns[sources[name]]
+        source = sources[name]
+        whole = data.columns[sources[name]]
         if (type(whole.values) is Vectors) != (name in needs.vectors):
             kind = "a vector" if name in needs.vectors else "one number"
             raise InputError(f"{place_of(source)} must hold {kind} in each row, as it did in the problem.")
@@ -124,27 +140,31 @@ def function_values(data: Dataset, role: str, group: Group) -> dict[str, Column]
 
 
 def bounds_of(data: Dataset, title: str, group: Group) -> tuple[Column, Column]:
-    exact, sources = len(data.usages["eta" if title == "users" else "mu"].needs) > 1, data.reserved[title]
+    """Return the lower and the upper bounds of a group of the table `title`. Raise if a row has no amount between."""
+    exact = len(data.usages["eta" if title == "users" else "mu"].needs) > 1
+    sources = data.reserved[title]
     lower, upper = (_picked(data, sources[side], data.bound(title, side), group, exact) for side in SIDES)
     if lower.high > upper.low or lower.high >= FAR or upper.low <= -FAR:
-        rows = Rows(group.count, lower, upper, {}, group.rows, data.row_names if title == "users" else None)
         crossed = (lower.values > upper.values) | (lower.values >= FAR) | (upper.values <= -FAR)
         if np.any(crossed):
-            k, headers = rows.first(crossed), [sources[side].header for side in SIDES]
-            plain = all((title, side) not in data.narrowed for side in SIDES) and tuple not in map(type, headers)
-            place = f"Columns {headers[0]!r} and {headers[1]!r}" if plain else "The bounds"
-            pointed = any(needs.ascending for usage in data.usages.values() for needs in usage.needs)
-            raise InputError(
-                f"{place} of {title}, row {rows.named(k)!r}: no number lies from "
-                f"{format_amount(lower.full(rows.count)[k])} to {format_amount(upper.full(rows.count)[k])}."
-                + " The first and last point of interp are bounds too."
-                * pointed
-            )
+            rows = Rows(group.count, lower, upper, {}, group.rows, data.row_names if title == "users" else None)
+            raise _crossed_bounds_error(data, title, rows, rows.first(crossed))
     return lower, upper
 
 
+def _crossed_bounds_error(data: Dataset, title: str, rows: Rows, k: int) -> InputError:
+    """Return the error for the bounds of row k, which names their columns if they come straight from columns."""
+    lower_header, upper_header = headers = [data.reserved[title][side].header for side in SIDES]
+    are_columns = all((title, side) not in data.narrowed for side in SIDES) and tuple not in map(type, headers)
+    place = f"Columns {lower_header!r} and {upper_header!r}" if are_columns else "The bounds"
+    low, high = (format_amount(bound.full(rows.count)[k]) for bound in (rows.lower, rows.upper))
+    has_interp = any(needs.ascending for usage in data.usages.values() for needs in usage.needs)
+    hint = " The first and last point of interp are bounds too." if has_interp else ""
+    return InputError(f"{place} of {title}, row {rows.named(k)!r}: no number lies from {low} to {high}.{hint}")
+
+
 def check_variable(data: Dataset, role: str, shape: int, rows: Rows) -> None:
-    """SymPy simplified by what it assumed of the variable, so the bounds must agree."""
+    """Raise if the bounds break an assumption on the variable's sign, by which SymPy may have simplified."""
     for assumption in data.usages[role].needs[shape].variable:
         bound = rows.lower if assumption == "nonnegative" else rows.upper
         broken = breaks_assumption(bound.values, assumption)
@@ -160,6 +180,7 @@ def check_variable(data: Dataset, role: str, shape: int, rows: Rows) -> None:
 
 
 def user_rows(data: Dataset, group: Group, role: str = "eta", bounds: tuple[Column, Column] | None = None) -> Rows:
+    """Return the checked rows of a group of users, with the columns of one role's function."""
     lower, upper = bounds or bounds_of(data, "users", group)
     rows = Rows(group.count, lower, upper, function_values(data, role, group), group.rows, data.row_names)
     check_variable(data, role, group.shape, rows)

@@ -1,4 +1,4 @@
-"""What a model asks of its tables, and which column answers each symbol."""
+"""Describes what a model asks of its tables, and finds the column that each symbol stands for."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from symalloc.runtime.program import Title
 ROLES = ("eta", "mu", "phi")
 SIDES = ("lower", "upper")
 SENSES = ("<=", "==", ">=")
+_MOST_HEADERS_SHOWN = 8
 
 
 class Needs(NamedTuple):
@@ -35,7 +36,11 @@ class Needs(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """How the shapes of one role are dealt out: to all rows, to each `label`, or to each `row`."""
+    """Which shape, and which lifted numbers, each row has for one role.
+
+    An entry is one expression as the user gave it. `by` says whether there is one for "all" rows, one for each class
+    "label", or one for each "row". `needs` has one member for each shape.
+    """
 
     title: Title
     by: str
@@ -46,7 +51,11 @@ class Usage(NamedTuple):
     stated_in_y: bool = False  # whether this use in x was written as each user's own, which results then show
 
     def entries(self, labels: Array, wanted: Array, positional: bool) -> Array:
-        """Each class's entry. Only `wanted` classes need one."""
+        """Return each class's entry. Only `wanted` classes need one.
+
+        With `positional`, a sequence of expressions follows the order of the classes. Otherwise its positions are
+        labels.
+        """
         role = self.title.name
         if self.by == "row" and positional:
             if len(self.shapes) != len(labels):
@@ -67,7 +76,7 @@ class Form(NamedTuple):
     usages: Mapping[str, Usage]  # of each role, and of each of the SIDES that is a formula
     sense: str
     by: Hashable = "class"
-    bounds: tuple[Hashable, Hashable] = SIDES  # the users': a header, or a tuple that holds one number
+    bounds: tuple[Hashable, Hashable] = SIDES  # the users': a header, or the pair (side, number)
     integer: Hashable = False  # True, or the header of the column that says which users take whole amounts
     names: tuple[Hashable, ...] = ()  # of the capacities, if they were given as a mapping
     uses: tuple[str, ...] = ()  # with several, each one's key among the `usages`, in place of "phi"
@@ -84,10 +93,12 @@ class Form(NamedTuple):
 
     @property
     def objective_sign(self) -> int:
+        """The factor from the objective as stated to the fee that is maximised: -1 for a cost."""
         return self.usages["eta"].title.sign
 
     @property
     def use_sign(self) -> int:
+        """The factor from the one use as stated to the use that is limited from above: -1 for ">="."""
         return 1 if self.uses else self.usages["phi"].title.sign
 
     @property
@@ -99,7 +110,7 @@ class Form(NamedTuple):
         return np.array([sense == "==" for sense in self.senses])
 
     def uses_in(self, table: str) -> dict[int, str]:
-        """Of several capacities, the places and the keys of those that this table's rows use."""
+        """Return, among several capacities, the place and the key of each one that this table's rows use."""
         return {k: key for k, key in enumerate(self.uses) if self.usages[key].title.table == table}
 
 
@@ -109,13 +120,19 @@ def by_name(form: Form, figures: Array) -> Any:
 
 
 class Source(NamedTuple):
+    """The address of a column: the title of its table, and its header there."""
+
     table: str
     header: Hashable
 
 
 def bind(title: Title, name: str, tables: dict[str, Table]) -> Source:
-    """The column that the symbol `name` stands for."""
-    role, of_users = title.name, title.table == "users"
+    """Return the column that the symbol `name` stands for in the function `title`.
+
+    An exact header wins, in the order users, classes, parameters. Failing that, a single loose match serves.
+    """
+    role = title.name
+    of_users = title.table == "users"
     searched = [table for table in tables.values() if of_users or table.title != "users"]
     for table in searched:
         if name in table.headers:
@@ -139,13 +156,15 @@ def bind(title: Title, name: str, tables: dict[str, Table]) -> Source:
     hint = suggestion(name, [*headers, title.variable])
     if not of_users and tables["users"].loose_matches(name):
         hint = f" It is a column of users, but {role} belongs to a class."
-        hint += f" For each user's own use, write phi in y, such as {name}*y." * (title.role == "phi")
+        if title.role == "phi":
+            hint += f" For each user's own use, write phi in y, such as {name}*y."
     elif name in ("e", "E"):
         hint += " For Euler's number, write exp(1)."
     elif name == "inf":
         hint = " For infinity, write oo."
     elif not hint and headers:
-        hint = f" They have {', '.join(map(shown, headers[:8]))}{', ...' * (len(headers) > 8)}."
+        more = ", ..." if len(headers) > _MOST_HEADERS_SHOWN else ""
+        hint = f" They have {', '.join(map(shown, headers[:_MOST_HEADERS_SHOWN]))}{more}."
     places = ", ".join(table.title for table in searched[:-1]) + " or parameters"
     raise InputError(f"The symbol {name!r} in {role} has no column in {places}.{hint}")
 
@@ -166,4 +185,5 @@ CHECKED_ASSUMPTIONS = tuple(_ASSUMPTIONS)
 
 
 def breaks_assumption(values: Any, assumption: str) -> Any:
+    """Return a mask of the values that break one of SymPy's assumptions, such as "positive"."""
     return np.logical_not(_ASSUMPTIONS[assumption](values))

@@ -1,4 +1,4 @@
-"""Mappings of columns, lists of records, and pandas, Polars and Arrow tables, behind one small interface."""
+"""Reads mappings of columns, lists of records, and pandas, Polars and Arrow tables, through one small interface."""
 
 from __future__ import annotations
 
@@ -15,29 +15,33 @@ from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array
 
 _SEPARATORS = {";": "';'", "\t": "tabs", "|": "'|'", ",": "commas"}
-_MISREAD_MARKS = ("\xef\xbb\xbf", "\xff\xfe")  # the byte-order marks of UTF-8 and UTF-16, read as Latin-1
-TITLE_ROWS = 10
+_MISREAD_MARKS = {"\xef\xbb\xbf": "utf-8-sig", "\xff\xfe": "utf-16"}  # byte-order marks, as Latin-1 reads them
+TITLE_ROWS = 10  # the first rows, in which a header may lie if its file has a title
+_LONGEST_SHOWN = 60  # characters of a value in a message
 
 
 def loosely(header: object) -> str:
-    """A header without its letter case, surrounding spaces or byte-order mark."""
+    """Return a header without its letter case, surrounding spaces or byte-order mark."""
     text = str(header)
     text = text[1:].strip('"') if text.startswith("\ufeff") else text  # the mark hides the quotes from a CSV reader
     return unicodedata.normalize("NFC", text.replace("\ufeff", "")).strip().casefold()
 
 
 def suggestion(name: object, known: Iterable[object], likeness: float = 0.5) -> str:
+    """Return a sentence that offers the known name nearest to this one, or "" if none is near."""
     texts = {loosely(k): k for k in known}
     close = difflib.get_close_matches(loosely(name), list(texts), n=1, cutoff=likeness)
     return f" Did you mean {texts[close[0]]!r}?" if close else ""
 
 
 def shown(value: Any) -> str:
+    """Return a value as a message quotes it, cut short if it is long."""
     text = repr(value.item() if isinstance(value, np.generic) else value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= _LONGEST_SHOWN else text[: _LONGEST_SHOWN - len("...")] + "..."
 
 
 def _by_column(records: Sequence[Any], title: str) -> dict[Any, list[Any]]:
+    """Return a list of records as a mapping of columns, with None where a record lacks a name."""
     rows = [record._asdict() if hasattr(record, "_asdict") else record for record in records]
     for k, row in enumerate(rows):
         if not isinstance(row, Mapping):
@@ -48,6 +52,7 @@ def _by_column(records: Sequence[Any], title: str) -> dict[Any, list[Any]]:
 
 
 def _length_of(column: Any) -> int | None:
+    """Return the count of rows in a column, or None for a scalar."""
     try:
         return None if isinstance(column, str | bytes | Mapping | set | frozenset) else len(column)
     except TypeError:
@@ -66,28 +71,33 @@ class Table:
         self._read: dict[Any, Any] = {}
         if isinstance(source, list | tuple):
             self._source = _by_column(source, title)
-            self.headers, self.length = list(self._source), len(source)
+            self.headers = list(self._source)
+            self.length = len(source)
         elif self.is_frame:
             self._open_frame(source)
         else:
             self.headers = list(source)
-            self.length = next((size for column in source.values() if (size := _length_of(column)) is not None), None)
+            self.length = next((size for size in map(_length_of, source.values()) if size is not None), None)
             series = (column for column in source.values() if hasattr(column, "iloc"))
             self.index = next((column.index.copy() for column in series), None)
 
     def use(self, headers: Collection[Any]) -> None:
         """Read the columns in use. In a mapping they set the length, and any Series among them the index."""
-        first, index = None, None
+        first = None
+        index = None
         for header in [header for header in self.headers if header in headers]:
-            if type(cells := self[header]) is not np.ndarray or self.is_frame:
+            cells = self[header]
+            if type(cells) is not np.ndarray or self.is_frame:
                 continue
             if first is None:
-                first, self.length = header, len(cells)
+                first = header
+                self.length = len(cells)
             elif len(cells) != self.length:
                 raise InputError(
                     f"Column {header!r} of {self.title} has {len(cells)} rows, but {first!r} has {self.length}."
                 )
-            if hasattr(column := self._source[header], "iloc"):
+            column = self._source[header]
+            if hasattr(column, "iloc"):
                 self.index = index = column.index.copy() if index is None else index
                 if not index.equals(column.index) and column.index.isin(index).all():
                     raise InputError(
@@ -98,6 +108,7 @@ class Table:
             self.index = None
 
     def _open_frame(self, frame: Any) -> None:
+        """Take the headers, the length and any index from a data frame or a structured array."""
         names = getattr(frame, "column_names", None) if not hasattr(frame, "iloc") else None
         if names is None:
             names = frame.dtype.names if isinstance(frame, np.ndarray) else getattr(frame, "columns", None)
@@ -106,7 +117,8 @@ class Table:
                 f"{self.title} must be a mapping of columns, a list of records, or a pandas, Polars or Arrow table, "
                 f"not a {type(frame).__name__}."
             )
-        self.headers, self.length = list(names), len(frame)
+        self.headers = list(names)
+        self.length = len(frame)
         if hasattr(frame, "iloc"):
             self.index = frame.index.copy()  # the caller may rename its own
 
@@ -121,7 +133,7 @@ class Table:
         return [header for header in self.headers if loosely(header) == loosely(name)]
 
     def find(self, name: Hashable) -> Any:
-        """The header that means `name`, or None."""
+        """Return the header that is `name`, or else the only one that matches it loosely, or else None."""
         if name in self.headers:
             return name
         matches = self.loose_matches(name)
@@ -132,11 +144,10 @@ class Table:
         return matches[0] if matches else None
 
     def refuse_misread(self, name: Hashable) -> None:
-        """Say how the table was misread, if a header hides this name."""
+        """Raise if a header hides this name because the file was read with the wrong encoding or separator."""
         for header in [header for header in self.headers if isinstance(header, str)]:
-            for mark in _MISREAD_MARKS:
+            for mark, encoding in _MISREAD_MARKS.items():
                 if header.startswith(mark) and loosely(header[len(mark) :].strip('"')) == loosely(name):
-                    encoding = "utf-8-sig" if len(mark) == 3 else "utf-16"
                     raise InputError(
                         f"Column {header!r} of {self.title} starts with a byte-order mark. "
                         f"Read the file with encoding={encoding!r}."
@@ -149,9 +160,11 @@ class Table:
                     )
 
     def refuse_title(self, name: Hashable) -> None:
-        """For a name that is needed and absent: say so if it stands in one of the first rows."""
+        """Raise if a name that is needed and absent stands in one of the first rows, as under a file's title."""
+        if not self.is_frame:
+            return
         columns = [] if self.index is None else [self.index[:TITLE_ROWS].to_flat_index()]
-        for cells in [*columns, *self._others(self.headers)] if self.is_frame else ():
+        for cells in [*columns, *self._readable(self.headers)]:
             for row, cell in enumerate(cells[:TITLE_ROWS]):
                 texts = [part for part in (cell if type(cell) is tuple else [cell]) if isinstance(part, str)]
                 if any(loosely(name) in map(loosely, re.split("[;\t,]", text)) for text in texts):
@@ -160,8 +173,8 @@ class Table:
                         "title above its header, skip that when you read it, as with skiprows= in pandas."
                     )
 
-    def _others(self, headers: Iterable[Any]) -> Iterator[Array]:
-        """Those of these columns that can be read, and have a cell in each row."""
+    def _readable(self, headers: Iterable[Any]) -> Iterator[Array]:
+        """Yield the cells of those of these columns that can be read, and have a cell in each row."""
         for header in headers:
             try:
                 cells = self[header]
@@ -171,7 +184,7 @@ class Table:
                 yield cells
 
     def labels(self, name: Hashable) -> Any:
-        """The cells of the column, or of the level of the index, that has this name; or None."""
+        """Return the cells of the column, or of the level of the index, that has this name; or None."""
         if (header := self.find(name)) is not None:
             return self[header]
         levels = [] if self.index is None else [loosely(level) for level in self.index.names]
@@ -180,23 +193,24 @@ class Table:
         return cells_of(self.index.get_level_values(levels.index(loosely(name))), f"The index of {self.title}")
 
     def class_labels(self, name: Hashable) -> Any:
-        """For a table of classes, any index serves."""
-        return self.index_labels() if (labels := self.labels(name)) is None else labels
+        """Return the labels of a table of classes: those under this name, or else its index, or else None."""
+        labels = self.labels(name)
+        return self.index_labels() if labels is None else labels
 
     def index_labels(self) -> Array | None:
-        """The pandas index, unless it only counts the rows."""
+        """Return the pandas index as cells, or None if there is none or it only counts the rows."""
         index = self.index
         if index is None or (type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)):
             return None
         return cells_of(index.to_flat_index(), f"The index of {self.title}")
 
     def blank_rows(self) -> Array | None:
-        """A mask of the rows with no value at all, or None if there are none.
+        """Return a mask of the rows with no value at all, or None if there are none.
 
         The columns that are not used count only where all those in use are empty, to tell a gap from a blank row.
         """
         blank = None
-        for cells in self._others(dict.fromkeys([*self._read, *self.headers])):
+        for cells in self._readable(dict.fromkeys([*self._read, *self.headers])):
             if blank is None:
                 blank = missing_cells(cells)
             else:
