@@ -17,6 +17,8 @@ class InputError(SymallocError, ValueError):
 
 
 class _FunctionError(SymallocError):
+    """A fault of one function, with the role, the row and the point at which it was found."""
+
     def __init__(self, message: str, role: str | None = None, row: Any = None, point: float | None = None) -> None:
         super().__init__(message)
         self.role = role
@@ -25,7 +27,7 @@ class _FunctionError(SymallocError):
 
 
 class ConvexityError(_FunctionError):
-    """The function `role` bends the wrong way at `point`, on the bounds of `row`."""
+    """The function `role` has curvature of the wrong sign at `point`, on the bounds of `row`."""
 
 
 class DomainError(_FunctionError):
@@ -81,8 +83,16 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """The warning points at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == __name__.split(".")[0]:
-        frame, level = frame.f_back, level + 1
+    """Issue a warning that points at the first caller outside this package."""
+    package = _package_of(__name__)
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and _package_of(frame.f_globals.get("__name__", "")) == package:
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _package_of(module_name: str) -> str:
+    package, _, _ = module_name.partition(".")
+    return package

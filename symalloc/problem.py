@@ -1,8 +1,9 @@
-"""The problem as the user states it."""
+"""The problem as the user states it. Its expressions are read against the tables' headers, and its data is checked."""
 
 from __future__ import annotations
 
 import copy
+import math
 import numbers
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -31,6 +32,7 @@ from symalloc.symbolic.model.shapes import Reader, Shape
 from symalloc.symbolic.model.vocabulary import MOST_CAPACITIES
 
 MOST_SHOWN = 4  # shapes of one role, when printed
+MOST_CAPACITIES_SHOWN = 8
 _X = sp.Symbol("x")
 
 
@@ -39,6 +41,7 @@ def is_dask_frame(table: Any) -> bool:
 
 
 def refuse_on_partitions(data: Dataset) -> None:
+    """Raise if the problem needs what a Dask DataFrame cannot give: a function or a vector in each row."""
     for usage in data.listed_by_row():
         name = usage.title.name
         raise InputError(
@@ -50,34 +53,45 @@ def refuse_on_partitions(data: Dataset) -> None:
 
 
 def _fee_title(eta: object, cost: object) -> Title:
+    """Return the title of the users' function. A cost is negated, so that it is a fee to maximise."""
     if (eta is None) == (cost is None):
         raise InputError("Give exactly one of eta, a fee to maximise, and cost, which is minimised.")
     return Title("eta", "eta", "y") if cost is None else Title("eta", "cost", "y", -1)
 
 
 def _capacities(capacity: Any, phi: Any, sense: Any) -> tuple[tuple[Hashable, ...], list[Any], tuple[str, ...]]:
-    """Their names if they have any, their uses and their senses."""
-    names, uses, senses = tuple(dict(capacity)) if hasattr(capacity, "items") else (), [phi], [sense]
+    """Return the capacities' names, their uses and their senses. A capacity that is a plain number has no name."""
+    names: tuple[Hashable, ...] = ()
+    uses = [phi]
+    senses = [sense]
     if hasattr(capacity, "items"):
+        names = tuple(dict(capacity))
         if not 0 < len(names) <= MOST_CAPACITIES:
             raise InputError(f"capacity has {len(names)} names; the limits are 1 and {MOST_CAPACITIES}.")
         if not hasattr(phi, "items"):
-            raise InputError(f"capacity is a mapping, so phi must be one with the same names: {list(names[:8])}.")
-        phi, sense = dict(phi), dict(sense) if hasattr(sense, "items") else dict.fromkeys(names, sense)
-        for what, given in (("phi", phi), ("sense", sense)):
-            for name in [name for name in given if name not in names]:
-                raise InputError(f"{what} has the name {shown(name)}, and capacity does not.{suggestion(name, names)}")
-            for name in [name for name in names if name not in given]:
-                raise InputError(f"capacity has the name {shown(name)}, and {what} does not.")
-        uses, senses = [phi[name] for name in names], [sense[name] for name in names]
+            listed = list(names[:MOST_CAPACITIES_SHOWN])
+            raise InputError(f"capacity is a mapping, so phi must be one with the same names: {listed}.")
+        uses = _in_order_of(names, dict(phi), "phi")
+        senses = _in_order_of(names, dict(sense), "sense") if hasattr(sense, "items") else [sense] * len(names)
     for own in senses:
         if not isinstance(own, str) or own not in SENSES:
             raise InputError(f"sense must be '<=', '==' or '>=', not {shown(own)}.")
     return names, uses, tuple(senses)
 
 
+def _in_order_of(names: tuple[Hashable, ...], given: dict[Any, Any], what: str) -> list[Any]:
+    """Return the value of the argument `what` for each capacity. It must have exactly their names."""
+    for name in given:
+        if name not in names:
+            raise InputError(f"{what} has the name {shown(name)}, and capacity does not.{suggestion(name, names)}")
+    for name in names:
+        if name not in given:
+            raise InputError(f"capacity has the name {shown(name)}, and {what} does not.")
+    return [given[name] for name in names]
+
+
 def _read_bound(reader: Reader, side: str, given: object) -> tuple[Hashable, tuple[Shape, Usage] | None]:
-    """Its entry in `Form.bounds`, and its formula unless it is a plain number or a column of users."""
+    """Return a bound's entry in `Form.bounds`, and its formula unless it is a plain number or a column of users."""
     if given is None or (isinstance(given, str) and given in reader.tables["users"].headers):
         return side if given is None else given, None
     if not isinstance(given, str | sp.Expr | numbers.Number):
@@ -86,7 +100,7 @@ def _read_bound(reader: Reader, side: str, given: object) -> tuple[Hashable, tup
         )
     if not isinstance(given, str | sp.Expr):
         value = to_column(given, side, True).values
-        if value != value:
+        if math.isnan(value):
             raise InputError(f"{side} is NaN. A bound that does not apply is inf or -inf.")
         return (side, value), None
     (shape,), usage = reader.read(given, Title(side, side, "y"))
@@ -133,34 +147,47 @@ class Problem:
         by: Hashable = "class",
         integer: bool | str = False,
     ) -> None:
-        fee, self._frame = _fee_title(eta, cost), users if is_dask_frame(users) else None
+        fee = _fee_title(eta, cost)
+        self._frame = users if is_dask_frame(users) else None
         names, uses, senses = _capacities(capacity, phi, sense)
         if not isinstance(by, Hashable):
             raise InputError(f"by names one column, and cannot be a {type(by).__name__}.")
         if not isinstance(integer, bool | np.bool_ | str):
             raise InputError(f"integer must be True, False or the name of a column of users, not {shown(integer)}.")
         integer = integer if isinstance(integer, str) else bool(integer)
-        if integer and len(names) > 1:
+        several = len(names) > 1
+        if integer and several:
             raise InputError("Whole amounts need a single capacity. Drop integer=, or all the capacities but one.")
         tables = open_tables(users if self._frame is None else users._meta, classes, parameters)
-        reader, shapes, usages, bounds = Reader(tables, by, self._frame is not None, integer is True), {}, {}, []
+
+        reader = Reader(tables, by, self._frame is not None, integer is True)
+        shapes: dict[str, tuple[Shape, ...]] = {}
+        usages: dict[str, Usage] = {}
         shapes["eta"], usages["eta"] = reader.read(eta if cost is None else cost, fee)
         shapes["mu"], usages["mu"] = reader.read(mu, Title("mu", "mu", "x"))
-        keys = tuple(f"phi_{k}" for k in range(len(names))) if len(names) > 1 else ("phi",)
-        for k, (key, given, own) in enumerate(zip(keys, uses, senses, strict=True)):
+        keys = tuple(f"phi_{k}" for k in range(len(names))) if several else ("phi",)
+        for k, (key, use, own_sense) in enumerate(zip(keys, uses, senses, strict=True)):
+            title = Title("phi", "phi", "x", -1 if own_sense == ">=" else 1)
             where = f"phi[{names[k]!r}]" if names else ""
-            shapes[key], usages[key] = reader.read(given, Title("phi", "phi", "x", -1 if own == ">=" else 1), where)
+            shapes[key], usages[key] = reader.read(use, title, where)
+        headers = {}
         for side, given in zip(SIDES, (lower, upper), strict=True):
-            header, formula = _read_bound(reader, side, given)
-            bounds.append(header)
+            headers[side], formula = _read_bound(reader, side, given)
             if formula is not None:
-                shapes[side], usages[side] = formula[:1], formula[1]
+                shape, usages[side] = formula
+                shapes[side] = (shape,)
         self._shapes = shapes
-        self._spans: list[Definition] = []
-        usages = {role: self._with_spans(role, shapes[role], usages[role]) for role in usages}
-        several = len(names) > 1
+        self._spans: list[Definition] = []  # the generated functions for bounds, which an exported module needs too
+
         form = Form(
-            usages, "<=" if several else senses[0], by, (bounds[0], bounds[1]), integer, names, keys * several, senses
+            usages={role: self._with_spans(role, shapes[role], usages[role]) for role in usages},
+            sense="<=" if several else senses[0],
+            by=by,
+            bounds=(headers["lower"], headers["upper"]),
+            integer=integer,
+            names=names,
+            uses=keys if several else (),
+            senses=senses,
         )
         self._data = dataset_of(form, tables, capacity, deferred=self._frame is not None)
         if self._frame is not None:
@@ -177,11 +204,15 @@ class Problem:
 
     def _keep_only(self, place: int) -> None:
         """Make one capacity the only one. Its use becomes the classes', if it is a plain sum over their users."""
-        data, form = self._data, self._data.form
+        data = self._data
+        form = self._data.form
         role = form.uses[place] if form.uses else "phi"
-        shapes, usage = self._shapes[role], form.usages[role]
-        if (plain := as_class_use(shapes, usage, form.usages["eta"], data.shared_by_classes(role))) is not None:
-            shapes, usage = plain[:1], plain[1]
+        shapes = self._shapes[role]
+        usage = form.usages[role]
+        class_use = as_class_use(shapes, usage, form.usages["eta"], data.shared_by_classes(role))
+        if class_use is not None:
+            shape, usage = class_use
+            shapes = (shape,)
         elif not form.uses:
             return
         kept = [own for own in form.usages if own not in form.uses]
@@ -196,6 +227,7 @@ class Problem:
         self._data = data.with_sole_capacity(place, form)
 
     def _generated(self, name: str, comment: str, arguments: tuple[str, ...], results: Results) -> Generated:
+        """Return a NumPy function that computes these results, and record its definition in `_spans`."""
         found = definitions_of("", name, comment, arguments, results, arguments)
         self._spans += found
         return Generated(module_source("Bounds.", found, "numpy"), name)
@@ -221,23 +253,29 @@ class Problem:
         return usage._replace(needs=tuple(needed))
 
     def _size(self) -> str:
+        """Return the size of the problem in words."""
         if self._frame is not None:
             return f"users in {counted(self._frame.npartitions, 'Dask partition')}"
         return f"{counted(self._data.count, 'user')} in {counted(len(self._data.labels), 'class')}"
 
     def _add_formulas(self, report: Report) -> None:
-        data, form = self._data, self._data.form
+        """Add the first few shapes of each role to a report, with the sense and the limit of each use."""
+        data = self._data
+        form = self._data.form
         limits = zip(form.uses, form.names, form.senses, data.capacities, strict=False)
         notes = {key: f"{cell(name)}: {sense} {cell(capacity)}" for key, name, sense, capacity in limits}
         for key, shapes in self._shapes.items():
             role = shapes[0].title.name
-            for shape in shapes[: MOST_SHOWN * (key not in form.uses[2 * MOST_SHOWN :])]:
-                report.formula(role, shape.written.expression, notes.get(key, ""))
+            if key not in form.uses[MOST_CAPACITIES_SHOWN:]:
+                for shape in shapes[:MOST_SHOWN]:
+                    report.formula(role, shape.written.expression, notes.get(key, ""))
             if len(shapes) > MOST_SHOWN:
                 report.sentence(f"... and {counted(len(shapes) - MOST_SHOWN, 'more shape')} of {role}")
 
     def _report(self) -> Report:
-        report, form = Report(f"Problem: {self._size()}"), self._data.form
+        """Return the description that both the text and the HTML are made from."""
+        report = Report(f"Problem: {self._size()}")
+        form = self._data.form
         goal = "maximise sum(eta) - sum(mu)" if form.objective_sign > 0 else "minimise sum(cost) + sum(mu)"
         limit = f"{len(form.uses)} capacities" if form.uses else f"sum(phi) {form.sense} {cell(self._data.capacity)}"
         report.sentence(f"{goal}, subject to {limit}")

@@ -13,8 +13,11 @@ from symalloc.symbolic.codegen.source import Model
 
 
 class Runner:
+    """A compiled model with one engine for each back end, and the account by which "auto" chooses among them."""
+
     def __init__(self, model: Model) -> None:
-        self.model, self.checker = model, Checker()
+        self.model = model
+        self.checker = Checker()
         self.is_verified = False  # whether an answer has been checked against the expressions as written
         self.seconds = 0.0  # spent under "auto"
         self._engines: dict[str, Engine] = {}
@@ -23,6 +26,7 @@ class Runner:
         return Runner, (self.model,)
 
     def engine(self, backend: str) -> Engine:
+        """Return the engine on the back end "numpy" or "numba", which is loaded on first use."""
         if backend not in self._engines:
             code = self.model.code
             loaded = load(code.source(backend), backend)
@@ -38,12 +42,14 @@ class Runner:
         return one_call_wait(self.model.code.program)
 
     def repays_machine_code(self, ahead: float) -> bool:
-        """Whether the time spent, and the seconds of work ahead, have paid for the wait."""
+        """Return whether the time spent, with the seconds of work ahead, exceeds the wait for machine code."""
         work = self.seconds + ahead
-        return work > LOAD_SECONDS and (
-            "numba" in self._engines
-            or (work > wait_seconds(self.model.code.program, self._machine_source) and has_machine_code())
-        )
+        if work <= LOAD_SECONDS:
+            return False
+        if "numba" in self._engines:
+            return True
+        return work > wait_seconds(self.model.code.program, self._machine_source) and has_machine_code()
 
     def repays_one_call(self, ahead: float) -> bool:
+        """Return whether that work also exceeds the wait for solves as one call."""
         return self.seconds + ahead > self._one_call_wait

@@ -1,4 +1,4 @@
-"""Many scenarios of one model, in chunks, on any ``concurrent.futures`` executor."""
+"""Solves many scenarios of one model: in turn, on threads, or in chunks on a ``concurrent.futures`` executor."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from symalloc.data.replacing import Changes
 from symalloc.data.tables import shown, suggestion
@@ -23,16 +23,20 @@ from symalloc.results.solution import Outcome, Solution
 from symalloc.routes import Route
 from symalloc.runtime.threads import core_count, submitted, thread_count
 
-ARGUMENTS = ("users", "classes", "parameters", "capacity", "tol", "start", "time_limit")
+OPTIONS = ("tol", "start", "time_limit")
+ARGUMENTS = (*Changes._fields, *OPTIONS)
 MOST_IN_CHUNK = 100
 ROWS_IN_CHUNK = 2_000_000
-MOST_IN_FLIGHT = 256
+CHUNKS_FOR_A_CORE = 8  # so that the cores finish at about the same time
+MOST_IN_FLIGHT = 256  # chunks on the caller's executor
+IN_FLIGHT_FOR_A_WORKER = 3  # chunks on our own pool
+LEAST_TIMED_SECONDS = 0.1  # before the pace of the solves is trusted
 WORTH_A_POOL = 4.0  # seconds of work left; a worker takes about two to start
 THREADED_USERS = 200_000  # a solve this large already uses every core
 
 
 class Solver(Protocol):
-    """What this module needs of one."""
+    """The part of `symalloc.solver.Solver` that this module uses."""
 
     _route: Route
     _problem: Problem
@@ -47,6 +51,7 @@ class Solver(Protocol):
 
 
 def _attempt(solver: Solver, scenario: object) -> Outcome | Exception:
+    """Return the outcome of one scenario, or the exception that it raised."""
     try:
         if not isinstance(scenario, Mapping):
             raise InputError(f"A scenario must be a mapping of solve's arguments, not a {type(scenario).__name__}.")
@@ -55,7 +60,7 @@ def _attempt(solver: Solver, scenario: object) -> Outcome | Exception:
                 raise InputError(
                     f"A scenario's keys are {', '.join(ARGUMENTS)}, not {shown(key)}.{suggestion(key, ARGUMENTS)}"
                 )
-        options = {key: scenario[key] for key in ARGUMENTS[len(Changes._fields) :] if key in scenario}
+        options = {key: scenario[key] for key in OPTIONS if key in scenario}
         return solver._run(Changes(*map(scenario.get, Changes._fields)), **options)
     except Exception as error:  # whatever it is, it belongs to this scenario alone
         return error
@@ -67,13 +72,19 @@ def _unpickled(payload: bytes) -> Solver:
 
 
 def solve_chunk(payload: bytes, scenarios: list[Any]) -> bytes:
-    """Runs on a worker, which rebuilds each model once. Dask moves one string far faster than many small arrays."""
+    """Solve some scenarios on a worker, which rebuilds the pickled solver only once.
+
+    The outcomes are pickled too, since Dask moves one string far faster than many small arrays.
+    """
     solver = _unpickled(payload)
     return pickle.dumps([_attempt(solver, scenario) for scenario in scenarios], pickle.HIGHEST_PROTOCOL)
 
 
 def _may_start_workers() -> bool:
-    """A daemon may have no children, and starting one flushes both standard streams."""
+    """Return whether this process can start workers, and has the cores for them.
+
+    A daemon may have no children, and starting one flushes both standard streams, so those must be open.
+    """
     import multiprocessing
 
     streams = [
@@ -83,40 +94,56 @@ def _may_start_workers() -> bool:
     return free and len(streams) == 2 and core_count() > 1
 
 
+class _Failure(NamedTuple):
+    """The error of a scenario, and that scenario's position."""
+
+    position: int
+    error: Exception
+
+
 class _Run:
+    """One call of `solve_many`: its results so far, and the earliest failure if that is to stop it."""
+
     def __init__(self, solver: Solver, scenarios: list[Any], return_exceptions: bool) -> None:
-        self.solver, self.scenarios, self.return_exceptions = solver, scenarios, return_exceptions
+        self.solver = solver
+        self.scenarios = scenarios
+        self.return_exceptions = return_exceptions
         self.results: list[Any] = [None] * len(scenarios)
-        self.failure: tuple[int, Exception] | None = None
+        self.failure: _Failure | None = None
         self.bar = progress(len(scenarios), "scenario")
 
     def record(self, start: int, outcomes: list[Any]) -> None:
-        for k, outcome in enumerate(outcomes, start):
+        """Store the solutions or the errors of consecutive scenarios, the first of which is at `start`."""
+        for position, outcome in enumerate(outcomes, start):
             try:
-                self.results[k] = outcome if isinstance(outcome, Exception) else self.solver._solution(outcome)
+                result = outcome if isinstance(outcome, Exception) else self.solver._solution(outcome)
             except SymallocError as error:
-                self.results[k] = error
-            if (
-                isinstance(self.results[k], Exception)
-                and not self.return_exceptions
-                and (self.failure is None or k < self.failure[0])
-            ):
-                self.failure = k, self.results[k]
+                result = error
+            self.results[position] = result
+            if isinstance(result, Exception) and not self.return_exceptions:
+                if self.failure is None or position < self.failure.position:
+                    self.failure = _Failure(position, result)
         self.bar.update(len(outcomes))
 
-    def here(self, start: int, stop: int) -> None:
+    def solve_here(self, start: int, stop: int) -> None:
+        """Solve a range of the scenarios in this thread."""
         self.record(start, [_attempt(self.solver, scenario) for scenario in self.scenarios[start:stop]])
 
-    def on_threads(self) -> None:
-        """For solves that spend their time in machine code, which needs no lock. This thread keeps the record."""
-        count, threads = len(self.scenarios), thread_count()
-        size = max(1, min(MOST_IN_CHUNK, count // (8 * threads)))
+    def solve_on_threads(self) -> None:
+        """Solve all scenarios on threads, which suits solves that run in machine code without the GIL.
+
+        Only the calling thread records results.
+        """
+        count = len(self.scenarios)
+        threads = thread_count()
+        size = max(1, min(MOST_IN_CHUNK, count // (CHUNKS_FOR_A_CORE * threads)))
 
         def solve(start: int) -> list[Outcome | Exception]:
             return [_attempt(self.solver, scenario) for scenario in self.scenarios[start : start + size]]
 
-        self.here(0, 1)  # it may have to compile
-        pool, starts = ThreadPoolExecutor(threads, "symalloc-scenarios"), range(1, count, size)
+        self.solve_here(0, 1)  # it may have to compile
+        pool = ThreadPoolExecutor(threads, "symalloc-scenarios")
+        starts = range(1, count, size)
         try:
             for start, chunk in [(start, submitted(pool, solve, start)) for start in starts]:
                 if self.failure:
@@ -126,37 +153,37 @@ class _Run:
             pool.shutdown(cancel_futures=True)
 
     def until_worth_a_pool(self) -> int:
-        """Solve in this process while little work is left. Returns how many are done."""
-        count, began = len(self.scenarios), 0.0
-        alone = self.solver._problem._data.count >= THREADED_USERS or self.solver._problem._frame is not None
+        """Solve in this process until the work that is left would repay a pool of workers. Return how many are done."""
+        count = len(self.scenarios)
+        problem = self.solver._problem
+        uses_every_core = problem._data.count >= THREADED_USERS or problem._frame is not None
+        began = 0.0
         for done in range(count):
-            spent = time.perf_counter() - began
-            if self.failure or (
-                not alone
-                and done > 2
-                and spent > 0.1
-                and spent / (done - 1) * (count - done) > WORTH_A_POOL
-                and _may_start_workers()
-            ):
+            if self.failure:
                 return done
-            self.here(done, done + 1)
-            began = began or time.perf_counter()  # the first solve may compile
+            spent = time.perf_counter() - began
+            if not uses_every_core and done > 2 and spent > LEAST_TIMED_SECONDS:
+                seconds_left = spent / (done - 1) * (count - done)
+                if seconds_left > WORTH_A_POOL and _may_start_workers():
+                    return done
+            self.solve_here(done, done + 1)
+            began = began or time.perf_counter()  # the first solve may compile, so it is not timed
         return count
 
-    def on(self, executor: Executor, first: int, in_flight: int, helping: bool) -> None:
-        """With `helping`, this process takes a chunk whenever the workers have enough."""
-        solver, count = self.solver, len(self.scenarios)
+    def solve_on(self, executor: Executor, first: int, in_flight: int, helping: bool) -> None:
+        """Solve the scenarios from `first` onward on an executor, with at most `in_flight` chunks there at once.
+
+        With `helping`, this process takes a chunk whenever the workers have enough.
+        """
+        solver = self.solver
+        count = len(self.scenarios)
         backend = "numba" if solver._route.engine.backend.name == "numba" else solver._route.choice
-        payload = pickle.dumps(_Settled(solver, backend))
-        size = max(
-            1,
-            min(
-                MOST_IN_CHUNK,
-                (count - first) // (8 * core_count()),
-                ROWS_IN_CHUNK // max(solver._problem._data.count, 1),
-            ),
-        )
-        waiting, running = deque(range(first, count, size)), dict[Future[Any], int]()
+        payload = pickle.dumps(_SolverOnBackend(solver, backend))
+        even_share = (count - first) // (CHUNKS_FOR_A_CORE * core_count())
+        most_by_rows = ROWS_IN_CHUNK // max(solver._problem._data.count, 1)
+        size = max(1, min(MOST_IN_CHUNK, even_share, most_by_rows))
+        waiting = deque(range(first, count, size))
+        running = dict[Future[Any], int]()
         try:
             while running or (waiting and not self.failure):
                 while waiting and not self.failure and len(running) < in_flight:
@@ -165,11 +192,12 @@ class _Run:
                     running[submit(solve_chunk, payload, self.scenarios[start : start + size])] = start
                 busy = helping and bool(waiting) and not self.failure
                 if busy:
-                    self.here(start := waiting.popleft(), start + size)
+                    start = waiting.popleft()
+                    self.solve_here(start, start + size)
                 for future in wait(running, 0 if busy else None, FIRST_COMPLETED).done:
                     start = running.pop(future)
                     if isinstance(future.exception(), pickle.PicklingError | AttributeError | TypeError):
-                        self.here(start, start + size)  # some scenario in it cannot be pickled
+                        self.solve_here(start, start + size)  # some scenario in it cannot be pickled
                     else:
                         self.record(start, pickle.loads(future.result()))
         finally:
@@ -177,8 +205,8 @@ class _Run:
                 future.cancel()
 
 
-class _Settled:
-    """Pickles as the solver on the back end that was chosen for the whole run."""
+class _SolverOnBackend:
+    """An object that unpickles as the solver, on the back end that was chosen for the whole run."""
 
     def __init__(self, solver: Solver, backend: str) -> None:
         self.recipe = solver._recipe(backend)
@@ -190,29 +218,30 @@ class _Settled:
 def solve_scenarios(
     solver: Solver, scenarios: Iterable[Any], executor: Executor | None, return_exceptions: bool
 ) -> list[Any]:
+    """Return the solution of each scenario, in order. This is the body of `Solver.solve_many`."""
     if isinstance(scenarios, Mapping | str) or not isinstance(scenarios, Iterable):
         raise InputError("solve_many takes a list of scenarios, such as [{'capacity': 1}, {'capacity': 2}].")
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor must be a concurrent.futures executor. For Dask, pass client.get_executor().")
-    run, data = _Run(solver, list(scenarios), return_exceptions), solver._problem._data
+    run = _Run(solver, list(scenarios), return_exceptions)
+    data = solver._problem._data
     solver._route.prepare(data.size, len(data.labels), len(run.scenarios))
     with run.bar:
         if executor is not None:
-            run.on(executor, 0, MOST_IN_FLIGHT, helping=False)
+            run.solve_on(executor, 0, MOST_IN_FLIGHT, helping=False)
         elif solver._route.plan is not None and thread_count() > 1:
-            run.on_threads()
+            run.solve_on_threads()
         elif (done := run.until_worth_a_pool()) < len(run.scenarios) and not run.failure:
             from loky import ProcessPoolExecutor  # unlike multiprocessing, it needs no __main__ guard
 
             workers = core_count() - 1
             pool = ProcessPoolExecutor(workers, env={**os.environ, "SYMALLOC_THREADS": "1"})
             try:
-                run.on(pool, done, 3 * workers, helping=True)
+                run.solve_on(pool, done, IN_FLIGHT_FOR_A_WORKER * workers, helping=True)
             finally:
                 pool.shutdown(kill_workers=True)  # nothing is left to wait for, least of all after Ctrl-C
     if run.failure is not None:
-        run.failure[1].add_note(
-            f"This is scenario {run.failure[0]}. With return_exceptions=True the others are still solved."
-        )
-        raise run.failure[1]
+        position, error = run.failure
+        error.add_note(f"This is scenario {position}. With return_exceptions=True the others are still solved.")
+        raise error
     return run.results

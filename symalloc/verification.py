@@ -1,10 +1,15 @@
-"""Answers against the expressions as the user wrote them, in mpmath."""
+"""Checks answers against the expressions as the user wrote them, in mpmath.
+
+The certificate trusts the generated code, so it cannot see a fault in our own rewriting. A witness records what that
+code gave for a value and a slope at one row's amount, and both are worked out again here in high precision. An
+objective that cancels in float64 is also summed again here.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,33 +26,54 @@ from symalloc.symbolic.model.expressions import Written
 from symalloc.symbolic.model.precise import Number, arithmetic, limit_at, value_at
 
 DIGITS = 40  # a difference quotient takes this many twice over
-USUAL_DIGITS, MOST_DIGITS = 3 * DIGITS, 2_000  # the second covers any cancellation within the range of float64
+USUAL_DIGITS = 3 * DIGITS
+MOST_DIGITS = 2_000  # enough for any cancellation within the range of float64
+ROUNDING_SHARE = 0.1  # of the allowance on the gap, which the objective's rounding may take
 MARGIN = 64.0  # on the first-order estimates of rounding
 MOST_EXACT_ROWS = 5_000  # about a second's work
 
 
-def _parts(model: Model, curve: Curve, witness: Witness) -> list[tuple[float, Written, dict[str, Any]]]:
-    """The functions that a curve's code adds up, each with its weight and its columns."""
+class _Term(NamedTuple):
+    """One of the functions that a curve's code adds up."""
+
+    weight: float
+    written: Written
+    columns: dict[str, Any]  # the values of its symbols in the witness's row
+
+
+def _terms(model: Model, curve: Curve, witness: Witness) -> list[_Term]:
+    """Return the terms of a curve: the function itself, or the weighted parts of a net function."""
     columns = dict(zip(curve.columns, witness.columns, strict=True))
     if not curve.parts:
-        shape = model.of(curve.title.role)[getattr(model.code.program, curve.title.role).index(curve)].shape
-        return [(shape.title.sign, shape.written, columns)]
-    price, weight = witness.charges
-    found = []
+        role = curve.title.role
+        place = getattr(model.code.program, role).index(curve)
+        shape = model.of(role)[place].shape
+        return [_Term(shape.title.sign, shape.written, columns)]
+    capacity_price, fee_weight = witness.charges
+    weights = {"eta": fee_weight, "mu": -fee_weight, "phi": -capacity_price}
+    terms = []
     for role, place, names in curve.parts:
-        shape, own = model.of(role)[place].shape, {"eta": weight, "mu": -weight, "phi": -price}[role]
-        found += [(own * shape.title.sign, shape.written, {old: columns[new] for old, new in names})] * bool(own)
-    return found
+        if weights[role]:
+            shape = model.of(role)[place].shape
+            own_columns = {old: columns[new] for old, new in names}
+            terms.append(_Term(weights[role] * shape.title.sign, shape.written, own_columns))
+    return terms
 
 
-def _disagreement(parts: list[tuple[float, Written, dict[str, Any]]], witness: Witness, digits: int) -> str | None:
-    """The code may be off by its own rounding, and by what the function does within rounding of the point."""
+def _disagreement(terms: list[_Term], witness: Witness, digits: int) -> str | None:
+    """Return a description of how the witness differs from the sum of the terms, or None if they agree.
+
+    The code may be off by its own rounding, and by what the function does within rounding of the point.
+    """
     at = witness.at
     with arithmetic(digits) as mp:
 
         def exact(point: Number) -> Number:
-            values = [value_at(mp, expression, row | {y.name: point}) for _, (expression, y), row in parts]
-            return mp.nan if None in values else mp.fdot(values, [weight for weight, _, _ in parts])
+            values = [
+                value_at(mp, term.written.expression, term.columns | {term.written.variable.name: point})
+                for term in terms
+            ]
+            return mp.nan if None in values else mp.fdot(values, [term.weight for term in terms])
 
         # The slope is taken just clear of the point, where another piece may still apply.
         step = mp.mpf(10) ** -DIGITS * math.copysign(min(abs(at), abs(witness.room)), witness.room)
@@ -57,7 +83,7 @@ def _disagreement(parts: list[tuple[float, Written, dict[str, Any]]], witness: W
             slopes = [(exact(point + 2 * step) - exact(point + step)) / step for point in points]
             checks.append(("slope", witness.slope, witness.slope_error + abs(witness.value / step) * mp.eps, slopes))
         for what, found, error, (true, *nearby) in checks:
-            spread = sum(abs(other - true) for other in nearby if other == other)
+            spread = sum(abs(other - true) for other in nearby if not mp.isnan(other))
             if abs(found - true) > MARGIN * error + spread + LAST_STEP * abs(true) + 1 / SOFTEST:
                 fact = f"its {what} at {format_amount(at)} is {mp.nstr(true, 10)}"
                 return f"{fact}, and the code says {format_amount(found)}"
@@ -65,13 +91,16 @@ def _disagreement(parts: list[tuple[float, Written, dict[str, Any]]], witness: W
 
 
 def check_witnesses(model: Model, witnesses: Sequence[Witness]) -> None:
+    """Raise if the generated code disagrees with the written expressions at any of the witnesses."""
     program = model.code.program
     curves = {curve.name: curve for curve in (*program.eta, *program.mu, *program.phi, *program.net)}
     for witness in witnesses:
         curve = curves[witness.curve]
-        parts = _parts(model, curve, witness)
-        suspect = math.isfinite(witness.value) and _disagreement(parts, witness, USUAL_DIGITS)
-        if suspect and (fault := _disagreement(parts, witness, MOST_DIGITS)):
+        terms = _terms(model, curve, witness)
+        if not math.isfinite(witness.value) or not _disagreement(terms, witness, USUAL_DIGITS):
+            continue
+        fault = _disagreement(terms, witness, MOST_DIGITS)  # the written form may cancel in the usual digits
+        if fault:
             raise ConvergenceError(
                 f"The code generated for {curve.stated} is wrong in row {witness.row!r}: {fault}. "
                 "No answer can be trusted. Please report this; another spelling of the function may avoid it."
@@ -81,7 +110,7 @@ def check_witnesses(model: Model, witnesses: Sequence[Witness]) -> None:
 def needs_exact_objective(result: Result) -> bool:
     """Return whether the objective cancels in float64."""
     found = result.certificate
-    return not found.value_error <= 0.1 * found.allowance and type(result.y) is np.ndarray
+    return not found.value_error <= ROUNDING_SHARE * found.allowance and type(result.y) is np.ndarray
 
 
 def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
@@ -90,7 +119,8 @@ def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
     if data.size > MOST_EXACT_ROWS:
         return result
     with arithmetic(USUAL_DIGITS + int(max(-math.log10(found.value_error), 0))) as mp:
-        x, terms = [mp.zero] * len(found.x), []
+        x = [mp.zero] * len(found.x)
+        terms = []
         for code, y in zip(data.codes.tolist(), result.y.tolist(), strict=True):
             x[code] += y
         for role, sign, amounts in (("eta", data.form.objective_sign, result.y.tolist()), ("mu", -1, x)):
@@ -106,6 +136,7 @@ def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
                     if value is None:
                         return result
                     terms.append(sign * value)
-        objective, left = mp.fsum(terms), found.value_error / EPS * mp.eps
-        objective = 0.0 if abs(objective) <= left else float(objective)  # it cancels in every digit that was kept
+        objective = mp.fsum(terms)
+        rounding = found.value_error / EPS * mp.eps
+        objective = 0.0 if abs(objective) <= rounding else float(objective)  # it may cancel in every digit kept
     return result._replace(certificate=found._replace(objective=objective, value_error=EPS * abs(objective)))
