@@ -9,7 +9,7 @@ import numpy as np
 
 from symalloc.data.dataset import Dataset
 from symalloc.results.extras import require
-from symalloc.results.margins import Margins
+from symalloc.results.margins import Margins, for_each_user
 from symalloc.runtime.lanes import Array
 
 
@@ -39,7 +39,7 @@ def to_frames(margins: Margins) -> tuple[Any, Any]:
     pandas = require("pandas", "pandas", "to_frames()")
     users, classes, data = margins.users, margins.classes, margins.data
     labels = pandas.Index(margins.labels, tupleize_cols=False)
-    membership = np.asarray(labels, object if users.blank is not None else None)[users.codes]
+    membership = for_each_user(np.asarray(labels, object if users.blank is not None else None), users.codes)
     if users.blank is not None:
         membership[users.blank] = None
     by_user = {
@@ -57,7 +57,7 @@ def to_frames(margins: Margins) -> tuple[Any, Any]:
     }
     uses = [("use", users.phi, classes.phi)]
     if not data.form.uses and data.usages["phi"].stated_in_y:
-        by_user["use"] = data.form.use_sign * classes.phi["right"][users.codes] * users.y + 0.0
+        by_user["use"] = data.form.use_sign * for_each_user(classes.phi["right"], users.codes) * users.y + 0.0
     if data.form.uses:
         uses = [
             (f"use: {name}", users.uses.get(k), classes.uses.get(k, classes.phi))

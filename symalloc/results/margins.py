@@ -24,6 +24,11 @@ from symalloc.runtime.tolerances import FAR, HUGE, SETTLED
 from symalloc.symbolic.codegen.source import Model
 
 
+def for_each_user(by_class: Array, codes: Array) -> Array:
+    """Return the value of each user's class. If every user is blank there may be no class, and then it is zero."""
+    return by_class[codes] if len(by_class) else np.zeros(len(codes), by_class.dtype)
+
+
 class ClassMargins:
     """The classes of a solution. `mu`, `phi` and `uses` hold a POINT for each, at the totals as found."""
 
@@ -68,7 +73,7 @@ class UserMargins:
         self.phi = self.uses[0] if data.form.has_own_use else None
 
     def sums(self, values: Array, classes: int) -> Array:
-        return np.bincount(self.codes, values, classes)
+        return np.bincount(self.codes, values, classes)[:classes]
 
     @property
     def marginal(self) -> Array:
@@ -162,7 +167,8 @@ class Margins:
             as_found = table.functions.at(table.found, table.found)
             # A class's price has the rounding of its marginal cost, if that is what sets it.
             magnitudes = np.where(classes.is_free, classes.slopes.magnitude(self.capacity_prices), 0.0)
-            multipliers = RowPrices(self.capacity_prices, classes.multipliers.classes[codes], magnitudes[codes])
+            class_prices = for_each_user(classes.multipliers.classes, codes)
+            multipliers = RowPrices(self.capacity_prices, class_prices, for_each_user(magnitudes, codes))
             return UserMargins(place(table, as_found, multipliers), as_found, self.data)
 
     @cached_property

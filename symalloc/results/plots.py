@@ -182,7 +182,8 @@ def plot_solution(margins: Margins) -> Figure:
     for panel in by_class:
         noun = _label(margins.data.form.by)
         _draw_amounts(panel, margins.classes.x, margins.data.labels, list(colours[:MOST_BARS]), noun, "x")
-    _draw_amounts(by_user, users.y, index, list(colours[users.codes[:MOST_BARS]]), "user", "y")
+    bar_colours = list(colours[users.codes[:MOST_BARS]]) if count else [_GREY]
+    _draw_amounts(by_user, users.y, index, bar_colours, "user", "y")
     return figure
 
 
