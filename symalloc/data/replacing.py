@@ -18,7 +18,7 @@ from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.vectors import entry_of
 
 _MOST_MATCHES_KEPT = 64  # sets of headers whose namesakes a dataset remembers
-_MOST_HEADERS_SHOWN = 12
+_MOST_REPLACEABLE_SHOWN = 12  # headers, in a message
 
 
 class Changes(NamedTuple):
@@ -112,7 +112,7 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
         elif not table.is_frame:
             hint = suggestion(header, known)
             if known and not hint:
-                hint = f" They have {', '.join(map(repr, known[:_MOST_HEADERS_SHOWN]))}."
+                hint = f" They have {', '.join(map(repr, known[:_MOST_REPLACEABLE_SHOWN]))}."
             raise InputError(f"The problem's {title} have no {header!r} to replace.{hint}")
     for name in [name for name in known if name not in found and isinstance(name, str)]:
         table.refuse_misread(name)
