@@ -14,8 +14,8 @@ from symalloc.problem import Problem
 from symalloc.runners import Runner
 from symalloc.runtime.program import Curve, Program
 from symalloc.symbolic.analysis.derive import SHAPE_CALLS, Derivation, derive
+from symalloc.symbolic.analysis.evaluation import Points
 from symalloc.symbolic.analysis.net import net_of
-from symalloc.symbolic.analysis.numeric import Points
 from symalloc.symbolic.analysis.samples import sample_rows
 from symalloc.symbolic.analysis.selection import on_partitions, refuse_curved_equality, select_method, why_branching
 from symalloc.symbolic.codegen.generate import generate

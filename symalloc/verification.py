@@ -20,7 +20,7 @@ from symalloc.numeric.certificate.witnesses import Witness, plain_cell
 from symalloc.numeric.presolve.result import Result
 from symalloc.runtime.lanes import take
 from symalloc.runtime.program import Curve
-from symalloc.runtime.tolerances import EPS, LAST_STEP, SETTLED, SOFTEST, STEEP
+from symalloc.runtime.tolerances import EPS, LAST_STEP, MOST_SENSITIVITY, SETTLED, STEEP
 from symalloc.symbolic.codegen.source import Model
 from symalloc.symbolic.model.expressions import Written
 from symalloc.symbolic.model.precise import Number, arithmetic, limit_at, value_at
@@ -79,12 +79,12 @@ def _disagreement(terms: list[_Term], witness: Witness, digits: int) -> str | No
         step = mp.mpf(10) ** -DIGITS * math.copysign(min(abs(at), abs(witness.room)), witness.room)
         points = [mp.mpf(at) * (1 + side * mp.mpf(SETTLED)) for side in (0, -1, 1)]
         checks = [("value", witness.value, witness.value_error, [exact(point) for point in points])]
-        if abs(at) > 1 / SOFTEST and step and abs(witness.slope) < STEEP:
+        if abs(at) > 1 / MOST_SENSITIVITY and step and abs(witness.slope) < STEEP:
             slopes = [(exact(point + 2 * step) - exact(point + step)) / step for point in points]
             checks.append(("slope", witness.slope, witness.slope_error + abs(witness.value / step) * mp.eps, slopes))
         for what, found, error, (true, *nearby) in checks:
             spread = sum(abs(other - true) for other in nearby if not mp.isnan(other))
-            if abs(found - true) > MARGIN * error + spread + LAST_STEP * abs(true) + 1 / SOFTEST:
+            if abs(found - true) > MARGIN * error + spread + LAST_STEP * abs(true) + 1 / MOST_SENSITIVITY:
                 fact = f"its {what} at {format_amount(at)} is {mp.nstr(true, 10)}"
                 return f"{fact}, and the code says {format_amount(found)}"
     return None

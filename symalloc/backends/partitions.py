@@ -33,7 +33,7 @@ from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.engine.core import Engine
 from symalloc.numeric.methods.catalogue import method_for
 from symalloc.numeric.methods.interface import Request
-from symalloc.numeric.methods.several.users import Tether
+from symalloc.numeric.methods.several.responses import RoundSettings
 from symalloc.numeric.passes.user_groups import fold
 from symalloc.numeric.passes.users import AffineSlopes, Finding, LocalUsers, count_pass
 from symalloc.numeric.passes.whole import Ties
@@ -353,17 +353,17 @@ class RemoteUsersUnderSeveral(RemoteUsers):
     def slope_sums(self) -> Array:
         return self._ask("slope_sums")
 
-    def gauge(self, amount: float) -> tuple[Array, Array]:
-        return self._ask("gauge", amount)
+    def scaling_sums(self, amount: float) -> tuple[Array, Array]:
+        return self._ask("scaling_sums", amount)
 
-    def tether(self, terms: Tether) -> tuple[Array, int]:
-        self.summary, proximal_groups = self._ask("tether", terms)
-        self.calls = self.aside = (*self.calls, ("tether", (terms,)))
+    def start_round(self, terms: RoundSettings) -> tuple[Array, int]:
+        self.summary, proximal_groups = self._ask("start_round", terms)
+        self.calls = self.aside = (*self.calls, ("start_round", (terms,)))
         return self.summary, proximal_groups
 
-    def levy(self, prices: Array) -> None:
+    def set_capacity_prices(self, prices: Array) -> None:
         self.calls = self.aside
-        self.charged = (("levy", (prices.copy(),)),)
+        self.charged = (("set_capacity_prices", (prices.copy(),)),)
 
     def respond(self, prices: Array) -> None:
         self.calls = (*self.aside, *self.charged, ("respond", (prices.copy(),)))
@@ -374,8 +374,8 @@ class RemoteUsersUnderSeveral(RemoteUsers):
     def curvature(self, by_class: bool) -> tuple[Array, Array]:
         return self._ask("curvature", by_class)
 
-    def strain(self) -> list[tuple[float, bool]]:
-        return self._ask("strain")
+    def proximal_residuals(self) -> list[tuple[float, bool]]:
+        return self._ask("proximal_residuals")
 
 
 def _distinct_in(by: Hashable, frame: pandas.DataFrame) -> list[Any]:

@@ -214,7 +214,7 @@ define(lanes.lanes, 2, lambda first, last: types.range_state64_type, _lanes)
 define(lanes.rows_of, 2, lambda offsets, segment: types.range_state64_type, _rows_of)
 # A function's type says which function it is, so this choice is made in typing, and needs no code.
 define(
-    lanes.by_kind,
+    lanes.if_formula,
     3,
     lambda formula, without, given: without if isinstance(formula, types.NoneType) else given,
     lambda context, builder, signature, values: context.get_dummy_value(),

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from symalloc.runtime.lanes import Array, clip
-from symalloc.runtime.tolerances import SOFTEST
+from symalloc.runtime.tolerances import MOST_SENSITIVITY
 
 MOST_CROWDING = 20_000  # rows in one bucket, beyond which NumPy's sort is far faster
 
@@ -46,7 +46,7 @@ def bucket_sort(first: int, last: int, offsets: Array, keys: Array, owners: Arra
     scale = greatest  # it takes over that memory
     for own in range(last - first):
         members = offsets[first + own + 1] - offsets[first + own]
-        scale[own] = (members - 1) / max(greatest[own] - least[own], 1 / SOFTEST)
+        scale[own] = (members - 1) / max(greatest[own] - least[own], 1 / MOST_SENSITIVITY)
 
     # Give each row its bucket, and find where each bucket starts.
     buckets = np.empty(count, np.int64)

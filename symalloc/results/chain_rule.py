@@ -16,8 +16,8 @@ from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged
 from symalloc.runtime.vectors import by_entry
 from symalloc.symbolic.analysis.calculus import derivative
+from symalloc.symbolic.analysis.evaluation import Points, evaluate, inputs_of
 from symalloc.symbolic.analysis.nodes import Mean, outermost, without_levels
-from symalloc.symbolic.analysis.numeric import Points, evaluate, inputs_of
 from symalloc.symbolic.analysis.stable import stable
 from symalloc.symbolic.model.aggregates import entry_of
 from symalloc.symbolic.model.expressions import real, renamed

@@ -17,7 +17,7 @@ from symalloc.errors import SymallocError
 from symalloc.numeric.methods.sampling import FEWEST_USERS
 from symalloc.numeric.passes.blocks import Block
 from symalloc.numeric.proofs.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box, rows_of_branch
-from symalloc.results.bends import bends_in_words
+from symalloc.results.convexity import convexity_in_words
 from symalloc.results.rebuilding import Recorder, rebuilt_problem
 from symalloc.results.sole_capacity import sole_finite
 from symalloc.runtime.program import Claim, Curve
@@ -162,7 +162,7 @@ def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None
         if formulas.claims or term.curvature != "affine":
             yield from _branch(derivation, formulas, curve, None if block is None else rows_of_branch(block, k))
     if curve.title.nonconvex and term.curvature != "affine" and block is not None:
-        yield from bends_in_words(block)
+        yield from convexity_in_words(block)
     if derivation.shape.role == "eta" and replies:
         yield from _inversion(derivation, term.inverse)
 

@@ -25,8 +25,8 @@ from symalloc.results.margins import Margins
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import CROSSING, HUGE, SETTLED
+from symalloc.symbolic.analysis.evaluation import Points, evaluate
 from symalloc.symbolic.analysis.nodes import Each, Mean, every, interp_piece_of, length_of, outermost, without_levels
-from symalloc.symbolic.analysis.numeric import Points, evaluate
 from symalloc.symbolic.analysis.pieces import MIDDLE, all_of, decided_at_middle, selection
 from symalloc.symbolic.analysis.vectors import VectorLowering, branch_limits, span_formulas
 from symalloc.symbolic.model import vocabulary

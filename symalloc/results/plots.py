@@ -10,7 +10,7 @@ import numpy as np
 from symalloc.numeric.certificate.subintervals import HIGH, LOW, ROW
 from symalloc.numeric.methods.bb import global_problem_of
 from symalloc.numeric.passes.functions import marginal_cost
-from symalloc.results.bends import envelope
+from symalloc.results.convexity import envelope
 from symalloc.results.extras import require
 from symalloc.results.margins import Margins
 from symalloc.results.rebuilding import rebuilt_problem
@@ -123,15 +123,21 @@ def _draw_curves(panel: Axes, margins: Margins) -> None:
     data = margins.data
     y = margins.result.y
     global_problem = global_problem_of(rebuilt_problem(margins.model, data))
-    of_use = data.form.has_own_use and not global_problem.reliefs[0].shapes and bool(global_problem.reliefs[1].shapes)
+    of_use = (
+        data.form.has_own_use
+        and not global_problem.functions.fee.shapes
+        and bool(global_problem.functions.negated_use.shapes)
+    )
     title = data.usages["phi" if of_use else "eta"].title
-    relief = global_problem.reliefs[of_use]
+    relief = global_problem.functions[of_use]
     sign = -title.sign if of_use else title.sign
     shown = np.sort(np.argsort(-np.abs(y), kind="stable")[:MOST_CURVES])
     reach = 3.0 * (np.abs(y).max(initial=0.0) or 1.0)
     for k, row in enumerate(shown):
         low, high = global_problem.bounds[:, row].clip(y[row] - reach, y[row] + reach)
-        breakpoints = global_problem.segments[global_problem.segments[:, ROW] == row, LOW : HIGH + 1].clip(low, high)
+        breakpoints = global_problem.smooth_intervals[
+            global_problem.smooth_intervals[:, ROW] == row, LOW : HIGH + 1
+        ].clip(low, high)
         at = np.unique(np.concatenate([np.linspace(low, high, 400), breakpoints.ravel(), y[[row]]]))
         at = np.unique(np.rint(at)) if global_problem.whole[row] else at
         values = relief.values(np.full(len(at), row), at)

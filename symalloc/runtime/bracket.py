@@ -39,7 +39,7 @@ MOST_STEPS = PROPOSALS + 2 * HALVINGS
 
 FIRST_STRIDE = 2.0
 LONGEST_STRIDE = 1e60  # its square is still a float
-UNHURRIED = 8.0  # over twice any relative move, so that a search's first two proposals never count as slow
+NO_MOVE_YET = 8.0  # over twice any relative move, so that a search's first two proposals never count as slow
 PACE = ("stride", "move", "before")  # what a search remembers beside its bracket
 BRACKET = records("low", "high", "point", *PACE)
 
@@ -101,12 +101,12 @@ def next_point(low: Lane, high: Lane, point: Lane, proposal: Lane, pace: Lane, s
         move = relative_move(point, where(trial == stretched, proposal, trial))
     if step >= PROPOSALS and (step - PROPOSALS) // ROUND % 2 == 0:
         trial = split(low, high, inf)
-        move = UNHURRIED + 0.0 * move  # the product keeps one value for each lane
+        move = NO_MOVE_YET + 0.0 * move  # the product keeps one value for each lane
     stride = where(accepted, larger(sqrt(stride), FIRST_STRIDE), smaller(stride * stride, LONGEST_STRIDE))
     return trial, (stride, move, last_move)
 
 
-def past_steps(rising: Lane, tangent: Lane, chord: Lane, first: Lane, last: Lane, high: Lane) -> Lane:
+def proposal_among_jumps(rising: Lane, tangent: Lane, chord: Lane, first: Lane, last: Lane, high: Lane) -> Lane:
     """Return a proposal for the root of a monotone function that has jumps.
 
     `first` and `last` are the lowest and the highest jump in the bracket, each as the points just below and above it.
@@ -139,8 +139,8 @@ def open_brackets(brackets: Array, bounds: tuple[Array, Array], start: Array, at
         bracket["high"] = upper + 4.0 * ulp(upper)
         bracket["point"] = point
         bracket["stride"] = FIRST_STRIDE
-        bracket["move"] = UNHURRIED
-        bracket["before"] = UNHURRIED
+        bracket["move"] = NO_MOVE_YET
+        bracket["before"] = NO_MOVE_YET
         put(at, i, point)
 
 

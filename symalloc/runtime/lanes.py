@@ -88,7 +88,7 @@ def clip(value: Lane, low: Lane, high: Lane) -> Lane:
     return smaller(larger(value, low), high)
 
 
-def by_kind(formula: Formula | None, without: Formula, given: Formula) -> Formula:
+def if_formula(formula: Formula | None, without: Formula, given: Formula) -> Formula:
     """Return the function `without` if `formula` is None, and otherwise the function `given`.
 
     Numba makes this choice from the types. With a plain `if`, both sides would have to compile.

@@ -10,7 +10,7 @@ import math
 
 from symalloc.runtime.elementary import erfc, exp, inf, log, log1p, nan, sqrt
 from symalloc.runtime.lanes import Lane, larger, smaller, where
-from symalloc.runtime.tolerances import EPS, LARGEST, SOFTEST, TINY
+from symalloc.runtime.tolerances import EPS, LARGEST, MOST_SENSITIVITY, TINY
 
 _ROOT_PI = math.sqrt(math.pi)
 _LOG_TWO = math.log(2.0)
@@ -39,7 +39,7 @@ def logcosh(u: Lane) -> Lane:
 
 def xlogy(factor: Lane, u: Lane) -> Lane:
     """Return factor*log(u), which is 0 where both vanish."""
-    return where((abs(factor) < 1 / SOFTEST) & (u == 0.0), 0.0, factor * log(u))
+    return where((abs(factor) < 1 / MOST_SENSITIVITY) & (u == 0.0), 0.0, factor * log(u))
 
 
 def _scaled_erfc_tail(u: Lane) -> Lane:

@@ -11,7 +11,7 @@ FAR = 1e100  # stands in for an infinite bound, so that sums never meet inf - in
 HUGE = 1e90  # an amount past this came from FAR
 NEGLIGIBLE_AMOUNT = EPS**4  # zero has no neighbours by rounding, so an amount this small stands in for them
 STEEP = 1e300  # stands in for an infinite slope or price
-SOFTEST = 1e290  # stands in for an infinite sensitivity of an amount to its price, and leaves room to sum many
+MOST_SENSITIVITY = 1e290  # stands in for an infinite sensitivity of an amount to its price, and leaves room to sum many
 
 ZERO_GAP = 1e-100  # the gap that is allowed where every term of the objective is exactly zero
 

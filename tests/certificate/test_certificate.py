@@ -109,7 +109,7 @@ def test_nan_never_passes(name, broken, monkeypatch):
         ):
             monkeypatch.setitem(bench.functions, key, lambda y, *row, f=true: spoilt(f(y, *row), y))
     certificate = bench.certify(**given)
-    assert not (certificate.converged and certificate.sharp)
+    assert not (certificate.converged and certificate.is_resolved)
     assert certificate.gap == np.inf or not certificate.feasible
 
 

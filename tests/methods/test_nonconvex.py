@@ -11,7 +11,7 @@ import pytest
 from shortcuts import compiled, solved
 
 import symalloc
-from symalloc.numeric.certificate.overestimators import roof_over
+from symalloc.numeric.certificate.overestimators import two_line_overestimator
 
 HILL = "w*y**s/(k**s + y**s)"
 
@@ -96,7 +96,7 @@ def test_with_little_memory_it_goes_depth_first(monkeypatch):
         "symalloc.numeric.methods.branching.tree.BATCH_NODES", 2
     )  # so that the order of the open nodes matters
     best_first = solver.solve()
-    monkeypatch.setattr("symalloc.numeric.methods.branching.tree.MOST_BYTES", 0)
+    monkeypatch.setattr("symalloc.numeric.methods.branching.tree.MOST_OPEN_BYTES", 0)
     depth_first = solver.solve()
     assert depth_first.objective == pytest.approx(best_first.objective, rel=1e-9)
     assert depth_first.stats.nodes != best_first.stats.nodes
@@ -170,7 +170,7 @@ def test_a_roof_lies_above_its_function_whatever_is_unknown(hidden):
     facts = np.array([*values[[0, -1]], a, a + 2 * b * width + 3 * c * width**2, *bends])
     facts[hidden : hidden + 1] = np.nan
     with np.errstate(all="ignore"):
-        roof = roof_over(width, *facts.reshape(3, 2, -1))
+        roof = two_line_overestimator(width, *facts.reshape(3, 2, -1))
         assert not (roof.at(share) < values - 1e-12).any()
     assert np.isfinite(roof.apex).all()  # any five of the six facts bound the function
 

@@ -28,7 +28,7 @@ from symalloc.numeric.passes.functions import Classes
 from symalloc.numeric.passes.user_groups import Allocation
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, Cells, Lane, clip, lane_max, lane_sum, lanes, larger, put, smaller, where
-from symalloc.runtime.tolerances import SOFTEST
+from symalloc.runtime.tolerances import MOST_SENSITIVITY
 
 MOST_SUSPECTS = 300  # So many rows are taken from one block, and twice as many are compared in all.
 
@@ -59,7 +59,7 @@ def screen_classes(
     mu, phi = costs
     greatest_per_use = 0.0 if capacity_is_free else -inf
     for i in lanes(0, len(audit)):
-        user_excess = larger(audit[i]["curved_slack"], audit[i]["tied_slack"])
+        user_excess = larger(audit[i]["curved_excess"], audit[i]["affine_excess"])
         use_slope = abs(phi[i]["right"]) + own_use_slope
         per_use = larger((user_excess + class_excesses[i]) / use_slope, -inf)
         greatest_per_use = lane_max(greatest_per_use, where(use_slope == 0.0, -inf, per_use))
@@ -67,13 +67,13 @@ def screen_classes(
     suspicious = 0.0
     for i in lanes(0, len(audit)):
         users = audit[i]
-        user_excess = larger(users["curved_slack"], users["tied_slack"])
+        user_excess = larger(users["curved_excess"], users["affine_excess"])
         use_slope = abs(phi[i]["right"]) + own_use_slope
         outside_excess = larger(class_excesses[i] + where(use_slope == 0.0, 0.0, use_slope * greatest_per_use), -inf)
         partner_excess = larger(user_excess, outside_excess)
         put(partner_excesses, i, partner_excess)
         class_is_curved = (mu[i]["curved"] != 0.0) | ((phi[i]["curved"] != 0.0) & (not capacity_is_free))
-        curved_user_trades: Lane = users["curved_slack"] + partner_excess > 0.0
+        curved_user_trades: Lane = users["curved_excess"] + partner_excess > 0.0
         curved_class_trades = class_is_curved & (user_excess + outside_excess > 0.0)
         suspicious = lane_sum(suspicious, where(curved_user_trades | curved_class_trades, 1.0, 0.0))
     return suspicious
@@ -88,7 +88,9 @@ def _measured_excesses(measure: Measure, y: Array, bounds: tuple[Cells, Cells], 
         there = measure(np.where(can_move, y + side * step, y))
         excess = smaller(side * (there[slope] - price) + there["slope_error"], inf)
         # A slope that underflows keeps its sign. That decides against a price of zero, but not against its like.
-        sign_decides = (price == 0.0) & (there["slope_error"] < 1 / SOFTEST) & (np.signbit(there[slope]) == (side > 0))
+        sign_decides = (
+            (price == 0.0) & (there["slope_error"] < 1 / MOST_SENSITIVITY) & (np.signbit(there[slope]) == (side > 0))
+        )
         excess = np.where(sign_decides & (there["curved"] != 0.0), 0.0, excess)
         excesses.append(np.where(can_move, excess, -inf))
     return np.array(excesses)

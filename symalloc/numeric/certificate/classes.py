@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.numeric.certificate.gains import Tangent, probed_gains, slack_of, tangent_gain
+from symalloc.numeric.certificate.gains import Tangent, excess_after_step, probed_gains, tangent_gain
 from symalloc.numeric.certificate.users import AuditPrices
 from symalloc.numeric.passes.functions import Classes, marginal_cost
 from symalloc.numeric.passes.points import POINT
@@ -116,7 +116,7 @@ def audit_classes(
         gain, _ = tangent_gain(tangent, price_size)
         shortfall = mu["shortfall"] + charged(abs(terms.price), phi["shortfall"])
         class_gains = lane_sum(class_gains, gain + shortfall)
-        put(excesses, i, where(room_up + room_down > step, slack_of(tangent, slope_error, step), -inf))
+        put(excesses, i, where(room_up + room_down > step, excess_after_step(tangent, slope_error, step), -inf))
     return GapParts(loss, blur, rounding), class_gains
 
 

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.numeric.passes.kinks import CLEAR
+from symalloc.numeric.passes.kinks import KINK_CLEARANCE
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, Cells, Lane, smaller, where
 from symalloc.runtime.tolerances import FAR, ROUNDING, SETTLED, STEEP, TIE, TINY
@@ -64,7 +64,7 @@ def tangent_gain(row: Tangent, price: Lane) -> tuple[Lane, Lane]:
     return where((distance == 0.0) | (excess < -noise), 0.0, (excess + noise) * distance), is_tied
 
 
-def slack_of(row: Tangent, error: Lane, step: Lane) -> Lane:
+def excess_after_step(row: Tangent, error: Lane, step: Lane) -> Lane:
     """Return how large the excess may still be after a `step`, given the slope's `error` bound.
 
     If that is positive, the price does not determine the amount to within the step. A row with no room for the step
@@ -136,7 +136,7 @@ def probed_gains(
     upward = _probe_one_side(measure, here, y, 1.0, upper, price, size)
     loss, blur, rounding = np.add(downward, upward)
     # A trusted range that starts a few floats from the amount costs no more than rounding does.
-    is_slight = here["shortfall"] <= 2.0 * CLEAR * np.abs(smaller(np.abs(here["left"]), FAR) * y)
+    is_slight = here["shortfall"] <= 2.0 * KINK_CLEARANCE * np.abs(smaller(np.abs(here["left"]), FAR) * y)
     loss, rounding = (loss, rounding) + np.where([~is_slight, is_slight], here["shortfall"], 0.0)
     is_known = (loss >= 0.0) & (blur >= 0.0) & (rounding >= 0.0) & (rounding < inf)
     return Gains(np.where(is_known, loss, inf), np.where(is_known, blur, 0.0), np.where(is_known, rounding, 0.0))

@@ -69,7 +69,7 @@ class Certificate(NamedTuple):
     scale: float  # the magnitude summed in the objective
     allowance: float  # the gap that `tol` and the allowance for rounding permit
     largest: float  # the largest amount
-    loose_rows: Sequence[Hashable]  # the rows whose amounts float64 does not determine
+    undetermined_rows: Sequence[Hashable]  # the rows whose amounts float64 does not determine
     noisy_rows: Sequence[Hashable]  # the rows whose values round the most, where that matters
     missed_crossings: Sequence[str]  # breakpoints that a search missed, and that may matter at this allocation
 
@@ -93,7 +93,7 @@ class Certificate(NamedTuple):
         return self.scale <= 2.0 * self.gap
 
     @property
-    def sharp(self) -> bool:
+    def is_resolved(self) -> bool:
         """Say whether float64 determines the objective to `tol`."""
         return self.blur + self.value_error <= self.allowance
 
@@ -146,7 +146,7 @@ def certify_audited(
         class_gains = probe_classes(classes, audit, terms)
     certificate = _assemble_certificate(problem, audited, class_gains, terms.price, tol)
 
-    if certificate.converged and not certificate.sharp:
+    if certificate.converged and not certificate.is_resolved:
         share = certificate.allowance / problem.users if problem.users else 0.0
         certificate = certificate._replace(noisy_rows=inspect(find_noisy, terms, share))
 
@@ -155,7 +155,7 @@ def certify_audited(
         suspects = inspect(find_suspects, terms, audited.step, partner_excesses)
         is_free = _capacity_is_free(problem, terms.price)
         rows = undetermined_among(suspects, classes, audited.x, terms, audited.step, is_free)
-        return certificate._replace(loose_rows=rows)
+        return certificate._replace(undetermined_rows=rows)
     return certificate
 
 
@@ -168,7 +168,7 @@ def certify_by_tangents(
     """
     audited = _audit_by_tangents(problem.classes, audit, terms)
     certificate = _assemble_certificate(problem, audited, GapParts(0.0, 0.0, audited.class_gains), terms.price, tol)
-    passed = audited.tangents_suffice(terms) and certificate.converged and certificate.sharp
+    passed = audited.tangents_suffice(terms) and certificate.converged and certificate.is_resolved
     return certificate, passed and not _has_suspects(problem, audited, terms.price, np.empty(len(audit)))
 
 
@@ -250,7 +250,7 @@ def _assemble_certificate(
         scale=totals.scale,
         allowance=tol * totals.scale + audited.rounding_allowance(capacity_price) + least_allowance,
         largest=totals.largest,
-        loose_rows=(),
+        undetermined_rows=(),
         noisy_rows=(),
         missed_crossings=(),
     )

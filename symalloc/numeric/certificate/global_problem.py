@@ -62,9 +62,9 @@ class GlobalProblem:
     """
 
     def __init__(
-        self, reliefs: FeeAndUse, codes: Array, bounds: Array, whole: Array, capacity: float, is_equality: bool
+        self, functions: FeeAndUse, codes: Array, bounds: Array, whole: Array, capacity: float, is_equality: bool
     ) -> None:
-        self.reliefs = reliefs
+        self.functions = functions
         self.codes = codes
         self.bounds = bounds
         self.capacity = capacity
@@ -78,18 +78,18 @@ class GlobalProblem:
 
         least, most = (np.bincount(codes, side[: self.users], self.classes) for side in bounds)
         redundant = (self.x_min <= np.maximum(least, -HUGE)) & (self.x_max >= np.minimum(most, HUGE))
-        has_curved_class = any((function.shape_of[self.users :] >= 0).any() for function in reliefs)
+        has_curved_class = any((function.shape_of[self.users :] >= 0).any() for function in functions)
         self.coupled = not redundant.all() or has_curved_class
         in_force = self.coupled | (self.rows < self.users)  # a class that drops out is held at zero
-        self.segments, self.neglected = smooth_intervals_of(reliefs, bounds * in_force, whole, self.owners)
+        self.smooth_intervals, self.neglected = smooth_intervals_of(functions, bounds * in_force, whole, self.owners)
 
     @cached_property
     def linear(self) -> LinearParts:
         """The affine functions and the coupling constraints, as the relaxation reads them."""
         slopes = np.zeros((2, len(self.whole)))
-        slopes[:, :-COUNTERS] = [function.slope for function in self.reliefs]
+        slopes[:, :-COUNTERS] = [function.slope for function in self.functions]
         intercepts = np.zeros((2, len(self.whole)))
-        intercepts[:, :-COUNTERS] = [function.intercept for function in self.reliefs]
+        intercepts[:, :-COUNTERS] = [function.intercept for function in self.functions]
         signs = np.zeros(len(self.whole))
         if self.coupled:
             signs[: self.users] = 1.0
@@ -108,10 +108,10 @@ class GlobalProblem:
 
     def extreme_use_problem(self, side: float) -> GlobalProblem:
         """Return the problem of using the least capacity, or with a `side` of -1 the most, if the use is affine."""
-        objective = copy.copy(self.reliefs.negated_use)
+        objective = copy.copy(self.functions.negated_use)
         objective.slope = side * objective.slope
         objective.intercept = side * objective.intercept
-        intervals = self.segments.copy()
+        intervals = self.smooth_intervals.copy()
         fee_pieces, use_pieces = intervals[:, PIECES].T
         fee_pieces[:] = use_pieces
         use_pieces[:] = NO_PIECE
@@ -119,8 +119,8 @@ class GlobalProblem:
         intervals[:, VERTEX_NEGATED_USES] = 0.0
 
         other = self.with_capacity(math.inf)
-        other.reliefs = FeeAndUse(objective, PiecewiseFunction([], len(self.rows), objective.backend))
-        other.segments = intervals
+        other.functions = FeeAndUse(objective, PiecewiseFunction([], len(self.rows), objective.backend))
+        other.smooth_intervals = intervals
         other.is_equality = False
         other.neglected = 0.0
         return other
@@ -131,8 +131,8 @@ class GlobalProblem:
         counters[:, ROW] = len(self.rows) + np.arange(COUNTERS)
         counters[:, COUNTER] = np.arange(COUNTERS)
         counters[:, PIECES] = NO_PIECE
-        table = np.concatenate([self.segments, counters])
-        for k, (function, heights) in enumerate(zip(self.reliefs, VERTEX_HEIGHTS, strict=True)):
+        table = np.concatenate([self.smooth_intervals, counters])
+        for k, (function, heights) in enumerate(zip(self.functions, VERTEX_HEIGHTS, strict=True)):
             pieces = table[:, PIECES.start + k].astype(np.int64)
             table[:, MIN_CURVATURES.start + k], table[:, MAX_CURVATURES.start + k] = function.known_curvatures(pieces)
             table[pieces != NO_PIECE, heights] = np.inf
@@ -149,7 +149,7 @@ class GlobalProblem:
         one_unit = self.whole[table[:, ROW].astype(np.int64)] & (high - low == 1.0)
         apex_shares = np.zeros((2, len(table)))
         overestimators: dict[int, Overestimator] = {}
-        for k, (function, heights) in enumerate(zip(self.reliefs, VERTEX_HEIGHTS, strict=True)):
+        for k, (function, heights) in enumerate(zip(self.functions, VERTEX_HEIGHTS, strict=True)):
             if not function.shapes:
                 continue
             pieces = table[:, PIECES.start + k].astype(np.int64)
@@ -173,7 +173,7 @@ class GlobalProblem:
 
     def evaluate(self, y: Array) -> EvaluatedAllocations:
         """Return the fees, the uses and the feasibility of several allocations, one in each line of `y`."""
-        fee, negated_use = self.reliefs
+        fee, negated_use = self.functions
         places = (self.codes + self.classes * np.arange(len(y))[:, None]).ravel()
 
         def by_class(values: Array) -> Array:
@@ -203,14 +203,14 @@ class GlobalProblem:
     def _resolution(self, pieces: Array, amounts: Array, values: Array) -> float:
         """Return the change in the objective across the finest subintervals. Anything less is zero to the tree."""
         steps = np.where(self.whole[self.rows], 0.0, FINEST_WIDTH * np.abs(amounts))
-        beside = self.reliefs.fee.on_pieces(np.tile(pieces, 2), np.append(amounts - steps, amounts + steps))
+        beside = self.functions.fee.on_pieces(np.tile(pieces, 2), np.append(amounts - steps, amounts + steps))
         changes = np.fmin(*np.abs(beside.value.reshape(2, -1) - values))
         return float(changes[changes < np.inf].sum())
 
     def judge(self, y: Array, dual_bound: float, capacity_price: float, tol: float) -> Certificate:
         """Return the certificate of an allocation. The price only sets the size of the rounding that is allowed."""
         amounts, fees, uses, slack, use_size, class_violations = (line for (line,) in self.evaluate(y[None]))
-        fee = self.reliefs.fee
+        fee = self.functions.fee
         objective = float(fees.sum())
         scale = float(np.abs(fees).sum())
 
@@ -270,6 +270,6 @@ class TreeBound(NamedTuple):
         certificate = problem.judge(y, self.bound, self.capacity_price, tol)
         if certificate.scale > 0.0:
             return certificate
-        at_bounds = np.abs(problem.reliefs.fee.slope * problem.bounds)
+        at_bounds = np.abs(problem.functions.fee.slope * problem.bounds)
         bound_error = 2.0 * FIT * float(at_bounds[at_bounds < HUGE].sum())
         return certificate._replace(allowance=certificate.allowance + bound_error)

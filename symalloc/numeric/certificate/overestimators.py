@@ -52,7 +52,7 @@ class Overestimator(NamedTuple):
         )
 
 
-def roof_over(width: Array, values: Array, slopes: Array, curvatures: Array) -> Overestimator:
+def two_line_overestimator(width: Array, values: Array, slopes: Array, curvatures: Array) -> Overestimator:
     """Return the overestimator on each interval. It is infinite where the arguments do not bound the function.
 
     The last three arguments each have two lines, already widened by their rounding, with NaN for what is unknown.

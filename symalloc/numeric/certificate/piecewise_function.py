@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.numeric.certificate.overestimators import LOWEST_HEIGHT, Overestimator, roof_over
+from symalloc.numeric.certificate.overestimators import LOWEST_HEIGHT, Overestimator, two_line_overestimator
 from symalloc.numeric.passes.backend import Backend
 from symalloc.numeric.passes.blocks import Block
 from symalloc.numeric.passes.points import POINT, Ends
@@ -249,7 +249,7 @@ class PiecewiseFunction:
         inward = np.array([[1.0], [-1.0]])
         slopes = np.sign(end - start) * at_ends.slope  # along the way from `start` to `end`
         values = np.where(np.isinf(at_ends.value), at_ends.value, at_ends.value + at_ends.value_error)
-        lines = roof_over(high - low, values, slopes + inward * at_ends.slope_error, curvatures)
+        lines = two_line_overestimator(high - low, values, slopes + inward * at_ends.slope_error, curvatures)
 
         # Where the two lines are loose, an enclosure of the value itself may do better.
         first, last = at_ends.value

@@ -39,7 +39,7 @@ def _users_as_classes(
 
 
 def _probe_deferred_users(users: Classes, y: Array, class_prices: Array, step: float, typical: float) -> Array:
-    """Return an AUDIT of each user's fee and gain. Its `curved_slack` is 1 where the amount is undetermined."""
+    """Return an AUDIT of each user's fee and gain. Its `curved_excess` is 1 where the amount is undetermined."""
     measure = functools.partial(net_of_costs, users, 1.0)
     here = measure(y)
     negated_fee = users.mu.measured_at(y)
@@ -51,8 +51,8 @@ def _probe_deferred_users(users: Classes, y: Array, class_prices: Array, step: f
     audit["magnitude"] = np.abs(negated_fee["value"])
     audit["value_error"] = negated_fee["value_error"]
     is_flat = (here["curved"] != 0.0) & (step * here["curvature"] <= here["slope_error"])
-    audit["curved_slack"] = np.where(is_flat & (users.x_min < y) & (y < users.x_max), 1.0, -inf)
-    audit["tied_slack"] = -inf
+    audit["curved_excess"] = np.where(is_flat & (users.x_min < y) & (y < users.x_max), 1.0, -inf)
+    audit["affine_excess"] = -inf
     return audit
 
 
@@ -71,7 +71,7 @@ def _audit_group_by_tangents(
         own_terms = terms._replace(prices=user_group.own(terms.prices))
         columns = (*block.columns, unit_cost, TIE / EPS * unit_cost_size)
         user_group.run(block.function("audit"), audit, own_terms, allocated._replace(columns=columns), is_deferred)
-        if (audit["curved_slack"] > 0.0).any():  # Only probing tells which rows are undetermined.
+        if (audit["curved_excess"] > 0.0).any():  # Only probing tells which rows are undetermined.
             is_deferred[:] = True
     if is_deferred.all():
         y = allocated.y
@@ -108,7 +108,7 @@ def audit_under_several(
             codes = user_group.codes[chosen]
             probed = _probe_deferred_users(users, allocated.y[chosen], terms.prices[codes], step, allocated.typical)
             parts.append((fold([(probed, codes)], AUDIT, allocation.classes), np.arange(allocation.classes)))
-            flat_rows += map(user_group.block.rows.named, chosen[probed["curved_slack"] > 0.0][:MOST_SUSPECTS])
+            flat_rows += map(user_group.block.rows.named, chosen[probed["curved_excess"] > 0.0][:MOST_SUSPECTS])
     if len(parts) == 1 and allocation.user_groups[0].segments.direct:
         [(audit, _)] = parts
     else:
@@ -147,7 +147,7 @@ def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: 
     binding_capacities = np.count_nonzero(np.abs(slack) <= FEASIBLE * size)
     binding_classes = np.count_nonzero((x <= classes.x_min) | (x >= classes.x_max))
     undetermined = flat_rows if len(flat_rows) > binding_capacities + binding_classes else ()
-    certificate = certificate._replace(used=used, violation=violation, loose_rows=undetermined)
+    certificate = certificate._replace(used=used, violation=violation, undetermined_rows=undetermined)
 
     is_dual_feasible = ((capacity_prices >= 0.0) | problem.equalities).all()
     fit_is_known = ((error <= FEASIBLE * size) | (error <= slack)).all()

@@ -40,16 +40,16 @@ class _BetweenBreakpoints(NamedTuple):
     at_breakpoints: Array  # the value as written, at every breakpoint
 
 
-def smooth_intervals_of(reliefs: FeeAndUse, bounds: Array, whole: Array, owners: Array) -> tuple[Array, float]:
+def smooth_intervals_of(functions: FeeAndUse, bounds: Array, whole: Array, owners: Array) -> tuple[Array, float]:
     """Return the intervals as a table of subintervals, and what the amounts skipped at open ends could add to the fee.
 
     Only isolated points have the heights of their vertices filled in.
     """
-    rows, at = _sorted_breakpoints(reliefs, bounds, whole)
+    rows, at = _sorted_breakpoints(functions, bounds, whole)
     before = np.flatnonzero(rows[1:] == rows[:-1])
     end_places = np.array([before, before + 1])
     interval_rows = rows[before]
-    fee, use = (_between_breakpoints(function, rows, at, end_places, whole) for function in reliefs)
+    fee, use = (_between_breakpoints(function, rows, at, end_places, whole) for function in functions)
 
     allowed = ~(fee.forbidden | use.forbidden)
     low, high = at[end_places] + np.maximum(fee.steps, use.steps) * [[1.0], [-1.0]]
@@ -74,12 +74,12 @@ def smooth_intervals_of(reliefs: FeeAndUse, bounds: Array, whole: Array, owners:
     return table[np.lexsort((table[:, HIGH], table[:, LOW], table[:, ROW]))], fee.neglected
 
 
-def _sorted_breakpoints(reliefs: FeeAndUse, bounds: Array, whole: Array) -> tuple[Array, Array]:
+def _sorted_breakpoints(functions: FeeAndUse, bounds: Array, whole: Array) -> tuple[Array, Array]:
     """Return the rows and the amounts of all bounds and breakpoints, in order and without repeats."""
     lower, upper = bounds
     every_row = np.arange(len(lower))
-    rows = np.concatenate([every_row, every_row, *(function.piece_row for function in reliefs)])
-    at = np.concatenate([lower, upper, *(function.piece_low for function in reliefs)])
+    rows = np.concatenate([every_row, every_row, *(function.piece_row for function in functions)])
+    at = np.concatenate([lower, upper, *(function.piece_low for function in functions)])
     nearly_whole = whole[rows] & (np.abs(at - np.rint(at)) <= OPEN_END_RELATIVE * np.abs(at))
     at = np.where(nearly_whole, np.rint(at), at)
     order = np.lexsort((at, rows))

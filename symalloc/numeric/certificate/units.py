@@ -111,5 +111,5 @@ def audit_units(
         out["loss"] = loss
         out["rounding"] = rounding
         out["blur"] = out["used"] = out["use_size"] = out["use_error"] = 0.0
-        out["curved_slack"] = out["tied_slack"] = -inf
+        out["curved_excess"] = out["affine_excess"] = -inf
     return False

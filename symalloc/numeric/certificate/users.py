@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.numeric.certificate.gains import Tangent, probed_gains, slack_of, tangent_gain
+from symalloc.numeric.certificate.gains import Tangent, excess_after_step, probed_gains, tangent_gain
 from symalloc.numeric.passes.points import Ends
 from symalloc.numeric.passes.usage import WEIGHT_COUNT
 from symalloc.numeric.passes.user_groups import Allocation, UserGroup, by_class, fold
@@ -26,8 +26,8 @@ from symalloc.runtime.lanes import (
     Formula,
     Lane,
     anyone,
-    by_kind,
     clip,
+    if_formula,
     lane_max,
     lanes,
     larger,
@@ -61,8 +61,8 @@ AUDIT = records(
     "used",  # the sum of the users' own uses
     "use_size",  # the magnitude summed in that
     "use_error",  # a bound on the rounding errors of the uses
-    "curved_slack",  # the greatest `slack_of` among curved rows
-    "tied_slack",  # the greatest among affine rows
+    "curved_excess",  # the greatest `excess_after_step` among curved rows
+    "affine_excess",  # the greatest among affine rows
 )
 
 
@@ -89,7 +89,7 @@ class _RowAudit(NamedTuple):
 
     proved: Lane  # whether all its figures are finite, and its gain is negligible or a tie's
     gain: Lane  # the tangent's bound on its part of the gap
-    slack: Lane  # its `slack_of`, for one unit of its own use if it has one
+    slack: Lane  # its `excess_after_step`, for one unit of its own use if it has one
     curved: Lane  # zero where it is affine
     fee: Lane
     fee_error: Lane
@@ -138,7 +138,7 @@ def _audit_by_tangent(
     `resolution` is the distance within which the amount should be determined. `AuditPrices` is not passed whole,
     since Numba would count references to its array in each row, and the loop would no longer vectorise.
     """
-    lower, upper, row = by_kind(around, _only_side, _gaining_side)(around, slopes, y, class_price, ends, columns)
+    lower, upper, row = if_formula(around, _only_side, _gaining_side)(around, slopes, y, class_price, ends, columns)
     fee = value(y, *row)
     slope, curvature = slopes(y, *row)
     fee_error, slope_error, curved = errors(y, *row)
@@ -146,7 +146,7 @@ def _audit_by_tangent(
     room = where(slope > class_price, upper - y, y - lower)
     excess_error = EPS * slope_error + TIE * abs(class_price)
     tangent = Tangent(abs(slope - class_price), excess_error, room, abs(curvature), amount)
-    slack = slack_of(tangent, EPS * slope_error, resolution)
+    slack = excess_after_step(tangent, EPS * slope_error, resolution)
     unit_payment = abs(class_price)
     use = use_slope = use_error = 0.0
     if usage is not None:
@@ -192,7 +192,7 @@ def audit_rows(
         total_fee = magnitude = fee_error = 0.0
         used = use_size = use_error = 0.0
         rounding = deferred_count = 0.0
-        curved_slack = tied_slack = -inf
+        curved_excess = affine_excess = -inf
         for j in rows_of(offsets, segment):
             ends = Ends(*take(allocated.ends, j))
             row = take(allocated.columns, j)
@@ -215,8 +215,12 @@ def audit_rows(
             fee_error = segment_sum(fee_error, where(summed, user.fee_error, 0.0), offsets)
             rounding = segment_sum(rounding, where(user.proved, user.gain, 0.0), offsets)
             free = user.proved & (ends.lower < ends.upper)
-            curved_slack = segment_max(curved_slack, where(free & (user.curved != 0.0), user.slack, -LARGEST), offsets)
-            tied_slack = segment_max(tied_slack, where(free & (user.curved == 0.0), user.slack, -LARGEST), offsets)
+            curved_excess = segment_max(
+                curved_excess, where(free & (user.curved != 0.0), user.slack, -LARGEST), offsets
+            )
+            affine_excess = segment_max(
+                affine_excess, where(free & (user.curved == 0.0), user.slack, -LARGEST), offsets
+            )
             if usage is not None:
                 used = segment_sum(used, where(summed, user.use, 0.0), offsets)
                 use_size = segment_sum(use_size, where(summed, abs(user.use) + abs(user.use_slope * y), 0.0), offsets)
@@ -234,8 +238,8 @@ def audit_rows(
         out["used"] = used
         out["use_size"] = use_size
         out["use_error"] = EPS * use_error
-        out["curved_slack"] = curved_slack
-        out["tied_slack"] = tied_slack
+        out["curved_excess"] = curved_excess
+        out["affine_excess"] = affine_excess
         any_deferred = any_deferred | anyone(deferred_count > 0.0)
     return any_deferred
 
@@ -276,7 +280,9 @@ def _audit_by_probing(user_group: UserGroup, allocated: AllocatedRows, chosen: A
     excess = np.where(rising, here["right"] - class_price, class_price - here["left"])
     room = np.where(rising, upper - y, y - lower)
     tangent = Tangent(np.abs(excess), 0.0, np.where(excess < 0.0, 0.0, room), here["curvature"], y)
-    slack = np.where(lower < upper, slack_of(tangent, here["slope_error"], terms.accuracy * allocated.typical), -inf)
+    slack = np.where(
+        lower < upper, excess_after_step(tangent, here["slope_error"], terms.accuracy * allocated.typical), -inf
+    )
 
     fee = here
     if block.curve.has_own_use:
@@ -292,8 +298,8 @@ def _audit_by_probing(user_group: UserGroup, allocated: AllocatedRows, chosen: A
     sums["value"] = np.where(feasible, fee["value"], 0.0)
     sums["magnitude"] = np.abs(sums["value"])
     sums["value_error"] = np.where(feasible, fee["value_error"], 0.0)
-    sums["curved_slack"] = np.where(here["curved"] != 0, slack, -inf)
-    sums["tied_slack"] = np.where(here["curved"] == 0, slack, -inf)
+    sums["curved_excess"] = np.where(here["curved"] != 0, slack, -inf)
+    sums["affine_excess"] = np.where(here["curved"] == 0, slack, -inf)
     return sums
 
 

@@ -10,7 +10,7 @@ from symalloc.data.tables import shown
 from symalloc.errors import AccuracyWarning, ConvergenceError, ConvexityWarning, DataWarning, InputError, warn
 from symalloc.numeric.methods.refusals import listed
 from symalloc.numeric.presolve.result import Result
-from symalloc.runtime.tolerances import SOFTEST
+from symalloc.runtime.tolerances import MOST_SENSITIVITY
 
 TREE_SECONDS = 60.0  # the time limit of BB, unless one is given
 
@@ -39,19 +39,19 @@ def warn_of_shortfalls(result: Result, tol: float) -> None:
         warn(f"{result.unproved} The answer is not certified: it may be only a local optimum.", ConvexityWarning)
     if result.tied:
         warn(f"The users in rows {listed(result.tied)} are tied for the last units. They go in row order.", DataWarning)
-    if found.loose_rows:
+    if found.undetermined_rows:
         prices = [*abs(result.capacity_prices), *([] if result.class_prices is None else abs(result.class_prices))]
         cause = (
             "their slopes underflow there. Rescale the functions, or narrow the bounds"
-            if max(prices) < 1 / SOFTEST
+            if max(prices) < 1 / MOST_SENSITIVITY
             else "their slopes differ from their prices by less than rounding. Take out the terms that cancel"
         )
         warn(
-            f"float64 cannot determine y to tol={tol:g} for the users in rows {listed(found.loose_rows)}: {cause}. "
+            f"float64 cannot determine y to tol={tol:g} for the users in rows {listed(found.undetermined_rows)}: {cause}. "
             "The gap still holds.",
             AccuracyWarning,
         )
-    if not found.sharp and found.converged:
+    if not found.is_resolved and found.converged:
         where = f" in the rows {listed(found.noisy_rows)}" if found.noisy_rows else ""
         warn(
             f"float64 cannot determine the objective to tol={tol:g}: large terms cancel in the functions{where}. "

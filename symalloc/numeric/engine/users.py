@@ -12,7 +12,7 @@ from symalloc.numeric.passes.functions import Function
 from symalloc.numeric.passes.given import GivenUsers
 from symalloc.numeric.passes.user_groups import UserGroup
 from symalloc.numeric.passes.users import LocalUsers, Users
-from symalloc.numeric.passes.whole import WholeUsers, off_poles
+from symalloc.numeric.passes.whole import WholeUsers, bounds_off_poles
 from symalloc.runtime.tolerances import HUGE
 
 
@@ -26,7 +26,7 @@ def _whole_users(problem: CanonicalProblem, user_groups: list[UserGroup]) -> Who
         return users  # a pole would have an endless slope
     for user_group in user_groups:
         block = user_group.block
-        lower, upper = map(measured, off_poles(Function([block], block.count, backend, True), *block.bounds()))
+        lower, upper = map(measured, bounds_off_poles(Function([block], block.count, backend, True), *block.bounds()))
         user_group.block = Block(block.curve, block.functions, block.rows._replace(lower=lower, upper=upper))
         user_group.block.origin = block
     return WholeUsers(user_groups, count, classes, backend)
@@ -43,5 +43,5 @@ def local_users(problem: CanonicalProblem) -> Users:
     if not problem.program.uses:
         return LocalUsers(user_groups, data.count, len(data.labels), problem.backend)
     users = UsersUnderSeveral(user_groups, data.count, len(data.labels), problem.backend)
-    users.capacities = len(problem.capacities)
+    users.capacity_count = len(problem.capacities)
     return users

@@ -61,15 +61,17 @@ def global_problem_of(problem: CanonicalProblem) -> GlobalProblem:
     fees += [SignedBlock(block, users, -1.0) for block in mu.blocks]
     uses += [SignedBlock(block, users, -1.0) for block in phi.blocks]
     rows = users + len(x_min)
-    reliefs = FeeAndUse(PiecewiseFunction(fees, rows, problem.backend), PiecewiseFunction(uses, rows, problem.backend))
+    functions = FeeAndUse(
+        PiecewiseFunction(fees, rows, problem.backend), PiecewiseFunction(uses, rows, problem.backend)
+    )
 
     codes = np.maximum(data.codes, 0)
     bounds = np.concatenate([problem.user_bounds(), [x_min, x_max]], axis=1).clip(-FAR, FAR)
     has_whole_total = np.bincount(codes, ~data.is_whole, len(x_min)) == 0
     whole = np.append(data.is_whole, has_whole_total)
-    global_problem = GlobalProblem(reliefs, codes, bounds, whole, instance.capacity, instance.is_equality)
+    global_problem = GlobalProblem(functions, codes, bounds, whole, instance.capacity, instance.is_equality)
 
-    empty_rows = np.setdiff1d(np.arange(rows), global_problem.segments[:, ROW])
+    empty_rows = np.setdiff1d(np.arange(rows), global_problem.smooth_intervals[:, ROW])
     if len(empty_rows):
         row = int(empty_rows.min())
         who = f"user in row {row}" if row < users else f"class in row {row - users}"
@@ -83,7 +85,7 @@ def _with_attainable_capacity(problem: GlobalProblem) -> GlobalProblem | None:
 
     With whole amounts and affine uses, the total use moves in multiples of the common divisor of the uses' slopes.
     """
-    negated_use = problem.reliefs.negated_use
+    negated_use = problem.functions.negated_use
     users = slice(problem.users)
     lower, upper = problem.bounds[:, users]
     movable = lower < upper
@@ -133,7 +135,7 @@ def _refuse_without_overestimator(global_problem: GlobalProblem, root: Array, fe
     subinterval = root[faulty.argmax()]
     row = int(subinterval[ROW])
     place = f"{format_amount(subinterval[LOW])} in row {row}"
-    at_ends = global_problem.reliefs.fee.curved_values(np.full(2, row), subinterval[[LOW, HIGH]])
+    at_ends = global_problem.functions.fee.curved_values(np.full(2, row), subinterval[[LOW, HIGH]])
     if (at_ends == np.inf).any():
         raise UnboundedError(f"No allocation is best: {fee_name} is infinite near y = {place}.", [row])
     raise ConvergenceError(f"BB finds no bound on the functions near {place}. Narrow its bounds, or respell them.")

@@ -38,7 +38,7 @@ import numpy as np
 from symalloc.numeric.canonical.problem import Instance
 from symalloc.numeric.methods.capacity_steps import hyperbola_price, newton_price, price_between, price_beyond
 from symalloc.numeric.methods.subproblem import OUTCOME, DualFunction, DualPoint
-from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point, ulp
+from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, NO_MOVE_YET, is_closed, next_point, ulp
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.state import State
 from symalloc.runtime.tolerances import FIT, HUGE, ROUGH, ROUNDING, SETTLED, STEEP
@@ -70,7 +70,7 @@ def search_capacity(instance: Instance, subproblem: DualFunction, capacity_price
     search = CapacitySearch(instance, accuracy, _untried_end(least), _untried_end(STEEP), nan, nan, inf, 0)
     if not (least < capacity_price < STEEP and instance.capacity < inf):
         capacity_price = 0.0
-    pace = FIRST_STRIDE, UNHURRIED, UNHURRIED
+    pace = FIRST_STRIDE, NO_MOVE_YET, NO_MOVE_YET
     for count in range(1, MOST_PRICES + 1):
         point = subproblem.solve_at(capacity_price, search)  # (5)-(6)
         if point.error_bound > 0.0:  # it is an estimate that `is_enough` accepted

@@ -6,7 +6,7 @@ import math
 
 from symalloc.numeric.canonical.problem import Instance
 from symalloc.numeric.methods.subproblem import DualPoint
-from symalloc.runtime.bracket import past_steps
+from symalloc.runtime.bracket import proposal_among_jumps
 from symalloc.runtime.elementary import inf, nan, sqrt
 from symalloc.runtime.lanes import Array, Lane, lane_sum, lanes, larger, smaller, where
 from symalloc.runtime.tolerances import HUGE, ROUNDING
@@ -81,7 +81,7 @@ def price_between(
         last_jump = first_jump
 
     chord = _chord_price(low_end, high_end, instance.capacity)
-    return float(instance.backend.kernel(past_steps)(must_rise, tangent, chord, first_jump, last_jump, high))
+    return float(instance.backend.kernel(proposal_among_jumps)(must_rise, tangent, chord, first_jump, last_jump, high))
 
 
 def _chord_price(low_end: DualPoint, high_end: DualPoint, capacity: float) -> float:

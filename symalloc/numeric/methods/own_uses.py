@@ -31,7 +31,7 @@ from symalloc.numeric.methods.subproblem import (
 )
 from symalloc.runtime.bracket import ulp
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import FIT, NEAR, ROUGH, ROUNDING, SETTLED, SOFTEST, TIE
+from symalloc.runtime.tolerances import FIT, MOST_SENSITIVITY, NEAR, ROUGH, ROUNDING, SETTLED, TIE
 
 ExactMethod = Callable[[Instance, Start], Recovery]
 
@@ -152,7 +152,7 @@ def _dual_point_of_usage(
     sizes = usage["magnitude"] + NEAR * usage["magnitude"].sum()  # a class that uses next to nothing does not count
     resolution = TIE * float(np.fmax.reduce(usage["turnover"] / sizes, where=usage["magnitude"] > 0, initial=0.0))
     point = dual_point_of(outcome, capacity_price, instance.backend)
-    return point._replace(objective=objective, resolution=max(resolution, 1 / SOFTEST))
+    return point._replace(objective=objective, resolution=max(resolution, 1 / MOST_SENSITIVITY))
 
 
 def _combine_amounts(instance: Instance, subproblem: DualFunction, bracket: Bracket) -> None:

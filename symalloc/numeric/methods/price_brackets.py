@@ -15,7 +15,16 @@ import numpy as np
 
 from symalloc.numeric.methods.marginal_costs import MarginalCost, cost_line, cross_linear_demand, supply
 from symalloc.numeric.methods.subproblem import Bounds, Costs, record_outcome
-from symalloc.runtime.bracket import FIRST_STRIDE, PACE, UNHURRIED, is_closed, next_point, past_steps, split, ulp
+from symalloc.runtime.bracket import (
+    FIRST_STRIDE,
+    NO_MOVE_YET,
+    PACE,
+    is_closed,
+    next_point,
+    proposal_among_jumps,
+    split,
+    ulp,
+)
 from symalloc.runtime.elementary import inf, nan
 from symalloc.runtime.lanes import Array, Lane, anyone, clip, lane_sum, lanes, larger, put, records, smaller, where
 from symalloc.runtime.tolerances import HUGE, ROUNDING, SETTLED, TINY
@@ -97,7 +106,7 @@ def reopen_brackets(
 
         probe = brackets.probes[i]
         probe["stride"] = FIRST_STRIDE
-        probe["move"] = probe["before"] = UNHURRIED
+        probe["move"] = probe["before"] = NO_MOVE_YET
 
 
 def _exceeds_supply(price: Lane, x: Lane, cost: Lane, x_min: Lane, x_max: Lane) -> Lane:
@@ -235,7 +244,9 @@ def _propose_price(probe: Lane, newton: _NewtonCrossing, low_end: Lane, high_end
         last_edges = last_step - ulp(last_step), last_step
         is_rising = price <= low_end["price"]
         tangent_price = where(is_inside, newton.price, nan)
-        proposal = past_steps(is_rising, tangent_price, chord_price, first_edges, last_edges, high_end["price"])
+        proposal = proposal_among_jumps(
+            is_rising, tangent_price, chord_price, first_edges, last_edges, high_end["price"]
+        )
 
     # A constant marginal cost is itself the class price, whatever steps lie on the way.
     is_free = ~newton.is_held

@@ -27,8 +27,8 @@ from symalloc.runtime.lanes import (
     Formula,
     Lane,
     anyone,
-    by_kind,
     clip,
+    if_formula,
     lanes,
     put,
     records,
@@ -41,7 +41,7 @@ from symalloc.runtime.lanes import (
     take,
     where,
 )
-from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, ROUNDING, SOFTEST, STEEP, TINY
+from symalloc.runtime.tolerances import EPS, HUGE, LARGEST, MOST_SENSITIVITY, ROUNDING, STEEP, TINY
 
 # What holds for the users of a segment, or of a class, at every class price.
 SUMMARY = records(
@@ -171,8 +171,8 @@ def best_response_rows(
     is marked NaN, and left out of the sums. Return whether there is such a row.
     """
     demands, usages = sums
-    prepare = by_kind(around, _prepare_smooth_rows, _do_nothing)
-    find_piece = by_kind(around, _only_piece, _piece_of_response)
+    prepare = if_formula(around, _prepare_smooth_rows, _do_nothing)
+    find_piece = if_formula(around, _only_piece, _piece_of_response)
     any_unsettled = False
     for segment in lanes(first, last):
         price = spread(query.prices, offsets, segment)
@@ -199,7 +199,9 @@ def best_response_rows(
                 counted = where(settled, y, 0.0)
                 stored = where(settled, y, nan)
                 # A row that one rounding of the price would move by its whole amount is as good as a step.
-                responds = confirmed & inside & (sensitivity * (EPS * abs(price)) <= abs(y)) & (sensitivity < SOFTEST)
+                responds = (
+                    confirmed & inside & (sensitivity * (EPS * abs(price)) <= abs(y)) & (sensitivity < MOST_SENSITIVITY)
+                )
                 total_sensitivity = segment_sum(total_sensitivity, where(responds, sensitivity, 0.0), offsets)
                 unsettled = segment_sum(unsettled, where(settled, 0.0, 1.0), offsets)
             put(amounts, j, stored)
@@ -216,7 +218,7 @@ def best_response_rows(
                 if around is not None:
                     sum_fees(around, value, offsets, segment, out, rows, amounts)
                 if query.locate:
-                    by_kind(around, locate_jumps, _do_nothing)(usage, offsets, segment, out, price, rows)
+                    if_formula(around, locate_jumps, _do_nothing)(usage, offsets, segment, out, price, rows)
         any_unsettled = any_unsettled | anyone(unsettled > 0.0)
     return any_unsettled
 
@@ -320,7 +322,7 @@ def estimate_rows(
             y = where(inside, clip(root, lower, upper), where(price < slope_at_lower, upper, lower))
             total = segment_sum(total, y, offsets)
             # The product masks a finite number faster than NumPy's `where` does.
-            sensitivity = segment_sum(sensitivity, inside * smaller(abs(derivative), SOFTEST), offsets)
+            sensitivity = segment_sum(sensitivity, inside * smaller(abs(derivative), MOST_SENSITIVITY), offsets)
         out = sums[segment]
         out["x"] = total
         out["sensitivity"] = sensitivity

@@ -27,7 +27,7 @@ class Function:
         self.quadratic = None not in degrees  # of degree two at most
         self.affine = self.quadratic and 2 not in degrees
         in_one_block = len(blocks) == 1 and (aligned or blocks[0].rows.positions is None)
-        self._only = blocks[0] if in_one_block else None  # the block that holds all the rows, in order
+        self.only_block = blocks[0] if in_one_block else None  # the block that holds all the rows, in order
 
     def at(self, x: Array) -> Array:
         """Return a POINT for each row, without error bounds. Raise a DomainError where the function is not real."""
@@ -40,8 +40,8 @@ class Function:
     def _points(self, x: Array, measured: bool) -> Array:
         """Return a POINT for each row. Subclasses override this."""
         points = np.empty(self.count, POINT)
-        if self._only is not None:
-            return self._evaluate(self._only, x, measured, points)
+        if self.only_block is not None:
+            return self._evaluate(self.only_block, x, measured, points)
         points[:] = 0.0
         points["below"] = -np.inf
         points["above"] = np.inf

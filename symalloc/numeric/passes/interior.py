@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point
+from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, NO_MOVE_YET, is_closed, next_point
 from symalloc.runtime.elementary import exp, inf, log
 from symalloc.runtime.lanes import Formula, Lane, anyone, clip, larger, smaller, where
 from symalloc.runtime.tolerances import HUGE, LAST_STEP, NEAR, ROUGH, ROUNDING, TIE
@@ -130,7 +130,7 @@ def by_bracket(slopes: Formula, price: Lane, span: Lane, guess: Lane, inside: La
     left, right, _, _ = span
     low, high = left + 0.0, right + 0.0  # the sum turns a negative zero into zero
     point = _first_iterate(price, span, guess)
-    pace = (FIRST_STRIDE, UNHURRIED, UNHURRIED)
+    pace = (FIRST_STRIDE, NO_MOVE_YET, NO_MOVE_YET)
     searching = inside
     y = point
     sensitivity = 0.0

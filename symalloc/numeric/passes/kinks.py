@@ -32,7 +32,7 @@ from symalloc.runtime.lanes import (
 )
 from symalloc.runtime.tolerances import CONTINUITY, HUGE, LARGEST, STEEP, TIE, TINY
 
-CLEAR = 4 * TIE  # a formula may fail within this of its kink, relatively, as the kink is rounded
+KINK_CLEARANCE = 4 * TIE  # a formula may fail within this of its kink, relatively, as the kink is rounded
 _CLEARANCE_AT_ZERO = TINY**0.5  # the same as a distance, for a kink at zero
 
 
@@ -63,8 +63,10 @@ def trusted_part(piece: RowPiece, ends: Lane) -> tuple[Lane, Lane]:
     lower, upper, left, right = ends
     start, end = piece.start, piece.end
     widest_margin = 0.25 * (end - start)
-    first = where(start > lower, start + smaller(CLEAR * abs(start) + _CLEARANCE_AT_ZERO, widest_margin), start)
-    last = where(end < upper, end - smaller(CLEAR * abs(end) + _CLEARANCE_AT_ZERO, widest_margin), end)
+    first = where(
+        start > lower, start + smaller(KINK_CLEARANCE * abs(start) + _CLEARANCE_AT_ZERO, widest_margin), start
+    )
+    last = where(end < upper, end - smaller(KINK_CLEARANCE * abs(end) + _CLEARANCE_AT_ZERO, widest_margin), end)
     return smaller(larger(first, left), last), larger(smaller(last, right), first)
 
 

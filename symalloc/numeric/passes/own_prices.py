@@ -5,7 +5,7 @@ from __future__ import annotations
 from symalloc.numeric.passes.usage import RowArrays
 from symalloc.runtime.elementary import nan
 from symalloc.runtime.lanes import Array, Formula, clip, lane_sum, lanes, put, take, where
-from symalloc.runtime.tolerances import SOFTEST
+from symalloc.runtime.tolerances import MOST_SENSITIVITY
 
 
 def own_price_rows(
@@ -37,6 +37,6 @@ def own_price_rows(
         root, sensitivity, is_settled = interior(slopes, price, bracket, guess, is_inside, row)
         amount_inside = where(is_settled, clip(root, lower, upper), nan)
         put(amounts, j, where(is_inside, amount_inside, where(price < slope_at_lower, upper, lower)))
-        put(sensitivities, j, where(is_inside & (sensitivity < SOFTEST), sensitivity, 0.0))
+        put(sensitivities, j, where(is_inside & (sensitivity < MOST_SENSITIVITY), sensitivity, 0.0))
         unsettled = lane_sum(unsettled, where(is_inside, where(is_settled, 0.0, 1.0), 0.0))
     return unsettled

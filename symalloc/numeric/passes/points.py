@@ -18,8 +18,8 @@ from symalloc.runtime.lanes import (
     Columns,
     Formula,
     Lane,
-    by_kind,
     clip,
+    if_formula,
     lane_sum,
     lanes,
     records,
@@ -152,7 +152,7 @@ def point_at(
     measured: bool,
 ) -> RowPoint:
     """Return one row's function at `y`. The last four fields are zero unless the point is `measured`."""
-    return by_kind(around, _smooth_point, _kinked_point)(around, value, slopes, errors, y, ends, row, measured)
+    return if_formula(around, _smooth_point, _kinked_point)(around, value, slopes, errors, y, ends, row, measured)
 
 
 def evaluate_rows(

@@ -24,8 +24,8 @@ from symalloc.runtime.lanes import (
     Columns,
     Formula,
     Lane,
-    by_kind,
     clip,
+    if_formula,
     lanes,
     larger,
     records,
@@ -35,7 +35,7 @@ from symalloc.runtime.lanes import (
     take,
     where,
 )
-from symalloc.runtime.tolerances import EPS, HUGE, SOFTEST
+from symalloc.runtime.tolerances import EPS, HUGE, MOST_SENSITIVITY
 
 # What the users of a segment, or of a class, take of the capacity.
 USAGE = records(
@@ -81,7 +81,7 @@ def _piece_up_to(around: Formula, y: Lane, ends: Lane, row: Lane) -> RowPiece:
 
 def piece_at(around: Formula | None, y: Lane, ends: Lane, row: Lane) -> RowPiece:
     """Return the piece around `y`, which on a kink is the one to the left. A smooth row is one piece."""
-    return by_kind(around, _whole_row, _piece_up_to)(around, y, ends, row)
+    return if_formula(around, _whole_row, _piece_up_to)(around, y, ends, row)
 
 
 def use_at(usage: Formula, y: Lane, ends: Ends, row: Lane) -> tuple[Lane, Lane]:
@@ -117,7 +117,7 @@ def sum_usage(
         inside = (y > piece.start) & (y < piece.end)
         # A row that one rounding of its price would move by its whole amount is as good as a step.
         price_error = EPS * (abs(class_price) + abs(piece.arguments[CAPACITY_PRICE_PLACE] * use_slope))
-        responds = inside & (sensitivity * price_error <= abs(y)) & (sensitivity < SOFTEST)
+        responds = inside & (sensitivity * price_error <= abs(y)) & (sensitivity < MOST_SENSITIVITY)
         sensitivity = where(responds, sensitivity, 0.0)
         on_step = where(inside & ~responds, 1.0, 0.0)
         unsettled = np.isnan(y)

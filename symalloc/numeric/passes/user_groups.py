@@ -21,7 +21,7 @@ from symalloc.runtime.tolerances import STEEP
 _SUMMED_FIELD = (np.add, 0.0)
 _EXTREME_FIELDS = {
     **dict.fromkeys(("above", "rise", "fall"), (np.minimum, np.inf)),
-    **dict.fromkeys(("below", "curved_slack", "tied_slack"), (np.maximum, -np.inf)),
+    **dict.fromkeys(("below", "curved_excess", "affine_excess"), (np.maximum, -np.inf)),
     **dict.fromkeys(("blur", "largest"), (np.maximum, 0.0)),
     "highest": (np.maximum, -STEEP),
     "lowest": (np.minimum, STEEP),

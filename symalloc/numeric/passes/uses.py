@@ -117,7 +117,7 @@ class Uses:
     def _read_affine_use(self, k: int, line: Array) -> None:
         """Store the slopes of capacity `k` in its `line` of the matrix, and sum its intercepts."""
         function = self.functions[k]
-        is_one_block = function._only is not None
+        is_one_block = function.only_block is not None
         if not is_one_block:
             line.fill(0.0)
         for block in function.blocks:

@@ -101,7 +101,7 @@ class WholeUsers(LocalUsers):
                 part.amounts[chosen] = amounts[rows.searchsorted(positions[chosen])]
 
 
-def off_poles(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
+def bounds_off_poles(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Return whole bounds, each moved in by a unit if the function is infinite there and the other bound allows."""
     pole_at_lower = np.isinf(function.at(lower)["value"]) & (lower < upper)
     lower = lower + np.where(pole_at_lower, 1.0, 0.0)

@@ -10,7 +10,7 @@ from symalloc.numeric.canonical.class_ranges import rounded_down
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.methods.capacity_range import capacity_range, limit_reached
 from symalloc.numeric.passes.functions import Classes
-from symalloc.numeric.passes.whole import InUnits, off_poles
+from symalloc.numeric.passes.whole import InUnits, bounds_off_poles
 from symalloc.numeric.presolve.reduction import Reduction
 from symalloc.numeric.presolve.result import Result
 
@@ -28,7 +28,7 @@ class WholeUnits(Reduction):
             return None
         classes = problem.classes
         if not classes.mu.affine:
-            x_min, x_max = off_poles(classes.mu, classes.x_min, classes.x_max)
+            x_min, x_max = bounds_off_poles(classes.mu, classes.x_min, classes.x_max)
             problem = problem.replace(classes=Classes(InUnits(classes.mu, x_min, x_max), classes.phi, x_min, x_max))
         below = rounded_down(problem.capacities)
         above = -rounded_down(-problem.capacities)

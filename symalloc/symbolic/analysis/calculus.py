@@ -8,8 +8,8 @@ import numpy as np
 import sympy as sp
 
 from symalloc.symbolic.analysis.algebra import factored, joined_powers, written_degree
+from symalloc.symbolic.analysis.evaluation import evaluate, generic_points
 from symalloc.symbolic.analysis.nodes import WHOLE_ROW, Each, Level, Mean
-from symalloc.symbolic.analysis.numeric import evaluate, generic_points
 from symalloc.symbolic.model import aggregates
 from symalloc.symbolic.model.budget import Budget
 from symalloc.symbolic.model.gammas import gamma_above, gamma_below

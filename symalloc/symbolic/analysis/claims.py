@@ -28,8 +28,8 @@ import sympy as sp
 from symalloc.runtime.program import Claim, Node
 from symalloc.symbolic.analysis.algebra import base_and_exponent, factored, written_degree
 from symalloc.symbolic.analysis.calculus import derivative
+from symalloc.symbolic.analysis.evaluation import evaluate, generic_points
 from symalloc.symbolic.analysis.nodes import Mean
-from symalloc.symbolic.analysis.numeric import evaluate, generic_points
 from symalloc.symbolic.analysis.tails import erfc
 from symalloc.symbolic.model.budget import Budget
 from symalloc.symbolic.model.gammas import gamma_above, gamma_below

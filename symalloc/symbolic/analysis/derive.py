@@ -22,9 +22,9 @@ from symalloc.symbolic.analysis.claims import Claims
 from symalloc.symbolic.analysis.crossings import find_kinks
 from symalloc.symbolic.analysis.curvature import Curvature
 from symalloc.symbolic.analysis.envelopes import envelope_weights
+from symalloc.symbolic.analysis.evaluation import GENERIC_ROWS, Points, evaluate, generic_points
 from symalloc.symbolic.analysis.inverses import closed_inverse, quadratic_root, wright_omega
 from symalloc.symbolic.analysis.nodes import Level, Mean, outermost
-from symalloc.symbolic.analysis.numeric import GENERIC_ROWS, Points, evaluate, generic_points
 from symalloc.symbolic.analysis.pieces import MIDDLE, Branch, Lowering, frozen, selection
 from symalloc.symbolic.analysis.series import near_removable_point
 from symalloc.symbolic.analysis.stable import stable, with_vanishing_terms

@@ -25,7 +25,7 @@ from symalloc.symbolic.analysis.algebra import (
     is_small,
     joined_powers,
 )
-from symalloc.symbolic.analysis.numeric import Points, evaluate
+from symalloc.symbolic.analysis.evaluation import Points, evaluate
 from symalloc.symbolic.model.budget import Budget
 from symalloc.symbolic.model.gammas import gamma_above, gamma_below
 

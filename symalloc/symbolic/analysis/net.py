@@ -26,7 +26,7 @@ from symalloc.symbolic.analysis.derive import (
     points_of,
     sensitivity_of,
 )
-from symalloc.symbolic.analysis.numeric import Points, evaluate
+from symalloc.symbolic.analysis.evaluation import Points, evaluate
 from symalloc.symbolic.analysis.pieces import MIDDLE
 from symalloc.symbolic.analysis.stable import charged
 from symalloc.symbolic.model import vocabulary

@@ -39,14 +39,14 @@ class Error(NamedTuple):
     absolute: sp.Expr = _ZERO
 
 
-def size(node: sp.Expr) -> sp.Expr:
+def magnitude(node: sp.Expr) -> sp.Expr:
     """Return the absolute value of an expression, with no `Abs` where it is plainly nonnegative."""
     if node.is_number:
         return abs(node)
     if isinstance(node, sp.exp | sp.Abs | sp.cosh) or (node.is_Pow and node.exp.is_even):
         return node
     if node.is_Mul and -1 in node.args:
-        return size(_times(*(factor for factor in node.args if factor != -1)))
+        return magnitude(_times(*(factor for factor in node.args if factor != -1)))
     return sp.Abs(node, evaluate=False)
 
 
@@ -77,7 +77,7 @@ class Rounding:
     def bound(self, node: sp.Expr) -> sp.Expr:
         """Return a bound on the node's whole error, as an absolute error in units of EPS."""
         error = self._error(node)
-        return _plus(_times(error.relative, size(node)), error.absolute)
+        return _plus(_times(error.relative, magnitude(node)), error.absolute)
 
     def _relative_bound(self, node: sp.Expr) -> sp.Expr:
         """Return a bound on the node's whole error, relative to its value."""
@@ -99,7 +99,7 @@ class Rounding:
             is_exact = node.is_Rational and abs(node) < LARGEST and sp.Rational(float(node)) == node
             return Error() if is_exact else Error(sp.S.Half)
         if node.is_Add:  # with more than two terms, the partial sums are rounded too
-            partial_sums = [size(term) for term in node.args] if len(node.args) > 2 else []
+            partial_sums = [magnitude(term) for term in node.args] if len(node.args) > 2 else []
             return Error(sp.S.Half, _plus(*map(self.bound, node.args), *partial_sums))
         if node.is_Mul:
             return self._product(node)
@@ -109,7 +109,7 @@ class Rounding:
             return Error(absolute=select(*(part if k % 2 else self.bound(part) for k, part in enumerate(node.args))))
         if isinstance(node, Mean):  # the roundings of a long sum add up like a random walk
             term, length = node.args
-            adding = _times(_plus(1, sp.sqrt(length) / 4), Mean(size(term), length))
+            adding = _times(_plus(1, sp.sqrt(length) / 4), Mean(magnitude(term), length))
             return Error(sp.S.Half, _plus(Mean(self.bound(term), length), adding))
         return self._function(node)
 
@@ -123,24 +123,26 @@ class Rounding:
             error = self._error(factor)
             others = _times(*factors[:k], *factors[k + 1 :])
             relative_errors.append(error.relative)
-            absolute_errors.append(_times(error.absolute, size(others)))
+            absolute_errors.append(_times(error.absolute, magnitude(others)))
         # The printer divides once, by the product of the divisors. If that overflows, the quotient comes out as zero.
         divisors = [factor for factor in factors if is_divisor(factor)]
         if any(not factor.base.is_Atom or factor.exp < -1 for factor in divisors):
             denominator = _times(*map(_reciprocal, divisors))
             numerator = _times(*(factor for factor in factors if factor not in divisors))
-            absolute_errors.append(_times(overflowed(denominator, -1), size(numerator)))
+            absolute_errors.append(_times(overflowed(denominator, -1), magnitude(numerator)))
         return Error(_plus(*relative_errors), _plus(*absolute_errors))
 
     def _power(self, node: sp.Expr) -> Error:
         """Return the error of u**p, which is |p| times u's relative error, plus |log(u)| times p's absolute error."""
         base, exponent = node.args
         base_error = self._relative_bound(base)
-        from_base = size(exponent) * base_error if exponent.is_Number else _times(size(exponent), base_error)
+        from_base = magnitude(exponent) * base_error if exponent.is_Number else _times(magnitude(exponent), base_error)
         error = _plus(1, from_base)
         exponent_error = self.bound(exponent)
         if exponent_error != 0:
-            error = _plus(error, relative(charged(exponent_error, size(sp.log(size(base), evaluate=False))), 1))
+            error = _plus(
+                error, relative(charged(exponent_error, magnitude(sp.log(magnitude(base), evaluate=False))), 1)
+            )
         if is_divisor(node) or (exponent.is_Rational and exponent.q <= 2 and exponent <= 2):
             return Error(error)
         return Error(error, _plus(_UNDERFLOW, _ZERO if base.is_Atom else overflowed(base, exponent)))
@@ -156,16 +158,16 @@ class Rounding:
             return Error(ELEMENTARY_ERROR, _plus(*map(self.bound, node.args)))
         if name == "charged":
             factor, rest = node.args
-            return Error(_plus(1, self._relative_bound(factor)), node.func(size(factor), self.bound(rest)))
+            return Error(_plus(1, self._relative_bound(factor)), node.func(magnitude(factor), self.bound(rest)))
         if name in ("gamma_below", "gamma_above"):
             # A relative error grows at most by the shape parameter, or for the upper tail by both arguments.
-            growth = size(u) if name == "gamma_below" else _plus(1, *map(size, node.args))
+            growth = magnitude(u) if name == "gamma_below" else _plus(1, *map(magnitude, node.args))
             passed_on = _times(growth, _plus(1, *map(self._relative_bound, node.args)))
             return Error(_plus(GAMMA_ERROR, passed_on), _UNDERFLOW)
         if name == "xlogy":
             factor, inner = node.args
             relative_error = _plus(ELEMENTARY_ERROR, self._relative_bound(factor))
-            return Error(relative_error, _times(size(factor), self._relative_bound(inner)))
+            return Error(relative_error, _times(magnitude(factor), self._relative_bound(inner)))
         if name == "log":
             return Error(ELEMENTARY_ERROR, self._relative_bound(u))
         argument_error = self.bound(u)
@@ -193,7 +195,7 @@ def is_divisor(factor: sp.Expr) -> bool:
 def _log_slope_bound(name: str, u: sp.Expr) -> sp.Expr:
     """Return a bound on |f'(u)/f(u)|, for exp, cosh, softplus or erfc."""
     if name == "erfc":
-        return _plus(2, _times(2, size(u)))
+        return _plus(2, _times(2, magnitude(u)))
     if name == "softplus":
         return 1 / sp.Max(1, u, evaluate=False)
     return sp.S.One
@@ -204,28 +206,28 @@ def _slope_bound(name: str, node: sp.Expr, u: sp.Expr) -> sp.Expr:
     if name == "log1p":
         return relative(1, _plus(u, 1))
     if name == "expm1":
-        return size(_plus(node, 1))
+        return magnitude(_plus(node, 1))
     if name == "sinh":
-        return _plus(size(node), 1)
+        return _plus(magnitude(node), 1)
     if name == "tan":
         return _plus(sp.Pow(node, 2, evaluate=False), 1)
     if name == "logcosh":
-        return sp.Min(size(u), 1, evaluate=False)
+        return sp.Min(magnitude(u), 1, evaluate=False)
     if name == "logerfc":
         return _log_slope_bound("erfc", u)
     if name == "erfcx":
-        return _times(size(node), sp.Max(2, _times(-4, u), evaluate=False))
+        return _times(magnitude(node), sp.Max(2, _times(-4, u), evaluate=False))
     if name == "atanh":
-        return relative(1, size(1 - u**2))
+        return relative(1, magnitude(1 - u**2))
     if name in ("asin", "acos", "acosh"):
-        return relative(1, sp.sqrt(size(1 - u**2), evaluate=False))
+        return relative(1, sp.sqrt(magnitude(1 - u**2), evaluate=False))
     if name == "loggamma":
-        return size(sp.polygamma(0, u, evaluate=False))
+        return magnitude(sp.polygamma(0, u, evaluate=False))
     if name == "polygamma":
         order, _ = node.args
-        return sp.polygamma(1, u, evaluate=False) if order == 0 else _times(size(node), relative(2, u))
+        return sp.polygamma(1, u, evaluate=False) if order == 0 else _times(magnitude(node), relative(2, u))
     if name == "LambertW":
-        return _times(size(sp.exp(_times(-1, node), evaluate=False)), relative(1, _plus(node, 1)))
+        return _times(magnitude(sp.exp(_times(-1, node), evaluate=False)), relative(1, _plus(node, 1)))
     return sp.S.One
 
 
@@ -243,4 +245,4 @@ def curved_part(curvature: sp.Expr, variable: sp.Symbol) -> sp.Expr:
         return curved_part(curvature.base, variable)
     if curvature.has(variable) or curvature.is_Pow or curvature.is_number or isinstance(curvature, sp.exp):
         return sp.S.One
-    return size(curvature)
+    return magnitude(curvature)

@@ -9,7 +9,7 @@ from symalloc.data.layout import Group
 from symalloc.data.rows import bounds_of, function_values
 from symalloc.runtime.lanes import Vectors, take
 from symalloc.runtime.tolerances import HUGE
-from symalloc.symbolic.analysis.numeric import Points
+from symalloc.symbolic.analysis.evaluation import Points
 from symalloc.symbolic.model.expressions import real
 from symalloc.symbolic.model.shapes import Shape
 

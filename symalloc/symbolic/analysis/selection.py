@@ -17,7 +17,7 @@ from symalloc.data.tables import shown, suggestion
 from symalloc.errors import InputError
 from symalloc.runtime.tolerances import SETTLED, TINY
 from symalloc.symbolic.analysis.derive import Derivation
-from symalloc.symbolic.analysis.numeric import GENERIC_ROWS, evaluate, generic_points
+from symalloc.symbolic.analysis.evaluation import GENERIC_ROWS, evaluate, generic_points
 from symalloc.symbolic.model.shapes import Shape
 
 METHODS = ("SDM", "SQ", "BS", "BB", "DML", "DMLA", "DMLS", "DMLAS", "CGDM0", "CGDMB")
@@ -138,7 +138,7 @@ def select_method(method: str, derivations: Sequence[Derivation], form: Form) ->
             refuse_curved_equality(derivation, _named(derivation))
     branching = why_branching(form, [own.shape for own in derivations if own.shape.role == "phi"])
     if method == "BB":
-        return Selection("BB", "it was asked for by name, so the users' functions may have any shape", ())
+        return Selection("BB", "it was asked for by name, so the users' functions need not be convex", ())
     if branching and method != "AUTO":
         raise InputError(f"The method {method} cannot apply: {branching}. Use method='BB', or leave it to 'auto'.")
     if branching:

@@ -10,7 +10,7 @@ import sympy as sp
 
 from symalloc.symbolic.analysis.algebra import affine_parts
 from symalloc.symbolic.analysis.calculus import derivative
-from symalloc.symbolic.analysis.numeric import evaluate, generic_points
+from symalloc.symbolic.analysis.evaluation import evaluate, generic_points
 from symalloc.symbolic.model.budget import Budget
 
 ORDER = 11  # the series has the powers below this one

@@ -11,9 +11,9 @@ import sympy as sp
 from symalloc.errors import InputError
 from symalloc.symbolic.analysis.calculus import derivative
 from symalloc.symbolic.analysis.derive import Derivation, invert, points_of
+from symalloc.symbolic.analysis.evaluation import evaluate, generic_points
 from symalloc.symbolic.analysis.inverses import textbook
 from symalloc.symbolic.analysis.nodes import Mean, length_of, without_levels
-from symalloc.symbolic.analysis.numeric import evaluate, generic_points
 from symalloc.symbolic.analysis.pieces import MIDDLE, Branch, Lowering, all_of, decided_at_middle, select
 from symalloc.symbolic.model import aggregates
 from symalloc.symbolic.model.budget import Budget

@@ -103,7 +103,7 @@ class VectorLowering:
             return Level(entry_of(*parts))
         if not isinstance(node, aggregates.sum | aggregates.mean):
             return rebuilt(node, parts)
-        summed_columns = aggregates.loose(node.args[0], self.shape.vectors)
+        summed_columns = aggregates.free_vectors(node.args[0], self.shape.vectors)
         length = Level(length_of(real(summed_columns[0])))
         (term,) = parts
         mean = self._mean(term, length)

@@ -23,7 +23,7 @@ from symalloc.symbolic.analysis.inverses import textbook
 from symalloc.symbolic.analysis.magnitudes import balanced, unrepresentable
 from symalloc.symbolic.analysis.nodes import Mean, every
 from symalloc.symbolic.analysis.pieces import MIDDLE, all_of, frozen, selection
-from symalloc.symbolic.analysis.rounding import Rounding, curved_part, size
+from symalloc.symbolic.analysis.rounding import Rounding, curved_part, magnitude
 from symalloc.symbolic.analysis.stable import charged, stable
 from symalloc.symbolic.codegen.hoisting import hoist
 from symalloc.symbolic.codegen.loops import Results
@@ -250,7 +250,7 @@ class ShapeWriter:
             use, use_slope = map(balanced, branch.usage)
             # The bound must also cover the rounding of the capacity price, as TIE does that of a class price.
             _, use_weight = derivation.weights
-            charge = charged(size(use_weight), size(use_slope))
+            charge = charged(magnitude(use_weight), magnitude(use_slope))
             charge_error = sp.Mul._from_args([sp.Integer(TIE / EPS), charge], True)
             slope_error = sp.Add._from_args([slope_error, charge_error], True)
         if branch.inverse is not None and branch.sensitivity is not None:

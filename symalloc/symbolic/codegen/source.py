@@ -155,7 +155,7 @@ def passes_under_several(curve: Curve, interior: str) -> list[Definition]:
     if interior != "None":
         inverse = f"{name}_inverse" if interior == "by_guess" else "None"
         comment = "Each user's best response to a price of its own."
-        passes.append(binding(f"{name}_bid", comment, "own_price_rows", interior, slopes, inverse))
+        passes.append(binding(f"{name}_at_own_price", comment, "own_price_rows", interior, slopes, inverse))
     net_formulas = (f"{name}_net_{part}" for part in ("value", "slopes", "errors"))
     audit = binding(f"{name}_audit", _AUDIT_COMMENT, "audit_rows", "None", *net_formulas, "None")
     return [*passes, *_net_formulas(curve), audit]

@@ -51,12 +51,12 @@ AGGREGATES = (sum, mean, interp, entry_of)
 NOT_ON_DASK = "A Dask DataFrame cannot have array columns. Put them in classes or parameters, or use users.compute()."
 
 
-def loose(node: sp.Basic, vectors: Collection[str]) -> list[str]:
+def free_vectors(node: sp.Basic, vectors: Collection[str]) -> list[str]:
     """Return the names of the array columns that are free in the node: those that no aggregate inside it consumes."""
     if node.is_Symbol:
         return [node.name] if node.name in vectors else []
     scalar_arguments = {interp: node.args[:1], entry_of: node.args[1:], sum: (), mean: ()}.get(node.func, node.args)
-    return sorted({name for part in scalar_arguments for name in loose(part, vectors)})
+    return sorted({name for part in scalar_arguments for name in free_vectors(part, vectors)})
 
 
 def _check_is_array_column(vector: sp.Basic, node: sp.Basic, vectors: Collection[str], where: str) -> None:
@@ -71,7 +71,7 @@ def array_requirements(
 
     Refuse an array column outside any aggregate, and an aggregate without an array column.
     """
-    if free := loose(expression, vectors):
+    if free := free_vectors(expression, vectors):
         raise InputError(
             f"{free[0]!r} holds vectors, but {where} uses it as one number. Put it inside sum, mean or interp, "
             "or give one number: a column of users or classes has one in each row."
@@ -83,7 +83,7 @@ def array_requirements(
             vector, _ = node.args
             _check_is_array_column(vector, node, vectors, where)
             continue
-        names = loose(node.args[-1], vectors)
+        names = free_vectors(node.args[-1], vectors)
         if isinstance(node, interp):
             _, points, _ = node.args
             _check_is_array_column(points, node, vectors, where)

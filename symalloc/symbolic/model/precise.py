@@ -107,7 +107,7 @@ def _aggregate(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Numb
         return (1 - share) * at_entry(heights, k) + share * at_entry(heights, k + 1)
     (term,) = node.args
     vectors = [name for name, value in values.items() if type(value) is _Vector]
-    summed_over = aggregates.loose(term, vectors)
+    summed_over = aggregates.free_vectors(term, vectors)
     count = len(values[summed_over[0]].entries)
     total = mp.fsum(at_entry(term, place) for place in range(count))
     return total / count if isinstance(node, aggregates.mean) else total

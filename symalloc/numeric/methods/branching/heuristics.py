@@ -44,7 +44,7 @@ def rounded_allocations(problem: GlobalProblem, solution: RelaxedSolution, error
 
 def _amounts_taking_slack(problem: GlobalProblem, base: EvaluatedAllocations) -> tuple[Array, Array]:
     """Return the amount at which each user, moving alone, comes nearest to meeting the capacity, and the slack then."""
-    negated_use = problem.reliefs.negated_use
+    negated_use = problem.functions.negated_use
     users = slice(problem.users)
     user_rows = problem.rows[users]
     class_rows = problem.users + problem.codes
@@ -92,7 +92,7 @@ def best_repaired(problem: GlobalProblem, y: Array) -> tuple[float, Array]:
 
     The objective is -inf if none is feasible.
     """
-    fee = problem.reliefs.fee
+    fee = problem.functions.fee
     base = problem.evaluate(y)
     totals = base.fees.sum(axis=1)
     classes_feasible = base.class_violations.max(axis=1, initial=0.0) <= BALANCE

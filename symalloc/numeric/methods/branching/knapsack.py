@@ -71,8 +71,8 @@ def knapsack_options(problem: GlobalProblem, subintervals: Array) -> KnapsackOpt
     units_above_low = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
     y = low.repeat(counts) + units_above_low
     fee_slopes, negated_use_slopes = problem.linear.slopes[:, rows]
-    fees = problem.reliefs.fee.curved_values(rows, y) + fee_slopes * y
-    uses = -(problem.reliefs.negated_use.curved_values(rows, y) + negated_use_slopes * y)
+    fees = problem.functions.fee.curved_values(rows, y) + fee_slopes * y
+    uses = -(problem.functions.negated_use.curved_values(rows, y) + negated_use_slopes * y)
     options = KnapsackOptions(rows, y, fees, uses).where(np.isfinite(fees - uses))
     return options if len(np.unique(options.rows)) == problem.users else None
 

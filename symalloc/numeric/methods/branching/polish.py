@@ -34,7 +34,7 @@ class Incumbent(NamedTuple):
 
 def _local_ranges(problem: GlobalProblem, amounts: Array) -> tuple[Array, Array, Array]:
     """Return the low and the high end of the range in which each row may move, and its two functions' pieces there."""
-    intervals = problem.segments
+    intervals = problem.smooth_intervals
     offsets = intervals[:, ROW].searchsorted(np.arange(len(amounts) + 1))
     low_ends = Vectors(intervals[:, LOW].copy(), offsets[:-1], offsets[1:])
     holding = intervals[np.maximum(rank_in(amounts, low_ends, True) - 1, offsets[:-1])]
@@ -50,7 +50,7 @@ def _slopes_and_curvature(
     problem: GlobalProblem, pieces: Array, amounts: Array, capacity_price: float
 ) -> tuple[Array, Array, Array]:
     """Return each row's slope of the fee, slope of the use, and curvature of the Lagrangian."""
-    fee, negated_use = problem.reliefs
+    fee, negated_use = problem.functions
     fee_pieces, use_pieces = pieces
     fee_slope, fee_curvature = fee.derivatives(problem.rows, fee_pieces, amounts)
     negated_use_slope, negated_use_curvature = negated_use.derivatives(problem.rows, use_pieces, amounts)
@@ -95,7 +95,7 @@ def _next_capacity_price(problem: GlobalProblem, amounts: Array, unpriced_use: f
     """
     evaluated = problem.evaluate(amounts[None, : problem.users])
     if problem.coupled:  # the classes' own amounts count, though they may not yet be their users' totals
-        slack = problem.capacity + problem.reliefs.negated_use.values(problem.rows, amounts).sum()
+        slack = problem.capacity + problem.functions.negated_use.values(problem.rows, amounts).sum()
     else:
         (slack,) = evaluated.slack
     has_slack = not problem.is_equality and slack > FEASIBLE * evaluated.use_size.item()
@@ -154,6 +154,6 @@ def polish(problem: GlobalProblem, y: Array, capacity_price: float) -> Incumbent
             break
 
     if not problem.coupled:
-        fee, negated_use = problem.reliefs
+        fee, negated_use = problem.functions
         class_prices = -fee.slope[classes] - charged(negated_use.slope[classes], capacity_price)
     return Incumbent(at[users], capacity_price + 0.0, class_prices + 0.0)  # adding zero removes a negative zero

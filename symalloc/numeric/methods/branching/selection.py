@@ -80,7 +80,7 @@ def relaxation_errors(problem: GlobalProblem, solved: SolvedBatch, typical: Typi
     y = np.where(problem.whole, np.rint(solution.amount) + 0.0, solution.amount)
     rows = np.tile(problem.rows, len(y))
     true_values = linear.slopes[:, None] * y + linear.intercepts[:, None]
-    for values, function in zip(true_values, problem.reliefs, strict=True):
+    for values, function in zip(true_values, problem.functions, strict=True):
         values[:, :-COUNTERS] += function.curved_values(rows, y[:, :-COUNTERS].ravel()).reshape(len(y), -1)
     fees, negated_uses = true_values
     not_whole = np.abs(y - solution.amount) > FIT * np.maximum(np.abs(y), 1.0)

@@ -49,7 +49,7 @@ def _row_features(problem: GlobalProblem) -> list[Array]:
     owners = problem.owners if problem.coupled else np.zeros(len(problem.owners))
     features = [np.where(rows < problem.users, -1, rows), problem.whole, *problem.linear.slopes]
     features += [np.append(feature, for_counters) for feature in (*problem.bounds, owners)]
-    for function in problem.reliefs:
+    for function in problem.functions:
         features.append(np.append(function.shape_of, for_counters))
         for index, shape in enumerate(function.shapes):
             members = np.flatnonzero(function.shape_of == index)

@@ -55,7 +55,7 @@ from symalloc.runtime.tolerances import FAR, FIT, HUGE, NEAR, TINY
 # A round of this size takes about twice as long as the smallest.
 BATCH_SUBINTERVALS = 6_000
 BATCH_NODES = 96
-MOST_BYTES = 300 * 2**20  # of open nodes. Past it, the tree goes depth first.
+MOST_OPEN_BYTES = 300 * 2**20  # of open nodes. Past it, the tree goes depth first.
 ROUNDED_NODES = 6  # the most promising of a batch, which the heuristics try
 DUAL_ACCURACY = 0.003  # of a node's gap: how far above the least its multipliers may leave its bound
 FINEST_DUAL_ACCURACY = 0.02  # of the gap that is allowed
@@ -113,7 +113,7 @@ def root_subintervals(problem: GlobalProblem, subintervals: Array) -> Array:
 
 def _objective_step(problem: GlobalProblem) -> float:
     """Return a number such that the objectives of all allocations differ by its multiples, or 0 if none is known."""
-    fee = problem.reliefs.fee
+    fee = problem.functions.fee
     lower, upper = problem.bounds
     movable = lower < upper
     if fee.shapes or not problem.whole[:-COUNTERS][movable].all():
@@ -202,7 +202,7 @@ class Tree:
             subintervals = table[offsets[k] : offsets[k + 1]].copy()
             child = OpenNode(-float(parents.bounds[k]), -self.serial, subintervals, parents.multipliers[k])
             self.open_bytes += subintervals.nbytes
-            if self.open_bytes > MOST_BYTES or self.stack:
+            if self.open_bytes > MOST_OPEN_BYTES or self.stack:
                 self.stack.append(child)
             else:
                 heapq.heappush(self.heap, child)

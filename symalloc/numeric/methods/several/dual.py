@@ -60,7 +60,7 @@ class VectorDual:
 
     def start_round(self, settings: RoundSettings) -> bool:
         """Start a round, and return whether any user has a proximal term in it."""
-        summary, proximal_groups = self.users.tether(settings)
+        summary, proximal_groups = self.users.start_round(settings)
         if not self.prices_are_explicit:
             classes = self.instance.classes
             reachable = summary["lower_sum"], summary["upper_sum"]
@@ -77,7 +77,7 @@ class VectorDual:
         """Return the slacks at these prices. The users then hold their best responses."""
         users = self.users
         class_uses = self.problem.class_uses
-        users.levy(capacity_prices)
+        users.set_capacity_prices(capacity_prices)
         if not self.prices_are_explicit:
             x = self._solve_classes(capacity_prices)
         elif self.classes_have_uses:

@@ -18,7 +18,7 @@ import numpy as np
 
 from symalloc.numeric.canonical.problem import Instance
 from symalloc.numeric.passes.backend import Backend
-from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, UNHURRIED, is_closed, next_point
+from symalloc.runtime.bracket import FIRST_STRIDE, MOST_STEPS, NO_MOVE_YET, is_closed, next_point
 from symalloc.runtime.elementary import sqrt
 from symalloc.runtime.lanes import Array, clip, lane_sum, lanes, where
 from symalloc.runtime.tolerances import EPS, FEASIBLE, NEAR, TINY
@@ -158,7 +158,7 @@ def _search_along_step(
     low, high = 0.0, 1.0
     low_slope = first_slope
     high_slope = float(end.slack @ step)
-    pace = (FIRST_STRIDE, UNHURRIED, UNHURRIED)
+    pace = (FIRST_STRIDE, NO_MOVE_YET, NO_MOVE_YET)
     point = end
     length = 1.0
     for count in range(MOST_STEPS):

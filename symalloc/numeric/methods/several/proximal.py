@@ -90,7 +90,7 @@ class ProximalRounds:
             point, is_proximal = self._solve_round(capacity_prices, round_strength, radius, is_first, is_closing)
             capacity_prices = point.capacity_prices
 
-            residuals = self.dual.users.strain()
+            residuals = self.dual.users.proximal_residuals()
             residual = max([size for size, _ in residuals], default=0.0)
             region_binds = any(binds for _, binds in residuals) or self.dual.misses_class_bounds()
             is_last_chance = radius >= HUGE or count == MOST_PROXIMAL_ROUNDS - 1

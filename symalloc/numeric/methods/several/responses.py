@@ -28,10 +28,11 @@ from symalloc.numeric.methods.subproblem import costs_at, supplied
 from symalloc.numeric.passes.backend import CHUNK_ROWS
 from symalloc.numeric.passes.best_responses import DEMAND, SUMMARY, PriceQuery
 from symalloc.numeric.passes.functions import Classes, Function, marginal_cost
+from symalloc.numeric.passes.group_responses import Demand, GroupResponses
 from symalloc.numeric.passes.points import Ends
 from symalloc.numeric.passes.usage import USAGE, RowArrays
 from symalloc.numeric.passes.user_groups import by_class
-from symalloc.numeric.passes.users import Demand, GroupResponses, Users
+from symalloc.numeric.passes.users import Users
 from symalloc.numeric.passes.uses import NO_LINEAR_TERM, LinearTerm, ProximalTerm, WeightedSum
 from symalloc.runtime.lanes import Array, Cells, clip, take
 from symalloc.runtime.scratch import scratch
@@ -184,7 +185,7 @@ class ProximalResponses(GroupResponses):
             prices = prices + (class_prices.item(0) if len(class_prices) == 1 else class_prices[user_group.codes])
 
         # One pass of `own_price_rows` serves the smooth users with affine uses and no proximal term.
-        kernel = f"{block.curve.name}_bid"
+        kernel = f"{block.curve.name}_at_own_price"
         remaining: Array | None = None
         if kernel in block.functions and self.objective_weight and not user_group.uses.curved:
             if self.proximal_weights is not None:

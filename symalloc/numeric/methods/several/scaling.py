@@ -48,7 +48,7 @@ def guess_scaling(dual: VectorDual) -> DualScaling:
     problem = dual.problem
     mu, _, x_min, x_max = dual.instance.classes
     amount = _typical_user_amount(dual)
-    per_class, per_capacity = dual.users.gauge(amount)
+    per_class, per_capacity = dual.users.scaling_sums(amount)
     x, total_ranges, objective_ranges = per_class
     use_ranges, alignments = per_capacity
     if dual.classes_have_uses or not dual.prices_are_explicit:

@@ -64,7 +64,7 @@ def _stretches(listing: Block, piece: int) -> Iterator[_Stretch]:
     yield from map(_Stretch, [low, *inflections], [*inflections, high], kinds)
 
 
-def bends_in_words(block: Block) -> Iterator[str]:
+def convexity_in_words(block: Block) -> Iterator[str]:
     """Yield a sentence for each of the block's first rows, which says where its function is convex or concave."""
     listing = block if block.curve.pieces is None else block.listing()
     row_of_piece = np.arange(block.count) if listing is block else block.pieces.parents
