@@ -25,7 +25,7 @@ class GapParts(NamedTuple):
     """This is a sum of gains, split as in `Gains`."""
 
     loss: float
-    blur: float
+    noise_gap: float
     rounding: float
 
 
@@ -94,11 +94,11 @@ def audit_classes(
     """
     mu_points, phi_points = costs
     x_min, x_max = bounds
-    loss = blur = rounding = class_gains = 0.0
+    loss = noise_gap = rounding = class_gains = 0.0
     for i in lanes(0, len(audit)):
         users = audit[i]
         loss = lane_sum(loss, users["loss"])
-        blur = lane_sum(blur, users["blur"])
+        noise_gap = lane_sum(noise_gap, users["noise_gap"])
         rounding = lane_sum(rounding, users["rounding"])
 
         class_price = terms.prices[i]
@@ -117,7 +117,7 @@ def audit_classes(
         shortfall = mu["shortfall"] + charged(abs(terms.price), phi["shortfall"])
         class_gains = lane_sum(class_gains, gain + shortfall)
         put(excesses, i, where(room_up + room_down > step, excess_after_step(tangent, slope_error, step), -inf))
-    return GapParts(loss, blur, rounding), class_gains
+    return GapParts(loss, noise_gap, rounding), class_gains
 
 
 def net_of_costs(classes: Classes, capacity_price: float, x: Array) -> Array:
@@ -142,4 +142,4 @@ def probe_classes(classes: Classes, audit: Array, terms: AuditPrices) -> GapPart
     measure = functools.partial(net_of_costs, classes, terms.price)
     x = audit["x"].copy()
     gains = probed_gains(measure, measure(x), x, (classes.x_min, classes.x_max), -terms.prices, audit["size"])
-    return GapParts(float(gains.loss.sum()), float(gains.blur.sum()), float(gains.rounding.sum()))
+    return GapParts(float(gains.loss.sum()), float(gains.noise_gap.sum()), float(gains.rounding.sum()))

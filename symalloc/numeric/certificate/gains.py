@@ -37,7 +37,7 @@ class Gains(NamedTuple):
     """This is a bound on each row's gain, split into three parts by their cause."""
 
     loss: Array  # what a better search could have had
-    blur: Array  # what comes from the error bounds on slopes that tie with the price
+    noise_gap: Array  # what comes from the error bounds on slopes that tie with the price
     rounding: Array  # what lies between neighbouring floats
 
 
@@ -99,7 +99,7 @@ def _probe_one_side(
         has_fallen = side * (beside[slope] - price) + beside["slope_error"] < 0.0
         first = np.where(is_gaining & has_fallen, shortest, first)
 
-    loss, blur, rounding, covered = np.zeros((4, len(y)))
+    loss, noise_gap, rounding, covered = np.zeros((4, len(y)))
     is_open = ~(room <= 0.0)
     for multiple in _PROBE_DISTANCES:
         is_tied = (excess <= noise) & (noise < inf)
@@ -121,10 +121,10 @@ def _probe_one_side(
 
         is_short = length <= TIE * np.abs(y) + TINY
         causes = [~is_tied & ~is_short, is_tied & ~is_short, is_short]
-        loss, blur, rounding = (loss, blur, rounding) + np.where(causes, gain, 0.0)
+        loss, noise_gap, rounding = (loss, noise_gap, rounding) + np.where(causes, gain, 0.0)
         here = there
         covered = covered + length
-    return Gains(loss, blur, rounding)
+    return Gains(loss, noise_gap, rounding)
 
 
 def probed_gains(
@@ -134,9 +134,9 @@ def probed_gains(
     lower, upper = bounds
     downward = _probe_one_side(measure, here, y, -1.0, lower, price, size)
     upward = _probe_one_side(measure, here, y, 1.0, upper, price, size)
-    loss, blur, rounding = np.add(downward, upward)
+    loss, noise_gap, rounding = np.add(downward, upward)
     # A trusted range that starts a few floats from the amount costs no more than rounding does.
     is_slight = here["shortfall"] <= 2.0 * KINK_CLEARANCE * np.abs(smaller(np.abs(here["left"]), FAR) * y)
     loss, rounding = (loss, rounding) + np.where([~is_slight, is_slight], here["shortfall"], 0.0)
-    is_known = (loss >= 0.0) & (blur >= 0.0) & (rounding >= 0.0) & (rounding < inf)
-    return Gains(np.where(is_known, loss, inf), np.where(is_known, blur, 0.0), np.where(is_known, rounding, 0.0))
+    is_known = (loss >= 0.0) & (noise_gap >= 0.0) & (rounding >= 0.0) & (rounding < inf)
+    return Gains(np.where(is_known, loss, inf), np.where(is_known, noise_gap, 0.0), np.where(is_known, rounding, 0.0))

@@ -63,7 +63,7 @@ class Certificate(NamedTuple):
     use_size: float  # the magnitude summed in the use
     violation: float  # the worst of any constraint, relative to the magnitudes summed in it
     loss: float  # the part of the gap that a better allocation or better prices would close
-    blur: float  # the part of the gap that comes from the error bounds on the slopes and on the use
+    noise_gap: float  # the part of the gap that comes from the error bounds on the slopes and on the use
     rounding: float  # the part of the gap that is negligible, or lies between neighbouring floats
     value_error: float  # the error bound on `objective`, which is the last part of the gap
     scale: float  # the magnitude summed in the objective
@@ -75,7 +75,7 @@ class Certificate(NamedTuple):
 
     @property
     def gap(self) -> float:
-        return self.loss + self.blur + self.rounding + self.value_error
+        return self.loss + self.noise_gap + self.rounding + self.value_error
 
     @property
     def feasible(self) -> bool:
@@ -95,7 +95,7 @@ class Certificate(NamedTuple):
     @property
     def is_resolved(self) -> bool:
         """Say whether float64 determines the objective to `tol`."""
-        return self.blur + self.value_error <= self.allowance
+        return self.noise_gap + self.value_error <= self.allowance
 
 
 class TangentAudit(NamedTuple):
@@ -213,7 +213,7 @@ def _assemble_certificate(
     totals = audited.totals
     capacity = problem.capacity
     loss = audited.user_gains.loss + class_gains.loss
-    blur = audited.user_gains.blur + class_gains.blur
+    noise_gap = audited.user_gains.noise_gap + class_gains.noise_gap
     rounding = audited.user_gains.rounding + class_gains.rounding
 
     # As much of lambda (C - use) as the error in the use explains is no loss that a search could close.
@@ -244,7 +244,7 @@ def _assemble_certificate(
         use_size=totals.use_size,
         violation=violation,
         loss=loss,
-        blur=_or_infinite(blur + priced_use_error + explained),
+        noise_gap=_or_infinite(noise_gap + priced_use_error + explained),
         rounding=_or_infinite(rounding),
         value_error=_or_infinite(totals.value_error + EPS * totals.scale),
         scale=totals.scale,

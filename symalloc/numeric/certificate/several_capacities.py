@@ -46,7 +46,7 @@ def _probe_deferred_users(users: Classes, y: Array, class_prices: Array, step: f
     size = np.maximum(np.abs(y), typical)
     audit = np.zeros(len(y), AUDIT)
     gains = probed_gains(measure, here, y, (users.x_min, users.x_max), class_prices, size)
-    audit["loss"], audit["blur"], audit["rounding"] = gains
+    audit["loss"], audit["noise_gap"], audit["rounding"] = gains
     audit["value"] = -negated_fee["value"]
     audit["magnitude"] = np.abs(negated_fee["value"])
     audit["value_error"] = negated_fee["value_error"]

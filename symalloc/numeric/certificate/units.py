@@ -110,6 +110,6 @@ def audit_units(
         out["value_error"] = value_error
         out["loss"] = loss
         out["rounding"] = rounding
-        out["blur"] = out["used"] = out["use_size"] = out["use_error"] = 0.0
+        out["noise_gap"] = out["used"] = out["use_size"] = out["use_error"] = 0.0
         out["curved_excess"] = out["affine_excess"] = -inf
     return False

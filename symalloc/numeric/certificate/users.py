@@ -57,7 +57,7 @@ AUDIT = records(
     "value_error",  # a bound on the rounding errors of the fees
     "rounding",  # the part of the gap that the tangents prove negligible, or that lies between neighbouring floats
     "loss",  # the part of the gap that a better search could have gained
-    "blur",  # the part of the gap that errors in the slopes hide
+    "noise_gap",  # the part of the gap that errors in the slopes hide
     "used",  # the sum of the users' own uses
     "use_size",  # the magnitude summed in that
     "use_error",  # a bound on the rounding errors of the uses
@@ -234,7 +234,7 @@ def audit_rows(
         out["magnitude"] = magnitude
         out["value_error"] = EPS * fee_error
         out["rounding"] = rounding
-        out["loss"] = out["blur"] = 0.0
+        out["loss"] = out["noise_gap"] = 0.0
         out["used"] = used
         out["use_size"] = use_size
         out["use_error"] = EPS * use_error
@@ -274,7 +274,9 @@ def _audit_by_probing(user_group: UserGroup, allocated: AllocatedRows, chosen: A
     measure = functools.partial(block.measure, price=terms.price)
     here = measure(y)
     size = np.maximum(np.abs(y), allocated.typical)
-    sums["loss"], sums["blur"], sums["rounding"] = probed_gains(measure, here, y, (lower, upper), class_price, size)
+    sums["loss"], sums["noise_gap"], sums["rounding"] = probed_gains(
+        measure, here, y, (lower, upper), class_price, size
+    )
 
     rising = here["left"] + here["right"] > 2.0 * class_price
     excess = np.where(rising, here["right"] - class_price, class_price - here["left"])

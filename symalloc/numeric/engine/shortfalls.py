@@ -47,8 +47,8 @@ def warn_of_shortfalls(result: Result, tol: float) -> None:
             else "their slopes differ from their prices by less than rounding. Take out the terms that cancel"
         )
         warn(
-            f"float64 cannot determine y to tol={tol:g} for the users in rows {listed(found.undetermined_rows)}: {cause}. "
-            "The gap still holds.",
+            f"float64 cannot determine y to tol={tol:g} for the users in rows {listed(found.undetermined_rows)}: "
+            f"{cause}. The gap still holds.",
             AccuracyWarning,
         )
     if not found.is_resolved and found.converged:
