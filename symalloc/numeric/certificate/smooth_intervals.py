@@ -1,7 +1,9 @@
 """Divide each row's range at its breakpoints, into closed intervals on which both of its functions are smooth.
 
 Where a function jumps, the side that does not hold the breakpoint is open. Its interval starts a little way in, and
-a breakpoint that neither side holds becomes an interval of its own. Forbidden amounts get no interval.
+a breakpoint that neither side holds becomes an interval of its own. Forbidden amounts get no interval:
+they are those of a piece whose value is infinite. The two functions are the fee and the use, and these intervals are
+the subintervals with which BB starts (`subintervals.py` lists the columns of their table).
 """
 
 from __future__ import annotations
@@ -55,6 +57,7 @@ def smooth_intervals_of(functions: FeeAndUse, bounds: Array, whole: Array, owner
     low, high = at[end_places] + np.maximum(fee.steps, use.steps) * [[1.0], [-1.0]]
     low, high = np.where(whole[interval_rows], [np.ceil(low) + 0.0, np.floor(high)], [low, high])
     values = np.array([fee.at_breakpoints, use.at_breakpoints])
+    # A breakpoint needs an interval of its own if a row may take it, and no neighbouring interval is closed there.
     isolated = (values > -np.inf).all(axis=0) & (~whole[rows] | (at == np.rint(at)))
     isolated[end_places[~(fee.is_open | use.is_open) & allowed]] = False
 
@@ -102,6 +105,7 @@ def _between_breakpoints(
     continuous = ~whole[interval_rows]
     middle = interior(*ends)
     pieces = function.piece_at(interval_rows, middle)
+    # The three lines are at the low ends, the high ends and the middles.
     sampled = function.on_pieces(np.tile(pieces, 3), np.append(ends, middle)).in_lines(3)
     value, error, slope, _, _ = (field[:-1] for field in sampled)
     middle_value = sampled.value[-1]
@@ -126,6 +130,7 @@ def _steps_inward(ends: Array, is_open: Array, distances: Array) -> Array:
     past those floats, so that its amounts are on the same side of the jump in exact arithmetic too.
     """
     low, high = ends
+    # An argument exactly on its threshold is believed at an open end, or at a short binary number such as 2.5.
     has_few_digits = np.float32(ends) == ends
     rounds = (distances <= TIE) & ((distances > 0.0) | ~(is_open | has_few_digits))
     steps = np.where(is_open, OPEN_END_RELATIVE * np.abs(ends) + OPEN_END_ABSOLUTE, 0.0)

@@ -14,7 +14,8 @@ are then zero. The first three equations give each class's dp_c and dx_c as affi
 H dl = (the use at dl = 0) - s, where H is the Hessian of the dual function in the capacities' prices.
 
 Arrays of gradients have one line for each capacity, and one column for each user or class. The elimination
-also takes a single line as a plain vector.
+also takes a single line as a plain vector. In the code, a_i is `user_uses`, b_c is `class_uses`, and a *fall* is
+minus a derivative in the capacities' prices.
 """
 
 from __future__ import annotations
@@ -39,6 +40,8 @@ class ClassElimination:
     ) -> None:
         self.cross = cross
         self.class_uses = class_uses
+        # With no residuals, the users' equations sum to dx = -(cross.dl + sensitivity*dp). Put that in the class's
+        # equation and solve for dp. A held class has dx = 0 instead.
         held = np.isinf(curvature)
         drift = np.where(held, -cross / sensitivity, (class_uses - curvature * cross) / (1.0 + curvature * sensitivity))
         self.price_drift = _finite_or_zero(drift)  # dp/dl

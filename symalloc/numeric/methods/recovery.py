@@ -5,8 +5,11 @@ breaks a constraint, and the other leaves slack in it. The convex combination of
 optimal. This is done twice: among the classes' totals, to meet the capacity; and then among each class's users, to
 meet its total.
 
-A combination is given as a `share` of the way from one end to the other, and an `extra` share that corrects it
-(passes/combinations.py).
+The bracket's `low_end` has the lower capacity price, and so uses too much; its `high_end` uses too little. A class's
+*cutting prices* are a like bracket on its own price: its users' demand passes its total between them.
+
+A combination is `start + (share + extra) * (end - start)`. The small `extra` keeps digits that `share` alone would
+lose, and a negative `share` counts back from `end` (passes/combinations.py).
 """
 
 from __future__ import annotations
@@ -87,7 +90,7 @@ def chord_share(bracket: Bracket, capacity: float) -> float:
 
 
 def _use_of_totals(context: tuple[Instance, Bounds, float, Array], extra: float) -> tuple[float, float, float, float]:
-    """Return the fields of a COMBINATION for the use of the combined totals."""
+    """Return the combined totals' use, the magnitude summed in it, and its slopes in `extra`, onward and backward."""
     instance, totals, share, x = context
     instance.backend.kernel(combine_ends)(totals, share, extra, x)
     return instance.backend.kernel(use_of_combination)(x, totals, instance.classes.phi.at(x))
@@ -129,8 +132,9 @@ def _share_totals(instance: Instance, x: Array, cutting: CuttingPrices) -> None:
     # Where a slope is flat to rounding, a best response does not repeat exactly, and may move across the total.
     for widening in WIDENINGS:
         backend.kernel(_widen_cutting_prices)(cutting.low_ends, cutting.high_ends, misses, widening)
+        # The last argument breaks ties: indifferent users take their least amounts at 1, and their most at -1.
         least = users.demand(cutting.high_ends, False, 1.0)
-        users.keep()
+        users.keep()  # as the start of the combination, whose end is the next allocation
         most = users.demand(cutting.low_ends, False, -1.0)
         missed, too_wide = backend.kernel(_plan_shares)(x, least, most, shares, misses)
         if not missed:
@@ -148,8 +152,9 @@ def _widen_cutting_prices(low_ends: Array, high_ends: Array, misses: Array, wide
 
 
 def _plan_shares(x: Array, least: Array, most: Array, shares: Array, misses: Array) -> tuple[float, float]:
-    """Store the share of the way from each class's `least` DEMAND to its `most` at which its total lies.
+    """Store the share of the way from each class's `least` demand to its `most` at which its total lies.
 
+    A demand is a DEMAND record: "x" is the users' total, and "size" the magnitude summed in it.
     `misses` gets -1 for a total below that range, 1 for one above it, and otherwise 0. Return how many totals miss,
     and how many ranges are too wide for a share alone to resolve the total.
     """
@@ -203,6 +208,7 @@ def _match_marginal_costs(
 
         miss = abs(matched - class_prices[i])
         scale = abs(class_prices[i]) + cancelled
+        # `curvature * size * allowed_error` is how far an error in the total could move the marginal cost.
         allowed_error = where(miss > SETTLED * scale, total_error, larger(total_error, ROUGH))
         is_unexplained = (miss > TIE * scale) & (miss > curvature * size * allowed_error)
         put(class_prices, i, where(is_unexplained & (abs(matched) < STEEP), matched, class_prices[i]))

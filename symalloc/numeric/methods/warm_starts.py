@@ -1,4 +1,9 @@
-"""Starting prices for BS. They change only how many passes it takes, and never its answer."""
+"""Starting prices for BS. They change only how many passes it takes, and never its answer.
+
+There are three sources, from the cheapest to the best: a guess from the classes' marginal costs, a rough solve on a
+sample of the users, and Newton steps on all of them. The last two take best responses from the closed-form inverses
+of the slopes, unchecked. That is safe because BS then searches within brackets, wherever it starts.
+"""
 
 from __future__ import annotations
 
@@ -23,14 +28,14 @@ CLOSE_ENOUGH = 1e-7  # after a Newton step this small, the next probe meets BALA
 class ProbingSearch(DualFunction, Protocol):
     """The part of BS's `BracketedSearch` that a warm start needs."""
 
-    bounds: Bounds
-    trial_prices: Array
+    bounds: Bounds  # of the classes' totals
+    trial_prices: Array  # the class prices of the probe
 
     def probe(self, bounds: Bounds) -> None:
         """Evaluate the demand at the trial prices, in one pass over the users."""
 
     def estimate(self, capacity_price: float) -> DualPoint:
-        """Solve the classes on the tangents at the last probe."""
+        """Solve the classes with each demand replaced by its tangent at the last probe. This takes no pass."""
 
 
 SearchMaker = Callable[[Instance, Array, float], ProbingSearch]  # it takes the first class prices and an accuracy
@@ -85,6 +90,7 @@ def newton_start(instance: Instance, start: Start, make_search: SearchMaker) -> 
         start = Start(capacity_price, class_prices)
 
         move = float(relative_move(subproblem.trial_prices, class_prices).max())
+        # Stop once the prices have converged, or when their move no longer halves.
         if not CLOSE_ENOUGH < move < 0.5 * previous_move:
             break
         previous_move = move
@@ -94,6 +100,9 @@ def newton_start(instance: Instance, start: Start, make_search: SearchMaker) -> 
 
 
 def _by_closed_forms(instance: Instance) -> Instance | None:
-    """Return the problem with best responses by unchecked closed forms, or None if the demand has steps."""
+    """Return the problem with best responses by unchecked closed forms, or None if the demand has steps.
+
+    A step is a jump in demand, at the slope of a fee that is affine on some stretch. No inverse of the slope gives it.
+    """
     users = instance.users
     return None if users.has_steps else instance._replace(users=users.estimating())

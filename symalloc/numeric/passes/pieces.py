@@ -2,6 +2,15 @@
 
 The kinks come from closed forms, from periodic functions such as `floor`, and from the search in `crossings.py`. A
 point inside each piece then decides which formula holds on it, and gives that formula's coefficients.
+
+A *switch* is the expression whose sign decides a condition, such as a - b in Max(a, b), where its roots have no
+formula. The code that does the evaluating is generated for each curve, and is named after it:
+
+    <name>_kinks        the kinks that have closed forms
+    <name>_switch1...   each switch
+    <name>_step_kinks   further kinks, within one step of a `floor` or a `ceiling`
+    <name>_piece        a piece's coefficients from a point inside it; BRANCH, among them, says which formula holds
+    <name>_as_written   the function as the user wrote it
 """
 
 from __future__ import annotations
@@ -41,7 +50,7 @@ class Pieces(NamedTuple):
         gives both a piece's start and its coefficients.
         """
         lengths = np.bincount(self.parents) + 1
-        places = np.arange(len(self.parents)) + self.parents
+        places = np.arange(len(self.parents)) + self.parents  # each earlier row adds one place of padding
         lines = np.zeros((len(self.local) + 1, len(places) + len(lengths)))
         breakpoints = lines[-1]
         breakpoints[places + 1] = self.upper
@@ -57,7 +66,10 @@ class every(NamedTuple):
 
 
 def unit_weights(curve: Curve) -> tuple[float, ...]:
-    """Return ones for the two weights that a net function takes before its columns, or nothing for another curve."""
+    """Return ones for the two weights that a net function takes before its columns, or nothing for another curve.
+
+    A net function is a weighted fee less a weighted own use.
+    """
     return (1.0, 1.0) if curve.has_own_use else ()
 
 
@@ -145,6 +157,7 @@ def cut_into_pieces(curve: Curve, functions: Mapping[str, Formula], rows: Rows) 
 
     closed_forms = functions[f"{curve.name}_kinks"](*inputs)
     kinks = [_periodic_kinks(kink, curve, rows) if type(kink) is every else kink for kink in closed_forms]
+    # An outline is the same switch in interval arithmetic. Only a nonconvex function has them.
     for switch, outline in itertools.zip_longest(switches, spec.outlines):
         kinks += crossings(switch, outline, curve, columns, (lower, upper))
     parents, low, high = _cut_at(kinks, lower, upper)

@@ -54,10 +54,15 @@ class WeightedSum(Function):
         self.terms = [(weight, function) for weight, function in terms if weight]
         self.linear = linear
         self.proximal = proximal
+        # The base class saw no blocks, and so took the function for zero.
         self.absent = self.quadratic = self.affine = False
 
     def _points(self, x: Array, measured: bool) -> Array:
-        """Return the POINT of the sum in each row."""
+        """Return the POINT of the sum in each row.
+
+        A POINT (`points.py`) has the value, the slopes to the "left" and "right", and the nearest breakpoints "below"
+        and "above". A `measured` one has the error bounds too.
+        """
         points = np.zeros(self.count, POINT)
         slope, slope_error = self.linear
         if self.proximal is not None:
@@ -90,6 +95,7 @@ def add_points(sums: Array, weight: float, points: Array, measured: bool) -> Non
         # Adding zero times the slope restores a NaN, which clipping would lose.
         total["left"] = clip(total["left"] + weight * term["left"], -STEEP, STEEP) + 0.0 * term["left"]
         total["right"] = clip(total["right"] + weight * term["right"], -STEEP, STEEP) + 0.0 * term["right"]
+        # A POINT holds the size of the curvature, so the weight's sign is dropped.
         total["curvature"] = smaller(total["curvature"] + size * term["curvature"], STEEP)
         total["below"] = larger(total["below"], term["below"])
         total["above"] = smaller(total["above"], term["above"])
@@ -169,6 +175,7 @@ class Uses:
             points = function._points(amounts, measured)
             slope_terms = np.abs(points["right"] * amounts)
             used[k] = points["value"].sum()
+            # Rounding an amount moves its use in proportion to slope * amount, so that counts as magnitude too.
             size[k] = np.abs(points["value"]).sum() + slope_terms[slope_terms < HUGE].sum()
             if measured:
                 error[k] = (points["value_error"] + points["shortfall"]).sum()

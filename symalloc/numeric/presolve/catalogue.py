@@ -10,7 +10,9 @@ from symalloc.numeric.presolve.result import Result
 from symalloc.numeric.presolve.single_users import SingleUsers
 from symalloc.numeric.presolve.whole_units import WholeUnits
 
-# One that calls `on_data` starts afresh from the data, so it must come before those whose changes it would lose.
+# Each is tried once, on what those before it left. `CanonicalProblem.on_data` rebuilds a problem from its data, and
+# forgets what `replace` changed. So a reduction that calls it must not apply after one whose changes it still needs.
+# After SingleUsers the use lies with the users, although `data.form` still says that it lies with the classes.
 REDUCTIONS: tuple[type[Reduction], ...] = (SingleUsers, ImpliedBounds, WholeUnits, CapacityAtLimit)
 
 

@@ -1,4 +1,11 @@
-"""Finite bounds that the capacity implies. A proof that fails on an endless range often holds within them."""
+"""Finite bounds that the capacity implies. A proof that fails on an infinite range often holds within them.
+
+This is bound tightening, in three steps:
+
+1. A row may use at most the capacity, less the least that all the others use. A convex use makes that an interval.
+2. A user may take at most its class's greatest total, less the other users' lower bounds; and likewise from below.
+3. Each range gets a margin, so that no feasible allocation touches a new bound, and the multipliers stay the same.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +32,9 @@ MARGIN = 0.25  # of an implied range, which is added at each end
 def _with_margin(stated: tuple[Cells, Cells], low: Array, high: Array) -> tuple[Array, Array]:
     """Return implied bounds with a margin, so that they never bind, and so change no price."""
     stated_lower, stated_upper = stated
+    # The ROUGH term gives a margin to a range that is a single point.
     margin = np.where(high - low < HUGE, MARGIN * (high - low) + ROUGH * (np.abs(low) + np.abs(high)), 0.0)
+    # An infinite range, or the point zero, has no margin yet, so each end moves out by its own size and one.
     below, above = (np.where(margin > 0.0, margin, np.abs(end) + 1.0) for end in (low, high))
     lower = np.fmax(stated_lower, np.where(low > -HUGE, low - below, -FAR))
     upper = np.fmin(stated_upper, np.where(high < HUGE, high + above, FAR))
@@ -43,13 +52,17 @@ def _is_convex(block: Block) -> bool:
     curve = block.curve
     if not curve.title.nonconvex:
         return True
+    # A curve of BB need not be convex, so claim that on a copy. A lenient check returns what it could not prove.
     claims = tuple(() if own.convexity is None else (own.convexity,) for own in curve.interval_forms)
     strict = curve._replace(title=curve.title._replace(nonconvex=False), claims=claims)
     return not Checker(lenient=True).check([Block(strict, block.functions, block.rows)], Backend(block.functions))
 
 
 def _ranges_that_fit(problem: CanonicalProblem) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Return the ranges of the users' amounts, and of the classes' totals, that the capacity allows each alone."""
+    """Return the ranges of the users' amounts, and of the classes' totals, that the capacity allows each alone.
+
+    Only the rows that use the capacity get narrower, and only if their use is proved convex.
+    """
     data = problem.data
     instance = problem.instance()
     amounts = data.bound("users", "lower").full(data.count), data.bound("users", "upper").full(data.count)
@@ -59,18 +72,23 @@ def _ranges_that_fit(problem: CanonicalProblem) -> tuple[tuple[Array, Array], tu
         return amounts, totals
     if not data.form.has_own_use:
         return amounts, totals_that_fit(instance, instance.users.summary["span"])
-    use = Function(uses, data.count, problem.backend)  # each user stands to the capacity as a class does
+    # Each user stands to the capacity as a class does, so pose the users as classes. Their `mu` is never read.
+    use = Function(uses, data.count, problem.backend)
     return totals_that_fit(instance._replace(classes=Classes(use, use, *np.nan_to_num(amounts))), 0.0), totals
 
 
 def _amounts_within_totals(problem: CanonicalProblem, low: Array, high: Array) -> tuple[Array, Array]:
-    """Return each user's range: it can take what its class may, less the least that the others take, and conversely."""
+    """Return each user's range: it can take what its class may, less the least that the others take, and conversely.
+
+    `low` and `high` bound the classes' totals.
+    """
     data = problem.data
     summary = problem.users.summary
     codes = np.maximum(data.codes, 0)
     lower, upper = (data.bound("users", side).full(data.count) for side in ("lower", "upper"))
     lower_sum = summary["lower_sum"]
     upper_sum = summary["upper_sum"]
+    # How far a user can rise above its lower bound, or fall below its upper. The ROUGH terms cover rounding.
     rise = np.where(lower_sum > -HUGE, high - lower_sum + ROUGH * summary["span"], FAR)[codes]
     fall = np.where(upper_sum < HUGE, upper_sum - low + ROUGH * np.abs(upper_sum), FAR)[codes]
     is_alone = (np.bincount(codes, minlength=len(low)) == 1)[codes]
@@ -108,18 +126,21 @@ class ImpliedBounds(Reduction):
         if len(problem.capacities) > 1 or not problem.is_local:
             return None
         if problem.program.method == "BB":
-            narrowed = self._before_any_piece() if _has_wide_bounds(data) else None
+            narrowed = self._narrowed_without_fees() if _has_wide_bounds(data) else None
         else:
+            # Reading `classes` runs the proofs, whose outcome `first_unproved` then reports.
             is_undecided = problem.classes is not None and problem.first_unproved() is not None
             narrowed = _narrowed(problem, not data.form.has_own_use) if is_undecided else None
         return None if narrowed is None else problem.on_data(narrowed)
 
-    def _before_any_piece(self) -> Dataset | None:
-        """Narrow the bounds without binding the fees to them, as steps on an endless range cannot be listed."""
+    def _narrowed_without_fees(self) -> Dataset | None:
+        """Narrow the bounds before the fees are cut into pieces, as `floor` has too many on an infinite range."""
         problem = self.original
         data = self.original.data
+        # A row that its stated bounds fix at a pole is an error, and the narrowed data is not checked for that.
         for group in data.layout.groups["eta"]:
             check_fixed_rows(problem.program.eta[group.shape], problem.backend.functions, user_rows(data, group))
+        # An outline has only the sums of the users' bounds, and so evaluates no fee.
         return _narrowed(problem.on_data(data).outline(), narrow_classes=False)
 
     def invert(self, result: Result) -> Result:

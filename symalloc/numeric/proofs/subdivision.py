@@ -2,6 +2,10 @@
 
 Each round drops the subintervals on which `signs.py` proves the claim, and splits the others. It also evaluates the
 claim at their ends, where one sure failure refutes it. What is left when the budget runs out is undecided.
+
+A claim's `kind` says what its expression must do. That of "curvature" or "domain" is never negative, so that the
+function is convex as needed, or real. That of "switch" is never negative, so that no crossing of pieces was missed.
+That of a "pole" or a "cusp" is never zero. A failed "switch" or "cusp" is only undecided; the others are refuted.
 """
 
 from __future__ import annotations
@@ -123,9 +127,9 @@ class _ClaimOnRows:
         kind = self.claim.kind
         is_fixed = self.lower[rows] == self.upper[rows]
         is_inside = (points > self.inner_lower[rows]) & (points < self.inner_upper[rows])
-        counts = is_inside | (is_fixed & (kind == "domain"))
-        rows = rows[counts]
-        points = points[counts]
+        can_refute = is_inside | (is_fixed & (kind == "domain"))
+        rows = rows[can_refute]
+        points = points[can_refute]
         if kind in ("switch", "cusp") or len(rows) == 0:  # Failing these is no fault of the model.
             return
         positive, negative, zero = signs_at(self.claim, self.columns, rows, points)
@@ -197,10 +201,10 @@ def examine(claim: Claim, columns: dict[str, Interval], lower: Array, upper: Arr
     if is_fixed.any():
         tester.refute(rows[is_fixed], lower[is_fixed])
 
-    for count in range(MOST_ROUNDS):
+    for round_number in range(MOST_ROUNDS):
         is_open = ~tester.proved(rows, low, high) & (low < high)
         budget -= len(rows) + ROUND_OVERHEAD / tester.entries
-        if count == 0 and is_open.any():
+        if round_number == 0 and is_open.any():
             tester.sample(rows[is_open][:FIRST_SAMPLED_ROWS])
         if tester.refuted is not None:  # Only an earlier row could change the error.
             is_open &= rows < tester.refuted

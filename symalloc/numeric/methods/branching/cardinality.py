@@ -8,6 +8,10 @@ counter: a row with a whole amount n, and the constraint
 
 The levels are clipped to a few on each side of a and b. The constraint excludes no allocation. But the relaxed n is
 fractional, and the ordinary branches n <= k and n >= k + 1 then lower the bound for all those users at once.
+
+A node is a table of subintervals, whose columns `certificate/subintervals.py` lists. Its rows are the users, then the
+classes, then a fixed number of counters, which are idle until they are needed and are taken in order. A subinterval's
+OWNER is its row's class, its COUNTER the counter that the row belongs to, and its LEVEL what it adds to that counter.
 """
 
 from __future__ import annotations
@@ -30,7 +34,7 @@ from symalloc.numeric.methods.branching.refinement import split_at
 from symalloc.runtime.lanes import Array
 
 OUTER_LEVELS = 3  # below that of a, and above that of b
-FEWEST_SIMILAR = 6  # symmetry classes among its members, for a counter to be worth its passes
+FEWEST_SIMILAR = 6  # members, no two of them interchangeable, for a counter to be worth its work
 SIMILAR_WITHIN = 0.15  # of b - a: how near to a and to b the amounts of a similar user lie
 
 
@@ -39,22 +43,24 @@ def similar_users(batch: NodeBatch, competitive: Array, fractional_rows: Array, 
 
     They are in its class, and have `competitive` subintervals near both its `least` and its `most` amount. A user
     belongs to one counter at most, and a node whose counters are all in use gets none.
+
+    `competitive` masks the subintervals whose reduced cost is small. `least` and `most` are each node's a and b.
     """
     nodes = np.arange(batch.nodes)
     firsts = batch.subintervals[batch.first_subintervals]
     uncounted = firsts[:, LEVEL].reshape(batch.nodes, -1) == 0.0
     owners = firsts[:, OWNER].reshape(batch.nodes, -1)
-    has_idle_counter = uncounted[:, -1]
+    has_idle_counter = uncounted[:, -1]  # the last row is the last counter to be taken
     similar = uncounted & (owners == owners[nodes, fractional_rows, None])
     similar &= (similar[nodes, fractional_rows] & has_idle_counter)[:, None]
-    similar[:, -COUNTERS - batch.linear.classes :] = False
+    similar[:, -COUNTERS - batch.linear.classes :] = False  # only users can be members
     if not similar.any():
         return similar
     radius = SIMILAR_WITHIN * (most - least)[batch.node, None]
     for amount in (least, most):
         near = np.abs(batch.subintervals[:, VERTEX_AMOUNTS] - amount[batch.node, None]) <= radius
-        by_slot = np.logical_or.reduceat(competitive & near.any(axis=1), batch.first_subintervals)
-        similar &= by_slot.reshape(similar.shape)
+        is_near_by_row = np.logical_or.reduceat(competitive & near.any(axis=1), batch.first_subintervals)
+        similar &= is_near_by_row.reshape(similar.shape)
     return similar
 
 
@@ -73,12 +79,13 @@ def with_counter(problem: GlobalProblem, subintervals: Array, members: Array, le
     # Levels start at 1, since a level of 0 marks an idle counter, and a user that belongs to none.
     row = table[:, ROW].astype(np.int64)
     is_idle_counter = (row >= len(problem.rows)) & (table[:, LEVEL] == 0.0)
-    counter = table[np.flatnonzero(is_idle_counter).min()]
+    counter = table[np.flatnonzero(is_idle_counter).min()]  # a view, so writing to it changes the table
     of_member = members[row]
     levels = (edges.searchsorted(0.5 * table[:, LOW] + 0.5 * table[:, HIGH]) + 1.0)[of_member]
     table[of_member, LEVEL] = levels
     table[of_member, COUNTER] = counter[COUNTER]
 
+    # The counter ranges from the sum of its members' lowest levels to that of their highest.
     row_starts = np.flatnonzero(np.diff(row[of_member], prepend=-1))
     lowest = np.minimum.reduceat(levels, row_starts).sum()
     highest = np.maximum.reduceat(levels, row_starts).sum()
@@ -86,5 +93,5 @@ def with_counter(problem: GlobalProblem, subintervals: Array, members: Array, le
     counter[LEVEL] = 1.0
     counter[LOW] = lowest
     counter[HIGH] = highest
-    counter[VERTEX_AMOUNTS] = lowest, lowest, lowest, highest
+    counter[VERTEX_AMOUNTS] = lowest, lowest, lowest, highest  # one end, two unused apexes, and the other end
     return table

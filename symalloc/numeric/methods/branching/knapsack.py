@@ -6,6 +6,8 @@ is a choice of amounts for the users freed so far, and is known by its objective
 
 - another state has at least its objective and at least its slack (under `==`, the same slack); or
 - objective + price*slack cannot beat the incumbent, at some price where no user that is still fixed would move.
+
+The second test is weak duality: at such a price the fixed users already maximise their terms of the Lagrangian.
 """
 
 from __future__ import annotations
@@ -59,7 +61,12 @@ class _KnapsackStage(NamedTuple):
 
 
 def knapsack_options(problem: GlobalProblem, subintervals: Array) -> KnapsackOptions | None:
-    """List the amounts in one node. Return None if the classes matter, or the amounts are too many to list."""
+    """List the amounts in one node. Return None if the classes matter, or the amounts are too many to list.
+
+    `subintervals` is the node's table, with a line for each range [LOW, HIGH] that a ROW may still take. The users are
+    the first `problem.users` rows. The classes matter, or are `coupled`, if one has a curved function or a bound that
+    its users could break.
+    """
     row = subintervals[:, ROW].astype(np.int64)
     low = subintervals[:, LOW]
     widths = subintervals[:, HIGH] - low
@@ -70,6 +77,7 @@ def knapsack_options(problem: GlobalProblem, subintervals: Array) -> KnapsackOpt
     rows = row.repeat(counts)
     units_above_low = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
     y = low.repeat(counts) + units_above_low
+    # BB holds the affine functions apart from the curved ones. Intercepts cancel in a move, so they are left out.
     fee_slopes, negated_use_slopes = problem.linear.slopes[:, rows]
     fees = problem.functions.fee.curved_values(rows, y) + fee_slopes * y
     uses = -(problem.functions.negated_use.curved_values(rows, y) + negated_use_slopes * y)
@@ -84,6 +92,7 @@ def _core_order(moves: KnapsackOptions, price: float, is_equality: bool) -> tupl
     users are free, none of the others would move at any price between the low and the high price of stage k.
     """
     rows, owners = np.unique(moves.rows, return_inverse=True)
+    # A move pays if its fee exceeds price * use: below this price if it adds use, and above it if it frees some.
     break_even = moves.fees / moves.uses
     rises_below = np.full(len(rows), -np.inf)
     np.maximum.at(rises_below, owners[moves.uses > 0.0], break_even[moves.uses > 0.0])
@@ -95,6 +104,7 @@ def _core_order(moves: KnapsackOptions, price: float, is_equality: bool) -> tupl
     turn = np.where(rising, rising.cumsum(), (~rising).cumsum())
     order = order[turn.argsort(kind="stable")]
 
+    # Stage k takes the extremes over the users from the kth on, who are still fixed.
     low_prices = np.maximum.accumulate(np.append(rises_below[order], -np.inf)[::-1])[::-1]
     high_prices = np.minimum.accumulate(np.append(falls_above[order], np.inf)[::-1])[::-1]
     if not is_equality:
@@ -133,11 +143,11 @@ def solve_knapsack(
     lagrangian = fees - price * uses
     reduced_costs = np.maximum.reduceat(lagrangian, row_starts)[rows] - lagrangian
     is_best = reduced_costs <= ROUNDING * (np.abs(fees) + np.abs(price * uses))
-    base = np.lexsort((np.abs(amounts - near[rows]), ~is_best, rows))[row_starts]
+    base = np.lexsort((np.abs(amounts - near[rows]), ~is_best, rows))[row_starts]  # each user's starting option
 
     # A move is an option whose fee and use are measured from its user's start.
     moves = KnapsackOptions(rows, amounts, fees - fees[base][rows], uses - uses[base][rows])
-    moves = moves.where(moves.uses != 0.0)
+    moves = moves.where(moves.uses != 0.0)  # at the same use, no option beats a best response
     core, low_prices, high_prices = _core_order(moves, price, problem.is_equality)
     objective_step = common_divisor(moves.fees)
 
@@ -157,8 +167,9 @@ def solve_knapsack(
             best = _traced_back(amounts[base], moves, stages, int(feasible_values.argmax()))
 
         bounds = completion_bounds(values, slack, low_prices[k], high_prices[k], use_size)
-        if objective_step:
+        if objective_step:  # every objective lies whole steps from the start's, so the bounds round down
             bounds = start_value + objective_step * np.floor((bounds - start_value) / objective_step + NEAR)
+        # The negated test keeps a state whose bound is NaN. Those that are dropped make up the dual bound.
         survivors = np.flatnonzero(~(bounds <= objective + allowance) & (k < len(core)) & (bounds > -np.inf))
         dual_bound = max(dual_bound, np.delete(bounds, survivors).max(initial=-np.inf))
         survivors = survivors[_undominated(slack[survivors], values[survivors], problem.is_equality, use_size)]

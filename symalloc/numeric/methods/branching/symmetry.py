@@ -43,7 +43,11 @@ class SymmetryClasses:
 
 
 def _row_features(problem: GlobalProblem) -> list[Array]:
-    """Return arrays with an entry for each row. Two rows are interchangeable if they agree in all of them."""
+    """Return arrays with an entry for each row. Two rows are interchangeable if they agree in all of them.
+
+    The first gives each class and each counter a number of its own, so that only users can agree. A user's class, or
+    `owner`, tells it apart only if the problem is `coupled`: otherwise the classes have dropped out.
+    """
     rows = np.arange(len(problem.whole))
     for_counters = np.zeros(COUNTERS)
     owners = problem.owners if problem.coupled else np.zeros(len(problem.owners))
@@ -107,7 +111,10 @@ class Branchings(NamedTuple):
 def branchings_on(
     rows: Array, branches: Array, solution: RelaxedSolution, symmetry: SymmetryClasses, whole: Array
 ) -> Branchings:
-    """Return the branchings on `rows`, which holds a fractional row for each node that `branches`."""
+    """Return the branchings on `rows`, which holds a fractional row for each node that `branches`.
+
+    The relaxed solution gives each row a convex combination of vertices, whose amounts run from `least` to `most`.
+    """
     y, least, most = solution.amount, solution.least, solution.most
     nodes = np.arange(len(rows))
     amount = y[nodes, rows]
