@@ -1,20 +1,20 @@
 """The KKT system on an active set, linearised, and solved by eliminating the classes' prices.
 
-User i, of class c, has a curvature h_i and the gradient a_i of its uses, with one entry for each capacity. Class c has
-a curvature q_c and the gradient b_c. A curvature is that of the Lagrangian, signed to be positive in a convex problem.
+User j, of class i, has a curvature h_j and the gradient a_j of its uses, with one entry for each capacity. Class i has
+a curvature q_i and the gradient b_i. A curvature is that of the Lagrangian, signed to be positive in a convex problem.
 Steps dy and dx in the amounts, dp in the classes' prices and dl in the capacities' prices then satisfy
 
-    h_i dy_i + a_i.dl + dp_c = g_i          stationarity of each user
-    q_c dx_c + b_c.dl - dp_c = e_c          stationarity of each class
-    dx_c - sum(dy_i, i in c) = r_c          each class's balance
-    sum(a_i dy_i) + sum(b_c dx_c) = s       the capacities that bind
+    h_j dy_j + a_j.dl + dp_i = g_j          stationarity of each user
+    q_i dx_i + b_i.dl - dp_i = e_i          stationarity of each class
+    dx_i - sum(dy_j, j in i) = r_i          each class's balance
+    sum(a_j dy_j) + sum(b_i dx_i) = s       the capacities that bind
 
-A row that the active set holds has an infinite curvature. Users are given by their sensitivities w_i = 1/h_i, which
-are then zero. The first three equations give each class's dp_c and dx_c as affine functions of dl. That leaves
+A row that the active set holds has an infinite curvature. Users are given by their sensitivities w_j = 1/h_j, which
+are then zero. The first three equations give each class's dp_i and dx_i as affine functions of dl. That leaves
 H dl = (the use at dl = 0) - s, where H is the Hessian of the dual function in the capacities' prices.
 
 Arrays of gradients have one line for each capacity, and one column for each user or class. The elimination
-also takes a single line as a plain vector. In the code, a_i is `user_uses`, b_c is `class_uses`, and a *fall* is
+also takes a single line as a plain vector. In the code, a_j is `user_uses`, b_i is `class_uses`, and a *fall* is
 minus a derivative in the capacities' prices.
 """
 
@@ -31,8 +31,8 @@ from symalloc.runtime.tolerances import TIE
 class ClassElimination:
     """How each class's price and total follow the capacities' prices, from sums over its users.
 
-    `sensitivity` is sum(w_i), and `cross` is sum(w_i a_i). Users with no curvature are left out of both. Where a class
-    has such a user, `tied_uses` holds that user's a_i, and elsewhere NaN.
+    `sensitivity` is sum(w_j), and `cross` is sum(w_j a_j). Users with no curvature are left out of both. Where a class
+    has such a user, `tied_uses` holds that user's a_j, and elsewhere NaN.
     """
 
     def __init__(
@@ -60,14 +60,14 @@ class ClassElimination:
         return terms if self.tied_fall is None else [*terms, (-self.price_drift, self.tied_fall)]
 
     def hessian(self, among_users: Array) -> Array:
-        """Return H, given the sum of w_i a_i a_i' over all the users."""
+        """Return H, given the sum of w_j a_j a_j' over all the users."""
         hessian = among_users
         for first, second in self._terms():
             hessian = hessian + first @ second.T
         return 0.5 * (hessian + hessian.T)
 
     def diagonal_by_class(self, among_users: Array) -> Array:
-        """Return each class's part of the diagonal of H, given the sum of w_i a_i**2 over its users."""
+        """Return each class's part of the diagonal of H, given the sum of w_j a_j**2 over its users."""
         return among_users + sum(first * second for first, second in self._terms())
 
 
@@ -110,7 +110,7 @@ class KktSystem:
         return np.bincount(self.codes, values, len(self.class_curvature))
 
     def _uses_of_most_sensitive(self) -> Array:
-        """Return, for each class, the gradient a_i of its user with the largest w_i."""
+        """Return, for each class, the gradient a_j of its user with the largest w_j."""
         sizes = np.abs(self.sensitivities)
         largest = np.zeros(len(self.class_curvature))
         np.maximum.at(largest, self.codes, sizes)
