@@ -48,7 +48,8 @@ def refuse_on_partitions(data: Dataset) -> None:
             f"With a Dask DataFrame, give {name} as one expression or one for each class, not one for each row."
         )
     for role, usage in data.usages.items():
-        if any(data.sources[role][name].table == "users" for needs in usage.needs for name in needs.vectors):
+        vectors = [name for needs in usage.needs for name in needs.vectors if name in needs.symbols]
+        if any(data.sources[role][name].table == "users" for name in vectors):
             raise InputError(NOT_ON_DASK)
 
 
@@ -122,9 +123,10 @@ class Problem:
                     sum of phi <= capacity   (or ==, or >=)
 
     `eta` is concave and `cost` convex in ``y``; `mu` is convex in ``x``. `phi` is a class's use in ``x``, or a
-    user's own in ``y``. Each is a SymPy expression, a string or a number; a mapping from class label to one; or a
-    sequence with one for each row. Their other symbols name columns of `users` and `classes`, or keys of
-    `parameters`. `lower` and `upper` are numbers or expressions in those, and default to the columns of these
+    user's own in ``y``. Each is a SymPy expression, a string, a number, a Python function or a spline; a mapping
+    from class label to one; or a sequence with one for each row. Their other symbols name columns of `users` and
+    `classes`, or keys of `parameters`.
+    `lower` and `upper` are numbers or expressions in those, and default to the columns of these
     names. `by` names the column of class labels. `integer` is True for whole amounts, or names a true-or-false
     column that says whose are. For several capacities, `capacity` and `phi` are mappings with the same names, and
     `sense` may be one too. The data is copied.

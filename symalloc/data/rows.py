@@ -95,7 +95,7 @@ def _picked(data: Dataset, source: Source, whole: Column, group: Group, exact: b
 
 def _check_vectors(data: Dataset, role: str, needs: Needs, group: Group, values: dict[str, Column]) -> None:
     """Raise if a vector is empty, differs in length from one that it is used with, or fails to ascend."""
-    sources = data.sources[role]
+    sources = {name: Source("parameters", name) for name in needs.numbers} | data.sources[role]
     for name in needs.vectors:
         _refuse(data, sources[name], group, length_of(values[name].values) == 0, "the vector is empty.")
     for names in needs.alike:
@@ -126,8 +126,13 @@ def function_values(data: Dataset, role: str, group: Group) -> dict[str, Column]
             kind = "a vector" if name in needs.vectors else "one number"
             raise InputError(f"{place_of(source)} must hold {kind} in each row, as it did in the problem.")
         values[name] = _picked(data, source, whole, group, exact)
-    for name, numbers in zip(needs.numbers, usage.numbers, strict=False):
-        values[name] = measured(np.asarray(numbers)[group.entries])
+    for place, name in enumerate(needs.numbers):
+        if name in usage.arrays:
+            entries, starts, stops = usage.arrays[name]
+            own = 0 if group.entries is None else group.entries
+            values[name] = measured(Vectors(entries, starts[own], stops[own]))
+        else:
+            values[name] = measured(np.asarray(usage.numbers[place])[group.entries])
     for name, assumption in needs.assumed:
         own = values[name].values
         broken = _in_any_entry(own, functools.partial(breaks_assumption, assumption=assumption))
@@ -160,6 +165,8 @@ def _crossed_bounds_error(data: Dataset, title: str, rows: Rows, k: int) -> Inpu
     low, high = (format_amount(bound.full(rows.count)[k]) for bound in (rows.lower, rows.upper))
     has_interp = any(needs.ascending for usage in data.usages.values() for needs in usage.needs)
     hint = " The first and last point of interp are bounds too." if has_interp else ""
+    if not has_interp and any(usage.arrays for usage in data.usages.values()):
+        hint = " The ends of a spline are bounds too."
     return InputError(f"{place} of {title}, row {rows.named(k)!r}: no number lies from {low} to {high}.{hint}")
 
 

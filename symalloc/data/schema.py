@@ -10,7 +10,7 @@ import numpy as np
 from symalloc.data.labels import NO_CLASS, as_labels, positions
 from symalloc.data.tables import Table, shown, suggestion
 from symalloc.errors import InputError
-from symalloc.runtime.lanes import Array, Formula
+from symalloc.runtime.lanes import Array, Formula, Vectors
 from symalloc.runtime.program import Title
 
 ROLES = ("eta", "mu", "phi")
@@ -23,7 +23,7 @@ class Needs(NamedTuple):
     """What one function shape reads."""
 
     symbols: tuple[str, ...]  # looked up in the tables
-    numbers: tuple[str, ...]  # lifted out of expressions that differ only in them
+    numbers: tuple[str, ...]  # lifted out of expressions that differ only in them; then those in `Usage.arrays`
     assumed: tuple[tuple[str, str], ...]  # a symbol, and something that SymPy assumed of it
     variable: tuple[str, ...]  # what SymPy assumed of the variable
     vectors: tuple[str, ...] = ()  # the symbols that stand for array columns
@@ -49,6 +49,7 @@ class Usage(NamedTuple):
     numbers: Any = ()  # for each place in `Needs.numbers`, its value in each entry
     labels: Any = ()
     stated_in_y: bool = False  # whether this use in x was written as each user's own, which results then show
+    arrays: Mapping[str, Vectors] = {}  # for some names in `Needs.numbers`, each entry's vector, such as its knots
 
     def entries(self, labels: Array, wanted: Array, positional: bool) -> Array:
         """Return each class's entry. Only `wanted` classes need one.

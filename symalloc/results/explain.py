@@ -239,7 +239,7 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) 
                 if k < MOST_SHAPES or curve.title.role != "eta"
                 else []
             )
-            lifted = derivation.shape.lifted
+            lifted = [own for own in derivation.shape.lifted if own not in derivation.shape.vectors]
             names = [
                 repr(n)
                 for n, own in zip(data.form.names, program.uses, strict=False)

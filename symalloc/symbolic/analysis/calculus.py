@@ -57,7 +57,7 @@ def derivative(expression: sp.Expr, variable: sp.Symbol, stable: bool = False) -
         u = parts[0]
         if isinstance(node, aggregates.sum | aggregates.mean):
             return node.func(visit(u))
-        if isinstance(node, aggregates.interp):
+        if isinstance(node, aggregates.interp | aggregates.spline):
             return sp.Derivative(node, variable)
         if isinstance(node, sp.LambertW):  # SymPy's form is 0/0 at zero
             return visit(u) * sp.exp(-node, evaluate=False) / (1 + node)

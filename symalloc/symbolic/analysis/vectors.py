@@ -2,7 +2,8 @@
 
 What is free of the amount y becomes a column, which is computed once: mean(v*y) is mean(v)*y. A smooth term that mixes
 y with the entries stays a loop over them. An `interp`, or a sum of terms with kinks, becomes a piecewise function whose
-coefficients each piece holds as columns. The first and last points of an `interp` also bound the amount.
+coefficients each piece holds as columns. The first and last points of an `interp` also bound the amount. A spline is
+lowered as `interp` is, with a polynomial in place of each line.
 """
 
 from __future__ import annotations
@@ -96,6 +97,10 @@ class VectorLowering:
         parts = [self.lowered(part, branch) for part in node.args]
         if isinstance(node, aggregates.interp):
             return self._interp(*parts, branch=branch)
+        if isinstance(node, aggregates.spline):
+            u, knots, *columns = parts
+            coefficients = [entry_of(column, interp_piece_of(u, knots)) for column in columns]
+            return self._between_points("a spline", u, knots, coefficients, branch)
         if isinstance(node, entry_of):
             _, index = parts
             if index.has(self.y):
@@ -120,31 +125,39 @@ class VectorLowering:
 
     def _interp(self, u: sp.Expr, points: sp.Symbol, values: sp.Expr, *, branch: tuple[sp.Basic, ...]) -> sp.Expr:
         """Lower interp(u, points, values) to the line through the two points on either side of u."""
-        line = affine_parts(u, self.y)
-        if line is None or values.has(self.y, *aggregates.AGGREGATES, Level) or self._varies(u):
-            raise self._refusal(
-                f"interp needs an amount that is affine in {self.y}, and values from array columns alone"
-            )
+        if values.has(self.y, *aggregates.AGGREGATES, Level):
+            raise self._refusal("interp needs values from array columns alone")
 
         def value_at(index: sp.Expr) -> sp.Expr:
             return frozen(values, {vector: entry_of(vector, index) for vector in self.vectors})
 
+        k = interp_piece_of(u, points)
+        chord_slope = (value_at(k + 1) - value_at(k)) / (entry_of(points, k + 1) - entry_of(points, k))
+        slope = selection([(chord_slope, sp.Gt(length_of(points), 1, evaluate=False)), (0, sp.true)])
+        return self._between_points("interp", u, points, [value_at(k), slope], branch)
+
+    def _between_points(
+        self, name: str, u: sp.Expr, points: sp.Symbol, coefficients: list[sp.Expr], branch: tuple[sp.Basic, ...]
+    ) -> sp.Expr:
+        """Return the polynomial with these coefficients, in the distance of u from the point that starts its piece."""
+        line = affine_parts(u, self.y)
+        if line is None or self._varies(u):
+            raise self._refusal(f"{name} needs an amount that is affine in {self.y}")
+
         def amount_at(point: sp.Expr) -> sp.Expr:
             return (point - line.intercept) / line.slope
 
-        k = interp_piece_of(u, points)
-        start = entry_of(points, k)
-        start_value = value_at(k)
-        chord_slope = (value_at(k + 1) - start_value) / (entry_of(points, k + 1) - start)
-        slope = selection([(chord_slope, sp.Gt(length_of(points), 1, evaluate=False)), (0, sp.true)])
+        start = entry_of(points, interp_piece_of(u, points))
         first = entry_of(points, 0)
         last = entry_of(points, -1)
         if not u.has(self.y):  # it is a column, which is NaN beyond the points
             inside = all_of(sp.Le(first, u, evaluate=False), sp.Le(u, last, evaluate=False))
-            return Level(selection([(start_value + slope * (u - start), inside)]))
+            value = sp.Add(*(weight * (u - start) ** power for power, weight in enumerate(coefficients)))
+            return Level(selection([(value, inside)]))
         self.spans.append(Span(amount_at(first), amount_at(last), branch))
         kinks = Each(amount_at(points))
-        return Level(start_value, kinks) + Level(slope, kinks) * (u - Level(start, kinks))
+        distance = u - Level(start, kinks)
+        return sp.Add(*(Level(weight, kinks) * distance**power for power, weight in enumerate(coefficients)))
 
     def _mean(self, term: sp.Expr, length: sp.Expr) -> sp.Expr:
         """Lower the mean of a term over a row's entries, leaving as little as possible in a loop that depends on y."""

@@ -40,6 +40,15 @@ class interp(sp.Function):
         return super().__new__(cls, *arguments, **options)
 
 
+class spline(sp.Function):
+    """spline(y, knots, c0, c1, ...) is c0[k] + c1[k]*(y - knots[k]) + ... from knot k to the next.
+
+    The first and the last knot also bound `y`.
+    """
+
+    is_number = False
+
+
 class entry_of(sp.Function):
     """entry_of(vector, place), which is SymPy's vector[place]."""
 
@@ -47,7 +56,7 @@ class entry_of(sp.Function):
     is_number = False
 
 
-AGGREGATES = (sum, mean, interp, entry_of)
+AGGREGATES = (sum, mean, interp, spline, entry_of)
 NOT_ON_DASK = "A Dask DataFrame cannot have array columns. Put them in classes or parameters, or use users.compute()."
 
 
@@ -55,7 +64,10 @@ def free_vectors(node: sp.Basic, vectors: Collection[str]) -> list[str]:
     """Return the names of the array columns that are free in the node: those that no aggregate inside it consumes."""
     if node.is_Symbol:
         return [node.name] if node.name in vectors else []
-    scalar_arguments = {interp: node.args[:1], entry_of: node.args[1:], sum: (), mean: ()}.get(node.func, node.args)
+    first = node.args[:1]
+    scalar_arguments = {interp: first, spline: first, entry_of: node.args[1:], sum: (), mean: ()}.get(
+        node.func, node.args
+    )
     return sorted({name for part in scalar_arguments for name in free_vectors(part, vectors)})
 
 
@@ -78,7 +90,7 @@ def array_requirements(
         )
     same_length = []
     ascending = []
-    for node in sorted(expression.atoms(*AGGREGATES), key=sp.default_sort_key):
+    for node in sorted(expression.atoms(sum, mean, interp, entry_of), key=sp.default_sort_key):
         if isinstance(node, entry_of):
             vector, _ = node.args
             _check_is_array_column(vector, node, vectors, where)

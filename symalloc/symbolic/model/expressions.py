@@ -204,8 +204,7 @@ def _read(given: Any, where: str, oo_is_infinity: bool) -> tuple[sp.Expr, sp.Sym
     elif isinstance(given, sp.Poly):
         given = given.as_expr()
     if not isinstance(given, sp.Expr):
-        hint = " Call it on a SymPy symbol first." if callable(given) else ""
-        raise InputError(f"{where} must be a SymPy expression, a string or a number, not {shown(given)}.{hint}")
+        raise InputError(f"{where} must be a SymPy expression, a string, a number or a function, not {shown(given)}.")
     vocabulary.check_size(given, where)
     if given.has(sp.Sum, sp.Indexed):
         given = _written_out(given, where)

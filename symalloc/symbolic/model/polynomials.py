@@ -11,14 +11,15 @@ from numpy import polynomial
 from symalloc.errors import InputError
 
 _SERIES = (polynomial.Chebyshev, polynomial.Hermite, polynomial.HermiteE, polynomial.Laguerre, polynomial.Legendre)
+POLYNOMIALS = (np.poly1d, polynomial.Polynomial, *_SERIES)
 
 
 def is_polynomial(given: object) -> bool:
     """Return whether this is one of NumPy's polynomials, in any basis."""
-    return isinstance(given, (np.poly1d, polynomial.Polynomial, *_SERIES))
+    return isinstance(given, POLYNOMIALS)
 
 
-def polynomial_formula(given: Any, variable: sp.Symbol, where: str) -> sp.Expr:
+def polynomial_formula(given: Any, variable: sp.Expr, where: str) -> sp.Expr:
     """Return the polynomial in `variable`. One that was fitted keeps its scaled argument, which holds more digits."""
     if isinstance(given, np.poly1d):
         given = polynomial.Polynomial(given.coefficients[::-1])

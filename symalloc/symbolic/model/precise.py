@@ -87,7 +87,7 @@ def _function(mp: Number, name: str, arguments: list[Number]) -> Number:
 
 
 def _aggregate(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Number:
-    """Return the value of a sum, a mean, an interpolation or an indexed entry."""
+    """Return the value of a sum, a mean, an interpolation, a spline or an indexed entry."""
 
     def at_entry(part: sp.Basic, place: int) -> Number:
         moved = {name: _Vector(v.entries, place) if type(v) is _Vector else v for name, v in values.items()}
@@ -96,11 +96,14 @@ def _aggregate(mp: Number, node: sp.Basic, values: Mapping[str, Number]) -> Numb
     if isinstance(node, aggregates.entry_of):
         vector, index = node.args
         return at_entry(vector, int(_value(mp, index, values)))
-    if isinstance(node, aggregates.interp):
-        argument, points_column, heights = node.args
+    if isinstance(node, aggregates.interp | aggregates.spline):
+        argument, points_column, *columns = node.args
         u = _value(mp, argument, values)
         points = values[points_column.name].entries
         k = max(min(bisect.bisect(points, u, key=mp.mpf), len(points) - 1) - 1, 0)
+        if isinstance(node, aggregates.spline):
+            return mp.fsum(at_entry(column, k) * (u - points[k]) ** power for power, column in enumerate(columns))
+        (heights,) = columns
         if len(points) == 1:
             return at_entry(heights, 0)
         share = (u - points[k]) / (mp.mpf(points[k + 1]) - points[k])

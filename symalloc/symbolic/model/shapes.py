@@ -17,9 +17,12 @@ from symalloc.data.labels import matched_series
 from symalloc.data.schema import SIDES, Needs, Usage, bind
 from symalloc.data.tables import Table
 from symalloc.errors import InputError
+from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.program import Title
+from symalloc.runtime.vectors import packed
 from symalloc.symbolic.model import vocabulary
 from symalloc.symbolic.model.aggregates import AGGREGATES, NOT_ON_DASK, array_requirements
+from symalloc.symbolic.model.callables import followed, is_python_function
 from symalloc.symbolic.model.expressions import (
     Written,
     assumptions_of,
@@ -41,7 +44,7 @@ class Shape(NamedTuple):
     expression: sp.Expr  # in normal form
     variable: sp.Symbol
     written: Written  # in the user's own symbols
-    lifted: tuple[str, ...] = ()  # the columns that stand for numbers of the expressions, which they hold rounded
+    lifted: tuple[str, ...] = ()  # the columns that stand for numbers and arrays of the expressions, held rounded
     originals: Mapping[int, Written] | None = None  # if there are such columns, each entry as it was given
     vectors: tuple[str, ...] = ()  # the array columns
 
@@ -64,7 +67,16 @@ class Shape(NamedTuple):
         return {real(symbol.name) for symbol in self.written.expression.free_symbols}
 
 
-Function = tuple[sp.Expr, sp.Symbol | None]  # with the variable that a Lambda names
+class Function(NamedTuple):
+    """One expression as it was read."""
+
+    expression: sp.Expr
+    variable: sp.Symbol | None  # the one that a Lambda or a Python function names
+    is_python: bool = False
+    arrays: Mapping[str, Array] = {}  # the vectors of numbers that a Python function brings, such as a spline's knots
+    overridden: Mapping[str, Any] = {}  # its defaults that gave way to the data
+
+
 MOST_ORIGINALS = 5_000  # of one shape: larger problems are not evaluated in mpmath
 
 
@@ -96,8 +108,8 @@ class Reader:
         if isinstance(given, str | bytes | sp.Basic) or callable(given) or not hasattr(given, "__iter__"):
             function = self._function(given, title, where)
             title = self._with_variable_chosen(title, [function])
-            shape, needs = self._shape(title, as_written(function, title), (), where)
-            return (shape,), Usage(title, "all", (needs,))
+            shape, needs = self._shape(title, as_written(function, title), (), where, tuple(function.arrays))
+            return (shape,), Usage(title, "all", (needs,), arrays=_packed_arrays([function]))
         return self._read_many(given, title, where)
 
     def _read_many(self, given: Any, title: Title, where: str) -> tuple[tuple[Shape, ...], Usage]:
@@ -120,6 +132,7 @@ class Reader:
         for place, key in enumerate(keys):
             if key not in functions:
                 functions[key] = self._function(items[place], title, where_at(place))
+        _refuse_lost_defaults(list(functions.values()), where)
         title = self._with_variable_chosen(title, list(functions.values()))
         if hasattr(given, "iloc"):
             labels, order = matched_series(given.index, self.tables, title.table, self.by)
@@ -142,26 +155,36 @@ class Reader:
                     lifted_columns.append(np.zeros(len(items)))
                 lifted_columns[k][places] = column
             shape_of_entry[places] = len(shapes)
-            shape, needs = self._shape(title, written, tuple(columns), where_at(first.place))
+            arrays = tuple(functions[keys[first.place]].arrays)
+            shape, needs = self._shape(title, written, tuple(columns), where_at(first.place), arrays)
             if columns:
                 shape = shape._replace(originals={entry.place: entry.written for entry in entries[:MOST_ORIGINALS]})
             shapes.append(shape)
             all_needs.append(needs)
         by = "row" if labels is None else "label"
-        return tuple(shapes), Usage(title, by, tuple(all_needs), shape_of_entry, tuple(lifted_columns), labels or ())
+        usage = Usage(title, by, tuple(all_needs), shape_of_entry, tuple(lifted_columns), labels or ())
+        return tuple(shapes), usage._replace(arrays=_packed_arrays([functions[key] for key in keys]))
 
     def _function(self, given: Any, title: Title, where: str) -> Function:
-        """Read one expression, which may be a NumPy polynomial."""
+        """Read one expression, which may be a NumPy polynomial, a spline or a Python function."""
         if is_polynomial(given):
             given = polynomial_formula(given, sp.Symbol(title.variable), where)
-        return read_function(given, where, self.oo_is_infinity)
+        elif is_python_function(given):
+            found = followed(given, title, self.tables, where)
+            expression, _ = read_function(found.expression, where, self.oo_is_infinity)
+            return Function(expression, found.variable, True, found.arrays, found.overridden)
+        return Function(*read_function(given, where, self.oo_is_infinity))
 
     def _with_variable_chosen(self, title: Title, functions: list[Function]) -> Title:
-        """Return the title, with the variable y if it is a `phi` that mentions y and the data has no such name."""
-        names = {s.name for expression, variable in functions if variable is None for s in expression.free_symbols}
-        if title.role != "phi" or "y" not in names:
-            return title
+        """Return the title, with the variable y if it is a `phi` in y.
+
+        That is one which mentions y where the data has no such name, or a Python function whose first argument is y.
+        """
+        names = {s.name for own in functions if own.variable is None for s in own.expression.free_symbols}
         if any("y" in self.tables[table].headers for table in ("classes", "parameters")):
+            names.discard("y")
+        names |= {str(own.variable) for own in functions if own.is_python}
+        if title.role != "phi" or "y" not in names:
             return title
         if "x" in names:
             raise InputError(
@@ -169,8 +192,11 @@ class Reader:
             )
         return title._replace(variable="y")
 
-    def _shape(self, title: Title, written: Written, lifted: tuple[str, ...], where: str) -> tuple[Shape, Needs]:
+    def _shape(
+        self, title: Title, written: Written, lifted: tuple[str, ...], where: str, arrays: tuple[str, ...]
+    ) -> tuple[Shape, Needs]:
         """Return the shape of an expression, and what it needs of the data. A bound has no variable."""
+        lifted += arrays
         variable = None if title.role in SIDES else written.variable.name
         symbols = sorted(written.expression.free_symbols, key=str)
         expression = normal_form(written.expression, variable, where)
@@ -179,6 +205,7 @@ class Reader:
         names = tuple(dict.fromkeys(s.name for s in symbols if s.name != variable and s.name not in lifted))
         sources = {name: bind(title, name, self.tables) for name in names}
         vectors = tuple(name for name, (table, header) in sources.items() if holds_vectors(self.tables[table][header]))
+        vectors += arrays
         if self.on_dask and expression.has(*AGGREGATES):  # its columns show no rows yet, only their types
             if any(
                 table == "users" and self.tables[table][header].dtype == object for table, header in sources.values()
@@ -196,8 +223,30 @@ class Reader:
 
 def as_written(function: Function, title: Title) -> Written:
     """Return the function with its variable: the one that its Lambda names, or else the title's."""
-    expression, variable = function
-    return with_variable(expression, title.variable) if variable is None else Written(expression, variable)
+    if function.variable is None:
+        return with_variable(function.expression, title.variable)
+    return Written(function.expression, function.variable)
+
+
+def _packed_arrays(functions: list[Function]) -> dict[str, Vectors]:
+    """Return an array column for each name among the functions' arrays, with a row for each function."""
+    columns = {}
+    for name in dict.fromkeys(name for function in functions for name in function.arrays):
+        vectors = [function.arrays.get(name, np.empty(0)) for function in functions]
+        columns[name] = packed(np.concatenate(vectors), np.array(list(map(len, vectors))))
+    return columns
+
+
+def _refuse_lost_defaults(functions: list[Function], where: str) -> None:
+    """Raise if the data would replace defaults that tell functions apart, as in [lambda y, k=k: ... for k in ks]."""
+    first_defaults: dict[Hashable, Any] = {}
+    for function in functions:
+        for name, default in function.overridden.items():
+            if not np.array_equal(first_defaults.setdefault((function.expression, name), default), default):
+                raise InputError(
+                    f"The functions in {where} have their own defaults for {name!r}, and the data has that name too. "
+                    "Rename the argument to keep the defaults, or drop them to read the data."
+                )
 
 
 def _by_template(keys: list[Any], functions: dict[Any, Function], title: Title) -> dict[Any, list[_Entry]]:
