@@ -37,6 +37,7 @@ FUNCTIONS = {
     "sums": lambda y, d, p: np.mean(np.minimum(y, d)) + (p * (y - d) ** 2).sum() + p @ d * d[-1],
     "polynomials": lambda y: np.poly1d([1, 2, 3])(y) + np.polynomial.Chebyshev([1, 2, 3], [0, 4])(2 * y),
     "array": lambda y: np.exp(np.asarray(y)) + np.polyval([1, 0, 2], y),
+    "mixed": lambda y: np.maximum(sp.sin(y), 0) + np.square(sp.sqrt(3 + y) + 1),
     "sympy": lambda y, k: k * sp.log(3 + y) + sp.Max(y, 1) + sp.Piecewise((y, y < 1), (2, True)),
 }
 
@@ -121,6 +122,9 @@ def swallowing(y):
         lambda y: 0 if y == 0 else y,
         lambda y, w: y if w else 0,
         lambda y: np.where(0 < y < 1, y, 0),
+        lambda y: 0 if sp.Max(y - 1, 0) == 0 else y,
+        lambda y: 0 if sp.log(1 + y) == 0 else y,
+        lambda y, w: y if sp.sqrt(w) else 0,
         lambda y: {0: 1}.get(y, 2),
         lambda y: y in (0, 1),
         lambda y: np.asarray(y, float),

@@ -68,6 +68,24 @@ def test_a_slight_but_real_bend_is_not_taken_for_rounding():
         solved(eta=interpolate.CubicSpline(X, X + 1e-10 * X**2), users={"upper": [6, 6]}, capacity=5)
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3, 1e6])
+@pytest.mark.parametrize("count", [21, 101])
+def test_natural_ends_and_flat_tops_are_concave_in_any_unit(unit, count):
+    t = np.linspace(0, 1, count)
+    natural = interpolate.make_interp_spline(unit * t, np.log1p(5 * t), bc_type="natural")
+    capped = interpolate.interp1d(unit * t, -(np.maximum(0.5 - t, 0) ** 2))
+    found = solved(eta=[natural, capped], users={}, capacity=1.1 * unit)
+    assert found.certified
+    assert found.objective == pytest.approx(natural(found.y[0]) + capped(found.y[1]), rel=1e-12)
+
+
+def test_small_values_keep_their_digits_beside_vast_ones():
+    knots = np.linspace(0, 60, 400)
+    spline = interpolate.CubicSpline(knots, np.exp(knots))
+    found = solved(cost=[spline, "3*y"], users={}, capacity=4, sense="==")
+    assert spline(found.y[0], 1) == pytest.approx(3, rel=1e-9)
+
+
 def test_each_user_has_its_own_spline_and_all_share_one_shape():
     rng = np.random.default_rng(0)
     splines = []
@@ -132,7 +150,7 @@ def test_an_export_carries_the_splines(tmp_path):
     problem = symalloc.Problem(eta=[CONCAVE["natural"](), CONCAVE["Hermite"]()], users={"upper": [6, 6]}, capacity=4)
     solver = symalloc.compile(problem, backend="numpy")
     solver.export(tmp_path / "exported.py")
-    found = runpy.run_path(str(tmp_path / "exported.py"))["solve"](users={"upper": [6, 6]}, capacity=4)
+    found = runpy.run_path(str(tmp_path / "exported.py"))["solve"]({"upper": [6, 6]}, None, 4)
     np.testing.assert_allclose(found.y, solver.solve().y)
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from sympy.functions.elementary.miscellaneous import MinMaxBase
 
 from symalloc.data.cells import holds_vectors
 from symalloc.data.tables import Table
@@ -22,7 +23,7 @@ from symalloc.runtime.program import Title
 from symalloc.symbolic.model.elementwise import Unfollowable
 from symalloc.symbolic.model.polynomials import POLYNOMIALS, polynomial_formula
 from symalloc.symbolic.model.splines import spline_classes
-from symalloc.symbolic.model.tracing import Trace, Traced, formula_of, number_of
+from symalloc.symbolic.model.tracing import Trace, Traced, number_of
 
 _REMEDIES = (
     "Write it with NumPy's functions: np.where(condition, a, b) for a branch, np.minimum and np.maximum for min and "
@@ -30,6 +31,14 @@ _REMEDIES = (
 )
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD, Parameter.VAR_POSITIONAL)
 _VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+# The classes that construct SymPy's functions. Only some versions have DefinedFunction.
+_CONSTRUCTORS = (
+    sp.Piecewise,
+    sp.Pow,
+    MinMaxBase,
+    sp.Function,
+    *(own for own in sp.log.__mro__ if own.__name__ == "DefinedFunction"),
+)
 _REDIRECTING = threading.RLock()
 
 
@@ -115,7 +124,7 @@ def _refusal(error: Exception, where: str) -> InputError:
 
 @contextmanager
 def _calls_redirected() -> Iterator[None]:
-    """Let splines, polynomials and SymPy's Piecewise take stand-ins, for which they have no protocol as NumPy has.
+    """Let splines, polynomials and SymPy's functions take stand-ins, for which they have no protocol as NumPy has.
 
     Their methods are wrapped for the length of one call. With any other argument they do just what they did.
     """
@@ -124,7 +133,8 @@ def _calls_redirected() -> Iterator[None]:
             _wrap(stack, kind, "__call__", functools.partial(_taking_stand_in, _spline_at))
         for kind in POLYNOMIALS:
             _wrap(stack, kind, "__call__", functools.partial(_taking_stand_in, _polynomial_at))
-        _wrap(stack, sp.Piecewise, "__new__", _taking_traced_conditions)
+        for kind in _CONSTRUCTORS:
+            _wrap(stack, kind, "__new__", _building_stand_in)
         yield
 
 
@@ -159,12 +169,21 @@ def _polynomial_at(polynomial: Any, at: Traced) -> sp.Expr:
     return polynomial_formula(polynomial, number_of(at), at.trace.where)
 
 
-def _taking_traced_conditions(original: Callable[..., Any]) -> Any:
-    """Return the constructor of Piecewise, but with the stand-ins in its pairs replaced by their formulas."""
+def _building_stand_in(original: Callable[..., Any]) -> Any:
+    """Return a constructor of SymPy's that gives a stand-in for stand-ins, on which a branch would still be seen."""
 
-    def plain(pair: Any) -> Any:
-        if not isinstance(pair, tuple | list):
-            return pair
-        return tuple(formula_of(part) if isinstance(part, Traced) else part for part in pair)
+    def new(kind: type, *arguments: Any, **options: Any) -> Any:
+        parts = [part for own in arguments for part in (own if type(own) is tuple else (own,))]
+        trace = next((part.trace for part in parts if isinstance(part, Traced)), None)
+        if trace is None:
+            return original(kind, *arguments, **options)
+        return trace.step(original, kind, *map(_without_stand_ins, arguments), **options)
 
-    return staticmethod(lambda kind, *pairs, **options: original(kind, *map(plain, pairs), **options))
+    return staticmethod(new)
+
+
+def _without_stand_ins(argument: Any) -> Any:
+    """Return an argument, or one of the pairs of a Piecewise, with formulas in place of stand-ins."""
+    if type(argument) is tuple:
+        return tuple(map(_without_stand_ins, argument))
+    return argument.formula if isinstance(argument, Traced) else argument

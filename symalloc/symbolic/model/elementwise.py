@@ -126,6 +126,8 @@ _OF_NUMBERS: dict[np.ufunc, Callable[..., sp.Basic]] = {
     np.ceil: sp.ceiling,
     np.minimum: minimum,
     np.maximum: maximum,
+    np.fmin: minimum,  # these differ only at NaN, and a formula must be real
+    np.fmax: maximum,
     np.heaviside: sp.Heaviside,
     np.logaddexp: logaddexp,
     np.logaddexp2: lambda u, v: sp.log(2**u + 2**v) / sp.log(2),

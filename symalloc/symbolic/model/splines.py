@@ -18,7 +18,9 @@ from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import CONTINUITY, TIE
 
-_BERNSTEIN_NOISE = 8.0  # a second derivative has about this many times the noise of the values
+_NOISE = 8 * TIE  # in a piece's second derivative, relative to the values around it
+_SPREAD = 64.0  # the most by which larger values elsewhere raise a piece's noise
+_NEAR_END = 1e-5  # of the width of the outer piece
 
 
 class PolynomialPieces(NamedTuple):
@@ -38,13 +40,17 @@ def spline_classes() -> tuple[type, ...]:
 def polynomial_pieces(spline: Any, where: str) -> PolynomialPieces:
     """Return the table of a spline between its first and its last knot, or refuse it."""
     spline, knots, degree = _with_knots(spline, where)
-    starts = knots[:-1]
-    if not len(starts) or np.size(spline(knots[0])) != 1:
+    if len(knots) < 2 or np.size(spline(knots[0])) != 1:
         raise InputError(f"{where} needs a spline with one value at each amount, and with two different knots.")
+    if np.iscomplexobj(spline.c):
+        raise InputError(f"{where} has a spline whose values are not real.")
+    if degree > 2:
+        knots = _with_outer_inflections(spline, knots)
+    starts = knots[:-1]
     orders = range(max(degree, 1) + 1)
     coefficients = np.array([np.ravel(spline(starts, order)) / math.factorial(order) for order in orders])
-    if np.iscomplexobj(coefficients) or not np.isfinite(coefficients).all():
-        raise InputError(f"{where} has a spline whose coefficients are not all real and finite.")
+    if not np.isfinite(coefficients).all():
+        raise InputError(f"{where} has a spline whose coefficients are not all finite.")
     return _without_noise(PolynomialPieces(knots, coefficients))
 
 
@@ -78,40 +84,67 @@ def _with_knots(spline: Any, where: str) -> tuple[Any, Array, int]:
     return kind(spline.c, spline.x), np.unique(spline.x), len(spline.c) - 1
 
 
+def _with_outer_inflections(spline: Any, knots: Array) -> Array:
+    """Return the knots, with one more wherever the curvature changes its sign just inside an end.
+
+    A natural spline on wide units misses its zero curvature by far more than rounding. The wrong bend is still too
+    short to matter, and as a piece of its own it counts as noise.
+    """
+    ends = knots[[0, -1]]
+    widths = knots[[1, -2]] - ends
+    with np.errstate(all="ignore"):
+        shares = -np.ravel(spline(ends, 2)) / np.ravel(spline(ends, 3)) / widths
+        return np.union1d(knots, (ends + shares * widths)[(shares > TIE) & (shares < _NEAR_END)])
+
+
 def _without_noise(pieces: PolynomialPieces) -> PolynomialPieces:
     """Return the table without the bends, kinks and jumps that only rounding made. Values move by as little."""
     knots, coefficients = pieces
     widths = np.diff(knots)
-    scales = widths ** np.arange(len(coefficients))[:, None]
-    scaled = coefficients * scales  # each piece as a polynomial from 0 to 1
+    powers = np.arange(len(coefficients))[:, None]
+    scaled = coefficients * widths**powers  # each piece as a polynomial from 0 to 1
     reach = np.maximum(np.abs(knots[:-1]), np.abs(knots[1:])) / widths  # a knot's rounding is relative to this
-    sizes = np.pad(np.abs(scaled).sum(axis=0) + reach * np.abs(scaled[1:]).sum(axis=0), 1, mode="edge")
-    noise = TIE * np.maximum.reduce([sizes[:-2], sizes[1:-1], sizes[2:]])
-    noise = np.minimum(noise, CONTINUITY * np.abs(scaled).sum(axis=0).max())  # a steep neighbour excuses no more
+    noise = _noise(scaled, reach)
     cleaned = coefficients.copy()
+    slack = np.zeros(len(widths))
     if len(coefficients) > 2:
-        cleaned[2:] = _without_false_bends(scaled[2:], _BERNSTEIN_NOISE * noise, TIE * (1.0 + reach)) / scales[2:]
-    orders = np.arange(2, len(cleaned))[:, None]
-    bends = cleaned[2:] * scales[2:]
-    cleaned[1] = _joined(cleaned[1], (orders * bends).sum(axis=0) / widths, 2 * _BERNSTEIN_NOISE * noise / widths)
+        scaled[2:], least_curvature = _without_false_bends(scaled[2:], noise, TIE * (1.0 + reach))
+        cleaned[2:] = scaled[2:] / widths ** powers[2:]
+        slack = np.minimum(least_curvature / 2, 2 * noise) / widths
+    turns = (powers * scaled)[2:].sum(axis=0) / widths
+    is_flat = ~coefficients[1:].any(axis=0)
+    cleaned[1], extra_turns = _joined(cleaned[1], turns, np.where(is_flat, 0.0, 2 * noise / widths), slack)
+    cleaned[2:3] += extra_turns / (2 * widths)
     rises = widths * polyval(widths, cleaned[1:], tensor=False)
-    cleaned[0] = _joined(cleaned[0], rises, 4 * _BERNSTEIN_NOISE * noise)
+    cleaned[0], _ = _joined(cleaned[0], rises, 4 * noise, np.zeros(len(widths)))
     return PolynomialPieces(knots, cleaned)
 
 
-def _without_false_bends(bends: Array, noise: Array, margin: Array) -> Array:
-    """Return each piece's coefficients of t**2 and above, with a second derivative whose sign rounding cannot turn.
+def _noise(scaled: Array, reach: Array) -> Array:
+    """Return how much of each piece's coefficients may be rounding, from its own size and its neighbours'."""
+    sizes = np.abs(scaled).sum(axis=0)
+    padded = np.pad(sizes + reach * np.abs(scaled[1:]).sum(axis=0), 1, mode="edge")
+    nearby = np.maximum.reduce([padded[:-2], padded[1:-1], padded[2:]])
+    # The fit spreads the rounding of large values, but a piece that is far smaller must keep its own digits.
+    nearby = np.clip(sizes.max(), nearby, _SPREAD * nearby)
+    last_nonzero = np.maximum.accumulate(np.where(nearby > 0.0, np.arange(len(nearby)), 0))
+    return np.minimum(_NOISE * nearby[last_nonzero], CONTINUITY * sizes.max())
 
-    That derivative lies between its Bernstein coefficients. One that is within the `noise` becomes a small share,
-    the `margin`, of the largest in its piece. A piece that has only noise becomes straight.
+
+def _without_false_bends(bends: Array, noise: Array, margin: Array) -> tuple[Array, Array]:
+    """Return each piece's coefficients of t**2 and above, and the least Bernstein coefficient of its curvature in size.
+
+    The curvature lies between those. One that is within the `noise` becomes a small share, the `margin`, of the
+    largest in its piece, so that rounding cannot turn its sign. A piece that has only noise becomes straight.
     """
     to_bernstein = _second_derivative_in_bernstein_form(len(bends))
     controls = to_bernstein @ bends
     is_noise = np.abs(controls) <= noise
     largest = np.take_along_axis(controls, np.abs(controls).argmax(axis=0)[None], axis=0)
     replacement = np.where(is_noise.all(axis=0), 0.0, np.clip(margin * largest, -noise, noise))
-    mended = np.linalg.solve(to_bernstein, np.where(is_noise, replacement, controls))
-    return np.where(is_noise.any(axis=0), mended, bends)
+    controls = np.where(is_noise, replacement, controls)
+    mended = np.where(is_noise.any(axis=0), np.linalg.solve(to_bernstein, controls), bends)
+    return mended, np.abs(controls).min(axis=0)
 
 
 @functools.cache
@@ -122,11 +155,17 @@ def _second_derivative_in_bernstein_form(count: int) -> Array:
     )
 
 
-def _joined(starts: Array, changes: Array, noise: Array) -> list[float]:
-    """Return a quantity at the start of each piece, taken from the end of the last wherever only noise parts them."""
+def _joined(starts: Array, changes: Array, noise: Array, slack: Array) -> tuple[Array, Array]:
+    """Return a quantity at the start of each piece, taken from the end of the last wherever only noise parts them.
+
+    So that it does not drift, each piece's change is corrected by up to its `slack`. Return those corrections too.
+    """
     joined = starts.tolist()
-    for k, (change, allowed) in enumerate(zip(changes[:-1].tolist(), noise[1:].tolist(), strict=True)):
-        end = joined[k] + change
-        if abs(end - joined[k + 1]) <= allowed:
-            joined[k + 1] = end
-    return joined
+    corrections = [0.0] * len(joined)
+    steps = zip(changes[:-1].tolist(), noise[1:].tolist(), slack[:-1].tolist(), strict=True)
+    for k, (change, allowed, most) in enumerate(steps):
+        miss = joined[k + 1] - (joined[k] + change)
+        if abs(miss) <= allowed:
+            corrections[k] = max(-most, min(most, miss))
+            joined[k + 1] = joined[k] + change + corrections[k]
+    return np.array(joined), np.array(corrections)

@@ -150,7 +150,7 @@ class Traced:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """Return an array of this one object, on which NumPy's arithmetic comes back here."""
         if self._is_vector() or (dtype is not None and np.dtype(dtype).kind != "O"):
-            self.trace.refuse("turns a value into an array of floats, as np.asarray and compiled code do")
+            self.trace.refuse("turns a value into an array of floats: drop any np.asarray, and call no compiled code")
         array = np.empty((), object)
         array[()] = self
         return array
