@@ -125,11 +125,10 @@ class Problem:
     `eta` is concave and `cost` convex in ``y``; `mu` is convex in ``x``. `phi` is a class's use in ``x``, or a
     user's own in ``y``. Each is a SymPy expression, a string, a number, a Python function or a spline; a mapping
     from class label to one; or a sequence with one for each row. Their other symbols name columns of `users` and
-    `classes`, or keys of `parameters`.
-    `lower` and `upper` are numbers or expressions in those, and default to the columns of these
-    names. `by` names the column of class labels. `integer` is True for whole amounts, or names a true-or-false
-    column that says whose are. For several capacities, `capacity` and `phi` are mappings with the same names, and
-    `sense` may be one too. The data is copied.
+    `classes`, or keys of `parameters`. `lower` and `upper` are numbers or expressions in those, and default to the
+    columns of these names. `by` names the column of class labels. `integer` is True for whole amounts, or names a
+    true-or-false column that says whose are. For several capacities, `capacity` and `phi` are mappings with the same
+    names, and `sense` may be one too. The data is copied.
     """
 
     def __init__(

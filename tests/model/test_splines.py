@@ -104,6 +104,18 @@ def test_each_user_has_its_own_spline_and_all_share_one_shape():
     assert [term.role for term in solver.terms].count("eta") == 1
 
 
+def test_functions_may_differ_in_numbers_and_in_tables():
+    splines = [CONCAVE[name]() for name in ("natural", "Hermite", "parabola")]
+    functions = [lambda y, a=a, s=s: a * s(y / a) for a, s in zip((0.9, 1.3, 2.0), splines, strict=True)]
+    functions += [lambda y, a=a: a * np.interp(y, [0, a, 5], [0, 1, 1.5]) for a in (0.5, 1.5)]
+    found = solved(eta=functions, users={}, capacity=7)
+    assert found.certified
+    assert found.objective == pytest.approx(sum(f(y) for f, y in zip(functions, found.y, strict=True)), rel=1e-12)
+    grid = np.linspace(0, 5.3, 53_001)
+    dual = sum((f(grid) - found.capacity_price * grid).max() for f in functions) + 7 * found.capacity_price
+    assert found.objective == pytest.approx(dual, rel=1e-8)
+
+
 def test_the_ends_of_a_spline_bound_the_amount():
     spline = interpolate.CubicSpline(X + 1, (X + 1) ** 2)
     assert solved(cost=spline, users={"upper": [50, 50]}, capacity=20).y == pytest.approx([1, 1])

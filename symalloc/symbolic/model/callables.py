@@ -96,7 +96,7 @@ def _parameters(function: Any, variable: str, where: str) -> list[Parameter]:
         raise InputError(
             f"{where} is {function.__name__}, which takes {function.nin} arguments. Name them in a lambda."
         )
-    if isinstance(function, (np.ufunc, sp.FunctionClass, *spline_classes())) or function in (sp.sqrt, sp.cbrt):
+    if isinstance(function, (np.ufunc, sp.FunctionClass, *spline_classes())):
         return only_amount
     try:
         parameters = list(inspect.signature(function).parameters.values())

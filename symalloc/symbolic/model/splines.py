@@ -149,7 +149,7 @@ def _without_false_bends(bends: Array, noise: Array, margin: Array) -> tuple[Arr
 
 @functools.cache
 def _second_derivative_in_bernstein_form(count: int) -> Array:
-    """Return the matrix from `count` coefficients, of t**2 and above, to the Bernstein form of the second derivative."""
+    """Return the matrix from `count` coefficients, of t**2 and above, to the curvature's Bernstein coefficients."""
     return np.array(
         [[(j + 2) * (j + 1) * math.comb(i, j) / math.comb(count - 1, j) for j in range(count)] for i in range(count)]
     )
