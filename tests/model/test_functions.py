@@ -59,7 +59,7 @@ def test_any_name_is_safe_in_generated_code(name):
         ({"eta": "ww*y"}, "Did you mean 'w'"),
         ({"eta": sp.besselj(0, y)}, "besselj"),
         ({"eta": sp.Function("f")(y)}, "function f"),
-        ({"eta": lambda y: y}, "SymPy"),
+        ({"eta": object()}, "SymPy"),
         ({"eta": {"gold": "y"}}, "basic"),
         ({"eta": ["y", "y"]}, "2 expressions.*3 rows"),
         ({"eta": sp.Symbol("w", negative=True) * y}, "row 0.*negative"),
