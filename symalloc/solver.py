@@ -7,6 +7,7 @@ import time
 from collections.abc import Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ import numpy as np
 from symalloc.data.replacing import Changes
 from symalloc.data.revisions import Revision
 from symalloc.errors import InputError
-from symalloc.export.full import exported_source
+from symalloc.export.files import exported_files
 from symalloc.numeric.canonical.problem import Multipliers
 from symalloc.numeric.engine.shortfalls import read_deadline, read_tol, unconverged, warn_of_shortfalls
 from symalloc.numeric.methods.interface import Request
 from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
 from symalloc.results.describe import describe_solver
 from symalloc.results.explain import explain
+from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.results.sole_capacity import SoleCapacity, sole_finite
 from symalloc.results.solution import Outcome, Solution
 from symalloc.results.sweep import Sweep, read_capacities, run_sweep
@@ -197,13 +199,15 @@ class Solver:
             self.solve, values, name, len(data.labels), "objective" if data.form.objective_sign > 0 else "cost"
         )
 
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write one Python module that solves new data with only NumPy and SciPy."""
-        if self.method == "BB":
-            raise InputError("export() cannot write BB. It writes convex problems, with integer=True if phi is x.")
-        source = exported_source(self._model.code, self._problem._data)
-        with open(path, "w", encoding="utf-8") as file:
-            file.write(source)
+    def export(self, path: str | os.PathLike[str], *, compact: bool = False) -> None:
+        """Write a solver for new data that needs no symalloc.
+
+        By default it is the whole engine, as one Python module that needs only NumPy and SciPy. With `compact` it is
+        the selected method alone, for a person to read. A path that ends in ".c" gets that in C99, with its header.
+        """
+        files = exported_files(Path(os.fsdecode(path)), compact, self._model, self._problem._data, rebuilt_problem)
+        for target, text in files.items():
+            target.write_text(text, encoding="utf-8")
 
     def __repr__(self) -> str:
         return describe_solver(self._described_model(), self._problem, self._route.engine.backend.name).text()

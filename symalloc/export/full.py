@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from symalloc.data.dataset import Dataset
-from symalloc.errors import InputError
+from symalloc.export.labels import plain_labels
 from symalloc.numeric.certificate.witnesses import plain_cell
 from symalloc.numeric.methods.catalogue import method_for
 from symalloc.symbolic.codegen.printer import LIBRARY
@@ -88,17 +88,6 @@ def _literal(value: Any, depth: int = 0) -> str:
     return text.replace("\n", "\n" + pad)
 
 
-def _plain_labels(labels: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Return the classes' labels as Python literals, or raise InputError."""
-    plain = tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
-    try:
-        if ast.literal_eval(repr(plain)) == plain:
-            return plain
-    except (ValueError, SyntaxError):
-        pass
-    raise InputError("export() can write only labels that are text, numbers or tuples of them, as keys of a mapping.")
-
-
 def exported_source(code: Code, data: Dataset) -> str:
     """Return the text of a module that solves this model, with the data's parameters as its defaults."""
     method = method_for(code.program)
@@ -116,8 +105,8 @@ def exported_source(code: Code, data: Dataset) -> str:
         (start + ", ".join(sorted(names)) for start, names in imports.items()),
         key=lambda line: ("numpy" in line, line[0] == "f", line),
     )
-    usages = {role: usage._replace(labels=_plain_labels(usage.labels)) for role, usage in data.usages.items()}
-    form = data.form._replace(usages=usages, names=_plain_labels(data.form.names))
+    usages = {role: usage._replace(labels=plain_labels(usage.labels)) for role, usage in data.usages.items()}
+    form = data.form._replace(usages=usages, names=plain_labels(data.form.names))
     parameters = {
         str(source.header): plain_cell(column.values)
         for source, column in data.columns.items()

@@ -245,7 +245,7 @@ def _deserves_name(node: sp.Basic) -> bool:
     return not (is_reciprocal or is_negation)
 
 
-def _shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[sp.Symbol, Any]], Any]:
+def shared_parts(results: Any, names: Iterator[sp.Symbol]) -> tuple[list[tuple[sp.Symbol, Any]], Any]:
     """Eliminate common subexpressions: return the assignments to temporaries, and the results in terms of those.
 
     Unlike ``sympy.cse`` this never regroups a stable form.
@@ -289,7 +289,7 @@ def function_source(name: str, arguments: Sequence[str], results: Any, identifie
         outputs if isinstance(results, tuple) else outputs[0],
         modules=[{}],
         printer=CodePrinter(),
-        cse=lambda expressions: _shared_parts(expressions, temporaries),
+        cse=lambda expressions: shared_parts(expressions, temporaries),
         use_imps=False,
         docstring_limit=0,
     )
