@@ -63,6 +63,7 @@ def verdict_of(answer, outcome, model, plain):
     judge = Judge(plain, answer.y)
     objective = -answer.objective if model.as_cost else answer.objective
     rounding = 1e-12 * float(judge.scale) + 1e-13 * np.abs(outcome.class_prices) @ np.array(judge.sizes, float)
+    rounding += 1e-300  # what underflows
     if not judge.is_feasible():
         return "FAULT: infeasible"
     if not abs(objective - judge.objective) <= answer.gap + rounding:

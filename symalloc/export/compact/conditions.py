@@ -164,10 +164,11 @@ class SignRules:
         line = None if value is None else affine_parts(value, self.variable)
         if value is None or line is None:
             return None
-        proof = self._at_ends(value, sign, strict)
-        if proof is None and strict and value.has(self.variable):
-            return _all_of([self._at_ends(value, sign), self._tested(line[0], "!=")])
-        return proof
+        proofs = [self._at_ends(value, sign, strict)]
+        if strict and value.has(self.variable):  # it may vanish at one end, unless it is constant
+            slope, _ = line
+            proofs.insert(0, _all_of([self._at_ends(value, sign), self._tested(slope, "!=")]))
+        return _simplest(proofs)
 
     def _at_ends(self, value: sp.Expr, sign: int, strict: bool = False) -> Proof:
         return self._tested(value, (">" if sign > 0 else "<") + ("" if strict else "="))
@@ -208,7 +209,7 @@ class SignRules:
 
 def _within_box(claim: Claim, variable: sp.Symbol, rows: Rows) -> Proof:
     """Return the ranges of the columns and the amount, around the problem's own, on which the prover shows a claim."""
-    box = proving_box(claim, hull_of(rows, claim.columns)) if rows.count else None
+    box = proving_box(claim, hull_of(rows, claim.columns)) if rows.count and claim.kind != "switch" else None
     if box is None:
         return None
     conditions = set()
@@ -226,6 +227,8 @@ def _proof_of(kind: str, node: Node, rules: SignRules) -> Proof:
     """Return the proof of a claim, or of the waiver that makes it needless."""
     if node[0] == "unless":
         _, claim, waiver = node
+        if kind == "switch":  # compact code never searches for a crossing, so only the waiver of an envelope serves
+            return rules.proof(waiver, 1)
         return _simplest([_proof_of(kind, claim, rules), rules.proof(waiver, 1)])
     return rules.nonzero(node) if kind in NEVER_ZERO else rules.proof(node, 1)
 

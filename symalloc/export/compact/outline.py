@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -17,8 +18,10 @@ from symalloc.export.compact.routines import (
     Routine,
     assumed_conditions,
     foreign_functions,
+    has_pieces,
     inverse_routine,
     is_affine_on_pieces,
+    is_envelope,
     kinks_routine,
     on_branch,
     point_routine,
@@ -96,7 +99,7 @@ def _obstacle(model: Model, data: Dataset) -> str | None:
         if assumed_conditions(needs) is None:
             return f"what the symbols of {usage.title.name} assume, beyond their signs"
     for own in model.derivations:
-        if own.switches:
+        if own.switches and not is_envelope(own):
             return f"{own.shape.stated()}, whose pieces cross where no formula says"
         if own.whole.has(sp.oo, -sp.oo, *STAIRS) or any(kink.has(every) for kink in own.kinks):
             return f"{own.shape.stated()}, which has steps, repeating kinks or forbidden amounts"
@@ -113,7 +116,8 @@ def _conditions_routine(table: str, derivations: list[Derivation], problem: Cano
             raise InputError("Compact code takes its conditions from the problem's data, which has no users.")
         block = problem.blocks[role][0]
         for place, branch in enumerate(own.branches):
-            found = conditions_of(branch.claims, own.shape.variable, rows_of_branch(block, place))
+            rows = block.rows if is_envelope(own) else rows_of_branch(block, place)
+            found = conditions_of(branch.claims, own.shape.variable, rows)
             if found is None:
                 raise refusal(f"a proof that {own.shape.stated()} is real and {own.shape.title.convexity} on this data")
             conditions += on_branch(own, branch, found)
@@ -144,12 +148,13 @@ def _statement(model: Model, data: Dataset) -> list[str]:
     form = data.form
     goal = "maximises sum eta(y) - sum mu(x)" if form.objective_sign > 0 else "minimises sum cost(y) + sum mu(x)"
     limit = f"sum phi({'y' if form.has_own_use else 'x'}) {form.sense} capacity"
-    return [
+    text = (
         f"Allocation by the method {model.selection.method}, written by symalloc. Each user takes y, and each class "
-        "the total x, within bounds.",
-        f"It {goal}, subject to {limit}. Equation numbers are those of Konnov, Kashuba",
-        'and Laitinen (2018), "Dual Methods for Optimal Allocation of Telecommunication Network Resources [...]".',
-    ]
+        f"the total x, within bounds. It {goal}, subject to {limit}. Equation numbers are those of Konnov, Kashuba and "
+        'Laitinen (2018), "Dual Methods for Optimal Allocation of Telecommunication Network Resources with Several '
+        'Classes of Users".'
+    )
+    return textwrap.wrap(text, 114)
 
 
 def outline_of(model: Model, problem: CanonicalProblem) -> Outline:
@@ -162,8 +167,8 @@ def outline_of(model: Model, problem: CanonicalProblem) -> Outline:
     of_classes = [cost] if form.has_own_use else [cost, use]
     is_curved = method == "SQ" or not all(map(is_affine_on_pieces, of_users))
     inverse = inverse_routine(fee, use if form.has_own_use else None) if is_curved else None
-    user_pieces = any(own.piecewise for own in of_users)
-    class_pieces = any(own.piecewise for own in of_classes)
+    user_pieces = any(map(has_pieces, of_users))
+    class_pieces = any(map(has_pieces, of_classes))
 
     routines = [point_routine(own) for own in (fee, cost, use)]
     if inverse is not None:

@@ -10,9 +10,10 @@ import sympy as sp
 from symalloc.data.schema import Needs
 from symalloc.runtime.tolerances import FAR
 from symalloc.symbolic.analysis.derive import Derivation, Formulas
+from symalloc.symbolic.analysis.envelopes import envelope_weights
 from symalloc.symbolic.analysis.inverses import textbook
 from symalloc.symbolic.analysis.magnitudes import balanced
-from symalloc.symbolic.analysis.pieces import all_of, selection
+from symalloc.symbolic.analysis.pieces import MIDDLE, all_of, selection
 from symalloc.symbolic.analysis.rounding import Rounding
 from symalloc.symbolic.analysis.stable import stable
 from symalloc.symbolic.model.expressions import real, renamed
@@ -51,9 +52,24 @@ def foreign_functions(formulas: Iterable[sp.Basic]) -> list[str]:
     return sorted({node.func.__name__ for node in nodes if not node.is_number} - PORTABLE)
 
 
+def is_envelope(derivation: Derivation) -> bool:
+    """Return whether a function is the least of smooth fees that cross where no formula says.
+
+    It is not cut into pieces. Each branch is proved on the whole range instead, and the amount itself picks among them.
+    """
+    weights = envelope_weights(derivation.whole, derivation.shape)
+    return bool(derivation.switches) and not derivation.kinks and all(own in weights for own in derivation.switches)
+
+
+def has_pieces(derivation: Derivation) -> bool:
+    return derivation.piecewise and not is_envelope(derivation)
+
+
 def _closed(derivation: Derivation, formula: sp.Basic) -> sp.Basic:
     """Return a formula in AMOUNT, the user's own columns and the piece's middle, with its coefficients written out."""
     names: dict[sp.Basic, sp.Basic] = {derivation.shape.variable: AMOUNT}
+    if is_envelope(derivation):
+        names[MIDDLE] = AMOUNT
     for symbol, coefficient in derivation.coefficients.items():
         names[symbol] = renamed(coefficient, dict(names))
     return renamed(formula, names)
@@ -128,6 +144,8 @@ def _curvature(derivation: Derivation) -> sp.Expr:
 def inverse_routine(fee: Derivation, own_use: Derivation | None) -> Routine | None:
     """Return the routine that solves a user's first-order condition, or None if that has no portable closed form."""
     comment = "The amount at which a user's net slope equals the price, and how fast that falls as the price rises."
+    if fee.switches or (own_use is not None and own_use.switches):
+        return None
     if own_use is not None and not is_affine_on_pieces(own_use):
         if any(branch.degree is None for branch in (*fee.branches, *own_use.branches)):
             return None
@@ -177,6 +195,6 @@ def assumed_conditions(needs: Needs) -> list[sp.Basic] | None:
 
 def on_branch(derivation: Derivation, branch: Formulas, conditions: list[sp.Basic]) -> list[sp.Basic]:
     """Return conditions that need hold only on the pieces that take this branch."""
-    if branch.conditions and conditions:
+    if branch.conditions and conditions and not is_envelope(derivation):
         conditions = [selection([(all_of(*conditions), all_of(*branch.conditions)), (sp.true, sp.true)])]
     return [_closed(derivation, condition) for condition in conditions]

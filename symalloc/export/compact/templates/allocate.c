@@ -57,6 +57,7 @@ typedef struct {
 static inline double smaller(double a, double b) { return b < a ? b : a; }
 static inline double larger(double a, double b) { return b > a ? b : a; }
 static inline double clip(double at, double low, double high) { return smaller(high, larger(low, at)); }
+static inline bool is_within(double error, double bound) { return fabs(error) < bound && bound < INFINITY; }
 
 /* Returns price*use, which is zero at a price of zero even if the use is infinite. */
 static inline double charged(double price, double use) { return price == 0 ? 0 : price * use; }
@@ -140,7 +141,7 @@ static inline double best_response(const row *u, double price, double *sensitivi
     do {
         fee = net_fee(b.at, u);
         excess = isnan(fee.slope) ? -b.at : fee.slope - price;
-    } while (narrow(&b, fabs(excess) < EPS * fee.slope_error ? 0 : excess, b.at - excess / fee.curvature));
+    } while (narrow(&b, is_within(excess, EPS * fee.slope_error) ? 0 : excess, b.at - excess / fee.curvature));
     *sensitivity -= 1 / fee.curvature;
     return b.low;
 // <else>
@@ -174,7 +175,7 @@ static demand demand_at(const problem *p, const user_class *c, double price) {
 
 /* Compares demand with supply by conditions (12) and (17). Returns a number that is positive if the price is too low,
  * and proposes the price that would balance them. */
-static double test_price(const row *c, double price, demand sums, double *proposal) {
+static inline double test_price(const row *c, double price, demand sums, double *proposal) {
     double noise = 64 * EPS * sums.size;
     double allowed = clip(sums.total, c->low, c->high);
     double beyond = fabs(sums.total - allowed) > noise ? sums.total - allowed : 0;
@@ -185,11 +186,11 @@ static double test_price(const row *c, double price, demand sums, double *propos
     double newton = (marginal + charged(beyond, cost.curvature) + weight * price) / (1 + weight);
     double at_high = price + (allowed - c->high + beyond) / sums.sensitivity;
     double at_low = price + (allowed - c->low + beyond) / sums.sensitivity;
-    *proposal = fmin(fmax(newton, at_high), at_low);
+    *proposal = smaller(larger(newton, at_high), at_low);
 // <else>
     *proposal = beyond != 0 ? beyond * INFINITY : marginal;
 // <end>
-    bool is_level = fabs(marginal - price) < EPS * cost.slope_error + cost.curvature * noise;
+    bool is_level = is_within(marginal - price, EPS * cost.slope_error + cost.curvature * noise);
     bool has_room = (marginal > price ? allowed - c->low : c->high - allowed) > noise;
     return beyond != 0 ? beyond : has_room && !is_level ? marginal - price : 0;
 }
@@ -298,7 +299,7 @@ static double excess_at(const problem *p, double capacity_price, double capacity
         size += fabs(use);
     }
     double excess = isnan(used - capacity) ? INFINITY : used - capacity;
-    return fabs(excess) < 1e-13 * size ? 0 : excess;
+    return is_within(excess, 1e-13 * size) ? 0 : excess;
 }
 
 /* Solves the dual (4) by safeguarded secant steps on lambda, and recovers an allocation from the bracket's ends.
@@ -360,7 +361,7 @@ static void audit(certificate *sums, function *term, conditions *hold, double si
         for (int is_high = 0; is_high <= 1; is_high++) {
             double end = is_high ? r->high : r->low, value = term(end, whole).value;
             point own = term(end, r);
-            double noise = 1e-13 * (own.value_error + fabs(end * own.slope));
+            double noise = 1e-13 * (own.value_error + fabs(value) + fabs(end * own.slope));
             bool meets = own.value == value || fabs(own.value - value) < noise;
             sums->is_proved &= hold(end, r) && (meets || fabs(end) == FAR);
             if (is_high) slope_before = sign * own.slope + 1e-13 * own.slope_error;
@@ -413,9 +414,10 @@ static certificate certify(const problem *p, double capacity_price, double capac
         }
         double x = clip(total, c->own.low, c->own.high);
         is_feasible &= fabs(total - x) <= 1e-9 * class_size;
-        sums.gap += fabs(c->price * (total - x));
+        point cost = mu(x, &c->own);
+        sums.gap += charged(fabs(total - x) + EPS * fabs(x), fabs(c->price) + fabs(cost.slope));
         c->own.capacity_price = capacity_price; // <if not own_use>
-        add_term(&sums, -1, mu(x, &c->own), x);
+        add_term(&sums, -1, cost, x);
         double reach = fabs(x) + size / p->m;
         class_kinks(&c->own, kinks); // <if class_pieces>
         audit(&sums, net_cost, class_conditions, -1, &c->own, kinks, CLASS_PIECES, x, c->price, reach); // <if pieces>

@@ -93,7 +93,8 @@ def demand(class_prices, users):
     def test(y):
         fee = net_fee(y, u)
         excess = np.where(np.isnan(fee.slope), -y, fee.slope - price)
-        return np.where(abs(excess) < EPS * fee.slope_error, 0.0, excess), y - excess / fee.curvature
+        is_level = abs(excess) < EPS * np.nan_to_num(fee.slope_error, posinf=0)
+        return np.where(is_level, 0.0, excess), y - excess / fee.curvature
 
     low, high = np.where(is_inside, [u.low, u.high], bound)
     y, _ = find_root(test, low, high, inside(low, high))
@@ -137,7 +138,7 @@ def solve_subproblem(capacity_price, u, c):
         beyond = np.where(abs(x - allowed) > noise, x - allowed, 0.0)
         cost = net_cost(allowed, c)
         marginal = np.where(np.isnan(cost.slope), x * FAR, cost.slope)
-        is_level = abs(marginal - prices) < EPS * cost.slope_error + cost.curvature * noise
+        is_level = abs(marginal - prices) < np.nan_to_num(EPS * cost.slope_error + cost.curvature * noise, posinf=0)
         has_room = np.where(marginal > prices, x - c.low, c.high - x) > noise
         side = np.where(beyond != 0, beyond, np.where(has_room & ~is_level, marginal - prices, 0.0))
 # <if curved>
@@ -211,7 +212,7 @@ def search_capacity_price(capacity, u, c):
         return latest["any"]
     if -1 not in latest:  # <if not equality>
     if -1 not in latest or 1 not in latest:  # <if equality>
-        raise ValueError("The problem is infeasible: no allocation within the bounds meets the capacity.")
+        raise ValueError("The problem seems infeasible: no capacity price makes an allocation meet the capacity.")
     over, under = latest[1], latest[-1]
     return under._replace(y=combine(over.y, under.y, over.excess, under.excess))
 
@@ -226,13 +227,14 @@ def audit(term, sign, y, price, rows):
     y, price, reach = np.clip(y[rows.row], rows.low, rows.high), price[rows.row], reach[rows.row]
 # <end>
     for way in (1.0, -1.0):
-        start = y
+        start, rises = y, True
         # The last step is to the bound, which may be endless. A slope within rounding of the price is then a tie.
         for distance, roundings in ((1e-12 * reach, EPS), (reach, EPS), (np.inf, -64 * EPS)):
             point = term(start, rows)
             slope = way * sign * (point.slope - price) + roundings * (point.slope_error + abs(price))
             stop = np.clip(y + way * distance, rows.low, rows.high)
-            gain += charged(abs(stop - start), np.maximum(slope, 0.0)).sum()
+            rises = rises & ~(slope <= 0)
+            gain += charged(rises * abs(stop - start), slope).sum()
             start = stop
     return gain
 # <if pieces>
@@ -244,9 +246,10 @@ def pieces_join(term, sign, rows):
     whole = SimpleNamespace(**{name: value for name, value in vars(pieces).items() if name != "middle"})
     ends = np.array([pieces.low, pieces.high])
     own, value = term(ends, pieces), term(ends, whole).value
-    meets = (own.value == value) | (abs(own.value - value) < 1e-13 * (own.value_error + abs(ends * own.slope)))
+    noise = 1e-13 * (own.value_error + abs(value) + abs(ends * own.slope))
+    meets = (own.value == value) | (abs(own.value - value) < noise) | (abs(ends) == FAR)
     after, before = np.broadcast_to(sign * own.slope + [[-1e-13], [1e-13]] * abs(own.slope_error), ends.shape)
-    return (meets | (abs(ends) == FAR)).all() and ((after[1:] <= before[:-1]) | (np.diff(pieces.row) != 0)).all()
+    return meets.all() and ((after[1:] <= before[:-1]) | (np.diff(pieces.row) != 0)).all()
 # <end>
 
 
@@ -304,14 +307,14 @@ def solve(users, classes, capacity, parameters=None, *, tol=1e-9):
     fee, cost, use = eta(y, u), mu(allowed, c), phi(allowed, c)  # <if not own_use>
     objective = fee.value.sum() - cost.value.sum()
     if abs(y).max() > 1e-10 * FAR or not np.isfinite(objective):
-        raise ValueError("No finite allocation is best: some amount, or the objective, is not finite.")
+        raise ValueError("No finite allocation seems best: some amount, or the objective, is not finite.")
 
     # The duality gap is what users and classes could still gain, plus the worth of the slack, plus rounding.
     u.capacity_price = c.capacity_price = price
     slack = capacity - use.value.sum()
     gap = audit(net_fee, 1.0, y, class_prices[class_index], u) + audit(net_cost, -1.0, allowed, class_prices, c)
-    gap += abs(charged(price, slack)) + abs(class_prices) @ abs(x - allowed)
-    gap += EPS * (np.sum(fee.value_error + 0 * y) + np.sum(cost.value_error + 0 * x))
+    gap += abs(charged(price, slack)) + EPS * (np.sum(fee.value_error + 0 * y) + np.sum(cost.value_error + 0 * x))
+    gap += charged(abs(x - allowed) + EPS * abs(x), abs(class_prices) + abs(cost.slope)).sum()
     scale = tol * (abs(fee.value).sum() + abs(cost.value).sum())
     scale += 1e-22 * (charged(y**2, -fee.curvature).sum() + charged(x**2, cost.curvature).sum())  # for optima of zero
     fits = -slack <= 1e-9 * abs(use.value).sum()  # <if not equality>
