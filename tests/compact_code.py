@@ -72,7 +72,8 @@ int main(void) {
         double *work = take(allocate_work_size(users.count, classes.count) * sizeof(double));
         allocate_result result;
         int status = allocate_solve(&users, &classes, %s, capacity, y, work, &result);
-        printf("%%d %%d %%.17g %%.17g %%.17g", status, result.certified, result.objective, result.capacity_price, result.gap);
+        printf("%%d %%d ", status, result.certified);
+        printf("%%.17g %%.17g %%.17g", result.objective, result.capacity_price, result.gap);
         for (int j = 0; j < users.count && !status; j++) printf(" %%.17g", y[j]);
         printf("\n");
         while (count) free(kept[--count]);

@@ -1,14 +1,18 @@
 """The exported C beside the paper's bisection in plain C, and beside the code that CVXPYgen generates."""
 
+import contextlib
 import ctypes
+import importlib
 import re
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse
 from paper_families import family
 from peers import judge, plain_c
 from timing import unseen
@@ -59,6 +63,54 @@ class Exported:
         if status or not result.certified or not (abs(value - result.objective) <= 1e-9 * scale and breach <= 1e-9):
             raise AssertionError("the exported C fails the independent check")
         return y, seconds
+
+
+def generated_by_cvxpygen(case, solver, folder):
+    """A function that solves new users' columns of family Q by CVXPYgen's C, and returns y and the solver's seconds."""
+    import cvxpy as cp
+    from cvxpygen import cpg
+
+    classes, labels = case["classes"], case["users"]["class"]
+    y, x = cp.Variable(len(labels), name="y"), cp.Variable(len(classes["upper"]), name="x")
+    slope, root, upper = (cp.Parameter(len(labels), name=name) for name in ("slope", "root", "upper"))
+    cost, use = (classes[f"{p}1"] @ x + cp.sum_squares(cp.multiply(np.sqrt(classes[f"{p}2"] / 2), x)) for p in "mf")
+    totals = scipy.sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels))))) @ y
+    problem = cp.Problem(
+        cp.Maximize(slope @ y - cp.sum_squares(cp.multiply(root, y)) - cost),
+        [y >= 0, y <= upper, x == totals, x <= classes["upper"], use <= case["capacity"]],
+    )
+
+    def load(users):
+        slope.value, root.value, upper.value = users["e1"], np.sqrt(-users["e2"] / 2), users["upper"]
+
+    load(case["users"])
+    with contextlib.chdir(folder), contextlib.redirect_stdout(sys.stderr):
+        sys.path.insert(0, folder)
+        cpg.generate_code(problem, code_dir=f"by_{solver}", solver=solver, prefix=solver.lower())
+        cpg_solve = importlib.import_module(f"by_{solver}.cpg_solver").cpg_solve
+
+    def solve(own):
+        load(own["users"])
+        cpg_solve(problem)
+        return y.value, problem.solver_stats.solve_time
+
+    return solve
+
+
+def beside_cvxpygen(solver):
+    """The other curved families need exponential cones, for which CVXPYgen generates Rust, not C."""
+    case = family("Q")
+    exported = Exported(symalloc.compile(symalloc.Problem(**case)))
+    with tempfile.TemporaryDirectory() as folder:
+        peer = generated_by_cvxpygen(case, solver, folder)
+    times, losses = [], []
+    for own in (unseen(case, k) for k in range(ROUNDS)):
+        (y, ours), (their_y, theirs) = exported.solve(own), peer(own)
+        times.append((ours, theirs))
+        losses.append(abs(judge(own, their_y)[0] / judge(own, y)[0] - 1))
+    ours, theirs = map(statistics.median, zip(*times, strict=True))
+    row = {"Solver": solver, "Exported C, µs": f"{1e6 * ours:.0f}", "CVXPYgen, µs": f"{1e6 * theirs:,.0f}"}
+    return row | {"Its largest relative error": f"{max(losses):.0e}", "Lead": f"{theirs / ours:.0f}"}
 
 
 def beside_plain_c(name):

@@ -14,6 +14,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 import numpy as np
 from branching import beside_scip, s_curves, valve_points, whole_water_filling
 from capacities import several
+from compact import beside_cvxpygen, beside_plain_c
 from fees import FEES, water_filling, with_fee
 from forms import draws, equal_statements, negated, own_use, peak_bytes
 from paper_families import NAMES, family
@@ -149,6 +150,8 @@ SECTIONS = {
             *((draws, count) for count in (400, 4_000, 40_000)),
         ],
     ),
+    "compact": ("Exported C, 510 users", [(beside_plain_c, name) for name in ("Q", "EQ", "E", "LG")]),
+    "cvxpygen": ("Exported C beside CVXPYgen's, family Q", [(beside_cvxpygen, "ECOS")]),
     "capacities": ("Several capacities", [(several, users, count) for users in (500, 100_000) for count in (5, 30)]),
     "whole": ("Whole amounts", [(whole_water_filling, MILLION)]),
     "branching": (
