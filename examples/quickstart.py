@@ -1,21 +1,22 @@
-"""Five power plants meet a load of 900 MW at the least cost, under a cap on their carbon."""
+"""Four users in two classes share 5 units of bandwidth: the paper's problem, from SymPy to generated code."""
 
-import pandas as pd
+import sympy as sp
 
 import symalloc
 
-plants = pd.DataFrame(
-    {"fuel": [18, 24, 32, 55, 6], "co2": [1.0, 0.85, 0.4, 0.6, 0], "pmax": [500, 300, 400, 150, 180]},
-    index=["lignite", "coal", "gas", "peaker", "hydro"],
-)
+y, x, w, g, c = sp.symbols("y x w g c")
 problem = symalloc.Problem(
-    users=plants,
-    cost="fuel*y + 8*y**2/pmax",  # dollars an hour, at an output of y MW
-    upper="pmax",
-    phi={"load": "y", "carbon": "co2*y"},  # what each plant adds to each total
-    sense={"load": "==", "carbon": "<="},
-    capacity={"load": 900, "carbon": 560},
+    eta=w * sp.log(1 + g * y),  # the fee that a user pays for the amount y
+    mu=c * x**2 / 2,  # the cost of a class whose users take x in all
+    phi=x,  # what that class uses of the capacity
+    users={"class": ["gold", "gold", "basic", "basic"], "w": [6, 4, 3, 1], "g": [1, 2, 2, 1], "upper": 2},
+    classes={"class": ["gold", "basic"], "c": [0.2, 0.1]},
+    capacity=5,
 )
-solution = symalloc.solve(problem)
-print(solution)
-print(plants.assign(output=solution.y.round(1)))
+solver = symalloc.compile(problem)
+print(solver.explain(), end="\n\n")
+
+solution = solver.solve()
+print(solution, f"y = {solution.y.round(3)}", sep="\n", end="\n\n")
+
+print(*(part for part in solver.source.split("\n\n\n") if "def eta_inverse" in part))

@@ -16,7 +16,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 EXAMPLES = {  # a script, and something that it must print
-    "quickstart": "lignite",
+    "quickstart": "def eta_inverse",
+    "carbon_cap": "lignite",
     "apportionment": "Jefferson             33",
     "s_shaped_marketing": "Solution by BB: objective 732.971",
     "economic_dispatch": "125,947.87",

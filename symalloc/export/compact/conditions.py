@@ -108,7 +108,7 @@ class SignRules:
         elif operation == "multiply":
             yield self._product(parts, sign, strict)
         elif operation == "power":
-            yield self._power(*parts, sign=sign, strict=strict)
+            yield self._power(node, sign, strict)
         elif operation == "monotone":
             yield self._monotone(node, sign, strict)
         elif operation == "at":
@@ -137,7 +137,9 @@ class SignRules:
             }
         return by_sign[sign]
 
-    def _power(self, base: Node, exponent: Node, sign: int, strict: bool) -> Proof:
+    def _power(self, node: Node, sign: int, strict: bool) -> Proof:
+        """Return a proof for a power. Only an odd one can be negative."""
+        _, base, exponent = node
         power = self._value(exponent)
         if power is not None and power.is_odd and power.is_number:
             return self.proof(base, sign, strict)

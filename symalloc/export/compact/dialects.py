@@ -82,7 +82,13 @@ class Dialect(CodePrinter):
     def _print_Float(self, number: sp.Basic) -> str:
         return repr(float(number)).replace("inf", self.infinity)
 
-    _print_Integer = _print_Zero = _print_Rational = _print_Infinity = _print_NegativeInfinity = _print_Float
+    _print_Integer = _print_Zero = _print_Rational = _print_Float
+
+    def _print_Infinity(self, _: sp.Basic) -> str:
+        return self.infinity
+
+    def _print_NegativeInfinity(self, _: sp.Basic) -> str:
+        return f"-{self.infinity}"
 
     def _print_NaN(self, _: sp.Basic) -> str:
         return self.nan
