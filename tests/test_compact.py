@@ -34,6 +34,7 @@ STATEMENTS = {
     "zero optimum": {"cost": "(y - k/3)**2", "capacity": 99},
     "no capacity": {"eta": "w*log(1 + y)", "mu": "c*x", "capacity": np.inf},
     "negative price": {"eta": "-(y - k)**2*exp(w)", "sense": "==", "capacity": 20},
+    "both sides of zero": {"cost": "w*(y - k)**4", "lower": -9, "upper": 9, "sense": "==", "mu": "c*x**2"},
     "error function": {"eta": "w*erf(y/k)"},
     "assumed signs": {"eta": sp.sqrt(sp.Symbol("w", positive=True) ** 2 * sp.Symbol("y", positive=True))},
 }

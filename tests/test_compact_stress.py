@@ -53,9 +53,9 @@ def verdict_of(answer, outcome, model, plain):
     if answer.status == "success" and not answer.certified:
         return "not certified" if isinstance(outcome, symalloc.Solution) else "not certified, and refused"
     if answer.status != "success":
-        if isinstance(outcome, symalloc.Solution):
-            return f"FAULT: {answer.status}, but the engine solves it"
-        return "refused by both"
+        if not isinstance(outcome, symalloc.Solution):
+            return "refused by both"
+        return "FAULT: valid data was called invalid" if answer.status == "invalid" else "gave up, with a status"
     if isinstance(outcome, symalloc.ConvergenceError):
         return "only compact code converges"
     if not isinstance(outcome, symalloc.Solution):

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from symalloc.data.schema import Needs
-from symalloc.runtime.tolerances import FAR
-from symalloc.symbolic.analysis.derive import Derivation, Formulas
+from symalloc.runtime.tolerances import FAR, NEAR
+from symalloc.symbolic.analysis.derive import Derivation, Formulas, points_of
 from symalloc.symbolic.analysis.envelopes import envelope_weights
+from symalloc.symbolic.analysis.evaluation import evaluate
 from symalloc.symbolic.analysis.inverses import textbook
 from symalloc.symbolic.analysis.magnitudes import balanced
 from symalloc.symbolic.analysis.pieces import MIDDLE, all_of, selection
@@ -141,6 +143,18 @@ def _curvature(derivation: Derivation) -> sp.Expr:
     return _by_branch(derivation, [derivation.shape.title.sign * own.second for own in derivation.branches])
 
 
+def _inverts_everywhere(fee: Derivation, branch: Formulas) -> bool:
+    """Return whether a branch's inverse holds at all the problem's sample points, and not only on one side of zero."""
+    y = fee.shape.variable
+    points, _ = points_of(branch.conditions, y, fee.coefficients, fee.points)
+    prices = evaluate(branch.slope, points)
+    amounts = evaluate(stable(branch.inverse), points | {fee.price: prices})
+    with np.errstate(all="ignore"):
+        holds = np.isclose(evaluate(branch.slope, points | {y: amounts}), prices, NEAR, 0.0)
+        is_curved = np.abs(evaluate(branch.curvature, points) * points[y]) > NEAR * np.abs(prices)
+    return bool(np.all(holds | ~is_curved))
+
+
 def inverse_routine(fee: Derivation, own_use: Derivation | None) -> Routine | None:
     """Return the routine that solves a user's first-order condition, or None if that has no portable closed form."""
     comment = "The amount at which a user's net slope equals the price, and how fast that falls as the price rises."
@@ -159,7 +173,7 @@ def inverse_routine(fee: Derivation, own_use: Derivation | None) -> Routine | No
     for branch in fee.branches:
         amount = sensitivity = sp.nan
         if branch.slope.has(fee.shape.variable):
-            if branch.inverse is None or branch.sensitivity is None:
+            if branch.inverse is None or branch.sensitivity is None or not _inverts_everywhere(fee, branch):
                 return None
             names: dict[sp.Basic, sp.Basic] = {fee.price: _signed(sign, charge)}
             amount = renamed(balanced(stable(branch.inverse)), dict(names))
