@@ -11,6 +11,7 @@ import sympy as sp
 from compact_code import COMPILER, STRICT, CProgram, load_python, python_answer
 from fees import FEES, problem_with
 from paper_families import NAMES, family
+from scipy.interpolate import PchipInterpolator
 from shortcuts import compiled, output_of, quickly
 
 import symalloc
@@ -35,6 +36,7 @@ STATEMENTS = {
     "no capacity": {"eta": "w*log(1 + y)", "mu": "c*x", "capacity": np.inf},
     "negative price": {"eta": "-(y - k)**2*exp(w)", "sense": "==", "capacity": 20},
     "both sides of zero": {"cost": "w*(y - k)**4", "lower": -9, "upper": 9, "sense": "==", "mu": "c*x**2"},
+    "a Python function": {"eta": lambda spend, w, cap=1.5: w * np.log1p(np.minimum(spend, cap))},
     "error function": {"eta": "w*erf(y/k)"},
     "assumed signs": {"eta": sp.sqrt(sp.Symbol("w", positive=True) ** 2 * sp.Symbol("y", positive=True))},
 }
@@ -228,6 +230,8 @@ def test_c_needs_no_classes_no_parameters_and_no_heap(tmp_path):
         ({"phi": {"a": "y", "b": "k*y"}, "capacity": {"a": 3, "b": 4}}, "several capacities"),
         ({"eta": {0: "log(1 + y)", 1: "sqrt(y)"}}, "a different eta for each class"),
         ({"eta": "interp(y, a, b)", "parameters": {"a": [0, 1, 2], "b": [0, 2, 3]}}, "table of points"),
+        ({"eta": PchipInterpolator([0, 1, 2, 4], [0, 1, 1.6, 2])}, "table of points"),
+        ({"eta": lambda y, w: w * np.interp(y, [0, 1, 2], [0, 2, 3])}, "table of points"),
         ({"eta": "w*LambertW(y)"}, "the function LambertW"),
         ({"eta": f"{FEES['Crossing with no formula']} - Abs(y - 1)", "upper": 2}, "cross where no formula says"),
         ({"method": "DML"}, "the method DML"),
