@@ -8,6 +8,25 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 
+class LabelledRow(int):
+    """A row's position, which a message shows with the row's label, as in ``2 ('gas')``."""
+
+    label: str
+
+    def __new__(cls, position: int, label: str = "") -> LabelledRow:
+        row = super().__new__(cls, position)
+        row.label = label
+        return row
+
+    def __repr__(self) -> str:
+        return f"{int(self)} ({self.label})"
+
+
+def _without_label(row: Any) -> Any:
+    """Return a row as an error's field holds it."""
+    return int(row) if isinstance(row, LabelledRow) else row
+
+
 class SymallocError(Exception):
     """The base of every error that symalloc raises."""
 
@@ -22,7 +41,7 @@ class _FunctionError(SymallocError):
     def __init__(self, message: str, role: str | None = None, row: Any = None, point: float | None = None) -> None:
         super().__init__(message)
         self.role = role
-        self.row = row
+        self.row = _without_label(row)
         self.point = point
 
 
@@ -46,7 +65,7 @@ class InfeasibleError(SymallocError):
     ) -> None:
         super().__init__(message)
         self.capacity_range = capacity_range
-        self.row = row
+        self.row = _without_label(row)
         self.names = set(names)
 
 
@@ -55,7 +74,7 @@ class UnboundedError(SymallocError):
 
     def __init__(self, message: str, rows: Any = ()) -> None:
         super().__init__(message)
-        self.rows = list(rows)
+        self.rows = list(map(_without_label, rows))
 
 
 class ConvergenceError(SymallocError):

@@ -12,26 +12,30 @@ from typing import Any
 
 import numpy as np
 
+from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes
 from symalloc.data.revisions import Revision
-from symalloc.errors import InputError
+from symalloc.errors import ConvexityError, InputError
 from symalloc.export.files import exported_files
 from symalloc.numeric.canonical.problem import Multipliers
 from symalloc.numeric.engine.shortfalls import read_deadline, read_tol, unconverged, warn_of_shortfalls
 from symalloc.numeric.methods.interface import Request
 from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
+from symalloc.results.curvature import checked_terms
 from symalloc.results.describe import describe_solver
 from symalloc.results.explain import explain
 from symalloc.results.rebuilding import rebuilt_problem
+from symalloc.results.rendering import as_code
 from symalloc.results.sole_capacity import SoleCapacity, sole_finite
 from symalloc.results.solution import Outcome, Solution
 from symalloc.results.sweep import Sweep, read_capacities, run_sweep
 from symalloc.routes import Route
 from symalloc.runners import Runner
 from symalloc.runtime.scratch import reserve
+from symalloc.runtime.tolerances import HUGE
 from symalloc.scenarios import solve_scenarios
 from symalloc.stages import runner_for
-from symalloc.symbolic.analysis.terms import Term, term_of
+from symalloc.symbolic.analysis.terms import Term
 from symalloc.symbolic.codegen.source import Model
 
 
@@ -45,6 +49,15 @@ def _start_from(start: Solution | None, names: tuple[Hashable, ...]) -> Multipli
     if max(len(names), len(earlier.capacity_prices)) > 1 and (start._reduction or start._form.names != names):
         return None
     return Multipliers(earlier.capacity_prices, earlier.class_prices)
+
+
+def _advice_to_branch(error: ConvexityError, data: Dataset) -> str:
+    """Return a sentence that offers BB for the function that is not convex, or "" if BB would refuse the problem."""
+    is_of_users = error.role in ("eta", "cost") or (error.role == "phi" and data.form.has_own_use)
+    if data.form.uses or not is_of_users:
+        return ""
+    is_bounded = data.bound("users", "lower").low > -HUGE and data.bound("users", "upper").high < HUGE
+    return f' method="BB" solves such a function as it is{"" if is_bounded else ", given finite bounds"}.'
 
 
 class Solver:
@@ -91,12 +104,12 @@ class Solver:
     @property
     def source(self) -> str:
         """The generated Python that runs."""
-        return self._route.model.code.source(self._route.engine.backend.name)
+        return as_code(self._route.model.code.source(self._route.engine.backend.name))
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
         """What was derived from each distinct shape of `eta`, `mu` and `phi`."""
-        return tuple(map(term_of, self._model.derivations))
+        return checked_terms(self._model, self._problem._data, self._problem._frame is not None)
 
     def explain(self) -> str:
         """Each proof and its conditions, each derivation, the method and why, and the columns not used."""
@@ -133,7 +146,11 @@ class Solver:
             place = sole_finite(data.form, revision.capacities)
             route = self._route_for(place)
             request = Request(tol, _start_from(start, data.form.names if place is None else ()), deadline=deadline)
-            result = route.solve(revision, request)
+            try:
+                result = route.solve(revision, request)
+            except ConvexityError as error:
+                error.args = (f"{error}{_advice_to_branch(error, revision.dataset())}",)
+                raise
             method = route.model.selection.method
         else:
             from symalloc.backends.partitions import template_for
@@ -170,7 +187,7 @@ class Solver:
             return self._model
         selection = self._route.model.selection
         name = self._route.reduction.form.names[0]
-        reason = f"every capacity but {name!r} is infinite and drops out, and {selection.reason}"
+        reason = f"{selection.reason} (every capacity but {name!r} is infinite, and drops out)"
         return self._model._replace(selection=selection._replace(reason=reason))
 
     def solve_many(

@@ -107,7 +107,7 @@ def test_a_cost_is_shown_as_written():
         "log(price/a)",
     )
     np.testing.assert_allclose([*solution.y, solution.capacity_price, *solution.class_prices], [2, 1, np.e**2, np.e**2])
-    assert "cost(y) = a*exp(y), to be convex" in solver.explain() and "minimise" in repr(solver._problem)
+    assert "cost(y) = a*exp(y), which must be convex" in solver.explain() and "minimise" in repr(solver._problem)
     with pytest.raises(symalloc.ConvexityError, match="cost = .* is not convex.*use eta=") as caught:
         solver.solve(users={"a": [1, -1]})
     assert (caught.value.role, caught.value.row) == ("cost", 1)

@@ -103,7 +103,7 @@ def _guarded(task: Callable[..., object], first: object, *others: object) -> obj
 def _dataset_of(job: Job, frame: pandas.DataFrame) -> Dataset:
     """Return the job's data with the rows of one partition as its users."""
     template = copy.copy(job.template)
-    template.row_names = frame.index
+    template.partition_index = frame.index
     data = replaced(template, Changes(frame)) if len(frame) else template
     data.index = frame.index
     data.class_cells = None  # the codes say the same, in less memory

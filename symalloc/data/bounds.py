@@ -37,7 +37,7 @@ def _arguments(data: Dataset, role: str, group: Group) -> Columns:
 
 def _first_named(data: Dataset, role: str, group: Group, mask: Array) -> Hashable:
     """Return what the caller calls the first of a group's rows that is in the mask."""
-    names = data.row_names if data.usages[role].title.table == "users" else None
+    names = data.row_names(data.usages[role].title.table)
     rows = Rows(group.count, measured(0.0), measured(0.0), {}, group.rows, names)
     return rows.named(rows.first(mask))
 
@@ -150,7 +150,7 @@ def _round_inward(data: Dataset) -> None:
     if data.whole is not None:
         missing = np.isnan(data.columns[data.whole].values) & (True if data.blank_users is None else ~data.blank_users)
         if np.any(missing):
-            raise bad_cell(place_of(data.whole), first_row(missing, data.row_names), "the value is missing.")
+            raise bad_cell(place_of(data.whole), first_row(missing, data.row_names("users")), "the value is missing.")
         least = np.where(data.is_whole, least, lower)
         most = np.where(data.is_whole, most, upper)
     data.narrowed |= {("users", "lower"): measured(least), ("users", "upper"): measured(most)}
@@ -159,4 +159,4 @@ def _round_inward(data: Dataset) -> None:
         if empty.any():
             low, high = (format_amount(np.broadcast_to(end, data.count)[empty][0]) for end in (lower, upper))
             fault = f"no whole number lies from {low} to {high}."
-            raise bad_cell("The bounds of users", first_row(empty, data.row_names), fault)
+            raise bad_cell("The bounds of users", first_row(empty, data.row_names("users")), fault)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symalloc.data.cells import Shared, holds_vectors, is_missing, is_vector
+from symalloc.data.row_names import EntryNames, name_of_row
 from symalloc.data.tables import shown
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array, Vectors, take
@@ -91,7 +92,7 @@ def measured(values: Any) -> Column:
 
 def bad_cell(place: str, row: Hashable, fault: str) -> InputError:
     """Return the error for a fault in one row of a column, or in a scalar if `row` is None."""
-    where = place if row is None else f"{place}, row {shown(row)}"
+    where = place if row is None else f"{place}, row {row!r}"
     return InputError(f"{where}: {fault}")
 
 
@@ -145,7 +146,7 @@ def _vector_cells(cells: Array, place: str, names: Any) -> tuple[Array, Array]:
     rows: list[Any] = []
     for k, cell in enumerate(cells):
         if not (is_vector(cell) or is_missing(cell)):
-            row = k if names is None else names[k]
+            row = name_of_row(k, names)
             raise bad_cell(place, row, f"{shown(cell)} is not a list, as the column's other rows are.")
         if hasattr(cell, "to_pylist"):
             cell = cell.to_pylist()
@@ -169,10 +170,7 @@ def _to_vectors(cells: Array | Shared, place: str, names: Any) -> Column:
         (length,) = column.values.stops
         return column._replace(values=Vectors(column.values.entries, np.int64(0), length))
     entries, lengths = _vector_cells(cells, place, names)
-    owners = None
-    if entries.dtype.kind not in "fiub" or np.isinf(entries).any():  # only then can a cell be at fault
-        owners = np.asarray(range(len(cells)) if names is None else names).repeat(lengths)
-    column = _to_numbers(entries, place, False, owners)
+    column = _to_numbers(entries, place, False, EntryNames(lengths, names))
     return column._replace(values=packed(column.values, lengths))
 
 
@@ -192,6 +190,15 @@ def to_truths(cells: Any, place: str, names: Any) -> Column:
     return column
 
 
+def _parsed(cells: Array, place: str, names: Any) -> Array:
+    """Return cells of any type as floats."""
+    try:
+        return np.fromiter((to_number(cell, place) for cell in cells), float, len(cells))
+    except InputError:  # naming every row is slow, so it is done only to find the bad one
+        pass
+    return np.array([to_number(cell, place, name_of_row(k, names)) for k, cell in enumerate(cells)])
+
+
 def _to_numbers(cells: Any, place: str, is_bound: bool, names: Any) -> Column:
     """Return a checked copy of a scalar or of one number for each row. A bound is clipped to -FAR and FAR."""
     limit = FAR if is_bound else math.inf
@@ -199,10 +206,8 @@ def _to_numbers(cells: Any, place: str, is_bound: bool, names: Any) -> Column:
         value = to_number(cells, place)
         column = constant(value if math.isnan(value) else max(-limit, min(limit, value)))
     else:
-        count = len(cells)
         if cells.dtype.kind not in "fiub":
-            rows = range(count) if names is None else names
-            cells = np.fromiter(map(to_number, cells, [place] * count, rows), float, count)
+            cells = _parsed(cells, place, names)
         column = _copied(cells)
         if column.low < -limit or column.high > limit:
             low, high = (max(-limit, min(limit, end)) for end in (column.low, column.high))
@@ -217,5 +222,4 @@ def first_row(mask: Array | np.bool_, names: Any = None) -> Any:
     """Return the position or the name of the first row in a mask, or None if the mask is a scalar."""
     if np.ndim(mask) == 0:
         return None
-    position = int(np.argmax(mask))
-    return position if names is None else names[position]
+    return name_of_row(np.argmax(mask), names)

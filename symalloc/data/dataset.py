@@ -12,6 +12,7 @@ from symalloc.data.cells import Shared, is_vector
 from symalloc.data.columns import Column, constant, measured, to_column, to_number, to_truths
 from symalloc.data.labels import MOST_LABELS_SEARCHED, as_labels, check_class_labels, classify, positions
 from symalloc.data.layout import Layout
+from symalloc.data.row_names import names_from
 from symalloc.data.schema import SIDES, Form, Source, Usage, bind
 from symalloc.data.tables import Table, shown, suggestion
 from symalloc.errors import InputError
@@ -89,7 +90,7 @@ class Dataset:
         self.form = form
         self.usages = form.usages
         self.matched: dict[Any, dict[Source, Any]] = {}  # shared by all re-solves, which tend to repeat their headers
-        self.row_names: Any = None  # what messages call the users, if not by position
+        self.partition_index: Any = None  # of a Dask partition, whose rows have labels but no known positions
         self.capacities = np.full(len(form.senses), np.nan)
         self.set_capacity(capacity)
         self.headers = {title: list(table.headers) for title, table in tables.items()}
@@ -109,6 +110,7 @@ class Dataset:
         self._read_columns(tables)
         self._count_users(tables["users"])
         self.index = tables["users"].index
+        self.class_index = None if tables["classes"].index_labels() is None else tables["classes"].index
         self.blank_users = tables["users"].blank_rows()
         self._read_classes(tables["classes"])
         self.label_users(tables["users"].labels(form.by))
@@ -120,6 +122,19 @@ class Dataset:
     def capacity(self) -> float:
         """The one capacity. Where there are several, it is infinite."""
         return self.capacities.item(0) if len(self.capacities) == 1 else math.inf
+
+    def row_names(self, title: str, table: Table | None = None) -> Any:
+        """Return what messages call the rows of "users" or "classes", or None if that is just their positions.
+
+        While a `table` is being read, they are its rows.
+        """
+        if title == "users" and self.partition_index is not None:
+            return self.partition_index
+        if table is not None:
+            return names_from(table.index)
+        if title == "users":
+            return names_from(self.index)
+        return names_from(self.labels if self.class_index is None else self.class_index)
 
     def set_capacity(self, given: object) -> None:
         """Replace some or all of the capacities, in a dataset that nothing else holds yet."""
@@ -147,11 +162,12 @@ class Dataset:
             tables[title].use({source.header for source in (*used, reserved["class"]) if source.table == title})
         for source in used:
             if source.header in tables[source.table].headers:
-                self.columns[source] = self.read(source, tables[source.table][source.header])._replace(memory={})
+                table = tables[source.table]
+                column = self.read(source, table[source.header], self.row_names(source.table, table))
+                self.columns[source] = column._replace(memory={})
 
-    def read(self, source: Source, cells: Any) -> Column:
-        """Return a checked copy of these cells, by the rules for the column `source`."""
-        names = self.row_names if source.table == "users" else None
+    def read(self, source: Source, cells: Any, names: Any = None) -> Column:
+        """Return a checked copy of these cells, by the rules for the column `source`. `names` are those of its rows."""
         if source == self.whole:
             return to_truths(cells, place_of(source), names)
         column = to_column(cells, place_of(source), source in self.bounds, names)
@@ -184,7 +200,7 @@ class Dataset:
             labels = np.arange(classes.length)
         elif labels is not None:
             labels = labels.copy() if type(labels) is np.ndarray else as_labels([labels] * (classes.length or 1))
-            check_class_labels(labels, self.blank_classes, self.form.by)
+            check_class_labels(labels, self.blank_classes, self.form.by, self.row_names("classes", classes))
         self.given_labels: Array | None = labels
         self.has_class_rows = labels is not None
 
@@ -192,7 +208,8 @@ class Dataset:
         """Set `labels` and `codes` from the users' labels: an array, one label for all, or None."""
         self.class_cells = cells.copy() if type(cells) is np.ndarray else cells
         if type(cells) is np.ndarray:
-            self.labels, self.codes = classify(cells, self.given_labels, self.blank_users, self.form.by, self.row_names)
+            names = self.row_names("users")
+            self.labels, self.codes = classify(cells, self.given_labels, self.blank_users, self.form.by, names)
             return
         if cells is not None:
             self.labels, (code,) = classify(as_labels([cells]), self.given_labels, None, self.form.by)

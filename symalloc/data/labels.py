@@ -11,6 +11,7 @@ import numpy as np
 
 from symalloc.data.cells import cells_of, is_missing, missing_cells
 from symalloc.data.columns import bad_cell, first_row
+from symalloc.data.row_names import name_of_row
 from symalloc.data.tables import Table, shown, suggestion
 from symalloc.errors import DataWarning, InputError, warn
 from symalloc.runtime.lanes import Array
@@ -74,7 +75,7 @@ def warn_of_look_alikes(labels: Array, place: str) -> None:
             return
 
 
-def distinct(cells: Array, place: str) -> tuple[Array, Array]:
+def distinct(cells: Array, place: str, names: Any = None) -> tuple[Array, Array]:
     """Return the distinct labels, sorted if they can be, and each row's place among them."""
     if cells.dtype.kind in "iu" and len(cells):
         least = int(cells.min())
@@ -92,7 +93,8 @@ def distinct(cells: Array, place: str) -> tuple[Array, Array]:
         identities = {item: _identity(item) for item in dict.fromkeys(items)}
     except TypeError:
         row = next(k for k, item in enumerate(items) if not _hashable(item))
-        raise bad_cell(place, row, f"{shown(items[row])} cannot be a label, as it is not hashable.") from None
+        fault = f"{shown(items[row])} cannot be a label, as it is not hashable."
+        raise bad_cell(place, name_of_row(row, names), fault) from None
     firsts: dict[Any, Any] = {}
     labels = [item for item, identity in identities.items() if firsts.setdefault(identity, item) is item]
     try:
@@ -139,13 +141,13 @@ def _refuse_vectors(cells: Array, place: str) -> None:
         raise InputError(f"{place} has shape {cells.shape}; it needs one label in each row.")
 
 
-def check_class_labels(labels: Array, blank: Array | None, by: Hashable) -> None:
+def check_class_labels(labels: Array, blank: Array | None, by: Hashable, names: Any) -> None:
     """Raise unless each row of the classes table that is not blank has a label of its own."""
     place = f"Column {by!r} of classes"
     _refuse_vectors(labels, place)
     absent = missing_cells(labels) if blank is None else missing_cells(labels) & ~blank
     if absent.any():
-        raise bad_cell(place, first_row(absent), f"the label is missing ({shown(labels[first_row(absent)])}).")
+        raise bad_cell(place, first_row(absent, names), f"the label is missing ({shown(labels[first_row(absent)])}).")
     rows = np.arange(len(labels)) if blank is None else np.flatnonzero(~blank)
     unique, codes = distinct(labels[rows], place)
     if len(unique) < len(rows):
@@ -153,7 +155,7 @@ def check_class_labels(labels: Array, blank: Array | None, by: Hashable) -> None
         _, first_uses = np.unique(codes, return_index=True)
         repeated[first_uses] = False
         row = int(rows[first_row(repeated)])
-        raise bad_cell(place, row, f"the label {shown(labels[row])} is a duplicate.")
+        raise bad_cell(place, name_of_row(row, names), f"the label {shown(labels[row])} is a duplicate.")
 
 
 def classify(
@@ -162,7 +164,7 @@ def classify(
     """Return the classes' labels, which are taken from the users if not given, and each user's code."""
     place = f"Column {by!r} of users"
     _refuse_vectors(cells, place)
-    unique, codes = distinct(cells, place)
+    unique, codes = distinct(cells, place, names)
     if labels is None:
         labels = unique[~missing_cells(unique)]
         warn_of_look_alikes(labels, place)

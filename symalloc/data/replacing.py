@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symalloc.data.bounds import follow_columns, moves_bounds
-from symalloc.data.columns import Column, measured
+from symalloc.data.columns import Column, bad_cell, measured
 from symalloc.data.dataset import Dataset, open_parameters
 from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, positions
 from symalloc.data.layout import Layout
+from symalloc.data.row_names import name_of_row
 from symalloc.data.schema import SIDES, Form, Source
 from symalloc.data.tables import Table, loosely, shown, suggestion
 from symalloc.errors import DataWarning, InputError, warn
@@ -155,9 +156,10 @@ def _replace_users(data: Dataset, table: Table) -> None:
                 DataWarning,
             )
     gaps = False
+    names = data.row_names("users", None if table.index is None else table)
     for source, header in namesakes.items():
         if source in data.columns:
-            data.columns[source] = column = data.read(source, table[header])
+            data.columns[source] = column = data.read(source, table[header], names)
             gaps = gaps or column.gaps
     blanks_may_differ = gaps or data.blank_users is not None
     if blanks_may_differ:
@@ -211,23 +213,25 @@ def _replace_classes(data: Dataset, table: Table) -> None:
     table.use(namesakes.values())
     namesakes.pop(data.reserved["classes"]["class"], None)
     labels = table.class_labels(data.form.by)
+    names = data.row_names("classes", None if labels is None else table)
     rows = None
     if labels is not None:
         labels = labels if type(labels) is np.ndarray else as_labels([labels] * (table.length or 1))
         blank = table.blank_rows()
-        check_class_labels(labels, blank, data.form.by)
+        check_class_labels(labels, blank, data.form.by, names)
         rows = positions(labels, data.labels)
         unknown = (rows == NO_CLASS) & (True if blank is None else ~blank)
         if unknown.any():
             row = int(unknown.argmax())
-            raise InputError(f"Column {data.form.by!r} of classes, row {row}: {shown(labels[row])} is not a class.")
+            fault = f"{shown(labels[row])} is not a class."
+            raise bad_cell(f"Column {data.form.by!r} of classes", name_of_row(row, names), fault)
         if np.bincount(rows[rows != NO_CLASS], minlength=1).max() > 1:
             twice = data.labels[np.bincount(rows[rows != NO_CLASS]).argmax()]
             raise InputError(f"Column {data.form.by!r} of classes spells the label {shown(twice)} in two ways.")
     elif table.length not in (None, count):
         raise InputError(f"The new classes table has {table.length} rows, not {count}, and no {data.form.by!r} column.")
     for source, header in namesakes.items():
-        column = data.read(source, table[header])
+        column = data.read(source, table[header], names)
         old = data.columns[source]
         alike = (type(old.values) is Vectors) == (type(column.values) is Vectors)  # a solve refuses the other kind
         data.columns[source] = _updated(old, count, column, rows) if rows is not None and alike else column

@@ -11,6 +11,7 @@ import numpy as np
 from symalloc.data.columns import Column, bad_cell, measured
 from symalloc.data.dataset import Dataset, place_of
 from symalloc.data.layout import Group
+from symalloc.data.row_names import name_of_row
 from symalloc.data.schema import SIDES, Needs, Source, breaks_assumption
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array, Vectors
@@ -32,9 +33,7 @@ class Rows(NamedTuple):
 
     def named(self, local: Any) -> Any:
         """Return what the caller calls the row that has this position among these."""
-        position = int(local if self.positions is None else self.positions[local])
-        name = position if self.names is None else self.names[position]
-        return name.item() if isinstance(name, np.generic) else name
+        return name_of_row(local if self.positions is None else self.positions[local], self.names)
 
     def subset(self, chosen: Array, with_values: bool = True) -> Rows:
         """Return the rows at the chosen positions, with or without their function's columns."""
@@ -72,11 +71,10 @@ def _refuse(data: Dataset, source: Source, group: Group, mask: Array | np.bool_,
     """Raise if the mask has any of the group's rows, and name the first of them in the column `source`."""
     if np.any(mask):
         index = rows_read(source, group)
-        position = None
-        if np.ndim(mask):
-            position = int(np.argmax(mask) if index is None else index[mask].min())
-        named = source.table == "users" and data.row_names is not None and position is not None
-        raise bad_cell(place_of(source), data.row_names[position] if named else position, fault)
+        row = None
+        if np.ndim(mask) and source.table != "parameters":
+            row = name_of_row(np.argmax(mask) if index is None else index[mask].min(), data.row_names(source.table))
+        raise bad_cell(place_of(source), row, fault)
 
 
 def _picked(data: Dataset, source: Source, whole: Column, group: Group, exact: bool) -> Column:
@@ -152,7 +150,7 @@ def bounds_of(data: Dataset, title: str, group: Group) -> tuple[Column, Column]:
     if lower.high > upper.low or lower.high >= FAR or upper.low <= -FAR:
         crossed = (lower.values > upper.values) | (lower.values >= FAR) | (upper.values <= -FAR)
         if np.any(crossed):
-            rows = Rows(group.count, lower, upper, {}, group.rows, data.row_names if title == "users" else None)
+            rows = Rows(group.count, lower, upper, {}, group.rows, data.row_names(title))
             raise _crossed_bounds_error(data, title, rows, rows.first(crossed))
     return lower, upper
 
@@ -189,7 +187,7 @@ def check_variable(data: Dataset, role: str, shape: int, rows: Rows) -> None:
 def user_rows(data: Dataset, group: Group, role: str = "eta", bounds: tuple[Column, Column] | None = None) -> Rows:
     """Return the checked rows of a group of users, with the columns of one role's function."""
     lower, upper = bounds or bounds_of(data, "users", group)
-    rows = Rows(group.count, lower, upper, function_values(data, role, group), group.rows, data.row_names)
+    rows = Rows(group.count, lower, upper, function_values(data, role, group), group.rows, data.row_names("users"))
     check_variable(data, role, group.shape, rows)
     return rows
 

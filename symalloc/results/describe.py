@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from symalloc.symbolic.model.report import MOST_ROWS, Report, cell, counted
 
 
 def describe_solver(model: Model, problem: Problem, backend: str) -> Report:
+    """Return what a solver prints: its method, its problem's formulas, and the reason for the method."""
     method = model.selection.method
     report = Report(f"Solver: {method} on {backend}, for {problem._size()}")
     problem._add_formulas(report)
@@ -23,7 +25,7 @@ def describe_solver(model: Model, problem: Problem, backend: str) -> Report:
 
 
 def _limits(margins: Margins) -> str:
-    """What limits the allocation, and why any capacity is left."""
+    """Return sentences on what limits the allocation, and on why any capacity is left."""
     classes = margins.classes
     capacity = margins.data.capacity
     form = margins.data.form
@@ -33,20 +35,23 @@ def _limits(margins: Margins) -> str:
     capped = classes.at_upper & ~classes.full & (classes.prices > classes.right)
     if margins.result.tree is not None:
         nodes = counted(margins.result.tree.nodes, "node")
-        return f"The tree had {nodes}. Prices hold only for tiny changes: sweep shows what more capacity would buy."
+        caveat = "" if math.isnan(price) else " The price holds only for tiny changes."
+        return f"The tree had {nodes}.{caveat} Use sweep to see what another capacity would achieve."
     if form.integer and (form.is_equality or price != 0):
-        text = "The price lies between the worth of the last unit given and that of the next."
+        text = "Amounts are whole, so the price lies between the worth of the last unit given and that of the next."
     elif form.is_equality:
         text = (
             f"The capacity is used in full, as '==' demands. One more unit would change the objective by {cell(price)}."
         )
     elif price != 0:
         effect = {(1, 1): "add", (-1, 1): "save", (1, -1): "lose", (-1, -1): "cost"}[form.objective_sign, form.use_sign]
-        text = f"The capacity limits the allocation: one more unit would {effect} {cell(abs(price))}."
+        unit = "one more unit" if form.use_sign > 0 else "requiring one more unit"
+        text = f"The capacity limits the allocation: {unit} would {effect} {cell(abs(price))}."
     elif left_over <= FEASIBLE * abs(capacity) < np.inf:
         text = "The capacity is just met, and easing it would gain nothing."
     elif form.use_sign < 0:
-        return f"The capacity does not limit the allocation, which passes it by {cell(left_over)}."
+        excess = f", whose total exceeds it by {cell(left_over)}" if math.isfinite(capacity) else ""
+        return f"The capacity does not limit the allocation{excess}."
     else:
         sated = ~classes.full & ~capped
         reasons = [
@@ -61,15 +66,34 @@ def _limits(margins: Margins) -> str:
             )
             if mask.any()
         ]
-        return (
-            f"The capacity does not limit the allocation, and {cell(left_over)} is left over. "
-            f"What stops it: {'; '.join(reasons)}."
-        )
-    return text + f" Its own upper bound holds back {counted(int(capped.sum()), 'class')}." * bool(capped.any())
+        unused = f", and {cell(left_over)} is left over" if math.isfinite(capacity) else ""
+        causes = f" What does: {'; '.join(reasons)}." if reasons else ""
+        return f"The capacity does not limit the allocation{unused}.{causes}"
+    if capped.any():
+        text += f" In {counted(int(capped.sum()), 'class')}, the class's own upper bound limits it too."
+    return text
+
+
+def _use_of_capacity(margins: Margins) -> str:
+    """Return a sentence on how much of the one capacity is used, and at what price."""
+    form = margins.data.form
+    capacity = margins.data.capacity
+    used = cell(margins.result.stated_uses(form)[0])
+    price = margins.result.stated_prices(form)[0]
+    heading = "Capacity" + "".join(f" {name!r}" for name in form.names)
+    if math.isinf(capacity):
+        return f"{heading}: {used} used, with no limit."
+    if form.use_sign > 0:
+        share = f"{used} used of {cell(capacity)}"
+    else:
+        share = f"{used} reached, where at least {cell(capacity)} is required"
+    if math.isnan(price):
+        return f"{heading}: {share}. It has no price, as the objective has no derivative in it here."
+    return f"{heading}: {share}, at a price of {cell(price)}."
 
 
 def _add_capacities(report: Report, margins: Margins) -> None:
-    """Those that are worth the most come first, if the table cannot show all."""
+    """Add a table of several capacities. If it cannot show all, those that are worth the most come first."""
     form = margins.data.form
     capacities = margins.data.capacities
     used = margins.result.stated_uses(form)
@@ -93,6 +117,7 @@ def _add_capacities(report: Report, margins: Margins) -> None:
 
 
 def describe_solution(margins: Margins, method: str) -> Report:
+    """Return what a solution prints: its objective and certificate, what limits it, and each class's total."""
     classes = margins.classes
     data = margins.data
     found = margins.result.certificate
@@ -100,14 +125,12 @@ def describe_solution(margins: Margins, method: str) -> Report:
     objective = margins.result.stated_objective(data.form)
     goal = "objective" if data.form.objective_sign > 0 else "cost"
     report = Report(f"Solution by {method}: {goal} {cell(objective)}, gap {found.gap:.2g}, {status}")
+    if margins.result.unproved is not None:
+        report.sentence(margins.result.unproved)
     if data.form.uses:
         _add_capacities(report, margins)
     else:
-        used = margins.result.stated_uses(data.form)[0]
-        price = margins.result.stated_prices(data.form)[0]
-        share = f"{'used of' if data.form.use_sign > 0 else 'reached, of at least'} {cell(data.capacity)}"
-        name = "".join(f" {name!r}" for name in data.form.names)
-        report.sentence(f"Capacity{name}: {cell(used)} {share}, at a price of {cell(price)}.")
+        report.sentence(_use_of_capacity(margins))
         report.sentence(_limits(margins))
     if all(own.degree == 0 for own in margins.model.derivations if own.shape.role != "phi"):
         report.sentence("The objective does not depend on y, so any allocation that fits is optimal.")

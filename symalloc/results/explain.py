@@ -1,208 +1,251 @@
-"""The derivation of a solver, in words."""
+"""Builds the explanation of a solver: each function's derivation, the method, and the columns that were read.
+
+`rendering.py` turns its sections into text and into typeset mathematics.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import math
-import textwrap
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import sympy as sp
 
+from symalloc.backends.loading import load
 from symalloc.data.dataset import Dataset
-from symalloc.data.rows import Rows, format_amount
-from symalloc.data.schema import ROLES, SIDES, Source
+from symalloc.data.schema import SIDES, Source
 from symalloc.errors import SymallocError
 from symalloc.numeric.methods.sampling import FEWEST_USERS
 from symalloc.numeric.passes.blocks import Block
-from symalloc.numeric.proofs.prover import AMOUNT, Box, check_rows, holds_on, hull_of, proving_box, rows_of_branch
+from symalloc.numeric.proofs.breakpoints import check_breakpoints
+from symalloc.numeric.proofs.prover import rows_of_branch
 from symalloc.results.convexity import convexity_in_words
-from symalloc.results.rebuilding import Recorder, rebuilt_problem
+from symalloc.results.proofs_in_words import in_series, proofs_in_words, refuted
+from symalloc.results.rebuilding import blocks_of_shapes, curves_of_shapes
+from symalloc.results.rendering import Line, Section, rendered
 from symalloc.results.sole_capacity import sole_finite
-from symalloc.runtime.program import Claim, Curve
-from symalloc.runtime.tolerances import HUGE, SMALLEST
+from symalloc.runtime.program import Curve
 from symalloc.symbolic.analysis.calculus import derivative
 from symalloc.symbolic.analysis.derive import Derivation, Formulas
 from symalloc.symbolic.analysis.inverses import textbook
-from symalloc.symbolic.analysis.nodes import Mean
+from symalloc.symbolic.analysis.nodes import Each, Mean, every, length_of, without_levels
 from symalloc.symbolic.analysis.pieces import MIDDLE
-from symalloc.symbolic.analysis.terms import Term
+from symalloc.symbolic.analysis.terms import ON_PIECE, Term, in_public_functions, segment
 from symalloc.symbolic.codegen.source import Model
 from symalloc.symbolic.model.expressions import renamed
 from symalloc.symbolic.model.text import as_text
 
-MOST_SHAPES = 12
-_SEARCHES = {
-    "SDM": "each class serves its users in order of their slopes, until that of its cost is reached",
-    "SQ": "each class solves one linear equation, on the right segment of its users' demand",
-    "BS": "each class has a bracketed Newton search for the price at which its users' demand meets its supply",
-}
-_NEEDS = {
-    "domain": "is real",
-    "pole": "has no pole inside the bounds",
-    "cusp": "is smooth inside the bounds",
-    "switch": "has no root that is missed and could change the answer",
+MOST_SHAPES = 12  # of the users' function, whose derivations are shown
+MOST_BREAKPOINTS = 6  # that are listed for one function
+MOST_UNUSED = 30  # columns that are listed for one table
+_AT_EACH_PRICE = {
+    "SDM": "each class serves its users in order of their slopes, for as long as that pays",
+    "SQ": "each class solves one linear equation, on the segment of its demand that meets its supply",
+    "BS": "a second such search finds the price at which each class's demand meets its supply",
 }
 
 
 def _algorithm(model: Model, data: Dataset, on_dask: bool) -> Iterator[str]:
-    """Yield sentences on what really runs, where that is more than the paper's method of this name."""
+    """Yield sentences on the algorithm that really runs under the method's name."""
     method = model.selection.method
     form = data.form
     if method == "BB":
         yield (
-            "What runs is branch and bound on the Lagrangian relaxation. Each user's range is cut into subintervals. "
-            "Tangents bound the function where it bends the right way, chords where it bends the other way, and "
-            "intervals on the second derivative elsewhere. The tree branches on users who are between two amounts."
+            "What runs is branch and bound on the Lagrangian relaxation. Each user's range is cut into subintervals, "
+            "on which tangents, chords or bounds on the second derivative enclose its function. "
+            "The tree branches on users whom the relaxation leaves between two amounts."
         )
         return
     if form.uses and (on_dask or sole_finite(form, data.capacities) is None):
         yield (
             "What runs is Newton's method on the dual function, in all the capacities' prices at once, within rounds "
-            "of the proximal point method. It is not the paper's bisection, although `method` names it BS."
+            "of the proximal point method. It is not the paper's bisection, although it has the name BS."
         )
         return
-    if method in _SEARCHES:
-        yield f"What runs is a bracketed Newton search on the capacity price. At each such price, {_SEARCHES[method]}."
+    if method in _AT_EACH_PRICE:
+        yield f"What runs is a bracketed Newton search on the capacity price. At each price, {_AT_EACH_PRICE[method]}."
+    else:
+        yield f"What runs is the paper's {method}, inside a bracketed search on the capacity price."
     if form.integer:
-        yield "Amounts are whole. Each user takes every unit that is worth more than its price, so there is no tree."
+        yield "Amounts are whole. Each user takes every unit that is worth more than its price, so none is branched on."
     if not form.uses and form.usages["phi"].stated_in_y:
         yield "phi is the same multiple of y throughout each class, so it is solved as that multiple of the total x."
     if model.nets and not form.has_own_use:
-        yield "Each class has one user, who answers the capacity price directly, so no class needs a search."
-    elif data.count >= FEWEST_USERS and not on_dask and method in _SEARCHES:
+        yield "Each class has one user, who responds to the capacity price directly, so no class needs a search."
+    elif data.count >= FEWEST_USERS and not on_dask and method in _AT_EACH_PRICE:
         yield "With so many users, the search may start from the prices of a sample."
 
 
-def _widest(claim: Claim, box: Box) -> Box:
-    """Drop each condition that the claim does not need."""
-    subdivide = not holds_on(claim, box)
-    for name, (low, high) in box.items():
-        weaker = [
-            (-math.inf, math.inf),
-            (0.0 if low > 0 else low, 0.0 if high < 0 else math.inf),
-            (low, math.inf),
-            (-math.inf, high),
-        ]
-        wider = (ends for ends in weaker if ends[0] <= low and ends[1] >= high and ends != (low, high))
-        box = next(
-            (trial for ends in wider if holds_on(claim, trial := box | {name: ends}, subdivide and name != AMOUNT)), box
-        )
-    return box
+def _method_section(model: Model, data: Dataset, on_dask: bool) -> Section:
+    """Return the section on the method: why it was chosen, why others were not, and what it does."""
+    selection = model.selection
+    sentences = [
+        f"Chosen because {selection.reason}.",
+        *(f"Not {name}: {why}." for name, why in selection.passed_over),
+        *_algorithm(model, data, on_dask),
+    ]
+    return Section((f"Method: {selection.method}",), [(sentence,) for sentence in sentences])
 
 
-def _conditions(box: Box, variable: str) -> str:
-    found = []
-    for name, (low, high) in box.items():
-        name = variable if name == AMOUNT else name
-        found += [f"{name} > 0" if low == SMALLEST else f"{name} >= {format_amount(low)}"] * (low > -HUGE)
-        found += [f"{name} < 0" if high == -SMALLEST else f"{name} <= {format_amount(high)}"] * (high < HUGE)
-    return f"wherever {', '.join(found)}" if found else "for all values"
+def _breakpoint(kink: sp.Expr, derivation: Derivation) -> Line:
+    """Return a breakpoint's formula in words. One formula may stand for many points."""
+    kink = renamed(kink, {MIDDLE: derivation.shape.variable})
+    if isinstance(kink, every):
+        start, period = (in_public_functions(part, derivation) for part in kink.args)
+        return ("each multiple of ", period) if start == 0 else (start, " plus each multiple of ", period)
+    formula = in_public_functions(kink, derivation)
+    return ("each entry of ", formula) if kink.has(Each) else (formula,)
 
 
-def _proof(claim: Claim, curve: Curve, rows: Rows | None, variable: str) -> str:
-    if rows is None or not rows.count:
-        return f"checked on each row's {', '.join(claim.columns) or 'bounds'} when it is solved"
-    box = proving_box(claim, hull_of(rows, claim.columns))
-    if box is not None:
-        how = "by the signs of its factors" if holds_on(claim, box) else "by interval subdivision"
-        return f"{_conditions(_widest(claim, box), variable)}, {how}"
-    try:
-        doubt = check_rows(claim, curve, rows)
-    except SymallocError as error:
-        return f"NOT for this data. {error}".rstrip(".")
-    return (
-        "on each row's own bounds, by interval arithmetic"
-        if doubt is None
-        else "NEITHER PROVED NOR REFUTED for this data"
-    )
-
-
-def _branch(derivation: Derivation, formulas: Formulas, curve: Curve, rows: Rows | None) -> Iterator[str]:
+def _breakpoints(model: Model, derivation: Derivation, block: Block | None) -> Iterator[Line]:
+    """Yield statements on where a function's pieces meet, and on what is checked there."""
     title = derivation.shape.title
-    y = as_text(derivation.shape.variable)
-    if not (derivation.piecewise and formulas.degree in (0, 1)):
+    points = [_breakpoint(kink, derivation) for kink in derivation.kinks[:MOST_BREAKPOINTS]]
+    if len(derivation.kinks) > MOST_BREAKPOINTS:
+        points.append((f"{len(derivation.kinks) - MOST_BREAKPOINTS} more points",))
+    points += [("the roots of ", in_public_functions(switch, derivation)) for switch in derivation.switches]
+    yield (f"It may have {'kinks or jumps' if title.nonconvex else 'kinks'} at ", *in_series(points), ".")
+    if title.nonconvex:
+        return
+    wrong_way = "rise" if title.convexity == "concave" else "fall"
+    yield (f"Each solve checks that the value does not jump there, and that the slope does not {wrong_way}.",)
+    if block is not None and block.around is not None:
+        try:
+            check_breakpoints(block, load(model.code.source("numpy"), "numpy"))
+        except SymallocError as error:
+            yield refuted(error)
+
+
+def _branch(derivation: Derivation, branch: int, curve: Curve, block: Block | None) -> Iterator[Line]:
+    """Yield the second derivative of one smooth formula, and what was proved of that formula."""
+    formulas = derivation.branches[branch]
+    title = derivation.shape.title
+    y = derivation.shape.variable
+    subject = "that piece" if derivation.piecewise else title.name
+    is_curved = formulas.degree not in (0, 1)
+    if is_curved:
         if derivation.piecewise:
-            yield f"On a piece it is {as_text(formulas.expression)}."
-        by_terms = derivative(formulas.first, derivation.shape.variable)
-        yield f"Second derivative: {min(as_text(formulas.second), as_text(by_terms), key=len)}"
-    said = set()
-    for claim in formulas.claims:
-        fact = (
-            f"It is {claim.text}, as that is {'<=' if title.convexity == 'concave' else '>='} 0:"
-            if claim.kind == "curvature"
-            else f"{claim.text} {_NEEDS[claim.kind]}:"
-        )
-        if (line := f"{fact} {_proof(claim, curve, rows, y)}.") not in said:
-            said.add(line)
-            yield line
+            yield ("On a piece it is ", in_public_functions(formulas.expression, derivation), ".")
+        spellings = [in_public_functions(form, derivation) for form in (formulas.second, derivative(formulas.first, y))]
+        yield ("Second derivative: ", min(spellings, key=lambda form: len(as_text(form))))
+    rows = None if block is None else rows_of_branch(block, branch)
+    yield from proofs_in_words(formulas.claims, curve, rows, y, subject)
+    # A claim that holds by SymPy's own reasoning is not left for the data.
+    if is_curved and not title.nonconvex and all(claim.kind != "curvature" for claim in formulas.claims):
+        yield (f"Proved: {subject} is {title.convexity}, for all data.",)
 
 
-def _shape(derivation: Derivation, term: Term, curve: Curve, block: Block | None, replies: bool) -> Iterator[str]:
-    yield f"Derivative: {as_text(term.derivative)}"
-    if any(formulas.slope.has(Mean) for formulas in derivation.branches):
-        yield "Each sum is one loop over a row's vectors. It bends the right way wherever its term does."
-    if derivation.kinks or derivation.switches:
-        kinks = [renamed(kink, {MIDDLE: derivation.shape.variable}) for kink in derivation.kinks]
-        points = [as_text(kink, 60) for kink in kinks[:6]] + ["..."] * (len(kinks) > 6)
-        points += [f"the roots of {as_text(switch, 60)}" for switch in derivation.switches]
-        yield (
-            f"It may have kinks at {', '.join(points)}. "
-            "Each solve cuts the rows there"
-            + (
-                "."
-                if curve.title.nonconvex
-                else ", and checks that the value is continuous and the slope turns the right way."
-            )
-        )
-        if not curve.title.nonconvex and any(formulas.degree in (0, 1) for formulas in derivation.branches):
-            yield "Its affine pieces need no further proof."
-    for k, formulas in enumerate(derivation.branches):
-        if formulas.claims or term.curvature != "affine":
-            yield from _branch(derivation, formulas, curve, None if block is None else rows_of_branch(block, k))
-    if curve.title.nonconvex and term.curvature != "affine" and block is not None:
-        yield from convexity_in_words(block)
-    if derivation.shape.role == "eta" and replies:
-        yield from _inversion(derivation, term.inverse)
-
-
-def _inversion(derivation: Derivation, inverse: sp.Expr | None) -> Iterator[str]:
-    y = as_text(derivation.shape.variable)
-    side = "above" if derivation.shape.title.sign > 0 else "below"
-    if all(branch.degree in (0, 1) for branch in derivation.branches):
-        yield f"No inverse is needed: a user takes all it can while its slope is {side} the price."
-    elif inverse is not None:
-        yield f"Inverse of the derivative: {y} = {as_text(inverse)}"
-        yield "It was tested on sample points. Each pass checks it against the slope, and searches where it fails."
+def _inverse(derivation: Derivation, branches: Sequence[Formulas], inverse: sp.Expr | None) -> Iterator[Line]:
+    """Yield statements on how a user's best response to a price is found on these branches."""
+    y = derivation.shape.variable
+    curved = [formulas for formulas in branches if formulas.degree not in (0, 1)]
+    if not curved:
+        side = "above" if derivation.shape.title.sign > 0 else "below"
+        yield (f"No inverse is needed: a user takes more for as long as its slope is {side} the price.",)
+    elif inverse is not None and not inverse.has(ON_PIECE):
+        yield ("Inverse of the derivative: ", y, " = ", inverse)
+        yield ("It gives each user's best response to a price. Each solve checks it against the derivative.",)
+    elif all(formulas.inverse is not None for formulas in curved):
+        for formulas in curved:
+            on_piece = in_public_functions(textbook(formulas.inverse), derivation)
+            yield ("Inverse of the derivative, on a piece: ", y, " = ", on_piece)
     else:
-        yield (
-            f"The inverse is numeric, as no rule solves derivative = price for {y}: "
-            "each user gets a bracketed Newton search."
-        )
+        yield ("No closed-form inverse was found, so a bracketed Newton search finds each user's best response.",)
 
 
-def _reply(net: Derivation) -> Iterator[str]:
-    yield f"It pays {net.weights[1]} for each unit of its own use, and its class's price for each unit of y."
+def _legend(derivation: Derivation, lines: Sequence[Line]) -> Iterator[Line]:
+    """Yield the meaning of each name in these lines that the compiler made up."""
+    formulas = sp.Tuple(*(part for line in lines for part in line if not isinstance(part, str)))
+    names = {symbol.name for symbol in formulas.free_symbols}
+    of_pieces = []
+    for symbol, formula in derivation.coefficients.items():
+        if symbol.name in names and formula.has(MIDDLE):
+            of_pieces.append(symbol)
+        elif symbol.name in names and isinstance(length := without_levels(formula), length_of):
+            yield ("Here ", symbol, " stands for the number of entries of ", *length.args, ".")
+        elif symbol.name in names:
+            yield ("Here ", symbol, " stands for ", in_public_functions(formula, derivation), ".")
+    if of_pieces:
+        yield ("Here ", *in_series(of_pieces), f" {'is' if len(of_pieces) == 1 else 'are'} constant on each piece.")
+    if ON_PIECE.name in names:
+        yield ("Here ", ON_PIECE, " is any amount inside the piece on which the best response lies.")
+    if formulas.has(segment):
+        yield ("Here segment(u, points) is the index of the last of the points that is not above u.",)
+
+
+def _derivation(model: Model, derivation: Derivation, term: Term, curve: Curve, block: Block | None) -> Iterator[Line]:
+    """Yield a function's derivatives, its breakpoints, and the proofs about it."""
+    if not (term.curvature == "affine" and term.derivative.is_number):
+        yield ("Derivative: ", term.derivative)
+    if any(formulas.slope.has(Mean) for formulas in derivation.branches):
+        yield ("Each sum or mean is computed by one loop over the entries of a row.",)
+    if derivation.kinks or derivation.switches:
+        yield from _breakpoints(model, derivation, block)
+    for branch in range(len(derivation.branches)):
+        yield from _branch(derivation, branch, curve, block)
+    if term.curvature == "any" and curve.title.nonconvex and block is not None:
+        yield from ((sentence,) for sentence in convexity_in_words(block))
+
+
+def _heading(term: Term, curve: Curve, variable: sp.Symbol) -> Line:
+    """Return a function as an equation, with the curvature that the problem needs of it."""
+    title = curve.title
+    if term.curvature == "affine":
+        remark = " is affine"
+    elif title.nonconvex:
+        remark = ", which may have any curvature"
+    else:
+        remark = f", which must be {title.convexity}"
+    return (f"{curve.name.replace(title.role, title.name)}(", variable, ") = ", term.expression, remark)
+
+
+def _sharing(model: Model, data: Dataset, derivation: Derivation, curve: Curve) -> Iterator[Line]:
+    """Yield statements on which of the given expressions a shape stands for."""
+    uses = zip(data.form.names, model.code.program.uses, strict=False)
+    capacities = [repr(name) for name, curves in uses if any(own.name == curve.name for own in curves)]
+    if len(capacities) == 1:
+        yield (f"This is the use of the capacity {capacities[0]}.",)
+    elif capacities:
+        yield ("The capacities ", *in_series(capacities), " share this formula. Each reads its own columns in it.")
+    if lifted := [sp.Symbol(name) for name in derivation.shape.lifted]:
+        meaning = "stands for the number" if len(lifted) == 1 else "stand for the numbers"
+        yield ("Here ", *in_series(lifted), f" {meaning} in which the given expressions differ.")
+
+
+def _function_sections(model: Model, terms: Sequence[Term], data: Dataset, on_dask: bool) -> Iterator[Section]:
+    """Yield a section for each shape of each function."""
+    responds_alone = not data.form.has_own_use and model.selection.method != "BB"
+    shapes = zip(model.derivations, terms, curves_of_shapes(model), blocks_of_shapes(model, data, on_dask), strict=True)
+    for k, (derivation, term, curve, block) in enumerate(shapes):
+        lines = list(_sharing(model, data, derivation, curve))
+        is_fee = curve.title.role == "eta"
+        if k < MOST_SHAPES or not is_fee:
+            lines += _derivation(model, derivation, term, curve, block)
+            if is_fee and responds_alone:
+                lines += _inverse(derivation, derivation.branches, term.inverse)
+            lines += list(_legend(derivation, lines))
+        yield Section(_heading(term, curve, derivation.shape.variable), lines)
+
+
+def _own_use_section(model: Model, net: Derivation) -> Section:
+    """Return the section on the best response of a user who pays for its own use."""
+    _, capacity_price = net.weights
+    shapes = [model.of(part.role)[part.shape].shape for part in net.parts]
+    equations = [(f"{shape.title.name} = ", shape.written.expression) for shape in shapes]
+    _, use = shapes
+    verb = "pays" if use.title.sign > 0 else "earns"
+    lines: list[Line] = [(f"The user {verb} ", capacity_price, " per unit of phi, and pays its class's price for y.")]
     for formulas in net.branches:
         if formulas.inverse is not None or len(net.branches) == 1:
-            yield f"Its gain from one more unit, before that price: {as_text(formulas.first)}"
+            lines.append(("Its marginal gain, before the class's price: ", in_public_functions(formulas.first, net)))
         if formulas.degree not in (0, 1):
-            yield from _inversion(net, formulas.inverse and textbook(formulas.inverse))
-
-
-def _blocks(model: Model, data: Dataset) -> dict[str, Block]:
-    """The problem's own blocks, as far as its data lets them be built."""
-    recorder = Recorder()
-    with contextlib.suppress(SymallocError):  # solve() says why
-        problem = rebuilt_problem(model, data, recorder)
-        problem.instance()
-        if data.form.uses:
-            _ = problem.class_uses
-    return recorder.blocks
+            inverse = None if formulas.inverse is None else in_public_functions(textbook(formulas.inverse), net)
+            lines += _inverse(net, [formulas], inverse)
+    lines += list(_legend(net, lines))
+    return Section(("Best response for ", *in_series(equations)), lines)
 
 
 def _columns(data: Dataset) -> Iterator[str]:
+    """Yield a sentence on each column that was matched loosely, and on each table's unused columns."""
     named: list[tuple[Hashable, Source]] = [
         (name, source) for sources in data.sources.values() for name, source in sources.items()
     ]
@@ -214,72 +257,21 @@ def _columns(data: Dataset) -> Iterator[str]:
     for name, source in dict.fromkeys(named):
         if source.header != name:
             yield f"{name!r} is read from {source.header!r} in {source.table}, which differs only in case or spaces."
-    used = {source for _, source in named}
+    used = {source for _, source in named} | {data.whole}
     for title, headers in data.headers.items():
         unused = [repr(header) for header in headers if (title, header) not in used]
         if unused:
-            yield f"Not used, in {title}: {', '.join(unused[:30])}{', ...' * (len(unused) > 30)}."
+            more = ", ..." if len(unused) > MOST_UNUSED else ""
+            yield f"Not used, in {title}: {', '.join(unused[:MOST_UNUSED])}{more}."
 
 
-def explain(model: Model, terms: Sequence[Term], data: Dataset, deferred: bool) -> str:
-    sections: list[tuple[str, list[str]]] = []
-    program = model.code.program
-    curves = [curve for role in ROLES for curve in getattr(program, role)]
-    replies = not data.form.has_own_use and model.selection.method != "BB"
+def explain(model: Model, terms: Sequence[Term], data: Dataset, on_dask: bool) -> str:
+    """Return the explanation of a model and its `terms`, with each proof as it stands on this data."""
     with np.errstate(all="ignore"):
-        blocks = {} if deferred else _blocks(model, data)
-        for k, (derivation, term, curve) in enumerate(zip(model.derivations, terms, curves, strict=True)):
-            name = curve.name.replace(curve.title.role, curve.title.name)
-            y = as_text(derivation.shape.variable)
-            title = f"{name}({y}) = {curve.text}" + (
-                {"affine": " is affine", "any": ", of any shape"}.get(term.curvature, f", to be {term.curvature}")
-            )
-            lines = (
-                list(_shape(derivation, term, curve, blocks.get(curve.name), replies))
-                if k < MOST_SHAPES or curve.title.role != "eta"
-                else []
-            )
-            lifted = [own for own in derivation.shape.lifted if own not in derivation.shape.vectors]
-            names = [
-                repr(n)
-                for n, own in zip(data.form.names, program.uses, strict=False)
-                if curve.name in {c.name for c in own}
-            ]
-            lines = [f"It serves {', '.join(names)}, each with its own columns."] * bool(names) + lines
-            sections.append(
-                (
-                    title,
-                    [f"{', '.join(lifted)}: the numbers in which the given expressions differ."] * bool(lifted) + lines,
-                )
-            )
-    for net in model.nets[:MOST_SHAPES] if data.form.has_own_use else ():
-        sections.append((f"A user's reply, for {net.shape.stated()}", list(_reply(net))))
-    selection = model.selection
-    sections.append(
-        (
-            f"Method: {selection.method}",
-            [f"Chosen because {selection.reason}.", *(f"Not {name}: {why}." for name, why in selection.passed_over)],
-        )
-    )
-    sections[-1][1].extend(_algorithm(model, data, deferred))
-    checks = ["Every solve checks these conditions on its own data, and proves them afresh for data outside them."]
-    sections.append(("Data", [*checks, *_columns(data)]))
-    return "\n\n".join(
-        "\n".join(
-            [
-                title,
-                *(
-                    textwrap.fill(
-                        line,
-                        100,
-                        initial_indent="  ",
-                        subsequent_indent="      ",
-                        break_long_words=False,
-                        break_on_hyphens=False,
-                    )
-                    for line in lines
-                ),
-            ]
-        )
-        for title, lines in sections
-    )
+        sections = list(_function_sections(model, terms, data, on_dask))
+    if data.form.has_own_use:
+        sections += [_own_use_section(model, net) for net in model.nets[:MOST_SHAPES]]
+    sections.append(_method_section(model, data, on_dask))
+    checks = "Each solve checks its data against the conditions above, and seeks a new proof where they fail."
+    sections.append(Section(("Data",), [(sentence,) for sentence in (checks, *_columns(data))]))
+    return rendered(sections)

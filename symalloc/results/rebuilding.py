@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from symalloc.backends.loading import load
 from symalloc.data.dataset import Dataset
+from symalloc.data.schema import ROLES
+from symalloc.errors import SymallocError
 from symalloc.numeric.canonical.problem import CanonicalProblem, Compiled
 from symalloc.numeric.engine.users import local_users
 from symalloc.numeric.passes.blocks import Block
 from symalloc.numeric.presolve.implied_bounds import ImpliedBounds
 from symalloc.numeric.proofs.checker import Checker
 from symalloc.numeric.proofs.prover import Prover
+from symalloc.runtime.program import Curve
 from symalloc.symbolic.codegen.source import Model
 
 
@@ -35,3 +40,20 @@ def rebuilt_problem(model: Model, data: Dataset, recorder: Recorder | None = Non
             data = (ImpliedBounds(proving).apply() or proving).data
     checker = Checker(recorder or Recorder(), lenient=True)
     return CanonicalProblem(Compiled(program, backend, checker), data, local_users)
+
+
+def curves_of_shapes(model: Model) -> list[Curve]:
+    """Return the curve of each of the model's derivations."""
+    return [curve for role in ROLES for curve in getattr(model.code.program, role)]
+
+
+def blocks_of_shapes(model: Model, data: Dataset, on_dask: bool) -> list[Block | None]:
+    """Return the block of each of the model's derivations, or None where this data does not let it be built."""
+    recorder = Recorder()
+    if not on_dask:
+        with contextlib.suppress(SymallocError):  # solve() says why
+            problem = rebuilt_problem(model, data, recorder)
+            problem.instance()
+            if data.form.uses:
+                _ = problem.class_uses
+    return [recorder.blocks.get(curve.name) for curve in curves_of_shapes(model)]

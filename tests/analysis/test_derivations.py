@@ -121,4 +121,4 @@ def test_a_spent_budget_stays_spent():
 def test_terms_show_an_inverse_that_reads_a_table_at_a_column():
     users = {"a": [1.5, 2], "v": [[1, 2, 3], [1, 2, 4]], "w": [[1, 3, 4], [1, 2, 3]]}
     term = compiled(eta="interp(a, v, w)*y - y**2", users=users, capacity=5).terms[0]
-    assert term.inverse.diff(term.price) == -sp.S.Half
+    assert str(term.inverse) == "-price/2 + interp(a, v, w)/2"

@@ -211,7 +211,8 @@ class CanonicalProblem:
         def rows_of(group: Group) -> Rows:
             """Return one group's classes, with their columns and their ranges."""
             values = function_values(self.data, role, group)
-            rows = Rows(group.count, x_min.at(group.rows), x_max.at(group.rows), values, group.rows)
+            names = self.data.row_names("classes")
+            rows = Rows(group.count, x_min.at(group.rows), x_max.at(group.rows), values, group.rows, names)
             check_variable(self.data, role, group.shape, rows)
             return rows
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from symalloc.data.row_names import name_of_row
 from symalloc.errors import InfeasibleError
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.certificate.gap import Certificate
@@ -51,7 +52,8 @@ def _held_at_a_pole(problem: CanonicalProblem, x: Array) -> dict[int, str]:
         held[owner] = f"user in row {row!r}"
     classes = problem.classes
     costs = classes.mu.at(np.clip(x, classes.x_min, classes.x_max))["value"]
-    return held | {row: f"class in row {row}" for row in np.flatnonzero(np.isinf(costs)).tolist()}
+    names = problem.data.row_names("classes")
+    return held | {row: f"class in row {name_of_row(row, names)!r}" for row in np.flatnonzero(np.isinf(costs)).tolist()}
 
 
 def refuse_endless(problem: CanonicalProblem, certificate: Certificate) -> None:

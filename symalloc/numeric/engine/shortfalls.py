@@ -38,21 +38,21 @@ def warn_of_shortfalls(result: Result, tol: float) -> None:
     if result.unproved is not None:
         warn(f"{result.unproved} The answer is not certified: it may be only a local optimum.", ConvexityWarning)
     if result.tied:
-        warn(f"The users in rows {listed(result.tied)} are tied for the last units. They go in row order.", DataWarning)
+        warn(f"The users in {listed(result.tied)} are tied for the last units. They go in row order.", DataWarning)
     if found.undetermined_rows:
         prices = [*abs(result.capacity_prices), *([] if result.class_prices is None else abs(result.class_prices))]
         cause = (
-            "their slopes underflow there. Rescale the functions, or narrow the bounds"
+            "the slopes underflow there. Rescale the functions, or narrow the bounds"
             if max(prices) < 1 / MOST_SENSITIVITY
-            else "their slopes differ from their prices by less than rounding. Take out the terms that cancel"
+            else "the slopes differ from the prices by less than rounding. Take out the terms that cancel"
         )
         warn(
-            f"float64 cannot determine y to tol={tol:g} for the users in rows {listed(found.undetermined_rows)}: "
+            f"float64 cannot determine y to tol={tol:g} in {listed(found.undetermined_rows)} of users: "
             f"{cause}. The gap still holds.",
             AccuracyWarning,
         )
     if not found.is_resolved and found.converged:
-        where = f" in the rows {listed(found.noisy_rows)}" if found.noisy_rows else ""
+        where = f" in {listed(found.noisy_rows)}" if found.noisy_rows else ""
         warn(
             f"float64 cannot determine the objective to tol={tol:g}: large terms cancel in the functions{where}. "
             f"The gap of {found.gap:.2g} allows for that. Rewrite them without the difference.",

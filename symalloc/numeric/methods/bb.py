@@ -11,6 +11,8 @@ from typing import cast
 
 import numpy as np
 
+from symalloc.data.dataset import Dataset
+from symalloc.data.row_names import name_of_row
 from symalloc.data.rows import format_amount
 from symalloc.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
 from symalloc.numeric.canonical.problem import CanonicalProblem, Multipliers
@@ -74,10 +76,16 @@ def global_problem_of(problem: CanonicalProblem) -> GlobalProblem:
     empty_rows = np.setdiff1d(np.arange(rows), global_problem.smooth_intervals[:, ROW])
     if len(empty_rows):
         row = int(empty_rows.min())
-        who = f"user in row {row}" if row < users else f"class in row {row - users}"
-        message = f"The {who} has no amount with a finite value within its bounds. Widen them."
+        message = f"The {_owner_of_row(data, row)} has no amount with a finite value within its bounds. Widen them."
         raise InfeasibleError(message, None, int(global_problem.owners[row]))
     return global_problem
+
+
+def _owner_of_row(data: Dataset, row: int) -> str:
+    """Return what messages call a row of the global problem, in which the classes follow the users."""
+    if row < data.count:
+        return f"user in row {name_of_row(row, data.row_names('users'))!r}"
+    return f"class in row {name_of_row(row - data.count, data.row_names('classes'))!r}"
 
 
 def _with_attainable_capacity(problem: GlobalProblem) -> GlobalProblem | None:
@@ -109,36 +117,39 @@ def _run_tree(global_problem: GlobalProblem | None, problem: CanonicalProblem, r
     if global_problem is None or global_problem.capacity == -math.inf:
         return TreeOutcome(None, dual_bound=-math.inf, largest_price=0.0, nodes=0, passes=0, timed_out=False)
     subintervals = global_problem.first_subintervals()
-    _refuse_unbounded_nonconvex(subintervals)
+    _refuse_unbounded_nonconvex(subintervals, problem.data)
     root = root_subintervals(global_problem, subintervals)
-    _refuse_without_overestimator(global_problem, root, problem.data.usages["eta"].title.name)
+    _refuse_without_overestimator(global_problem, root, problem.data)
     return Tree(global_problem, root, request.tol, request.deadline).run(request.watch)
 
 
-def _refuse_unbounded_nonconvex(subintervals: Array) -> None:
+def _refuse_unbounded_nonconvex(subintervals: Array, data: Dataset) -> None:
     """Refuse an unbounded subinterval on which a function is not known to be concave."""
     unbounded = subintervals[:, HIGH] - subintervals[:, LOW] >= HUGE
     faulty = unbounded & (subintervals[:, MAX_CURVATURES] > 0.0).any(axis=1)
     if faulty.any():
         row = int(subintervals[faulty.argmax(), ROW])
         raise InputError(
-            "BB needs finite bounds where a function may have any shape, and the capacity sets none "
-            f"for the user in row {row}. Give it `lower` and `upper`."
+            "BB needs finite bounds where a function may have any curvature, and the capacity sets none "
+            f"for the {_owner_of_row(data, row)}. Give it `lower` and `upper`."
         )
 
 
-def _refuse_without_overestimator(global_problem: GlobalProblem, root: Array, fee_name: str) -> None:
+def _refuse_without_overestimator(global_problem: GlobalProblem, root: Array, data: Dataset) -> None:
     """Refuse a root in which splitting has left some subinterval without a finite overestimator."""
     faulty = lacks_overestimator(root)
     if not faulty.any():
         return
     subinterval = root[faulty.argmax()]
     row = int(subinterval[ROW])
-    place = f"{format_amount(subinterval[LOW])} in row {row}"
+    place = f"{format_amount(subinterval[LOW])} for the {_owner_of_row(data, row)}"
+    fee_name = data.usages["eta"].title.name
     at_ends = global_problem.functions.fee.curved_values(np.full(2, row), subinterval[[LOW, HIGH]])
     if (at_ends == np.inf).any():
         raise UnboundedError(f"No allocation is best: {fee_name} is infinite near y = {place}.", [row])
-    raise ConvergenceError(f"BB finds no bound on the functions near {place}. Narrow its bounds, or respell them.")
+    raise ConvergenceError(
+        f"BB finds no bound on the functions near {place}. Narrow its bounds, or write the functions in another way."
+    )
 
 
 def _with_capacity_at_limit(

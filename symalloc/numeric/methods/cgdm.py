@@ -24,6 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symalloc.data.rows import Rows
 from symalloc.errors import InputError
 from symalloc.numeric.canonical.problem import CanonicalProblem, Instance
 from symalloc.numeric.methods.bs import bracketed_search, finish_by_bs
@@ -83,6 +84,15 @@ class _CgmIterate(NamedTuple):
     marginal_fees: Array  # for each user
 
 
+def _refuse_infinite_bounds(rows: Rows) -> None:
+    is_infinite = np.asarray(rows.upper.values - rows.lower.values >= HUGE)
+    if rows.count and is_infinite.any():
+        raise InputError(
+            "CGDM0 and CGDMB move toward corners of the bounds, and those of the user in row "
+            f"{rows.named(rows.first(is_infinite))!r} are infinite. Give finite bounds, or use method='BS'."
+        )
+
+
 class ConditionalGradient:
     """The class problems (5)-(6), by conditional gradient steps on the users' amounts."""
 
@@ -101,12 +111,8 @@ class ConditionalGradient:
             rows = slice(None) if positions is None else positions
             self.codes[rows] = user_group.codes
             self.lower[rows], self.upper[rows] = user_group.block.bounds()
+            _refuse_infinite_bounds(user_group.block.rows)
         self.widths = self.upper - self.lower
-        if (self.widths >= HUGE).any():
-            raise InputError(
-                f"CGDM0 and CGDMB move toward corners of the bounds, and those of user row {int(self.widths.argmax())} "
-                "are infinite. Give finite bounds, or use method='BS'."
-            )
         self.eta = Function([user_group.block for user_group in users.user_groups], users.count, instance.backend)
 
         self.lower_sums = self._class_sums(self.lower)

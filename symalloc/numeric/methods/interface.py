@@ -34,7 +34,7 @@ class Proposal(NamedTuple):
     multipliers: Multipliers
     iterations: int
     certificate: Certificate | None = None  # if the method's own stopping test has asked for it already
-    tied: Sequence[Hashable] = ()  # the rows that are tied for the last whole units
+    tied: Sequence[Hashable] = ()  # the first rows that are tied for the last whole units
     global_bound: GlobalBound | None = None
     tree: TreeFacts | None = None
 

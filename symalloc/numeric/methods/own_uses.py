@@ -13,12 +13,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from symalloc.data.row_names import name_of_row
 from symalloc.numeric.canonical.problem import CanonicalProblem, Instance
 from symalloc.numeric.methods.capacity_search import Bracket, search_capacity
 from symalloc.numeric.methods.interface import Proposal, Request
 from symalloc.numeric.methods.kkt import ClassElimination
 from symalloc.numeric.methods.last_units import grant_last_units
 from symalloc.numeric.methods.recovery import WIDENINGS, Recovery, chord_share, fit_capacity, proposal_of
+from symalloc.numeric.methods.refusals import MOST_ROWS_NAMED
 from symalloc.numeric.methods.sampling import sampled
 from symalloc.numeric.methods.subproblem import (
     OUTCOME,
@@ -42,6 +44,8 @@ def solve_exactly(problem: CanonicalProblem, request: Request, method: ExactMeth
     start = start_from(request.start, len(instance.classes.x_min))
     found = _solve_with_own_uses(instance, start, method) if instance.classes.has_own_use else method(instance, start)
     tied = grant_last_units(instance, found) if instance.users.whole else []
+    if tied and problem.is_local:  # there may be millions, and a message needs only the first few
+        tied = [name_of_row(row, problem.data.row_names("users")) for row in tied[: MOST_ROWS_NAMED + 1]]
     return proposal_of(found)._replace(tied=tied)
 
 

@@ -11,17 +11,20 @@ from symalloc.data.rows import format_amount
 from symalloc.errors import InfeasibleError, UnboundedError
 from symalloc.runtime.lanes import Array
 
+MOST_ROWS_NAMED = 8  # in one message
+
 
 def listed(rows: Sequence[Hashable]) -> str:
-    """Return the first few rows as text."""
-    return ", ".join(map(repr, rows[:8])) + ", ..." * (len(rows) > 8)
+    """Return the first few rows as text, such as "row 2" or "rows 0, 3"."""
+    more = ", ..." if len(rows) > MOST_ROWS_NAMED else ""
+    return f"{'row' if len(rows) == 1 else 'rows'} {', '.join(map(repr, rows[:MOST_ROWS_NAMED]))}{more}"
 
 
 def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
     """Return the error that names the users who gain without end."""
     return UnboundedError(
-        f"No finite allocation is best: the users in rows {listed(rows)} keep gaining as their amounts grow, "
-        "and neither the capacity nor a cost stops them. Bound them, or their class.",
+        f"No finite allocation is best: in {listed(rows)} of users, the objective keeps improving as the amount "
+        "moves without end, and neither the capacity nor a cost stops it. Bound those users, or their class.",
         rows,
     )
 

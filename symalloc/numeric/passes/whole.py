@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symalloc.data.row_names import RowNames
 from symalloc.numeric.passes.best_responses import DEMAND, PriceQuery
 from symalloc.numeric.passes.functions import Function
 from symalloc.numeric.passes.group_responses import Demand, GroupResponses
@@ -80,7 +81,8 @@ class WholeUsers(LocalUsers):
             tied = np.flatnonzero((least != y) | (most != y))
             rows = part.block.rows
             positions = tied if rows.positions is None else rows.positions[tied]
-            names = np.asarray(positions if rows.names is None else rows.names[positions], object)
+            has_positions = rows.names is None or isinstance(rows.names, RowNames)  # a Dask partition has only labels
+            names = np.asarray(positions if has_positions else rows.names[positions], object)
             amounts = y[tied]
             least = np.minimum(least[tied], np.floor(amounts))
             most = np.maximum(most[tied], np.ceil(amounts))

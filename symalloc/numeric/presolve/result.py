@@ -26,7 +26,7 @@ class Result(NamedTuple):
     passes: int
     summary: Array | None = None  # of the users, for results that cannot read their rows
     witnesses: Sequence[Witness] = ()
-    tied: Sequence[Hashable] = ()  # the rows that are tied for the last whole units
+    tied: Sequence[Hashable] = ()  # the first rows that are tied for the last whole units
     tree: TreeFacts | None = None
 
     @property

@@ -14,7 +14,6 @@ from symalloc.errors import ConvexityError
 from symalloc.numeric.passes.backend import Backend
 from symalloc.numeric.passes.blocks import Block
 from symalloc.numeric.passes.pieces import Pieces
-from symalloc.numeric.proofs.refusals import other_method
 from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.program import Curve
 from symalloc.runtime.tolerances import CONTINUITY, HUGE, SETTLED, STEEP, TIE
@@ -137,6 +136,6 @@ class _MeasuredPieces:
         message = (
             f"{self.curve.stated} is not {title.convexity} in row {row!r}: "
             f"at {title.variable} = {format_amount(at[k])} {fault} from {before} to {after}. "
-            f"Keep the bounds to one side of that point, or mend the pieces.{other_method(title)}"
+            "Keep the bounds to one side of that point, or mend the pieces."
         )
         raise ConvexityError(message, title.name, row, float(at[k]))

@@ -13,23 +13,18 @@ from symalloc.numeric.passes.crossings import sample_points
 from symalloc.numeric.proofs.subdivision import sign_change, signs_at
 from symalloc.runtime.intervals import Interval
 from symalloc.runtime.lanes import Vectors
-from symalloc.runtime.program import Claim, Curve, Title
+from symalloc.runtime.program import Claim, Curve
 
 # This is the advice for a function whose curvature is wrong on all of its range, by its role and its sign.
 _WRONG_THROUGHOUT = {
-    ("eta", 1): "Check the signs: eta is a gain to maximise. For a cost to minimise, use cost= in its place.",
-    ("eta", -1): "Check the signs: cost is minimised. For a gain to maximise, use eta= in its place.",
-    ("mu", 1): "Check the signs: mu is a cost, and must be convex.",
+    ("eta", 1): "Check the signs, in the data too: eta is maximised. If it is a cost to minimise, pass it as cost=.",
+    ("eta", -1): "Check the signs, in the data too: cost is minimised. If it is a gain, pass it as eta=.",
+    ("mu", 1): "Check the signs, in the data too: mu is a cost, and must be convex.",
     ("phi", 1): "A concave phi can be a total to reach, with sense='>=', but not one to stay within.",
     ("phi", -1): "A convex phi can be a total to stay within, with sense='<=', but not one to reach.",
 }
 _SIGN_CHANGE_RELATIVE_ERROR = 1e-11  # These bound the error in a point that `sign_change` finds.
 _SIGN_CHANGE_ABSOLUTE_ERROR = 1e-22
-
-
-def other_method(title: Title) -> str:
-    """Return a sentence that suggests BB, if the function is one of the users', and otherwise nothing."""
-    return ' method="BB" solves such a function as it is.' if title.table == "users" else ""
 
 
 def _rounded(value: float, inward: str) -> str:
@@ -93,12 +88,13 @@ def refusal(
             remedy = f"{subject} is real {valid}: narrow the bounds to that."
         else:
             remedy = "Check the row's values and bounds."
-        message = f"{curve.stated} is not real {place}, because of {claim.text}. {remedy}"
+        cause = "" if claim.text == curve.text else f", because of {claim.text}"
+        message = f"{curve.stated} is not real {place}{cause}. {remedy}"
         return DomainError(message, title.name, label, point)
 
     if valid:
         remedy = f"{subject} looks {claim.text} {valid}: narrow the bounds to that."
     else:
         remedy = _WRONG_THROUGHOUT[title.role, title.sign]
-    message = f"{curve.stated} is not {claim.text} {place}. {remedy}{other_method(title)}"
+    message = f"{curve.stated} is not {claim.text} {place}. {remedy}"
     return ConvexityError(message, title.name, label, point)

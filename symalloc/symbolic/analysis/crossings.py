@@ -73,7 +73,7 @@ def _jumps_of_steps(node: sp.Expr, variable: sp.Symbol, title: Title) -> sp.Expr
     if not title.nonconvex or line is None:
         raise InputError(
             f"{title.name} has {variable} inside {name}, which jumps. "
-            f"A user's function may, under method='BB', where the argument of {name} is affine in y."
+            f"Only method='BB' allows that, in a user's function, and with an argument that is affine in y."
         )
     return every(-line.intercept / line.slope, 1 / line.slope)
 

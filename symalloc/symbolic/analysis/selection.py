@@ -24,9 +24,9 @@ METHODS = ("SDM", "SQ", "BS", "BB", "DML", "DMLA", "DMLS", "DMLAS", "CGDM0", "CG
 _NAMED_WIDTH = 80  # the most characters of a formula in a message
 # The methods that 'auto' tries, in order, each with the reason that it gives.
 _AUTOMATIC = {
-    "SDM": "every {fee} is affine, so users can be served in order of their fixed prices",
-    "SQ": "every function is a polynomial of degree 2 at most, so demand is piecewise linear and is crossed exactly",
-    "BS": "a bracketed search on the prices needs only convexity",
+    "SDM": "every {fee} is affine, so users can be served in order of their slopes",
+    "SQ": "every function is a polynomial of degree 2 at most, so demand is piecewise linear in the price",
+    "BS": "it needs only convexity, and neither SDM nor SQ applies",
 }
 
 
@@ -142,7 +142,7 @@ def select_method(method: str, derivations: Sequence[Derivation], form: Form) ->
     if branching and method != "AUTO":
         raise InputError(f"The method {method} cannot apply: {branching}. Use method='BB', or leave it to 'auto'.")
     if branching:
-        return Selection("BB", f"{branching}, so no one price decides them", ())
+        return Selection("BB", f"{branching}, so no single price decides them", ())
     obstacles = {name: obstacle(name, derivations) for name in _AUTOMATIC}
     best = next(name for name, why in obstacles.items() if why is None)
     if method == "AUTO":

@@ -13,16 +13,19 @@ from symalloc.symbolic.analysis.calculus import derivative
 from symalloc.symbolic.analysis.derive import Derivation, invert, points_of
 from symalloc.symbolic.analysis.evaluation import evaluate, generic_points
 from symalloc.symbolic.analysis.inverses import textbook
-from symalloc.symbolic.analysis.nodes import Mean, length_of, without_levels
+from symalloc.symbolic.analysis.nodes import AT, Each, Mean, Stepped, interp_piece_of, length_of, without_levels
 from symalloc.symbolic.analysis.pieces import MIDDLE, Branch, Lowering, all_of, decided_at_middle, select
+from symalloc.symbolic.analysis.vectors import VectorLowering
 from symalloc.symbolic.model import aggregates
 from symalloc.symbolic.model.budget import Budget
-from symalloc.symbolic.model.expressions import real, rebuilt, substitute
+from symalloc.symbolic.model.expressions import real, rebuilt, renamed, substitute
 from symalloc.symbolic.model.text import with_decimals
 
 MOST_SHOWN_PIECES = 16
 PIECEWISE_INVERSE_CALLS = 3_000_000
 BRANCH_INVERSE_CALLS = 2_000_000  # the part of those that may go to inverting the branches
+ON_PIECE = sp.Symbol("y_on_piece", real=True)  # any amount inside the piece that a formula is for
+segment = sp.Function("segment")  # segment(u, points) is the index of the last of the points that is not above u
 
 
 class Term(NamedTuple):
@@ -58,10 +61,19 @@ def _ordinary(node: sp.Basic) -> sp.Basic:
     return rebuilt(node, parts)
 
 
-def _as_means(node: sp.Expr) -> sp.Expr:
-    """Return the node in the public functions of array columns, `mean` and `sum`."""
-    node = without_levels(node).replace(Mean, lambda term, _: aggregates.mean(term))
-    return node.replace(length_of, lambda vector: aggregates.sum(vector) / aggregates.mean(vector))
+def in_public_functions(node: sp.Expr, derivation: Derivation) -> sp.Expr:
+    """Return one of a derivation's formulas without the nodes to which array columns and switches were lowered."""
+    shape = derivation.shape
+    node = without_levels(node)
+    for lookup in sorted(shape.expression.atoms(aggregates.interp), key=sp.count_ops, reverse=True):
+        if not lookup.has(shape.variable):
+            node = renamed(node, {without_levels(VectorLowering(shape).lowered(lookup)): lookup})
+    node = node.replace(Each, lambda formula: formula)
+    node = node.replace(Stepped, lambda at, term, *kinks: aggregates.mean(renamed(term, {AT: at})))
+    node = node.replace(Mean, lambda term, _: aggregates.mean(term))
+    node = node.replace(interp_piece_of, segment)
+    node = node.replace(length_of, lambda vector: aggregates.sum(vector) / aggregates.mean(vector))
+    return _ordinary(renamed(node, {MIDDLE: ON_PIECE}))
 
 
 def _piecewise_inverse(derivation: Derivation, budget: Budget) -> sp.Expr | None:
@@ -149,9 +161,9 @@ def _inverse(derivation: Derivation) -> sp.Expr | None:
     branch, *others = branches
     if others or branch.inverse is None:
         return None
-    # If the one branch has many pieces, its inverse is left in terms of a piece's coefficients.
-    constant = {symbol: formula for symbol, formula in derivation.coefficients.items() if not formula.has(MIDDLE)}
-    return _ordinary(_as_means(substitute(textbook(branch.inverse), constant)))
+    # If the one branch has many pieces, its inverse is that of the piece around ON_PIECE.
+    coefficients = {symbol: in_public_functions(own, derivation) for symbol, own in derivation.coefficients.items()}
+    return substitute(in_public_functions(textbook(branch.inverse), derivation), coefficients)
 
 
 def term_of(derivation: Derivation) -> Term:

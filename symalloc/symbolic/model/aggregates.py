@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 import sympy as sp
+from sympy.printing.printer import Printer
 
 from symalloc.errors import InputError
 
@@ -54,6 +55,15 @@ class entry_of(sp.Function):
 
     nargs = 2
     is_number = False
+
+    def _sympystr(self, printer: Printer) -> str:
+        vector, place = map(printer.doprint, self.args)
+        return f"{vector}[{place}]"
+
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
+        vector, place = map(printer._print, self.args)
+        entry = rf"{vector}\left[{place}\right]"
+        return entry if exp is None else f"{{{entry}}}^{{{exp}}}"
 
 
 AGGREGATES = (sum, mean, interp, spline, entry_of)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symalloc.symbolic.model.text import as_text
+from symalloc.symbolic.model.text import as_latex, as_text
 
 MOST_ROWS = 10
 MOST_WIDTH = 32  # of a label
@@ -46,13 +46,8 @@ class Report:
         """Add an equation. `name` is "cost" or starts with the name of a Greek letter."""
         line = f"  {name} = {as_text(expression, 200)}"
         self._text.append(f"{line}  ({note})" if note else line)
-        names = {
-            s: rf"\mathit{{{''.join(c if c.isalnum() else ' ' for c in s.name)}}}"
-            for s in expression.free_symbols
-            if not s.name.isidentifier()
-        }
         left_side = rf"\mathrm{{{name}}}" if name == "cost" else "\\" + name
-        latex = f"{left_side} = {sp.latex(expression, symbol_names=names)}"
+        latex = f"{left_side} = {as_latex(expression)}"
         self._html.append(rf"<div>\({escape(latex)}\) {escape(note)}</div>")
 
     def table(self, columns: Mapping[str, Sequence[Any] | Any]) -> None:

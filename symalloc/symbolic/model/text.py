@@ -1,14 +1,23 @@
-"""Prints expressions as one line of text for people to read."""
+"""Prints expressions for people to read, as one line of text or as LaTeX."""
 
 from __future__ import annotations
 
 import math
+import re
 
 import sympy as sp
+from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
 from symalloc.runtime.tolerances import TINY
 from symalloc.symbolic.model.expressions import is_extreme, unevaluated
+
+# How LaTeX's mathematics shows each character that it, Markdown or HTML would otherwise read as markup.
+_IN_LATEX = str.maketrans(
+    {character: "\\" + character for character in " _$#%&{}"}
+    | {"\\": r"\backslash ", "<": r"\lt ", ">": r"\gt ", "`": r"\grave{}", "^": r"\hat{}", "~": r"\sim "}
+    | {"*": r"\ast ", "|": r"\vert ", "-": r"\text{-}"}
+)
 
 
 class _TextPrinter(StrPrinter):
@@ -24,10 +33,6 @@ class _TextPrinter(StrPrinter):
         if symbol.name.isidentifier() or symbol.name == "...":
             return symbol.name
         return f"`{symbol.name}`" if symbol.name.isprintable() else repr(symbol.name)
-
-    def _print_entry_of(self, node: sp.Expr) -> str:
-        vector, place = map(self._print, node.args)
-        return f"{vector}[{place}]"
 
     def _print_every(self, node: sp.Expr) -> str:
         start, period = map(self._print, node.args)
@@ -54,6 +59,16 @@ class _TextPrinter(StrPrinter):
         )
 
 
+class _MathPrinter(LatexPrinter):
+    """A printer that shows a column's name as it is, and not as a letter with subscripts and accents."""
+
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        if symbol.name in greek_letters_set or re.fullmatch("[A-Za-z][0-9]*", symbol.name):
+            return super()._print_Symbol(symbol, style)
+        name = symbol.name if symbol.name.isprintable() else repr(symbol.name)
+        return rf"\mathit{{{name.translate(_IN_LATEX)}}}"
+
+
 def with_decimals(expression: sp.Basic) -> sp.Basic:
     """Return the expression with decimals in place of fractions that are long, or that came from decimals."""
     if expression.is_Rational:
@@ -62,6 +77,11 @@ def with_decimals(expression: sp.Basic) -> sp.Basic:
     if expression.is_Pow and expression.exp.is_Rational and expression.exp.q < 99:
         return unevaluated(expression, [with_decimals(expression.base), expression.exp])
     return unevaluated(expression, [with_decimals(part) for part in expression.args]) if expression.args else expression
+
+
+def as_latex(expression: sp.Basic) -> str:
+    """Return the expression as LaTeX, without delimiters. A thin space keeps long names apart in a product."""
+    return _MathPrinter({"mul_symbol": r"\,"}).doprint(with_decimals(expression)).strip()
 
 
 def as_text(expression: sp.Basic, most: int = 400) -> str:
