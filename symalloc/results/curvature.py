@@ -6,7 +6,7 @@ import numpy as np
 
 from symalloc.backends.loading import load
 from symalloc.data.dataset import Dataset
-from symalloc.errors import ConvexityError, DomainError
+from symalloc.errors import ConvexityError, SymallocError
 from symalloc.numeric.passes.blocks import Block
 from symalloc.numeric.passes.crossings import sample_points
 from symalloc.numeric.proofs.checker import Checker
@@ -68,7 +68,7 @@ def _curvature(model: Model, derivation: Derivation, block: Block | None) -> str
             Checker().check([block], load(model.code.source("numpy"), "numpy"))
         except ConvexityError:
             return opposite if _seen_on_rows(block) == {opposite} else "any"
-        except DomainError:
+        except SymallocError:  # the rows are at fault in some other way
             pass
         else:
             return needed

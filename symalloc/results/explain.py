@@ -13,7 +13,7 @@ import sympy as sp
 from symalloc.backends.loading import load
 from symalloc.data.dataset import Dataset
 from symalloc.data.schema import SIDES, Source
-from symalloc.errors import SymallocError
+from symalloc.errors import ConvexityError, SymallocError
 from symalloc.numeric.methods.sampling import FEWEST_USERS
 from symalloc.numeric.passes.blocks import Block
 from symalloc.numeric.proofs.breakpoints import check_breakpoints
@@ -31,7 +31,8 @@ from symalloc.symbolic.analysis.nodes import Each, Mean, every, length_of, witho
 from symalloc.symbolic.analysis.pieces import MIDDLE
 from symalloc.symbolic.analysis.terms import ON_PIECE, Term, in_public_functions, segment
 from symalloc.symbolic.codegen.source import Model
-from symalloc.symbolic.model.expressions import renamed
+from symalloc.symbolic.model.expressions import real, renamed
+from symalloc.symbolic.model.shapes import Shape
 from symalloc.symbolic.model.text import as_text
 
 MOST_SHAPES = 12  # of the users' function, whose derivations are shown
@@ -111,7 +112,7 @@ def _breakpoints(model: Model, derivation: Derivation, block: Block | None) -> I
     if block is not None and block.around is not None:
         try:
             check_breakpoints(block, load(model.code.source("numpy"), "numpy"))
-        except SymallocError as error:
+        except ConvexityError as error:
             yield refuted(error)
 
 
@@ -219,11 +220,32 @@ def _function_sections(model: Model, terms: Sequence[Term], data: Dataset, on_da
         lines = list(_sharing(model, data, derivation, curve))
         is_fee = curve.title.role == "eta"
         if k < MOST_SHAPES or not is_fee:
-            lines += _derivation(model, derivation, term, curve, block)
+            try:
+                lines.extend(_derivation(model, derivation, term, curve, block))
+            except SymallocError as error:  # the rows cannot be cut into pieces
+                lines.append(refuted(error))
             if is_fee and responds_alone:
                 lines += _inverse(derivation, derivation.branches, term.inverse)
             lines += list(_legend(derivation, lines))
         yield Section(_heading(term, curve, derivation.shape.variable), lines)
+
+
+def _in_written_names(lines: Sequence[Line], net: Derivation, shapes: Sequence[Shape]) -> list[Line]:
+    """Return lines about a net function, in which a column that both its parts read has its own name again.
+
+    Numbers that were lifted out of the two parts differ even if their names agree, so they get a statement instead.
+    """
+    lifted = {name for shape in shapes for name in shape.lifted}
+    written = {}
+    statements: list[Line] = []
+    for part, shape in zip(net.parts, shapes, strict=True):
+        for old, new in part.columns:
+            if old != new and old in lifted:
+                statements.append(("Here ", real(new), " stands for ", real(old), f" of {shape.title.name}."))
+            elif old in shape.columns:
+                written[real(new)] = real(old)
+    in_own_names = [tuple(part if isinstance(part, str) else renamed(part, written) for part in line) for line in lines]
+    return [*in_own_names, *statements]
 
 
 def _own_use_section(model: Model, net: Derivation) -> Section:
@@ -240,6 +262,7 @@ def _own_use_section(model: Model, net: Derivation) -> Section:
         if formulas.degree not in (0, 1):
             inverse = None if formulas.inverse is None else in_public_functions(textbook(formulas.inverse), net)
             lines += _inverse(net, [formulas], inverse)
+    lines = _in_written_names(lines, net, shapes)
     lines += list(_legend(net, lines))
     return Section(("Best response for ", *in_series(equations)), lines)
 

@@ -88,3 +88,13 @@ def test_bb_is_offered_only_where_it_applies():
     with pytest.raises(symalloc.ConvexityError) as caught:
         solved(**statement, phi={"a": "y", "b": "2*y"}, capacity={"a": 2, "b": 3})
     assert "BB" not in str(caught.value)
+
+
+def test_a_column_that_the_fee_and_the_use_share_keeps_its_name():
+    solver = compiled(eta="w*log(y)", phi="w*y", users={"w": [1, 2]}, capacity=3)
+    assert "y = w/(capacity_price*w + price)" in solver.explain()
+
+
+def test_a_gap_between_pieces_is_explained():
+    solver = compiled(eta="Piecewise((y, y < 1), (1, y > 2))", users={"upper": [3]}, capacity=3)
+    assert "has no piece for" in words(solver.explain())

@@ -17,8 +17,8 @@ from symalloc.runtime.program import Claim, Curve
 
 # This is the advice for a function whose curvature is wrong on all of its range, by its role and its sign.
 _WRONG_THROUGHOUT = {
-    ("eta", 1): "Check the signs, in the data too: eta is maximised. If it is a cost to minimise, pass it as cost=.",
-    ("eta", -1): "Check the signs, in the data too: cost is minimised. If it is a gain, pass it as eta=.",
+    ("eta", 1): "Check the signs, in the data too: eta is maximised. For a cost to minimise, use cost= instead.",
+    ("eta", -1): "Check the signs, in the data too: cost is minimised. For a gain to maximise, use eta= instead.",
     ("mu", 1): "Check the signs, in the data too: mu is a cost, and must be convex.",
     ("phi", 1): "A concave phi can be a total to reach, with sense='>=', but not one to stay within.",
     ("phi", -1): "A convex phi can be a total to stay within, with sense='<=', but not one to reach.",
