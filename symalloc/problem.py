@@ -270,8 +270,8 @@ class Problem:
             if key not in form.uses[MOST_CAPACITIES_SHOWN:]:
                 for shape in shapes[:MOST_SHOWN]:
                     report.formula(role, shape.written.expression, notes.get(key, ""))
-                    if shape.lifted:
-                        report.sentence(f"(with each given expression's own numbers as {', '.join(shape.lifted)})")
+                    if lifted := ", ".join(name for name in shape.lifted if name not in shape.vectors):
+                        report.sentence(f"(with each given expression's own numbers as {lifted})")
             if len(shapes) > MOST_SHOWN:
                 report.sentence(f"... and {counted(len(shapes) - MOST_SHOWN, 'more shape')} of {role}")
 

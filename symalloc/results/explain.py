@@ -207,7 +207,10 @@ def _sharing(model: Model, data: Dataset, derivation: Derivation, curve: Curve) 
         yield (f"This is the use of the capacity {capacities[0]}.",)
     elif capacities:
         yield ("The capacities ", *in_series(capacities), " share this formula. Each reads its own columns in it.")
-    if lifted := [sp.Symbol(name) for name in derivation.shape.lifted]:
+    shape = derivation.shape
+    if of_splines := [sp.Symbol(name) for name in shape.lifted if name in shape.vectors]:
+        yield ("Here ", *in_series(of_splines), " hold a spline's knots, and its coefficients between them.")
+    if lifted := [sp.Symbol(name) for name in shape.lifted if name not in shape.vectors]:
         meaning = "stands for the number" if len(lifted) == 1 else "stand for the numbers"
         yield ("Here ", *in_series(lifted), f" {meaning} in which the given expressions differ.")
 

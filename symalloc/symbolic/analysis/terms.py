@@ -65,7 +65,7 @@ def in_public_functions(node: sp.Expr, derivation: Derivation) -> sp.Expr:
     """Return one of a derivation's formulas without the nodes to which array columns and switches were lowered."""
     shape = derivation.shape
     node = without_levels(node)
-    for lookup in sorted(shape.expression.atoms(aggregates.interp), key=sp.count_ops, reverse=True):
+    for lookup in sorted(shape.expression.atoms(aggregates.interp, aggregates.spline), key=sp.count_ops, reverse=True):
         if not lookup.has(shape.variable):
             node = renamed(node, {without_levels(VectorLowering(shape).lowered(lookup)): lookup})
     node = node.replace(Each, lambda formula: formula)
