@@ -92,10 +92,10 @@ def _obstacle(model: Model, data: Dataset) -> str | None:
         return "whole amounts"
     for role, usage in data.usages.items():
         needs, *others = usage.needs
-        if others or needs.numbers:
-            return f"a different {usage.title.name} for each {'class' if usage.by == 'label' else 'row'}"
         if needs.vectors or (role in ROLES and (needs.span or needs.edges)):
             return f"the array columns or the table of points in {usage.title.name}"
+        if others or needs.numbers:
+            return f"a different {usage.title.name} for each {'class' if usage.by == 'label' else 'row'}"
         if assumed_conditions(needs) is None:
             return f"what the symbols of {usage.title.name} assume, beyond their signs"
     for own in model.derivations:

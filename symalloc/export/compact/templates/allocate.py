@@ -193,7 +193,7 @@ def solve_subproblem(capacity_price, u, c):
 
 def search_capacity_price(capacity, u, c):
     """Solve the dual (4) by safeguarded secant steps on lambda, and recover an allocation from the bracket's ends."""
-    latest = {}
+    latest = {}  # trial, by the sign of its excess
 
     def test(price):
         y, class_prices = solve_subproblem(price, u, c)
@@ -205,13 +205,16 @@ def search_capacity_price(capacity, u, c):
         latest["any"] = latest[np.sign(trial.excess)] = trial
         return trial.excess, price - excess * (price - before.price) / (excess - before.excess)
 
-    find_root(test, 0.0, FAR, np.float64(0.0))  # <if not equality>
-    find_root(test, -FAR, FAR, np.float64(0.0))  # <if equality>
-    if 0 in latest or 1 not in latest:  # <if not equality>
-    if 0 in latest:  # <if equality>
+# <if equality>
+    find_root(test, -FAR, FAR, np.float64(0.0))
+    if 0 in latest:
         return latest["any"]
-    if -1 not in latest:  # <if not equality>
-    if -1 not in latest or 1 not in latest:  # <if equality>
+# <else>
+    find_root(test, 0.0, FAR, np.float64(0.0))
+    if 0 in latest or 1 not in latest:
+        return latest["any"]
+# <end>
+    if not {1, -1} <= latest.keys():
         raise ValueError("The problem seems infeasible: no capacity price makes an allocation meet the capacity.")
     over, under = latest[1], latest[-1]
     return under._replace(y=combine(over.y, under.y, over.excess, under.excess))
