@@ -21,6 +21,7 @@ from symalloc.numeric.engine.shortfalls import read_deadline, read_tol, unconver
 from symalloc.numeric.methods.interface import Request
 from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
 from symalloc.results.describe import describe_solver
+from symalloc.results.evaluation import Evaluation, evaluate_allocation
 from symalloc.results.explain import explain
 from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.results.sole_capacity import SoleCapacity, sole_finite
@@ -101,6 +102,15 @@ class Solver:
     def explain(self) -> str:
         """Each proof and its conditions, each derivation, the method and why, and the columns not used."""
         return explain(self._described_model(), self.terms, self._problem._data, self._problem._frame is not None)
+
+    def evaluate(self, y: Any) -> Evaluation:
+        """What the allocation `y` achieves on the problem's data. Printed, it names the constraints that it breaks."""
+        if self._problem._frame is not None:
+            raise InputError(
+                "evaluate needs the users in memory, and they are a Dask DataFrame. "
+                "State the problem with `users.compute()`."
+            )
+        return evaluate_allocation(self._model, self._problem._data, y)
 
     def solve(
         self,

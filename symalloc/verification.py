@@ -18,7 +18,7 @@ from symalloc.data.rows import format_amount, function_values
 from symalloc.errors import ConvergenceError
 from symalloc.numeric.certificate.witnesses import Witness, plain_cell
 from symalloc.numeric.presolve.result import Result
-from symalloc.runtime.lanes import take
+from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.program import Curve
 from symalloc.runtime.tolerances import EPS, LAST_STEP, MOST_SENSITIVITY, SETTLED, STEEP
 from symalloc.symbolic.codegen.source import Model
@@ -113,17 +113,19 @@ def needs_exact_objective(result: Result) -> bool:
     return not found.value_error <= ROUNDING_SHARE * found.allowance and type(result.y) is np.ndarray
 
 
-def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
-    """Return the result with its objective evaluated in mpmath, if the problem is small."""
-    found = result.certificate
+def exact_objective(model: Model, data: Dataset, y: Array, value_error: float) -> float | None:
+    """Return the fees less the costs in mpmath, or None if the problem is large or some term has no finite value.
+
+    `value_error` bounds the error of that sum in float64.
+    """
     if data.size > MOST_EXACT_ROWS:
-        return result
-    with arithmetic(USUAL_DIGITS + int(max(-math.log10(found.value_error), 0))) as mp:
-        x = [mp.zero] * len(found.x)
+        return None
+    with arithmetic(USUAL_DIGITS + int(max(-math.log10(value_error), 0))) as mp:
+        x = [mp.zero] * len(data.labels)
         terms = []
-        for code, y in zip(data.codes.tolist(), result.y.tolist(), strict=True):
-            x[code] += y
-        for role, sign, amounts in (("eta", data.form.objective_sign, result.y.tolist()), ("mu", -1, x)):
+        for code, amount in zip(data.codes.tolist(), y.tolist(), strict=True):
+            x[code] += amount
+        for role, sign, amounts in (("eta", data.form.objective_sign, y.tolist()), ("mu", -1, x)):
             for group in data.layout.groups[role]:
                 shape = model.of(role)[group.shape].shape
                 columns = function_values(data, role, group)
@@ -134,9 +136,17 @@ def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
                     values = {name: plain_cell(take((column.values,), k)[0]) for name, column in columns.items()}
                     value = limit_at(mp, written.expression, values, written.variable.name, mp.mpf(amounts[row]))
                     if value is None:
-                        return result
+                        return None
                     terms.append(sign * value)
         objective = mp.fsum(terms)
-        rounding = found.value_error / EPS * mp.eps
-        objective = 0.0 if abs(objective) <= rounding else float(objective)  # it may cancel in every digit kept
+        rounding = value_error / EPS * mp.eps
+        return 0.0 if abs(objective) <= rounding else float(objective)  # it may cancel in every digit kept
+
+
+def with_exact_objective(model: Model, data: Dataset, result: Result) -> Result:
+    """Return the result with its objective evaluated in mpmath, where that can be done."""
+    found = result.certificate
+    objective = exact_objective(model, data, result.y, found.value_error)
+    if objective is None:
+        return result
     return result._replace(certificate=found._replace(objective=objective, value_error=EPS * abs(objective)))

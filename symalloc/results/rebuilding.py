@@ -25,13 +25,16 @@ class Recorder(Prover):
         self.blocks.setdefault(block.curve.name, block)
 
 
+def stated_problem(model: Model, data: Dataset, prover: Prover | None = None) -> CanonicalProblem:
+    """Return the problem on NumPy, with its bounds as they are in the data."""
+    backend = load(model.code.source("numpy"), "numpy")
+    return CanonicalProblem(Compiled(model.code.program, backend, Checker(prover, lenient=True)), data, local_users)
+
+
 def rebuilt_problem(model: Model, data: Dataset, recorder: Recorder | None = None) -> CanonicalProblem:
     """Return the problem. Under BB it has the bounds that the capacity implies, without which pieces may be endless."""
-    program = model.code.program
-    backend = load(model.code.source("numpy"), "numpy")
-    if program.method == "BB":
-        proving = CanonicalProblem(Compiled(program, backend, Checker(lenient=True)), data, local_users)
+    if model.code.program.method == "BB":
+        proving = stated_problem(model, data)
         with np.errstate(all="ignore"):
             data = (ImpliedBounds(proving).apply() or proving).data
-    checker = Checker(recorder or Recorder(), lenient=True)
-    return CanonicalProblem(Compiled(program, backend, checker), data, local_users)
+    return stated_problem(model, data, recorder or Recorder())
