@@ -26,7 +26,7 @@ from symalloc.results.explain import explain
 from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.results.sole_capacity import SoleCapacity, sole_finite
 from symalloc.results.solution import Outcome, Solution
-from symalloc.results.sweep import Sweep, read_capacities, run_sweep
+from symalloc.results.sweep import Sweep, read_capacities
 from symalloc.routes import Route
 from symalloc.runners import Runner
 from symalloc.runtime.scratch import reserve
@@ -205,9 +205,7 @@ class Solver:
         data = self._problem._data
         values, name = read_capacities(capacities, name, data.form)
         self._route.prepare(data.size, len(data.labels), len(values))
-        return run_sweep(
-            self.solve, values, name, len(data.labels), "objective" if data.form.objective_sign > 0 else "cost"
-        )
+        return Sweep(self.solve, values, name, data, on_dask=self._problem._frame is not None)
 
     def export(self, path: str | os.PathLike[str], *, compact: bool = False) -> None:
         """Write a solver for new data that needs no symalloc.

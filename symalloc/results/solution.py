@@ -15,7 +15,7 @@ from symalloc.results.frames import to_frames
 from symalloc.results.gradients import gradient
 from symalloc.results.marginal import marginal_allocation
 from symalloc.results.margins import Margins
-from symalloc.results.plots import plot_solution
+from symalloc.results.plots.solutions import plot_solution
 from symalloc.results.sole_capacity import SoleCapacity
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.scratch import scratch

@@ -75,7 +75,7 @@ def test_sweep_marks_what_is_infeasible():
     np.testing.assert_allclose(sweep.capacity_price, [0.5, np.nan, 1])
     np.testing.assert_allclose(sweep.x, [[4], [np.nan], [2]])
     assert "1 infeasible" in repr(sweep)
-    assert [panel.get_ylabel() for panel in sweep.plot().axes] == ["objective", "capacity price"]
+    assert [panel.get_ylabel() for panel in sweep.plot().axes] == ["objective", "capacity price", "y"]
 
 
 def test_sweep_raises_where_no_capacity_would_do():
