@@ -210,3 +210,16 @@ def test_a_node_is_solved_again_when_a_new_incumbent_narrows_its_gap():
     solution = symalloc.solve(problem, method="BB", backend="numpy")
     assert solution.certified
     np.testing.assert_allclose(solution.y, [2.49999, 1.0])
+
+
+def test_an_optimum_of_zero_allows_for_the_rounding_of_its_bound():
+    solution = solved(
+        eta="Piecewise((0, y < d), (w + v*log(1 + y), True))",
+        mu="1.5*Max(0, x - 1.8)**2",
+        users={"w": [3.2, 3.3], "v": [1.6, 1.0], "d": [1.2, 1.5], "upper": [0.6, 1.8]},
+        classes={"lower": [0.3], "upper": [0.6]},
+        sense="==",
+        capacity=0.6,
+        method="BB",
+    )
+    assert solution.objective == 0 and solution.certified and solution.gap < 1e-12

@@ -263,6 +263,7 @@ class TreeBound(NamedTuple):
     global_problem: GlobalProblem
     bound: float
     capacity_price: float
+    rounded_zero: float  # the highest bound of a node that is zero but for its margin for rounding
 
     def judge(self, y: Array, tol: float) -> Certificate:
         """Return the certificate. Beside an objective of zero, the bound's own rounding is allowed too."""
@@ -271,5 +272,5 @@ class TreeBound(NamedTuple):
         if certificate.scale > 0.0:
             return certificate
         at_bounds = np.abs(problem.functions.fee.slope * problem.bounds)
-        bound_error = 2.0 * FIT * float(at_bounds[at_bounds < HUGE].sum())
+        bound_error = max(2.0 * FIT * float(at_bounds[at_bounds < HUGE].sum()), self.rounded_zero)
         return certificate._replace(allowance=certificate.allowance + bound_error)

@@ -130,8 +130,16 @@ class NodeBatch:
         return values.reshape(self.nodes, -1).sum(axis=1)
 
 
-def proved_bounds(batch: NodeBatch, multipliers: Sequence[Array], fee_weight: float = 1.0) -> tuple[Array, Array]:
-    """Return each node's dual bound D, raised to cover rounding, and each subinterval's reduced cost.
+class ProvedBounds(NamedTuple):
+    """What the multipliers prove about a batch of nodes."""
+
+    bounds: Array  # each node's dual bound D, raised to cover rounding
+    margins: Array  # by how much each was raised
+    reduced_costs: Array  # of each subinterval
+
+
+def proved_bounds(batch: NodeBatch, multipliers: Sequence[Array], fee_weight: float = 1.0) -> ProvedBounds:
+    """Return each node's dual bound, and each subinterval's reduced cost.
 
     `multipliers` has one array for each kind of constraint. With a `fee_weight` of zero, a negative bound proves that
     the node is infeasible (Farkas's lemma).
@@ -155,7 +163,8 @@ def proved_bounds(batch: NodeBatch, multipliers: Sequence[Array], fee_weight: fl
     bounds += BALANCE * np.abs(capacity_worth) + intercept_error
     valid = ~np.isnan(bounds) & ((capacity_price >= 0.0) | linear.is_equality)
     reduced_costs = np.fmax(by_slot[batch.slot] - by_subinterval, 0.0)
-    return np.where(valid, bounds, np.inf), reduced_costs
+    as_computed = batch.sum_by_node(np.maximum.reduceat(lagrangian, batch.slot_starts)) + capacity_worth
+    return ProvedBounds(np.where(valid, bounds, np.inf), bounds - as_computed, reduced_costs)
 
 
 def completion_bounds(values: Array, slack: Array, low_price: float, high_price: float, use_size: float) -> Array:

@@ -45,7 +45,7 @@ def solve_bb(problem: CanonicalProblem, request: Request) -> Proposal:
     return Proposal(
         Multipliers(np.array([incumbent.capacity_price]), incumbent.class_prices),
         iterations=outcome.nodes,
-        global_bound=TreeBound(global_problem, outcome.dual_bound, outcome.largest_price),
+        global_bound=TreeBound(global_problem, outcome.dual_bound, outcome.largest_price, outcome.rounded_zero),
         tree=TreeFacts(outcome.nodes, outcome.timed_out),
     )
 

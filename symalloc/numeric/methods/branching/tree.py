@@ -88,6 +88,7 @@ class TreeOutcome(NamedTuple):
     nodes: int
     passes: int
     timed_out: bool
+    rounded_zero: float = 0.0  # the highest bound of a node that is zero but for its margin for rounding
 
 
 def lacks_overestimator(subintervals: Array) -> Array:
@@ -144,6 +145,7 @@ class Tree:
         self.pruned_bound = -math.inf  # the highest bound of all that has been pruned
         self.root_price = 0.0  # of capacity
         self.largest_price = 0.0
+        self.rounded_zero = 0.0
         self.nodes = 0
         self.passes = 0
 
@@ -167,7 +169,9 @@ class Tree:
         open_bound = self.open_bound()
         dual_bound = max(self.pruned_bound, open_bound)
         timed_out = open_bound > self.cutoff
-        return TreeOutcome(self.incumbent, dual_bound, self.largest_price, self.nodes, self.passes, timed_out)
+        return TreeOutcome(
+            self.incumbent, dual_bound, self.largest_price, self.nodes, self.passes, timed_out, self.rounded_zero
+        )
 
     def _record_pruned(self, bound: float) -> None:
         self.pruned_bound = max(self.pruned_bound, bound)
@@ -242,10 +246,13 @@ class Tree:
         self.nodes += len(nodes)
         self.passes += search.passes + 1
 
-        proved, reduced_costs = proved_bounds(batch, multipliers)
+        proved, margins, reduced_costs = proved_bounds(batch, multipliers)
         if self.incumbent is None:  # there is no cutoff yet, so only a proof of infeasibility can prune
-            without_fees, _ = proved_bounds(batch, multipliers, fee_weight=0.0)
+            without_fees = proved_bounds(batch, multipliers, fee_weight=0.0).bounds
             proved[without_fees < 0.0] = -np.inf
+        # A margin covers an error of either sign, so a bound of zero may come out as twice its margin.
+        is_rounded_zero = (proved <= 2.0 * margins) & (proved < parent_bounds)
+        self.rounded_zero = float(proved[is_rounded_zero].max(initial=self.rounded_zero))
         bounds = self._rounded_down(np.minimum(proved, parent_bounds))
         subinterval_bounds = self._rounded_down(proved[batch.node] - reduced_costs)
         return SolvedBatch(
