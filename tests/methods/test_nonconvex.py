@@ -223,3 +223,10 @@ def test_an_optimum_of_zero_allows_for_the_rounding_of_its_bound():
         method="BB",
     )
     assert solution.objective == 0 and solution.certified and solution.gap < 1e-12
+
+
+def test_affine_users_under_curved_classes_get_their_last_digits():
+    w = np.array([2.0490657, 2.4835123])
+    users = {"w": w, "class": [0, 1], "upper": 9}
+    solution = solved(eta="w*y", mu="(x - z)**2", users=users, classes={"z": [3, 1]}, capacity=5, method="BB")
+    np.testing.assert_allclose(solution.y, [3, 1] + (w - w.mean()) / 2 + 0.5, rtol=1e-13)

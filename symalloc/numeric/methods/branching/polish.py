@@ -88,10 +88,10 @@ def _snapped_to_ends(problem: GlobalProblem, y: Array, capacity_price: float) ->
     return np.where(unchanged[users] & class_unchanged[problem.codes], snapped, y)
 
 
-def _next_capacity_price(problem: GlobalProblem, amounts: Array, unpriced_use: float, sensitivity: float) -> float:
-    """Return the price at which the Newton step meets the capacity, or zero where the capacity does not bind.
+def _price_step(problem: GlobalProblem, amounts: Array, price: float, added_use: float, sensitivity: float) -> float:
+    """Return the change in `price` at which the Newton step meets the capacity, or to zero where that does not bind.
 
-    At a price of zero the step adds `unpriced_use`, and it adds `sensitivity` less for each unit of price.
+    With no change the step adds `added_use`, and it adds `sensitivity` less for each unit of price.
     """
     evaluated = problem.evaluate(amounts[None, : problem.users])
     if problem.coupled:  # the classes' own amounts count, though they may not yet be their users' totals
@@ -100,11 +100,11 @@ def _next_capacity_price(problem: GlobalProblem, amounts: Array, unpriced_use: f
         (slack,) = evaluated.slack
     has_slack = not problem.is_equality and slack > FEASIBLE * evaluated.use_size.item()
     if not (sensitivity and slack < math.inf):
-        return 0.0 if has_slack else math.nan
-    price = (unpriced_use - slack) / sensitivity
-    if not problem.is_equality and (price < 0.0 or (has_slack and sensitivity < 0.0)):
-        return 0.0
-    return price
+        return -price if has_slack else math.nan
+    change = (added_use - slack) / sensitivity
+    if not problem.is_equality and (price + change < 0.0 or (has_slack and sensitivity < 0.0)):
+        return -price
+    return change
 
 
 def polish(problem: GlobalProblem, y: Array, capacity_price: float) -> Incumbent:
@@ -118,6 +118,8 @@ def polish(problem: GlobalProblem, y: Array, capacity_price: float) -> Incumbent
     rounding = np.where(problem.rows < problem.users, 0.0, FIT * np.abs(at))
     at = np.where(at - low <= rounding, low, np.where(high - at <= rounding, high, at))
     class_prices = np.full(problem.classes, np.nan)  # unknown at first, so that rows at an end stay there
+    last_price = 0.0
+    last_class_prices = np.zeros(problem.classes)
 
     for _ in range(MOST_POLISH_STEPS):
         fee_slope, use_slope, curvature = _slopes_and_curvature(problem, pieces, at, capacity_price)
@@ -138,15 +140,20 @@ def polish(problem: GlobalProblem, y: Array, capacity_price: float) -> Incumbent
             problem.codes, sensitivities[users], use_slope[None, users], class_curvature, use_slope[None, classes]
         )
 
-        # The residuals are taken at prices of zero, so that the steps in the prices are the prices themselves.
+        # The residuals are taken at the last step's prices, which are zero at first. An affine row's sensitivity
+        # magnifies their rounding, so only small residuals give it its last digits.
+        residuals = fee_slope - last_price * use_slope - np.where(free, last_class_prices[problem.owners] * signs, 0.0)
         imbalances = np.bincount(problem.owners, signs * at, problem.classes)
-        unpriced = system.step_at_fixed_prices(fee_slope[users], fee_slope[classes], imbalances)
-        capacity_price = _next_capacity_price(problem, at, system.use_of(unpriced).item(), system.hessian.item())
+        fixed = system.step_at_fixed_prices(residuals[users], residuals[classes], imbalances)
+        price_step = _price_step(problem, at, last_price, system.use_of(fixed).item(), system.hessian.item())
+        capacity_price = last_price + price_step
         (price_drift,) = system.price_drift
-        class_prices = unpriced.class_prices + charged(price_drift, capacity_price)
+        class_prices = last_class_prices + fixed.class_prices + charged(price_drift, price_step)
         class_prices[system.held & (system.class_sensitivity == 0.0)] = np.nan
+        last_price = capacity_price if math.isfinite(capacity_price) else 0.0
+        last_class_prices = np.where(np.isfinite(class_prices), class_prices, 0.0)
 
-        step = system.step_for_prices(np.nan_to_num([capacity_price]), unpriced)
+        step = system.step_for_prices(np.nan_to_num([price_step]), fixed)
         moves = np.where(free, np.append(step.users, step.classes), 0.0)
         before = at
         at = np.clip(at + np.nan_to_num(moves), low, high)
