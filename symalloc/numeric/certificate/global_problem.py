@@ -62,13 +62,21 @@ class GlobalProblem:
     """
 
     def __init__(
-        self, functions: FeeAndUse, codes: Array, bounds: Array, whole: Array, capacity: float, is_equality: bool
+        self,
+        functions: FeeAndUse,
+        codes: Array,
+        bounds: Array,
+        whole: Array,
+        capacity: float,
+        is_equality: bool,
+        has_classes: bool,
     ) -> None:
         self.functions = functions
         self.codes = codes
         self.bounds = bounds
         self.capacity = capacity
         self.is_equality = is_equality
+        self.has_classes = has_classes  # if not, its one class is a stand-in, and has no total to report
         self.users = len(codes)
         self.classes = len(whole) - len(codes)
         self.rows = np.arange(len(whole))
@@ -236,7 +244,7 @@ class GlobalProblem:
         least_allowance = resolution if scale <= resolution else TINY**0.5
         allowance = tol * scale + 2.0 * FIT * sensitivity + least_allowance
 
-        x = np.bincount(self.codes, y, self.classes).astype(float)
+        x = np.bincount(self.codes, y, self.classes).astype(float) if self.has_classes else np.empty(0)
         largest_amount = float(np.abs(y).max(initial=0.0))
         return Certificate(
             x,

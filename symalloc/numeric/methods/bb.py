@@ -43,7 +43,7 @@ def solve_bb(problem: CanonicalProblem, request: Request) -> Proposal:
     users.hold(incumbent.y)
     users.passes = outcome.passes
     return Proposal(
-        Multipliers(np.array([incumbent.capacity_price]), incumbent.class_prices),
+        Multipliers(np.array([incumbent.capacity_price]), incumbent.class_prices[: len(problem.data.labels)]),
         iterations=outcome.nodes,
         global_bound=TreeBound(global_problem, outcome.dual_bound, outcome.largest_price, outcome.rounded_zero),
         tree=TreeFacts(outcome.nodes, outcome.timed_out),
@@ -58,6 +58,9 @@ def global_problem_of(problem: CanonicalProblem) -> GlobalProblem:
     fees = [SignedBlock(block, 0, 1.0) for block in problem.user_blocks("eta")]
     uses = [SignedBlock(block, 0, -1.0) for block in problem.user_blocks("phi")] if data.form.has_own_use else []
     mu, phi, x_min, x_max = instance.classes
+    has_classes = len(x_min) > 0
+    if not has_classes:  # every user is blank, and a class that is held at zero stands in for theirs
+        x_min = x_max = np.zeros(1)
     fees += [SignedBlock(block, users, -1.0) for block in mu.blocks]
     uses += [SignedBlock(block, users, -1.0) for block in phi.blocks]
     rows = users + len(x_min)
@@ -69,7 +72,9 @@ def global_problem_of(problem: CanonicalProblem) -> GlobalProblem:
     bounds = np.concatenate([problem.user_bounds(), [x_min, x_max]], axis=1).clip(-FAR, FAR)
     has_whole_total = np.bincount(codes, ~data.is_whole, len(x_min)) == 0
     whole = np.append(data.is_whole, has_whole_total)
-    global_problem = GlobalProblem(functions, codes, bounds, whole, instance.capacity, instance.is_equality)
+    global_problem = GlobalProblem(
+        functions, codes, bounds, whole, instance.capacity, instance.is_equality, has_classes
+    )
 
     empty_rows = np.setdiff1d(np.arange(rows), global_problem.smooth_intervals[:, ROW])
     if len(empty_rows):
