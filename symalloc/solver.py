@@ -23,12 +23,13 @@ from symalloc.numeric.methods.interface import Request
 from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
 from symalloc.results.curvature import checked_terms
 from symalloc.results.describe import describe_solver
+from symalloc.results.evaluation import Evaluation, evaluate_allocation
 from symalloc.results.explain import explain
 from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.results.rendering import as_code
 from symalloc.results.sole_capacity import SoleCapacity, sole_finite
 from symalloc.results.solution import Outcome, Solution
-from symalloc.results.sweep import Sweep, read_capacities, run_sweep
+from symalloc.results.sweep import Sweep, read_capacities
 from symalloc.routes import Route
 from symalloc.runners import Runner
 from symalloc.runtime.scratch import reserve
@@ -114,6 +115,15 @@ class Solver:
     def explain(self) -> str:
         """Each proof and its conditions, each derivation, the method and why, and the columns not used."""
         return explain(self._described_model(), self.terms, self._problem._data, self._problem._frame is not None)
+
+    def evaluate(self, y: Any) -> Evaluation:
+        """What the allocation `y` achieves on the problem's data. Printed, it names the constraints that it breaks."""
+        if self._problem._frame is not None:
+            raise InputError(
+                "evaluate needs the users in memory, and they are a Dask DataFrame. "
+                "State the problem with `users.compute()`."
+            )
+        return evaluate_allocation(self._model, self._problem._data, y)
 
     def solve(
         self,
@@ -212,9 +222,7 @@ class Solver:
         data = self._problem._data
         values, name = read_capacities(capacities, name, data.form)
         self._route.prepare(data.size, len(data.labels), len(values))
-        return run_sweep(
-            self.solve, values, name, len(data.labels), "objective" if data.form.objective_sign > 0 else "cost"
-        )
+        return Sweep(self.solve, values, name, data, on_dask=self._problem._frame is not None)
 
     def export(self, path: str | os.PathLike[str], *, compact: bool = False) -> None:
         """Write a solver for new data that needs no symalloc.

@@ -62,13 +62,21 @@ class GlobalProblem:
     """
 
     def __init__(
-        self, functions: FeeAndUse, codes: Array, bounds: Array, whole: Array, capacity: float, is_equality: bool
+        self,
+        functions: FeeAndUse,
+        codes: Array,
+        bounds: Array,
+        whole: Array,
+        capacity: float,
+        is_equality: bool,
+        has_classes: bool,
     ) -> None:
         self.functions = functions
         self.codes = codes
         self.bounds = bounds
         self.capacity = capacity
         self.is_equality = is_equality
+        self.has_classes = has_classes  # if not, its one class is a stand-in, and has no total to report
         self.users = len(codes)
         self.classes = len(whole) - len(codes)
         self.rows = np.arange(len(whole))
@@ -236,7 +244,7 @@ class GlobalProblem:
         least_allowance = resolution if scale <= resolution else TINY**0.5
         allowance = tol * scale + 2.0 * FIT * sensitivity + least_allowance
 
-        x = np.bincount(self.codes, y, self.classes).astype(float)
+        x = np.bincount(self.codes, y, self.classes).astype(float) if self.has_classes else np.empty(0)
         largest_amount = float(np.abs(y).max(initial=0.0))
         return Certificate(
             x,
@@ -263,6 +271,7 @@ class TreeBound(NamedTuple):
     global_problem: GlobalProblem
     bound: float
     capacity_price: float
+    rounded_zero: float  # the highest bound of a node that is zero but for its margin for rounding
 
     def judge(self, y: Array, tol: float) -> Certificate:
         """Return the certificate. Beside an objective of zero, the bound's own rounding is allowed too."""
@@ -271,5 +280,5 @@ class TreeBound(NamedTuple):
         if certificate.scale > 0.0:
             return certificate
         at_bounds = np.abs(problem.functions.fee.slope * problem.bounds)
-        bound_error = 2.0 * FIT * float(at_bounds[at_bounds < HUGE].sum())
+        bound_error = max(2.0 * FIT * float(at_bounds[at_bounds < HUGE].sum()), self.rounded_zero)
         return certificate._replace(allowance=certificate.allowance + bound_error)
