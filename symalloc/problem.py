@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import numbers
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -12,12 +13,13 @@ import numpy as np
 import sympy as sp
 
 from symalloc.backends.loading import Generated
-from symalloc.data.columns import to_column
+from symalloc.data.capacities import CapacityFormula
+from symalloc.data.columns import to_column, to_number
 from symalloc.data.dataset import Dataset, open_tables
 from symalloc.data.replacing import dataset_of
 from symalloc.data.rows import check_cells
 from symalloc.data.schema import SENSES, SIDES, Form, Usage, bind
-from symalloc.data.tables import shown, suggestion
+from symalloc.data.tables import Table, shown, suggestion
 from symalloc.errors import InputError
 from symalloc.runtime.program import Title
 from symalloc.runtime.tolerances import FAR
@@ -25,6 +27,7 @@ from symalloc.symbolic.analysis.vectors import branch_limits, span_formulas
 from symalloc.symbolic.codegen.loops import Results
 from symalloc.symbolic.codegen.source import Definition, definitions_of, module_source
 from symalloc.symbolic.model.aggregates import NOT_ON_DASK
+from symalloc.symbolic.model.expressions import read_function
 from symalloc.symbolic.model.jumps import divided_once
 from symalloc.symbolic.model.plain_sums import as_class_use
 from symalloc.symbolic.model.report import Report, cell, counted
@@ -47,6 +50,9 @@ def refuse_on_partitions(data: Dataset) -> None:
         raise InputError(
             f"With a Dask DataFrame, give {name} as one expression or one for each class, not one for each row."
         )
+    for count in data.form.row_counts:
+        if count.table == "users":
+            raise InputError(f"With a Dask DataFrame, end {count.stated} at a symbol that is not in the data.")
     for role, usage in data.usages.items():
         vectors = [name for needs in usage.needs for name in needs.vectors if name in needs.symbols]
         if any(data.sources[role][name].table == "users" for name in vectors):
@@ -114,6 +120,50 @@ def _read_bound(reader: Reader, side: str, given: object) -> tuple[Hashable, tup
     return (side, -FAR if side == "lower" else FAR), (shape, usage)
 
 
+def _is_formula(capacity: object) -> bool:
+    """Return whether a capacity is an expression, and not a number or an attempt at one."""
+    if not isinstance(capacity, str):
+        return isinstance(capacity, sp.Expr) and not capacity.is_Number
+    try:
+        to_number(capacity, "capacity")
+    except InputError:
+        return re.fullmatch(r"[-+\d\s.,]*,[\d\s.,]*", capacity) is None
+    return False
+
+
+def _read_capacity(given: object, where: str, parameters: Table) -> object:
+    """Return a capacity as a formula in the parameters if it is one, and otherwise as it was given."""
+    if not _is_formula(given):
+        return given
+    tables = open_tables({}, None, None) | {"parameters": parameters}
+    reader = Reader(tables, "class", on_dask=False, whole=False)
+    expression, _ = read_function(given, where, reader.oo_is_infinity)
+    for name in sorted(symbol.name for symbol in expression.free_symbols if symbol.is_Symbol):
+        if parameters.find(name) is None:
+            raise InputError(
+                f"{where} must be a number or an expression in parameters, which have no {name!r}."
+                + suggestion(name, parameters.headers)
+            )
+    (shape,), usage = reader.read(given, Title("upper", where, "y"))  # it is read as a bound is
+    (needs,) = usage.needs
+    if needs.ascending or any(len(names) > 1 for names in needs.alike):
+        raise InputError(f"{where} may sum only one vector at a time, and cannot use interp. Give it as a number.")
+    ends = span_formulas(shape)
+    assert ends is not None
+    formula = ends[SIDES.index("upper")]
+    found = definitions_of("", "capacity", "A capacity.", needs.symbols, divided_once(formula), needs.symbols)
+    function = Generated(module_source("A capacity.", found, "numpy"), "capacity")
+    sources = {name: bind(usage.title, name, tables) for name in needs.symbols}
+    return CapacityFormula(shape.stated(), needs, sources, function, formula)
+
+
+def _read_capacities(given: Any, parameters: Table) -> object:
+    """Return the argument `capacity`, with a formula in place of each expression."""
+    if not hasattr(given, "items"):
+        return _read_capacity(given, "capacity", parameters)
+    return {name: _read_capacity(own, f"capacity[{name!r}]", parameters) for name, own in given.items()}
+
+
 class Problem:
     """Share a capacity among users in classes::
 
@@ -128,7 +178,7 @@ class Problem:
     `classes`, or keys of `parameters`. `lower` and `upper` are numbers or expressions in those, and default to the
     columns of these names. `by` names the column of class labels. `integer` is True for whole amounts, or names a
     true-or-false column that says whose are. For several capacities, `capacity` and `phi` are mappings with the same
-    names, and `sense` may be one too. The data is copied.
+    names, and `sense` may be one too. A capacity may be an expression in `parameters`. The data is copied.
     """
 
     def __init__(
@@ -141,7 +191,7 @@ class Problem:
         users: Any,
         classes: Any = None,
         parameters: Any = None,
-        capacity: float | Mapping[Any, float],
+        capacity: float | str | sp.Expr | Mapping[Any, Any],
         sense: str | Mapping[Any, str] = "<=",
         lower: Any = None,
         upper: Any = None,
@@ -189,8 +239,10 @@ class Problem:
             names=names,
             uses=keys if several else (),
             senses=senses,
+            row_counts=tuple(reader.row_counts),
         )
-        self._data = dataset_of(form, tables, capacity, deferred=self._frame is not None)
+        capacities = _read_capacities(capacity, tables["parameters"])
+        self._data = dataset_of(form, tables, capacities, deferred=self._frame is not None)
         if self._frame is not None:
             refuse_on_partitions(self._data)
         check_cells(self._data)

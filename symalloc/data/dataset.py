@@ -8,53 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from symalloc.data.capacities import CapacityFormula, by_place, replaced_capacities
 from symalloc.data.cells import Shared, is_vector
-from symalloc.data.columns import Column, constant, measured, to_column, to_number, to_truths
+from symalloc.data.columns import Column, constant, measured, to_column, to_truths
 from symalloc.data.labels import MOST_LABELS_SEARCHED, as_labels, check_class_labels, classify, positions
 from symalloc.data.layout import Layout
 from symalloc.data.row_names import names_from
 from symalloc.data.schema import SIDES, Form, Source, Usage, bind
-from symalloc.data.tables import Table, shown, suggestion
+from symalloc.data.tables import Table, by_names, shown, suggestion
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.tolerances import FAR
-
-
-def read_capacity(capacity: object, is_equality: bool, place: str = "capacity") -> float:
-    """Return one capacity as a float. It may be infinite, unless it must be met exactly."""
-    value = to_number(capacity, place)
-    if math.isnan(value) or (is_equality and math.isinf(value)):
-        kind = "finite number" if is_equality else "number"
-        raise InputError(f"{place} must be a {kind}, not {shown(capacity)}.")
-    return value
-
-
-def replaced_capacities(form: Form, capacities: Array, given: object) -> Array:
-    """Return the vector of capacities with a number, or with a mapping of some names to numbers, in its place."""
-    names = form.names
-    if not hasattr(given, "items"):
-        if form.uses:
-            raise InputError(f"capacity must be a mapping from the names {list(names[:8])} to numbers.")
-        return np.array([read_capacity(given, form.is_equality)])
-    if not names:
-        raise InputError("capacity must be a number, as it is in the problem.")
-    values = capacities.tolist()
-    for name, value in given.items():
-        if name not in names:
-            raise InputError(f"There is no capacity {shown(name)}.{suggestion(name, names)}")
-        place = names.index(name)
-        values[place] = read_capacity(value, form.senses[place] == "==", f"capacity[{name!r}]")
-    for name, value in zip(names, values, strict=True):
-        if math.isnan(value):
-            raise InputError(f"capacity has no value for {shown(name)}.")
-    return np.array(values)
 
 
 def open_parameters(parameters: Any) -> Table:
     """Return the parameters as a table of single values. A key may be a name or a SymPy symbol."""
     if parameters is not None and not hasattr(parameters, "items"):
         raise InputError(f"parameters must be a mapping of names to numbers, not a {type(parameters).__name__}.")
-    items = () if parameters is None else parameters.items()
+    items = () if parameters is None else by_names(dict(parameters.items()), "parameters").items()
     return Table(
         {getattr(k, "name", k): Shared(value) if is_vector(value) else value for k, value in items}, "parameters"
     )
@@ -92,7 +63,14 @@ class Dataset:
         self.matched: dict[Any, dict[Source, Any]] = {}  # shared by all re-solves, which tend to repeat their headers
         self.partition_index: Any = None  # of a Dask partition, whose rows have labels but no known positions
         self.capacities = np.full(len(form.senses), np.nan)
+        self.capacity_formulas: dict[int, CapacityFormula] = {}  # by place, for those that follow the parameters
         self.set_capacity(capacity)
+        for place, name in enumerate(form.names):
+            if math.isnan(self.capacities[place]) and place not in self.capacity_formulas:
+                raise InputError(f"capacity has no value for {shown(name)}.")
+        # The parameters that a capacity or a count of rows follows.
+        self.followed = [source for formula in self.capacity_formulas.values() for source in formula.sources.values()]
+        self.followed += [Source("parameters", count.parameter) for count in form.row_counts if count.parameter]
         self.headers = {title: list(table.headers) for title, table in tables.items()}
         self.sources = {
             role: {name: bind(usage.title, name, tables) for needs in usage.needs for name in needs.symbols}
@@ -117,6 +95,8 @@ class Dataset:
         self.layout = Layout(self)
         if not deferred or self.has_class_rows:
             self._refuse_stray_labels()
+            self.check_row_counts()
+        self.follow_parameters()
 
     @property
     def capacity(self) -> float:
@@ -138,7 +118,31 @@ class Dataset:
 
     def set_capacity(self, given: object) -> None:
         """Replace some or all of the capacities, in a dataset that nothing else holds yet."""
-        self.capacities = replaced_capacities(self.form, self.capacities, given)
+        places = by_place(self.form, given)
+        formulas = {place: own for place, own in places.items() if type(own) is CapacityFormula}
+        numbers = {place: own for place, own in places.items() if place not in formulas}
+        kept = {place: own for place, own in self.capacity_formulas.items() if place not in places}
+        self.capacities = replaced_capacities(self.form, self.capacities, numbers)
+        self.capacity_formulas = kept | formulas
+
+    def follow_parameters(self) -> None:
+        """Work out the capacities that are formulas, in a dataset that nothing else holds yet."""
+        for place, formula in self.capacity_formulas.items():
+            value = formula.value(self.columns, self.form.senses[place] == "==")
+            self.capacities = replaced_capacities(self.form, self.capacities, {place: value})
+
+    def check_row_counts(self) -> None:
+        """Raise if a Sum over a table's rows has more or fewer terms than there are rows."""
+        for count in self.form.row_counts:
+            rows = self.count if count.table == "users" else len(self.labels)
+            end = self.columns[Source("parameters", count.parameter)].values if count.parameter else 0
+            if type(end) is Vectors:
+                raise InputError(f"{count.stated} needs one number for {count.parameter}.")
+            if count.terms + end != rows:
+                raise InputError(
+                    f"{count.stated} has {count.terms + end:g} terms, but {count.table} has {rows} rows. "
+                    "For any count of rows, end it at a symbol that is not in the data."
+                )
 
     def _read_columns(self, tables: dict[str, Table]) -> None:
         """Copy and check every column in use. A bound that has no column is a constant."""
@@ -150,12 +154,13 @@ class Dataset:
                 if type(header) is tuple:  # the bound was stated as a number
                     _, value = header
                 self.columns[reserved[side]] = constant(value)
-        read_by_bounds: set[Source] = set()
+        read_by_bounds = set(self.followed)
         read_by_functions: set[Source] = set()
         for role, sources in self.sources.items():
             (read_by_bounds if role in SIDES else read_by_functions).update(sources.values())
         self.bounds = {*self.columns, *(read_by_bounds - read_by_functions)}  # these may hold infinities
         used = [*self.columns, *(source for sources in self.sources.values() for source in sources.values())]
+        used += self.followed
         if self.whole is not None:
             used.append(self.whole)
         for title, reserved in self.reserved.items():
@@ -263,6 +268,7 @@ class Dataset:
         new.form = form
         new.usages = form.usages
         new.capacities = self.capacities[place : place + 1]
+        new.capacity_formulas = {0: self.capacity_formulas[place]} if place in self.capacity_formulas else {}
         new.sources = {role: self.sources[use if role == "phi" else role] for role in form.usages}
         if use not in self.layout.restated:
             self.layout.restated[use] = Layout(new)

@@ -61,10 +61,12 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
         table = open_parameters(parameters)
         for source, header in _namesakes(new, table).items():
             new.columns[source] = new.read(source, table[header])
+        new.follow_parameters()
     if users is not None:
         _replace_users(new, Table(users, "users"))
     if classes is not None:
         _replace_classes(new, Table(classes, "classes"))
+    new.check_row_counts()
     changed = [source for source, column in new.columns.items() if column is not data.columns[source]]
     return follow_columns(new) if new.layout is not data.layout or moves_bounds(data, changed) else new
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from symalloc.data.dataset import Dataset, replaced_capacities
+from symalloc.data.capacities import by_place, replaced_capacities
+from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes, replaced
 from symalloc.data.schema import Source
 from symalloc.runtime.tolerances import LARGEST
@@ -30,7 +31,8 @@ class Revision:
             self._dataset = replaced(original, changes)
         self.capacities = (self._dataset or original).capacities
         if self._plain is not None and changes is not None and changes.capacity is not None:
-            self.capacities = replaced_capacities(original.form, original.capacities, changes.capacity)
+            given = by_place(original.form, changes.capacity)
+            self.capacities = replaced_capacities(original.form, original.capacities, given)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what to pickle. Once the dataset is built, the original's columns are left out."""
@@ -59,6 +61,8 @@ class Revision:
 
 def _plain_cells(original: Dataset, changes: Changes) -> dict[Source, Any] | None:
     """Return copies of the new cells, if all are numbers or arrays that have their columns' exact names and shapes."""
+    if original.capacity_formulas and changes.capacity is not None:
+        return None  # the dataset must know that the capacity no longer follows its formula
     found: dict[Any, Any] = {}
     labels = original.reserved["users"]["class"], original.reserved["classes"]["class"]  # a formula may read them too
     for title, table in zip(TABLES, changes, strict=False):
@@ -68,7 +72,7 @@ def _plain_cells(original: Dataset, changes: Changes) -> dict[Source, Any] | Non
             return None
         for header, cells in table.items():
             source: Any = title, header  # equal to its Source, and quicker to make
-            if (old := original.columns.get(source)) is None or source in labels:
+            if (old := original.columns.get(source)) is None or source in labels or source in original.followed:
                 return None
             if type(cells) is type(old.values) is np.ndarray and cells.shape == old.values.shape:
                 if cells.dtype.kind not in "fi":

@@ -71,6 +71,15 @@ class Usage(NamedTuple):
         return found
 
 
+class RowCount(NamedTuple):
+    """The count of a table's rows that a Sum over them states: `terms`, plus the value of any `parameter`."""
+
+    stated: str  # the Sum, as messages quote it
+    table: str
+    terms: int
+    parameter: str | None
+
+
 class Form(NamedTuple):
     """A problem without its data."""
 
@@ -82,6 +91,7 @@ class Form(NamedTuple):
     names: tuple[Hashable, ...] = ()  # of the capacities, if they were given as a mapping
     uses: tuple[str, ...] = ()  # with several, each one's key among the `usages`, in place of "phi"
     senses: tuple[str, ...] = ()
+    row_counts: tuple[RowCount, ...] = ()
 
     @property
     def is_equality(self) -> bool:

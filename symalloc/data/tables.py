@@ -40,6 +40,24 @@ def shown(value: Any) -> str:
     return text if len(text) <= _LONGEST_SHOWN else text[: _LONGEST_SHOWN - len("...")] + "..."
 
 
+def name_of(key: Any) -> Any:
+    """Return the name of a SymPy symbol, which is w for w[j] too. Any other key is its own name."""
+    if not getattr(key, "is_symbol", False):
+        return key
+    is_of_any_row = key.is_Indexed and all(index.is_Atom and not index.is_number for index in key.indices)
+    return key.base.name if is_of_any_row else key.name
+
+
+def by_names(source: Mapping[Any, Any], title: str) -> Mapping[Any, Any]:
+    """Return a mapping with names in place of any SymPy symbols among its keys."""
+    if all([type(key) is str for key in source]):
+        return source
+    named = {name_of(key): value for key, value in source.items()}
+    if len(named) < len(source):
+        raise InputError(f"{title} has two keys with the same name.")
+    return named
+
+
 def _by_column(records: Sequence[Any], title: str) -> dict[Any, list[Any]]:
     """Return a list of records as a mapping of columns, with None where a record lacks a name."""
     rows = [record._asdict() if hasattr(record, "_asdict") else record for record in records]
@@ -70,13 +88,14 @@ class Table:
         self._source = source
         self._read: dict[Any, Any] = {}
         if isinstance(source, list | tuple):
-            self._source = _by_column(source, title)
+            self._source = by_names(_by_column(source, title), title)
             self.headers = list(self._source)
             self.length = len(source)
         elif self.is_frame:
             self._open_frame(source)
         else:
-            self.headers = list(source)
+            self._source = by_names(source, title)
+            self.headers = list(self._source)
             self.length = next((size for size in map(_length_of, source.values()) if size is not None), None)
             series = (column for column in source.values() if hasattr(column, "iloc"))
             self.index = next((column.index.copy() for column in series), None)

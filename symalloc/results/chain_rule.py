@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import sympy as sp
 
+from symalloc.data.capacities import CapacityFormula
 from symalloc.data.dataset import Dataset
 from symalloc.data.layout import Group
 from symalloc.data.rows import function_values
@@ -104,6 +105,13 @@ class ColumnGradient:
                 np.add.at(
                     self.total, 0 * at if self.source.table == "parameters" and self.vectors is None else own, values
                 )
+
+    def add_capacity(self, capacity: CapacityFormula, price: float) -> None:
+        """Add the derivative of a capacity that follows the parameters, times its price."""
+        points = {real(name): value for name, value in capacity.arguments(self.data.columns).items()}
+        for name in (name for name, source in capacity.sources.items() if source == self.source):
+            for at, values in _pulled_back(capacity.expression, real(name), points, np.array([price])):
+                np.add.at(self.total, at, values)
 
     def result(self, sign: int) -> Array | list[Array] | float:
         """Return the gradient in the shape of its column, times `sign`."""

@@ -283,7 +283,7 @@ def _columns(data: Dataset) -> Iterator[str]:
     for name, source in dict.fromkeys(named):
         if source.header != name:
             yield f"{name!r} is read from {source.header!r} in {source.table}, which differs only in case or spaces."
-    used = {source for _, source in named} | {data.whole}
+    used = {source for _, source in named} | {data.whole, *data.followed}
     for title, headers in data.headers.items():
         unused = [repr(header) for header in headers if (title, header) not in used]
         if unused:

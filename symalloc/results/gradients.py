@@ -229,6 +229,8 @@ def _gradient_in(margins: Margins, source: Source, other_way: bool) -> ColumnGra
     for role, weight in (("eta", 1.0), ("mu", -1.0), *zip(uses, -prices, strict=True)):
         if weight != 0.0 and source in data.sources[role].values():
             _add_function(column, margins, role, weight, float(other_way))
+    for place, formula in data.capacity_formulas.items():
+        column.add_capacity(formula, prices[place] * margins.use_signs[place])
     for table, objective in (("users", "eta"), ("classes", "mu")):
         _add_bounds(column, margins, table)
         if margins.result.tree is not None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from symalloc.data.revisions import Revision
 from symalloc.data.schema import by_name
+from symalloc.data.tables import name_of
 from symalloc.numeric.presolve.result import Result
 from symalloc.results.describe import describe_solution
 from symalloc.results.frames import to_frames
@@ -132,6 +133,7 @@ class Solution:
 
         `table` ("users", "classes" or "parameters") is needed where several hold the name.
         """
+        name = name_of(name)
         return gradient(self._margins, getattr(name, "name", name), table)
 
     @cached_property

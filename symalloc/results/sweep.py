@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from symalloc.data.dataset import read_capacity
+from symalloc.data.capacities import read_capacity
 from symalloc.data.schema import Form
 from symalloc.data.tables import shown
 from symalloc.errors import InfeasibleError, InputError

@@ -33,6 +33,12 @@ def test_selection_sees_through_spelling(eta, mu, method):
         "-y*exp(a*y) + 9*y",
         "3*y - y**2/2 - exp(a*y)",
         "a*y*exp(-y)",
+        "(2*y**(a/4) + 3)**(4/a)",
+        "a*(y**0.37 + 2**0.37)**(1/0.37)",
+        "(a/y**2 + 3)**(-1/2)",
+        "1 - exp(-a*sqrt(y))",
+        "1 - exp(-(y/3)**(a/4))",
+        "1 - 2**(-sqrt(1 + a*y)) - y/99",
         "Piecewise((a*y - y**2, y < 1/4), (a/4 - 1/16 + (a - 1)*log(4*y)/4, True))",
     ],
 )

@@ -1,8 +1,8 @@
 """Closed-form inverses of a slope: the amount y at which eta'(y) equals a price, which is a user's best response.
 
 A few rules, which always end, propose every root. They undo the outermost operation where they can. Otherwise they
-solve a linear or quadratic equation in one kernel (see ``algebra.py``), or use Lambert's W. Sample points from the
-problem's own bounds then pick the right root.
+solve a linear or quadratic equation in one kernel (see ``algebra.py``), use Lambert's W, or gather a product into
+one power. Sample points from the problem's own bounds then pick the right root.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ from symalloc.symbolic.model.gammas import gamma_above, gamma_below
 
 MOST_CANDIDATES = 16
 INVERSE_CALLS = 400_000
+_EXPONENT_TOLERANCE = 1e-13
 
 # A sample point can test an inverse only if its slope responds to the amount, and is far from overflow and underflow.
 _LEAST_ELASTICITY = 1e-4
@@ -92,6 +93,8 @@ def roots(left: sp.Expr, right: sp.Expr, y: sp.Symbol, depth: int = 3) -> Iterat
             yield from roots(inner, value, y, depth)
         if not peeled and depth > 0:
             yield from _by_kernels(left, right, y, depth - 1)
+            for inner, value in _with_one_power(left, right, y):
+                yield from roots(inner, value, y, depth - 1)
 
 
 def _peeled(left: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[tuple[sp.Expr, sp.Expr]]:
@@ -140,6 +143,36 @@ def _as_one_power(product: sp.Expr, right: sp.Expr, y: sp.Symbol) -> list[tuple[
         return []
     base = sp.Mul(*(factor.base ** int(ratio) for factor, ratio in zip(factors, ratios, strict=True)))
     return [(base, right ** (1 / unit))]
+
+
+def _with_one_power(product: sp.Expr, right: sp.Expr, y: sp.Symbol) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+    """Yield simpler equations for u**p*f = r, where f is an exponential or a power of a sum, in one power of u."""
+    factors = sp.Mul.make_args(joined_powers(product))
+    if len(factors) != 2:
+        return
+    for power, other in itertools.permutations(factors):
+        u, p = power.as_base_exp()
+        base, exponent = other.as_base_exp()
+        if p.has(y) or not u.has(y) or base.has(y) == exponent.has(y):
+            continue
+        inside = base if base.has(y) else exponent * sp.log(base)
+        b, varying = (inside, sp.S.Zero) if inside == u else inside.as_independent(y, as_Add=True)
+        a, inner_power = sp.factor_terms(varying).as_independent(y, as_Add=False)
+        inner_base, q = inner_power.as_base_exp()
+        if inner_base != u or q.has(y):
+            continue
+        if exponent.has(y):  # the power q/p of u**p*exp(a*u**q + b) = r is an equation for Lambert's W
+            scale = a * q / p
+            for w in _lambert(scale, q / p * (sp.log(right) - b)):
+                yield inner_power, w / scale
+        elif _is_zero(p + q * exponent):  # as in CES, where u**p*(a*u**q + b)**e is (a + b/u**q)**e
+            yield inner_power, b / (right ** sp.cancel(1 / exponent) - a)
+
+
+def _is_zero(exponent: sp.Expr) -> bool:
+    """Return whether an exponent cancels, to within the rounding of any floats in it."""
+    rest = sp.cancel(exponent)
+    return bool(rest.is_Number and abs(rest) < _EXPONENT_TOLERANCE)
 
 
 def _by_kernels(left: sp.Expr, right: sp.Expr, y: sp.Symbol, depth: int) -> Iterator[sp.Expr]:

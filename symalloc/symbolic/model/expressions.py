@@ -20,7 +20,7 @@ from symalloc.data.schema import CHECKED_ASSUMPTIONS
 from symalloc.data.tables import shown
 from symalloc.errors import InputError
 from symalloc.symbolic.model import vocabulary
-from symalloc.symbolic.model.aggregates import AGGREGATES, entry_of
+from symalloc.symbolic.model.aggregates import AGGREGATES
 from symalloc.symbolic.model.budget import Budget
 from symalloc.symbolic.model.parser import parse
 
@@ -139,30 +139,12 @@ def substitute(node: sp.Basic, replacements: dict[sp.Basic, sp.Basic]) -> sp.Bas
     """Return what ``xreplace`` would, without SymPy's slow comparison of the arguments of Min and Max."""
     if node in replacements:
         return replacements[node]
-    arguments = [substitute(argument, replacements) for argument in node.args]
+    return with_arguments(node, [substitute(argument, replacements) for argument in node.args])
+
+
+def with_arguments(node: sp.Basic, arguments: list[sp.Basic]) -> sp.Basic:
+    """Return the node itself if these are its arguments, and otherwise the node rebuilt from them."""
     return node if _are_unchanged(node, arguments) else rebuilt(node, arguments)
-
-
-def _written_out(node: sp.Basic, where: str) -> sp.Basic:
-    """Return the node with each Sum as its terms, and each indexed symbol as an entry of an array column."""
-    if isinstance(node, sp.Indexed) and node.rank == 1:
-        return entry_of(sp.Symbol(node.base.name), node.indices[0])
-    if not isinstance(node, sp.Sum):
-        parts = [_written_out(part, where) for part in node.args]
-        return node if _are_unchanged(node, parts) else rebuilt(node, parts)
-    *inner, (index, first, last) = (limit if len(limit) == 3 else (limit[0], None, None) for limit in node.limits)
-    if not (isinstance(first, sp.Integer) and isinstance(last, sp.Integer) and first <= last + 1):
-        raise InputError(f"A Sum in {where} needs whole numbers as limits. For a column of vectors, use sum(...).")
-    term = sp.Sum(node.function, *inner) if inner else node.function
-    terms = []
-    for k in range(first, last + 1):
-        terms.append(_written_out(substitute(term, {index: sp.Integer(k)}), where))
-        if k == first and (last - first + 1) * len(list(sp.preorder_traversal(terms[0]))) > vocabulary.MOST_NODES:
-            raise InputError(
-                f"A Sum in {where} is past the limit of {vocabulary.MOST_NODES} terms. "
-                "Put its index in an array column or a parameter, and use sum(...)."
-            )
-    return sp.Add(*terms)
 
 
 def with_variable(expression: sp.Expr, name: str) -> Written:
@@ -206,9 +188,6 @@ def _read(given: Any, where: str, oo_is_infinity: bool) -> tuple[sp.Expr, sp.Sym
     if not isinstance(given, sp.Expr):
         raise InputError(f"{where} must be a SymPy expression, a string, a number or a function, not {shown(given)}.")
     vocabulary.check_size(given, where)
-    if given.has(sp.Sum, sp.Indexed):
-        given = _written_out(given, where)
-        vocabulary.check_size(given, where)
     if any(map(is_extreme, given.atoms(sp.Float))):
         given = with_exact_numbers(given)
     return given, variable

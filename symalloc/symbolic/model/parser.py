@@ -8,7 +8,7 @@ Each rule of the grammar is a method of `_Parser`:
     sum         = product {("+" | "-") product}
     product     = signed {("*" | "/") signed}
     signed      = ("-" | "+" | "~") signed | atom [("**" | "^") signed]
-    atom        = number | name | `quoted name` | [name] "(" arguments ")"
+    atom        = number | name | `quoted name` | [name] "(" arguments ")" | name "[" arguments "]"
     arguments   = disjunction {"," disjunction} [","]
 """
 
@@ -36,6 +36,7 @@ _MOST_TOKENS = 3 * vocabulary.MOST_NODES
 _MOST_EXACT_ROOT = 12  # a higher exact root of a number can take for ever
 _MOST_EXACT_FACTORIAL = 170  # the largest whose value is a float
 _FLOAT_DIGITS = 30  # of a number that is too costly to keep exact
+_LONGEST_RELATION = 200  # characters: longer text is parsed only within a budget
 _UNICODE_MINUS = "\u2212"
 _CONSTANTS = {"pi": sp.pi, "True": sp.true, "False": sp.false}
 _COMPARISONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
@@ -46,6 +47,14 @@ def parse(text: str, role: str, oo_is_infinity: bool = True) -> sp.Expr:
     if len(text) > vocabulary.MOST_CHARACTERS:
         raise InputError(f"{role} is past the limit of {vocabulary.MOST_CHARACTERS} characters.")
     return _Parser(text, role, _CONSTANTS | {"oo": sp.oo} if oo_is_infinity else _CONSTANTS).whole()
+
+
+def parse_relation(text: str, role: str) -> sp.Basic | None:
+    """Return the relation if the text starts with one, such as x <= 3, and otherwise None."""
+    if len(text) > _LONGEST_RELATION or "Piecewise" in text or not any(sign in text for sign in _COMPARISONS):
+        return None
+    found = _Parser(text, role, _CONSTANTS).disjunction()
+    return found if isinstance(found, sp.Rel) else None
 
 
 class _Token(NamedTuple):
@@ -120,7 +129,7 @@ class _Parser:
             raise
         except (TypeError, ValueError, AttributeError, ArithmeticError, NotImplementedError) as error:
             raise self.fault(f"wrong arguments ({str(error).strip()[:80]}).") from None
-        if isinstance(result, sp.Expr) and not result.has(sp.Sum):
+        if isinstance(result, sp.Expr) and not result.has(sp.Sum, sp.Integral, sp.Derivative):
             for term in sp.Add.make_args(result):
                 for part in (term, *sp.Mul.make_args(term)):
                     if part.is_number and part not in (sp.oo, -sp.oo):
@@ -211,6 +220,8 @@ class _Parser:
             return sp.Symbol(token[1:-1])
         if kind == "number":
             return self.number(token.replace(_UNICODE_MINUS, "-"))
+        if self.accept("["):
+            return self.build(sp.Indexed, sp.IndexedBase(token), *map(self.numeric, self.arguments("]")))
         if not self.accept("("):
             return self.constants[token] if token in self.constants else sp.Symbol(token)
         if token not in vocabulary.BY_NAME:
@@ -233,7 +244,7 @@ class _Parser:
             if not all(type(pair) is tuple and len(pair) == 2 and isinstance(pair[1], Boolean) for pair in arguments):
                 raise self.fault("Piecewise takes pairs (value, condition).")
             arguments = [(self.numeric(value), condition) for value, condition in arguments]
-        elif name not in ("And", "Or", "Not", "Sum"):
+        elif name not in ("And", "Or", "Not", "Sum", "Integral", "Derivative"):
             arguments = [self.numeric(argument) for argument in arguments]
         function = vocabulary.BY_NAME[name]
         if function in (sp.Min, sp.Max) and len(arguments) > 1:
@@ -248,11 +259,11 @@ class _Parser:
                 arguments = [sp.Float(first, _FLOAT_DIGITS), *rest]  # loggamma would work out the factorial
         return self.build(function, *arguments)
 
-    def arguments(self) -> list[Parsed]:
-        """Read a list with commas, and its closing parenthesis."""
+    def arguments(self, closing: str = ")") -> list[Parsed]:
+        """Read a list with commas, and its closing bracket."""
         found = [self.disjunction()]
-        while self.accept(",") and self.tokens[self.place].text != ")":
+        while self.accept(",") and self.tokens[self.place].text != closing:
             found.append(self.disjunction())
-        if not self.accept(")"):
-            raise self.fault("')' is missing, or a * before this.")
+        if not self.accept(closing):
+            raise self.fault(f"{closing!r} is missing, or a * before this.")
         return found

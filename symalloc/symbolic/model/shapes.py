@@ -14,7 +14,7 @@ import sympy as sp
 
 from symalloc.data.cells import holds_vectors
 from symalloc.data.labels import matched_series
-from symalloc.data.schema import SIDES, Needs, Usage, bind
+from symalloc.data.schema import SIDES, Needs, RowCount, Usage, bind
 from symalloc.data.tables import Table
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array, Vectors
@@ -23,6 +23,7 @@ from symalloc.runtime.vectors import packed
 from symalloc.symbolic.model import vocabulary
 from symalloc.symbolic.model.aggregates import AGGREGATES, NOT_ON_DASK, array_requirements
 from symalloc.symbolic.model.callables import followed, is_python_function
+from symalloc.symbolic.model.closed_forms import evaluated
 from symalloc.symbolic.model.expressions import (
     Written,
     assumptions_of,
@@ -32,8 +33,10 @@ from symalloc.symbolic.model.expressions import (
     variable_assumptions,
     with_variable,
 )
+from symalloc.symbolic.model.indexed import row_function
 from symalloc.symbolic.model.lifting import Lifted, lift, with_numbers_lifted
 from symalloc.symbolic.model.polynomials import is_polynomial, polynomial_formula
+from symalloc.symbolic.model.relations import refuse_relation
 from symalloc.symbolic.model.text import as_text
 
 
@@ -96,6 +99,7 @@ class Reader:
         self.by = by
         self.on_dask = on_dask
         self.whole = whole
+        self.row_counts: list[RowCount] = []  # those that the functions read so far have stated
         self.oo_is_infinity = not any(table.loose_matches("oo") for table in tables.values())
 
     def read(self, given: Any, title: Title, where: str = "") -> tuple[tuple[Shape, ...], Usage]:
@@ -106,7 +110,7 @@ class Reader:
                 f"{where} is a {type(given).__name__}. Give a list or one column, in the order of the rows."
             )
         if isinstance(given, str | bytes | sp.Basic) or callable(given) or not hasattr(given, "__iter__"):
-            function = self._function(given, title, where)
+            function = self._of_one_row(given, title, where)
             title = self._with_variable_chosen(title, [function])
             shape, needs = self._shape(title, as_written(function, title), (), where, tuple(function.arrays))
             return (shape,), Usage(title, "all", (needs,), arrays=_packed_arrays([function]))
@@ -131,7 +135,7 @@ class Reader:
         functions = {}
         for place, key in enumerate(keys):
             if key not in functions:
-                functions[key] = self._function(items[place], title, where_at(place))
+                functions[key] = self._of_one_row(items[place], title, where_at(place), for_all=False)
         _refuse_lost_defaults(list(functions.values()), where)
         title = self._with_variable_chosen(title, list(functions.values()))
         if hasattr(given, "iloc"):
@@ -164,6 +168,17 @@ class Reader:
         by = "row" if labels is None else "label"
         usage = Usage(title, by, tuple(all_needs), shape_of_entry, tuple(lifted_columns), labels or ())
         return tuple(shapes), usage._replace(arrays=_packed_arrays([functions[key] for key in keys]))
+
+    def _of_one_row(self, given: Any, title: Title, where: str, for_all: bool = True) -> Function:
+        """Read one expression as a formula for one row. Only one that is given `for_all` rows may count them."""
+        if title.role == "phi":
+            refuse_relation(given, where)
+        stated = self._function(given, title, where)
+        function = row_function(stated.expression, stated.variable, title, where, self.tables, self.by)
+        for count in () if for_all else function.counts:
+            raise InputError(f"{count.stated} counts rows, but is given for only some. Give its term alone.")
+        self.row_counts += function.counts
+        return stated._replace(expression=evaluated(function.expression, where), variable=function.variable)
 
     def _function(self, given: Any, title: Title, where: str) -> Function:
         """Read one expression, which may be a NumPy polynomial, a spline or a Python function."""

@@ -75,6 +75,7 @@ BY_NAME: dict[str, Callable[..., Any]] = {
     "min": sp.Min, "max": sp.Max, "minimum": sp.Min, "maximum": sp.Max,
     "ceil": sp.ceiling, "lgamma": sp.loggamma, "gammaln": sp.loggamma, "lambertw": sp.LambertW,
     "sum": aggregates.sum, "mean": aggregates.mean, "interp": aggregates.interp, "Sum": sp.Sum,
+    "Integral": sp.Integral, "Derivative": sp.Derivative,
     # SymPy would write those of whole order as differences, which cancel.
     "lowergamma": lambda k, u: sp.lowergamma(k, u, evaluate=False),
     "uppergamma": lambda k, u: sp.uppergamma(k, u, evaluate=False),
