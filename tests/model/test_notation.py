@@ -206,6 +206,29 @@ def test_an_integral_is_right_where_its_generic_formula_divides_by_zero(slope):
     worth = sum(scipy.integrate.quad(function, 0, amount, tuple(row))[0] for amount, *row in rows)
     assert solution.objective == pytest.approx(worth)
     np.testing.assert_allclose([function(*row) for row in rows], solution.capacity_price)
+    in_k = sp.lambdify(sp.symbols("t w k"), sp.sympify(slope).diff("k"))
+    gradient = [scipy.integrate.quad(in_k, 0, amount, tuple(row))[0] for amount, *row in rows]
+    np.testing.assert_allclose(solution.gradient("k"), gradient)
+    assert solution.certified
+
+
+def test_a_wrong_closed_form_is_refused(monkeypatch):
+    monkeypatch.setattr(sp, "integrate", lambda term, limits: limits[2])
+    with pytest.raises(symalloc.InputError, match="No closed form was found for the Integral"):
+        compiled(eta="Integral(1/(7 + t), (t, 0, y))", users={}, capacity=1)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [lambda u: 3 * sp.Max(-u, 0) + sp.Max(u, 0), sp.Abs, lambda u: sp.Max(u, 0) ** 2 - u, lambda u: sp.exp(u) - 2 * u],
+    ids=["newsvendor", "distance", "square", "exponential"],
+)
+def test_expected_costs_of_a_normal_error(cost):
+    solution = solved(cost=stats.Expectation(cost(y[j] - stats.Normal("D", 2, p))), users={"p": [0.7]}, capacity=9)
+    function = sp.lambdify(t, cost(solution.y[0] - t))
+    law = scipy.stats.norm(2, 0.7)
+    expected = law.expect(function, lb=-9, ub=solution.y[0]) + law.expect(function, lb=solution.y[0], ub=13)
+    assert solution.objective == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

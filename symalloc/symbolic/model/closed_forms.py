@@ -25,6 +25,7 @@ EVALUATION_CALLS = 4_000_000  # for all of one expression
 _SAMPLES = 12
 _AGREEMENT = 1e-4  # relative: quadrature is rough at a kink, and a wrong branch is far off
 _OPERATORS = ("Integral", "Derivative", "Subs", "Expectation")  # by name, as sympy.stats is slow to import
+_UNDEFINED = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 _UNITS = "sympy.physics.units"
 _STATISTICS = "sympy.stats"
 _REMEDY = (
@@ -46,7 +47,6 @@ def _operator_name(kind: type) -> str | None:
     return next((base.__name__ for base in kind.__mro__ if base.__name__ in _OPERATORS), None)
 
 
-@functools.lru_cache(maxsize=256)
 def _needs_a_look(kind: type) -> bool:
     """Return whether nodes of this class are evaluated or refused here."""
     return bool(_operator_name(kind)) or _is_from(_UNITS, kind) or _is_from(_STATISTICS, kind)
@@ -62,7 +62,7 @@ def evaluated(expression: sp.Expr, where: str) -> sp.Expr:
 
     Refuse units, and random variables outside an expectation.
     """
-    if not any(_needs_a_look(type(node)) for node in sp.preorder_traversal(expression)):
+    if not any(map(_needs_a_look, {type(node) for node in sp.preorder_traversal(expression)})):
         return expression
     for unit in _nodes_from(_UNITS, expression):
         raise InputError(f"{where} contains the unit {unit}. Leave units out, and give all numbers in consistent ones.")
@@ -167,6 +167,8 @@ def _integral(term: sp.Expr, t: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Ex
         raise ValueError("SymPy does not know the functions of array columns.")
     inner = sp.Dummy("t", real=True)  # a limit may hold the variable itself
     term = substitute(term, {t: inner})
+    sizes = [size for size in term.atoms(sp.Abs) if size.has(inner)]
+    term = substitute(term, {size: sp.Max(size.args[0], -size.args[0], evaluate=False) for size in sizes})
     formula = _with_special_cases(term, inner, low, high)
     if not formula.has(sp.Integral) and _is_refuted(formula, term, inner, low, high):
         raise ValueError("The closed form disagrees with quadrature.")
@@ -175,7 +177,10 @@ def _integral(term: sp.Expr, t: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Ex
 
 def _generic_integral(term: sp.Expr, t: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     """Return SymPy's integral. A Min or a Max of two lines is first split at its kink, where SymPy is slow or fails."""
-    for kinked in sorted(term.atoms(sp.Min, sp.Max), key=sp.default_sort_key):
+    kinks = sorted((node for node in term.atoms(sp.Min, sp.Max) if node.has(t)), key=sp.default_sort_key)
+    if len(kinks) > 1 and (terms := sp.expand_mul(term, deep=False)).is_Add:
+        return sp.Add(*(_generic_integral(part, t, low, high) for part in terms.args))
+    for kinked in kinks:
         first, second, *others = kinked.args
         rise = (first - second).diff(t)
         if others or rise.has(t) or not (rise.is_positive or rise.is_negative) or not (high - low).is_extended_positive:
@@ -186,40 +191,61 @@ def _generic_integral(term: sp.Expr, t: sp.Symbol, low: sp.Expr, high: sp.Expr) 
         below = _generic_integral(substitute(term, {kinked: left}), t, low, split)
         above = _generic_integral(substitute(term, {kinked: right}), t, split, high)
         return substitute(sp.expand_mul(below + above), {split: kink})
-    if term.has(sp.exp(-(t**2) / 2)):  # the moments of a normal density are quick one at a time
-        parts = [part.as_independent(t, as_Add=False) for part in sp.Add.make_args(sp.expand(term, power_exp=False))]
-        return sp.Add(*(weight * sp.integrate(part, (t, low, high)) for weight, part in parts))
-    return sp.integrate(term, (t, low, high))
+    if term.has(sp.exp(-(t**2) / 2)):
+        return sp.Add(*(_normal_integral(part, t, low, high) for part in sp.Add.make_args(sp.expand(term))))
+    return sp.integrate(sp.powsimp(term, combine="exp"), (t, low, high))
 
 
-def _divisors(node: sp.Basic, guarded: frozenset[sp.Expr] = frozenset()) -> Iterator[sp.Expr]:
-    """Yield the factors by which a formula divides, unless they cannot be zero or a condition excludes that."""
-    if isinstance(node, sp.Piecewise):
-        tested = {sp.expand(relation.lhs - relation.rhs) for relation in node.atoms(sp.Eq, sp.Ne)}
-        guarded |= tested | {-difference for difference in tested}
-    if node.is_Pow and node.exp.is_negative:
-        for factor in sp.Mul.make_args(sp.factor(node.base)):
-            base, _ = factor.as_base_exp()
-            if base.is_zero is None and sp.expand(base) not in guarded:
-                yield base
-    for part in node.args:
-        yield from _divisors(part, guarded)
+def _normal_integral(term: sp.Expr, t: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+    """Integrate a multiple of t**n*exp(c*t - t**2/2) by parts, which takes SymPy seconds. Leave it any other term."""
+    weight, part = term.as_independent(t, as_Add=False)
+    exponentials = [factor for factor in sp.Mul.make_args(part) if isinstance(factor, sp.exp)]
+    exponent = sp.Add(*(factor.args[0] for factor in exponentials))
+    c = sp.expand(exponent / t + t / 2)
+    coefficient, n = (part / sp.Mul(*exponentials)).as_coeff_exponent(t)
+    if c.has(t) or coefficient != 1 or not (n.is_Integer and n >= 0):
+        return weight * sp.integrate(part, (t, low, high))
+
+    def boundary_term(power: int, end: sp.Expr) -> sp.Expr:
+        return sp.S.Zero if end.is_infinite else (t**power * sp.exp(exponent)).xreplace({t: end})
+
+    below, above = (sp.erf(end if end.is_infinite else (end - c) / sp.sqrt(2)) for end in (low, high))
+    moments = [sp.sqrt(sp.pi / 2) * sp.exp(c**2 / 2) * (above - below)]
+    for k in range(n):
+        earlier = k * moments[k - 1] if k else 0
+        moments.append(c * moments[k] + earlier + boundary_term(k, low) - boundary_term(k, high))
+    return weight * moments[n]
+
+
+def _divisors(formula: sp.Expr) -> list[sp.Expr]:
+    """Return the factors by which a formula divides, and which may be zero."""
+    denominators = [power.base for power in formula.atoms(sp.Pow) if power.exp.is_negative]
+    bases = {factor.as_base_exp()[0] for own in denominators for factor in sp.Mul.make_args(sp.factor(own))}
+    return sorted((base for base in bases if base.is_zero is None), key=sp.default_sort_key)
 
 
 def _with_special_cases(term: sp.Expr, t: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Expr:
-    """Return the integral, with a branch for each value of a column at which only the generic formula is undefined."""
+    """Return the integral, with a branch for each value of a column at which only the generic formula is undefined.
+
+    Such a branch is right to the first order in that column, so that the gradient in it is right too.
+    """
     formula = _generic_integral(term, t, low, high)
     branches = []
-    for divisor in sorted(set(_divisors(formula)), key=sp.default_sort_key):
-        linear = [s for s in sorted(divisor.free_symbols, key=str) if divisor.diff(s).is_number]
+    for divisor in _divisors(formula):
+        linear = [symbol for symbol in sorted(divisor.free_symbols, key=str) if divisor.diff(symbol).is_number]
         if not linear or divisor.free_symbols & (low.free_symbols | high.free_symbols):
             continue
-        root = sp.expand(linear[0] - divisor / divisor.diff(linear[0]))
-        special = substitute(term, {linear[0]: root})
-        if not special.has(sp.nan, sp.zoo):
-            value = _with_special_cases(special, t, low, high)
-            if not value.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
-                branches.append((value, sp.Eq(divisor, 0)))
+        column = linear[0]
+        root = sp.expand(column - divisor / divisor.diff(column))
+        at_root = [substitute(own, {column: root}) for own in (term, term.diff(column))]
+        if any(own.has(*_UNDEFINED) for own in at_root):
+            continue
+        value, slope = (_with_special_cases(own, t, low, high) for own in at_root)
+        if value.has(*_UNDEFINED) or slope.has(*_UNDEFINED):
+            continue
+        branches.append((value + (column - root) * slope, sp.Eq(column, root)))
+        tests = [test for test in formula.atoms(sp.Eq, sp.Ne) if sp.cancel((test.lhs - test.rhs) / divisor).is_number]
+        formula = substitute(formula, {test: sp.true if isinstance(test, sp.Ne) else sp.false for test in tests})
     return sp.Piecewise(*branches, (formula, True), evaluate=False) if branches else formula
 
 
@@ -238,18 +264,22 @@ def _is_refuted(formula: sp.Expr, term: sp.Expr, t: sp.Symbol, low: sp.Expr, hig
     mp.dps = 30
     generator = random.Random(0)
     symbols = sorted(sp.Tuple(term, low, high).free_symbols - {t}, key=str)
+    function = sp.lambdify([t, *symbols], term, ["math", "mpmath"], dummify=True)
+
+    def integrand(*point: float) -> float:
+        try:
+            return float(function(*point))
+        except (ArithmeticError, ValueError, TypeError):
+            return math.nan
+
     for k in range(_SAMPLES):
         values = {symbol.name: _sample(symbol, generator, k % 2 / 2) for symbol in symbols}
         claimed = value_at(mp, formula, values)
-        ends = [end if end.is_infinite else value_at(mp, end, values) for end in (low, high)]
-        if claimed is None or None in ends:
+        start, stop = (end if end.is_infinite else value_at(mp, end, values) for end in (low, high))
+        if claimed is None or start is None or stop is None:
             continue  # each solve refuses data at which a formula is not real
-
-        def integrand(point: float, values: dict[str, float] = values) -> float:
-            value = value_at(mp, term, {**values, t.name: point})
-            return math.nan if value is None else float(value)
-
-        found, error, _, *complaint = quad(integrand, *map(float, ends), epsabs=1e-7, epsrel=1e-7, full_output=True)
+        limits = float(start), float(stop)
+        found, error, _, *complaint = quad(integrand, *limits, tuple(values.values()), full_output=True)
         if not complaint and abs(found - claimed) > _AGREEMENT * (1 + abs(found)) + error:
             return True
     return False
