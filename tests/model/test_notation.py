@@ -11,7 +11,7 @@ import pytest
 import scipy.integrate
 import scipy.stats
 import sympy as sp
-from shortcuts import compiled, solved
+from shortcuts import compiled, quickly, solved
 from sympy import Integral, Sum, log, stats
 from sympy.physics import units
 
@@ -129,7 +129,7 @@ def test_the_assumptions_of_an_indexed_base_are_checked():
         compiled(eta=sp.IndexedBase("w", positive=True)[j] * log(1 + y[j]), users={"w": [1, 0]}, capacity=1)
 
 
-@pytest.mark.parametrize("backend", ["numpy", "numba"])
+@pytest.mark.parametrize("backend", quickly(["numpy"], ["numpy", "numba"]))
 def test_a_capacity_follows_its_parameters(backend):
     solver = compiled(backend, eta=PLAIN, users={"w": [3, 2, 1]}, capacity=C * p, parameters={C: 3, p: 1})
     for own in (solver, solver, pickle.loads(pickle.dumps(solver))):
