@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from symalloc.data.tables import shown
+from symalloc.data.tables import kind_of, shown
 from symalloc.errors import InputError
 from symalloc.problem import Problem
 from symalloc.results.solution import Solution
@@ -22,7 +22,7 @@ def compile(problem: Problem, *, method: str = "auto", backend: str = "auto") ->
     `backend` is "numpy", "numba" (machine code) or "auto", which compiles once that repays the wait.
     """
     if not isinstance(problem, Problem):
-        raise InputError(f"The first argument must be a symalloc.Problem, not a {type(problem).__name__}.")
+        raise InputError(f"The first argument must be a symalloc.Problem, not {kind_of(problem)}.")
     if not isinstance(backend, str) or backend not in BACKENDS:
         raise InputError(f"backend must be 'auto', 'numpy' or 'numba', not {shown(backend)}.")
     return Solver(problem, check_method_name(method), backend)

@@ -15,7 +15,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 from symalloc.data.replacing import Changes
-from symalloc.data.tables import shown, suggestion
+from symalloc.data.tables import kind_of, shown, suggestion
 from symalloc.errors import InputError, SymallocError
 from symalloc.problem import Problem
 from symalloc.results.extras import progress
@@ -54,7 +54,7 @@ def _attempt(solver: Solver, scenario: object) -> Outcome | Exception:
     """Return the outcome of one scenario, or the exception that it raised."""
     try:
         if not isinstance(scenario, Mapping):
-            raise InputError(f"A scenario must be a mapping of solve's arguments, not a {type(scenario).__name__}.")
+            raise InputError(f"A scenario must be a mapping of solve's arguments, not {kind_of(scenario)}.")
         for key in scenario:
             if key not in ARGUMENTS:
                 raise InputError(

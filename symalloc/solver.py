@@ -15,6 +15,7 @@ import numpy as np
 from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes
 from symalloc.data.revisions import Revision
+from symalloc.data.tables import kind_of
 from symalloc.errors import ConvexityError, InputError
 from symalloc.export.files import exported_files
 from symalloc.numeric.canonical.problem import Multipliers
@@ -45,7 +46,7 @@ def _start_from(start: Solution | None, names: tuple[Hashable, ...]) -> Multipli
     if start is None:
         return None
     if not isinstance(start, Solution):
-        raise InputError(f"start must be an earlier Solution, not a {type(start).__name__}.")
+        raise InputError(f"start must be an earlier Solution, not {kind_of(start)}.")
     earlier = start._result
     if max(len(names), len(earlier.capacity_prices)) > 1 and (start._reduction or start._form.names != names):
         return None

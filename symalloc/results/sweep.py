@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from symalloc.data.dataset import Dataset, read_capacity
+from symalloc.data.capacities import read_capacity
+from symalloc.data.dataset import Dataset
 from symalloc.data.schema import Form
 from symalloc.data.tables import shown
 from symalloc.errors import InfeasibleError, InputError
