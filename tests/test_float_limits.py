@@ -189,3 +189,12 @@ def test_a_curve_of_many_pieces(backend):
     pieces = ", ".join(f"({k * (2 * 220 - k + 1) // 2} + {220 - k}*(y - {k}), y <= {k + 1})" for k in range(220))
     solution = solved(backend=backend, eta=f"Piecewise({pieces})", users={"upper": [220]}, capacity=2.5)
     assert (solution.objective, solution.capacity_price) == pytest.approx((220 + 219 + 109, 218))
+
+
+def test_a_factor_that_overflows_near_zero_is_no_infinite_slope():
+    """With r = -3 the slope tends to `a` at zero, as the product of y**-4 and a power that underflows."""
+    users = {"a": [3.6, 5.4], "b": [4.8, 0.48], "r": [0.5, -3]}
+    solution = solved(eta="a*(y**r + b**r)**(1/r)", users=users, capacity=2.3)
+    assert solution.certified
+    np.testing.assert_allclose(solution.y, [2.3, 0], atol=1e-15)
+    assert solution.capacity_price == pytest.approx(3.6 * (1 + (4.8 / 2.3) ** 0.5))

@@ -57,13 +57,15 @@ class TrustedRangeSearch:
 
         Nothing may be NaN, and the value may not be an infinity that the convexity rules out. `inward` is the
         direction from the points to the centres. Unless it is zero, the slope must also be well above its rounding
-        error, and must differ from the centre's in the direction that the convexity implies.
+        error, and must differ from the centre's in the direction that the convexity implies. Only at a bound may it
+        then be infinite.
         """
         value, slope, slope_error = self.probe(points, rows)
         tolerance = ROUGH * (np.where(np.isfinite(slope), np.abs(slope), 0.0) + self.slope_scale[rows])
         inaccurate = np.isfinite(slope) & ~(slope_error <= tolerance) & (inward != 0.0)
         not_monotone = self.sign * inward * (slope - self.centre_slope[rows]) < -tolerance
-        overflowed = self.sign * value == np.inf
+        is_inside = (self.lower[rows] < points) & (points < self.upper[rows]) & (inward != 0.0)
+        overflowed = (self.sign * value == np.inf) | (np.isinf(slope) & is_inside)
         return ~(np.isnan(value) | np.isnan(slope) | not_monotone | overflowed | inaccurate)
 
     def trusted_range(self) -> tuple[Array, Array]:
