@@ -68,7 +68,8 @@ def verdict_of(answer, outcome, model, plain):
         return "FAULT: infeasible"
     if not abs(objective - judge.objective) <= answer.gap + rounding:
         return f"FAULT: the objective {objective} is really {judge.objective}"
-    if not abs(answer.objective - outcome.objective) <= answer.gap + outcome.gap + rounding:
+    overrun = max(-Judge(plain, outcome.y).slack * abs(outcome.capacity_price), 0)  # within the engine's tolerance
+    if not abs(answer.objective - outcome.objective) <= answer.gap + outcome.gap + overrun + rounding:
         return f"FAULT: {answer.objective} with a gap of {answer.gap}, against {outcome.objective}"
     return "right"
 

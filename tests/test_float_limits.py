@@ -103,7 +103,7 @@ def test_a_jump_counts_as_rounding_only_below_the_stated_size():
 
 
 def test_slopes_that_underflow_warn_and_name_the_rows():
-    with pytest.warns(symalloc.AccuracyWarning, match="rows [01], [01]: their slopes underflow"):
+    with pytest.warns(symalloc.AccuracyWarning, match="rows [01], [01] of users: the slopes underflow"):
         solution = solved(eta="1 - exp(-y/k)", users={"k": [1, 2, 1e3], "upper": [inf, inf, 1]}, capacity=9e3)
     assert solution.certified and solution.objective == pytest.approx(3 - exp(-1e-3))
 

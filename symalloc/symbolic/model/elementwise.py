@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from scipy import special
 from sympy.codegen import cfunctions
 from sympy.codegen.numpy_nodes import logaddexp
 
@@ -108,11 +108,11 @@ _OF_NUMBERS: dict[np.ufunc, Callable[..., sp.Basic]] = {
     **{getattr(np, name): getattr(sp, name) for name in _SAME_NAME},
     **{getattr(np, f"arc{name}"): getattr(sp, f"a{name}") for name in _INVERSES},
     **{getattr(np, name): getattr(cfunctions, name) for name in ("log2", "log10", "exp2", "hypot")},
-    **dict.fromkeys((np.log1p, special.log1p), lambda u: sp.log(1 + u)),
-    **dict.fromkeys((np.expm1, special.expm1), lambda u: sp.exp(u) - 1),
+    np.log1p: lambda u: sp.log(1 + u),
+    np.expm1: lambda u: sp.exp(u) - 1,
     **dict.fromkeys((np.power, np.float_power), _power),
     **dict.fromkeys((np.absolute, np.fabs), _absolute),
-    **dict.fromkeys((np.cbrt, special.cbrt), _cube_root),
+    np.cbrt: _cube_root,
     np.add: operator.add,
     np.subtract: operator.sub,
     np.multiply: operator.mul,
@@ -139,30 +139,33 @@ _OF_NUMBERS: dict[np.ufunc, Callable[..., sp.Basic]] = {
     np.greater_equal: sp.Ge,
     np.equal: sp.Eq,
     np.not_equal: sp.Ne,
-    special.exp2: cfunctions.exp2,
-    special.exp10: lambda u: 10**u,
-    special.expit: lambda u: 1 / (1 + sp.exp(-u)),
-    special.log_expit: lambda u: -sp.log(1 + sp.exp(-u)),
-    special.logit: lambda u: sp.log(u) - sp.log(1 - u),
-    special.xlogy: lambda u, v: _times_log(u, sp.log(v)),
-    special.xlog1py: lambda u, v: _times_log(u, sp.log(1 + v)),
-    special.entr: lambda u: -u * sp.log(u),
-    special.rel_entr: lambda u, v: u * (sp.log(u) - sp.log(v)),
-    special.kl_div: lambda u, v: u * (sp.log(u) - sp.log(v)) - u + v,
-    special.erf: sp.erf,
-    special.erfc: sp.erfc,
-    special.ndtr: _normal_distribution,
-    special.log_ndtr: lambda u: sp.log(_normal_distribution(u)),
-    special.gamma: sp.gamma,
-    special.gammaln: sp.loggamma,
-    special.loggamma: sp.loggamma,
-    special.gammainc: _regularised(sp.lowergamma),
-    special.gammaincc: _regularised(sp.uppergamma),
-    special.boxcox: _box_cox,
-    special.boxcox1p: lambda u, exponent: _box_cox(1 + u, exponent),
-    special.powm1: lambda u, exponent: _power(u, exponent) - 1,
-    special.huber: _huber,
-    special.pseudo_huber: lambda width, u: width**2 * (sp.sqrt(1 + (u / width) ** 2) - 1),
+}
+# These go by their names in scipy.special, which is slow to import.
+_OF_SCIPY: dict[str, Callable[..., sp.Basic]] = {
+    **{name: _OF_NUMBERS[getattr(np, name)] for name in ("log1p", "expm1", "cbrt", "exp2")},
+    "exp10": lambda u: 10**u,
+    "expit": lambda u: 1 / (1 + sp.exp(-u)),
+    "log_expit": lambda u: -sp.log(1 + sp.exp(-u)),
+    "logit": lambda u: sp.log(u) - sp.log(1 - u),
+    "xlogy": lambda u, v: _times_log(u, sp.log(v)),
+    "xlog1py": lambda u, v: _times_log(u, sp.log(1 + v)),
+    "entr": lambda u: -u * sp.log(u),
+    "rel_entr": lambda u, v: u * (sp.log(u) - sp.log(v)),
+    "kl_div": lambda u, v: u * (sp.log(u) - sp.log(v)) - u + v,
+    "erf": sp.erf,
+    "erfc": sp.erfc,
+    "ndtr": _normal_distribution,
+    "log_ndtr": lambda u: sp.log(_normal_distribution(u)),
+    "gamma": sp.gamma,
+    "gammaln": sp.loggamma,
+    "loggamma": sp.loggamma,
+    "gammainc": _regularised(sp.lowergamma),
+    "gammaincc": _regularised(sp.uppergamma),
+    "boxcox": _box_cox,
+    "boxcox1p": lambda u, exponent: _box_cox(1 + u, exponent),
+    "powm1": lambda u, exponent: _power(u, exponent) - 1,
+    "huber": _huber,
+    "pseudo_huber": lambda width, u: width**2 * (sp.sqrt(1 + (u / width) ** 2) - 1),
 }
 
 _LOGICAL: dict[np.ufunc, Callable[..., sp.Basic]] = {
@@ -190,6 +193,9 @@ def applied(ufunc: np.ufunc, arguments: list[sp.Basic]) -> sp.Basic:
         return sp.And(*arguments)
     if (logical := _LOGICAL.get(_BITWISE.get(ufunc, ufunc))) is not None:
         return logical(*map(as_condition, arguments))
-    if ufunc not in _OF_NUMBERS:
+    special = sys.modules.get("scipy.special")
+    of_scipy = (formula for name, formula in _OF_SCIPY.items() if getattr(special, name, None) is ufunc)
+    formula = _OF_NUMBERS.get(ufunc) or next(of_scipy, None)
+    if formula is None:
         raise Unfollowable(f"calls {ufunc.__name__}, which is not supported")
-    return _OF_NUMBERS[ufunc](*map(as_number, arguments))
+    return formula(*map(as_number, arguments))
