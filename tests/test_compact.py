@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import subprocess
 
 import numpy as np
@@ -37,6 +38,7 @@ STATEMENTS = {
     "negative price": {"eta": "-(y - k)**2*exp(w)", "sense": "==", "capacity": 20},
     "both sides of zero": {"cost": "w*(y - k)**4", "lower": -9, "upper": 9, "sense": "==", "mu": "c*x**2"},
     "a Python function": {"eta": lambda spend, w, cap=1.5: w * np.log1p(np.minimum(spend, cap))},
+    "steps in the data": {"eta": "ceiling(k)*log(1 + y)", "lower": "floor(k)/9", "upper": "k"},
     "error function": {"eta": "w*erf(y/k)"},
     "assumed signs": {"eta": sp.sqrt(sp.Symbol("w", positive=True) ** 2 * sp.Symbol("y", positive=True))},
 }
@@ -79,6 +81,13 @@ def test_c_agrees_with_the_engine_and_is_short(name, tmp_path):
     assert all(len(re.findall(rf"\b{own}\b", text)) > 1 for own in re.findall(r"(?m)^static .*?(\w+)\(", text))
 
 
+def answers_in(language, solver, problems, folder):
+    if language == "C":
+        return CProgram(solver, folder).answers(problems)
+    module = load_python(solver, folder)
+    return [python_answer(module, problem) for problem in problems]
+
+
 def changed(problem, table, **columns):
     return problem | {table: problem[table] | columns}
 
@@ -88,6 +97,7 @@ LINEAR = PLAIN | {"eta": "w*y", "phi": "k*y"}
 FAULTS = {
     "water": [
         ("invalid", changed(WATER, "users", w=[1, 2, np.nan, 1, 1])),
+        ("invalid", changed(WATER, "users", w=np.inf)),
         ("invalid", changed(WATER, "users", lower=2, upper=1)),
         ("invalid", changed(WATER, "users", upper=np.nan)),
         ("invalid", changed(WATER, "users", **{"class": [0, 1, 3, 0, 0]})),
@@ -111,11 +121,7 @@ FAULTS = {
 @pytest.mark.parametrize(("name", "model"), [("water", WATER), ("linear", LINEAR)])
 def test_bad_data_gets_a_status_and_is_never_certified(name, model, language, tmp_path):
     statuses, problems = zip(*FAULTS[name], strict=True)
-    if language == "C":
-        answers = CProgram(compiled(**model), tmp_path).answers(problems)
-    else:
-        module = load_python(compiled(**model), tmp_path)
-        answers = [python_answer(module, problem) for problem in problems]
+    answers = answers_in(language, compiled(**model), problems, tmp_path)
     assert [(own.status, own.certified) for own in answers] == [(status, False) for status in statuses]
 
 
@@ -134,11 +140,7 @@ def test_bad_data_gets_a_status_and_is_never_certified(name, model, language, tm
 )
 def test_data_that_breaks_a_proof_is_not_certified(eta, good, bad, language, tmp_path):
     problems = [{"eta": eta, "users": {"w": [3.0, 2], "k": k, "upper": 2}, "capacity": 1.5} for k in (good, bad)]
-    solver = compiled(**problems[0])
-    if language == "C":
-        answers = CProgram(solver, tmp_path).answers(problems)
-    else:
-        answers = [python_answer(load_python(solver, tmp_path), problem) for problem in problems]
+    answers = answers_in(language, compiled(**problems[0]), problems, tmp_path)
     assert [own.certified for own in answers] == [True, False]
 
 
@@ -157,6 +159,52 @@ def test_python_takes_labels_frames_and_a_named_capacity(tmp_path):
     with pytest.raises(ValueError, match="label"):
         solve(users.assign(tier=["Gold", "basic", "gold"]), classes, 2)
     assert output_of("-c", "import sys, allocate; print('symalloc' in sys.modules)", cwd=tmp_path) == "False\n"
+
+
+WEIGHTS = {"w": [1.0, 2, 3]}
+BY_INDEX = pd.DataFrame(WEIGHTS | {"class": ["a", "a", "b"]}).set_index("class")
+RELABELLED = {"c": pd.Series([0.1, 0.9], index=[1, 0])}
+
+
+@pytest.mark.parametrize(
+    ("users", "classes", "parameters"),
+    [
+        (BY_INDEX, {"c": 0.1}, None),
+        (WEIGHTS | {"class": [0, 0, 1]}, RELABELLED, None),
+        (WEIGHTS | {"Upper ": [1, 1, 1], "note": [[1], [1, 2], []]}, {"c": 0.1}, None),
+        (WEIGHTS | {"Class": [0, 0, 1]}, {"c": 0.1, "UPPER": [1, 1]}, {sp.Symbol("g"): 5, "spare": 0}),
+    ],
+)
+@pytest.mark.parametrize("compact", [True, False])
+def test_exports_read_tables_as_the_library_does(users, classes, parameters, compact, tmp_path):
+    model = {"eta": "w*log(1 + g*y)", "mu": "c*x**2", "capacity": 3}
+    solver = compiled(**model, users=WEIGHTS, classes={"c": 1.0}, parameters={"g": 1, "spare": 2})
+    solver.export(tmp_path / "allocate.py", compact=compact)
+    found = runpy.run_path(tmp_path / "allocate.py")["solve"](users, classes, 3, parameters)
+    expected = compiled(**model, users=users, classes=classes, parameters=parameters or {"g": 1}).solve()
+    np.testing.assert_allclose(found.y, expected.y, atol=1e-12)
+
+
+def test_no_bound_or_parameter_is_dropped_in_silence(tmp_path):
+    users = WEIGHTS | {"most": [1, 1, np.inf]}
+    solver = compiled(eta="w*log(1 + g*y)", users=users, upper="most", parameters={"gain": 9, "g": 1}, capacity=3)
+    solve = load_python(solver, tmp_path).solve
+    np.testing.assert_allclose(solve(users, None, 3).y, solver.solve().y)
+    for table, parameters in [(WEIGHTS, None), (users | {"upper": 1}, None), (users, {"gg": 5})]:
+        with pytest.raises(ValueError, match="'most' must be|no column can give it|parameters are called"):
+            solve(table, None, 3, parameters)
+    solver.export(tmp_path / "full.py")
+    solve = runpy.run_path(tmp_path / "full.py")["solve"]
+    assert solve(users, None, 3, {"G ": 5}).objective == pytest.approx(solver.solve(parameters={"g": 5}).objective)
+    with pytest.warns(UserWarning, match="no parameter 'gg'"):
+        solve(users, None, 3, {"gg": 5})
+
+
+@pytest.mark.parametrize("language", ["Python", pytest.param("C", marks=needs_compiler)])
+def test_a_target_that_is_only_approached_is_not_certified(language, tmp_path):
+    problem = {"cost": "y", "phi": "1 - exp(-b*y)", "sense": ">=", "users": {"b": [1.0, 2]}, "capacity": 1}
+    problems = [problem, problem | {"capacity": 2}]
+    assert [own.certified for own in answers_in(language, compiled(**problem), problems, tmp_path)] == [True, False]
 
 
 HOSTILE = [
@@ -234,6 +282,7 @@ def test_c_needs_no_classes_no_parameters_and_no_heap(tmp_path):
         ({"eta": lambda y, w: w * np.interp(y, [0, 1, 2], [0, 2, 3])}, "table of points"),
         ({"eta": "w*LambertW(y)"}, "the function LambertW"),
         ({"eta": f"{FEES['Crossing with no formula']} - Abs(y - 1)", "upper": 2}, "cross where no formula says"),
+        ({"eta": "Sum(w[j]*log(1 + y[j]), (j, 1, n))/n", "parameters": {"n": 5}}, "is the number of users"),
         ({"method": "DML"}, "the method DML"),
     ],
 )

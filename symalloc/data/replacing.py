@@ -113,9 +113,10 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
         if matches:
             found[matches[0]] = header
         elif not table.is_frame:
-            hint = suggestion(header, known)
-            if known and not hint:
-                hint = f" They have {', '.join(map(repr, known[:_MOST_REPLACEABLE_SHOWN]))}."
+            names = list(dict.fromkeys(own for own in known if type(own) is not tuple))  # a tuple holds a fixed bound
+            hint = suggestion(header, names)
+            if names and not hint:
+                hint = f" They have {', '.join(map(repr, names[:_MOST_REPLACEABLE_SHOWN]))}."
             raise InputError(f"The problem's {title} have no {header!r} to replace.{hint}")
     for name in [name for name in known if name not in found and isinstance(name, str)]:
         table.refuse_misread(name)

@@ -21,6 +21,8 @@ def exported_files(
     """Return the text of each file. `problem_of` binds a model to the data that chooses the conditions."""
     if model.selection.method == "BB":
         raise InputError("export() cannot write BB. It writes convex problems, with integer=True if phi is x.")
+    if path.suffix.lower() in (".h", ".cc", ".cpp", ".cxx", ".hpp"):
+        raise InputError(f"export() writes Python or C. For C and its header, name the file {path.stem + '.c'!r}.")
     if path.suffix.lower() == ".c":
         source, header = c_sources(outline_of(model, problem_of(model, data)), path.stem)
         return {path: source, path.with_suffix(".h"): header}

@@ -35,7 +35,7 @@ from __future__ import annotations
 
 def solve(users, classes, capacity, parameters=None, *, tol=1e-9):
     """Returns y, x, objective, capacity_price, gap and certified, which is false for data outside the proofs."""
-    parameters = {{**PARAMETERS, **(parameters or {{}})}}
+    parameters = with_defaults(parameters or {{}}, PARAMETERS)
     return solve_standalone(ENGINE, FORM, (users, classes, parameters), capacity, tol)
 
 

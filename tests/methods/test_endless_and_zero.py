@@ -159,3 +159,12 @@ def test_branching_with_a_capacity_of_zero():
     users = {"w": [8.05, 3.84, 1.6], "upper": [4.74, 4.54, 4.64], "class": [1, 0, 1]}
     solution = solved(eta="w*y", users=users, classes={"upper": [3, math.inf]}, capacity=0, method="BB")
     assert (solution.objective, solution.certified) == (0, True)
+
+
+@pytest.mark.parametrize(("phi", "level"), [("b*y/(b + y)", 3), ("1 - exp(-b*y)", 2), ("x/(1 + x)", 1)])
+def test_a_target_at_which_the_use_saturates_is_infeasible(phi, level):
+    problem = symalloc.Problem(cost="b*y", phi=phi, sense=">=", users={"b": [1, 2]}, capacity=level)
+    solver = symalloc.compile(problem, backend="numpy")
+    with pytest.raises(symalloc.InfeasibleError, match="only approaches"):
+        solver.solve()
+    assert np.isnan(solver.sweep([level / 2, level]).objective).tolist() == [False, True]

@@ -112,8 +112,12 @@ def _row(outline: Outline, title: str, members: _Members, fields: Mapping[Hashab
     row = ROW_NAMES[title]
     for name, source in table.columns.items():
         yield f"{row}->{fields[name]} = {members.cell(source)};"
-    if table.columns:
-        yield f"if ({' || '.join(f'isnan({row}->{fields[name]})' for name in table.columns)}) return allocate_invalid;"
+    faults = [
+        f"{'isnan' if source in outline.bounds else '!isfinite'}({row}->{fields[name]})"
+        for name, source in table.columns.items()
+    ]
+    if faults:
+        yield f"if ({' || '.join(faults)}) return allocate_invalid;"
     for field, bound in (("low", table.low), ("high", table.high)):
         code = _DIALECT.doprint(_DIALECT.in_code(bound.formula, title, fields))
         if bound.column is not None:

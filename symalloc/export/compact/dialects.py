@@ -106,6 +106,12 @@ class Dialect(CodePrinter):
         value, condition, *rest = node.args
         if condition == sp.true:
             return self._print(value)
+        if (
+            len(rest) == 2
+            and isinstance(condition, sp.Le | sp.Ge)
+            and rest[1] == condition.func(*condition.args[::-1], evaluate=False)
+        ):
+            return self._call("where", condition, value, rest[0])  # one of the two always holds
         return self._call("where", condition, value, node.func(*rest) if rest else sp.nan)
 
     def _print_ITE(self, node: sp.Expr) -> str:
@@ -171,6 +177,7 @@ class PythonDialect(Dialect):
     calls = {
         **{f"a{name}": f"np.arc{name}({{0}})" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
         **{name: name + "({0})" for name in ("abs", "erf", "erfc")},
+        "ceiling": "np.ceil({0})",
         "charged": "charged({0}, {1})",
         "softplus": "np.logaddexp(0.0, {0})",
         "xlogy": "charged({0}, np.log({1}))",
@@ -191,6 +198,7 @@ class CDialect(Dialect):
     infinity = "INFINITY"
     calls = {
         "abs": "fabs({0})",
+        "ceiling": "ceil({0})",
         "power": "pow({0}, {1})",
         "softplus": "(larger({0}, 0) + log1p(exp(-fabs({0}))))",
         "logaddexp": "(larger({0}, {1}) + log1p(exp(-fabs({0} - ({1})))))",

@@ -33,6 +33,7 @@ from symalloc.symbolic.analysis.derive import Derivation
 from symalloc.symbolic.analysis.nodes import every
 from symalloc.symbolic.analysis.pieces import frozen
 from symalloc.symbolic.codegen.source import Model
+from symalloc.symbolic.model.expressions import real
 from symalloc.symbolic.model.vocabulary import STAIRS
 
 METHODS = ("SDM", "SQ", "BS")
@@ -40,7 +41,7 @@ TABLES = ("users", "classes")
 
 
 class Bound(NamedTuple):
-    """A row's bound: an optional column with a default, or else a formula, which may be a plain number."""
+    """A row's bound: an optional `column` with `formula` as its default, or else only that formula, or number."""
 
     column: Source | None
     formula: sp.Expr
@@ -63,6 +64,8 @@ class Outline(NamedTuple):
     routines: list[Routine]
     tables: dict[str, Table]
     parameters: dict[Hashable, float]
+    unused_parameters: list[Hashable]
+    bounds: set[Source]  # the columns that may be infinite
     by: Hashable
     capacity_name: Hashable
 
@@ -98,10 +101,15 @@ def _obstacle(model: Model, data: Dataset) -> str | None:
             return f"a different {usage.title.name} for each {'class' if usage.by == 'label' else 'row'}"
         if assumed_conditions(needs) is None:
             return f"what the symbols of {usage.title.name} assume, beyond their signs"
+    read = {name for role in ROLES for name in data.sources[role]}
+    for count in data.form.row_counts:
+        if count.parameter in read:
+            return f"the check that {count.parameter}, which a formula reads, is the number of {count.table}"
     for own in model.derivations:
         if own.switches and not is_envelope(own):
             return f"{own.shape.stated()}, whose pieces cross where no formula says"
-        if own.whole.has(sp.oo, -sp.oo, *STAIRS) or any(kink.has(every) for kink in own.kinks):
+        has_steps = any(step.has(own.shape.variable) for step in own.whole.atoms(*STAIRS))
+        if has_steps or own.whole.has(sp.oo, -sp.oo) or any(kink.has(every) for kink in own.kinks):
             return f"{own.shape.stated()}, which has steps, repeating kinks or forbidden amounts"
     return None
 
@@ -127,21 +135,27 @@ def _conditions_routine(table: str, derivations: list[Derivation], problem: Cano
     return Routine("conditions", name, table, comment, tuple(dict.fromkeys(conditions)))
 
 
-def _bound(model: Model, data: Dataset, table: str, side: str) -> Bound:
+def _bound(model: Model, data: Dataset, table: str, side: str, columns: dict[str, Source]) -> Bound:
+    """Return a row's bound. A column that was named as the bound must be given, so it is added to `columns`."""
     if table == "users" and side in data.usages:
         return Bound(None, frozen(model.shapes[side][0].expression, {}))
     source = data.reserved[table][side]
     if type(source.header) is tuple:  # it holds the one number that was given
         number = source.header[1]
         return Bound(None, sp.Float(number if abs(number) < FAR else math.copysign(math.inf, number)))
+    if table == "users" and data.form.bounds[SIDES.index(side)] != side:
+        name = str(source.header)
+        while columns.setdefault(name, source) != source:
+            name += "_"
+        return Bound(None, real(name))
     return Bound(source, sp.oo if side == "upper" else sp.S.Zero if table == "users" else -sp.oo)
 
 
 def _table(model: Model, data: Dataset, table: str) -> Table:
-    roles = [role for role, usage in data.usages.items() if usage.title.table == table or role in SIDES]
-    roles = [role for role in roles if table == "users" or role not in SIDES]
+    roles = [role for role, usage in data.usages.items() if usage.title.table == table]
     columns = {name: source for role in roles for name, source in data.sources[role].items()}
-    return Table(dict(sorted(columns.items())), *(_bound(model, data, table, side) for side in SIDES))
+    low, high = (_bound(model, data, table, side, columns) for side in SIDES)
+    return Table(dict(sorted(columns.items())), low, high)
 
 
 def _statement(model: Model, data: Dataset) -> list[str]:
@@ -204,7 +218,17 @@ def outline_of(model: Model, problem: CanonicalProblem) -> Outline:
         "parameters": bool(parameters),
         "named": bool(form.names),
     }
+    unused = [header for header in data.headers["parameters"] if header not in parameters]
     by = data.reserved["users"]["class"].header
     return Outline(
-        method, _statement(model, data), features, routines, tables, parameters, by, next(iter(form.names), None)
+        method,
+        _statement(model, data),
+        features,
+        routines,
+        tables,
+        parameters,
+        unused,
+        data.bounds,
+        by,
+        next(iter(form.names), None),
     )

@@ -6,7 +6,8 @@ import keyword
 import re
 from collections.abc import Hashable, Mapping
 
-from symalloc.data.schema import Source
+from symalloc.data.schema import SIDES, Source
+from symalloc.data.tables import loosely
 from symalloc.export.compact.dialects import AMOUNT_NAMES, ROW_NAMES, PythonDialect, identifiers, listed, wrapped
 from symalloc.export.compact.outline import Bound, Outline
 from symalloc.export.compact.routines import FIELDS, Routine
@@ -61,17 +62,18 @@ def _definition(routine: Routine, fields: Mapping[Hashable, str]) -> str:
     return "\n".join([*comment, f"def {routine.name}({arguments}):", *(f"    {line}" for line in lines)])
 
 
-def _column(source: Source, table: str, default: str = "") -> str:
+def _column(source: Source, table: str, is_bound: bool, default: str = "") -> str:
     """Return the code that reads a column, with an entry for each row of `table`."""
+    default += ", is_bound=True" if is_bound else ""
     if source.table == "classes" and table == "users":
-        return f"column(classes, {_literal(source.header)}, m)[class_index]"
+        return f"column(classes, {_literal(source.header)}, m{default})[class_index]"
     return f"column({source.table}, {_literal(source.header)}, {_COUNTS[table]}{default})"
 
 
 def _bound(bound: Bound, table: str, fields: Mapping[Hashable, str]) -> str:
     code = _DIALECT.doprint(_DIALECT.in_code(bound.formula, table, fields))
     if bound.column is not None:
-        return _column(bound.column, table, f", default={code}")
+        return _column(bound.column, table, True, f", {code}")
     return code if bound.formula.free_symbols else f"np.full({_COUNTS[table]}, {code})"
 
 
@@ -80,10 +82,22 @@ def _rows(outline: Outline, fields: Mapping[Hashable, str]) -> str:
     lines = []
     for title, table in outline.tables.items():
         row = ROW_NAMES[title]
-        columns = [f"{fields[name]}={_column(source, title)}" for name, source in table.columns.items()]
+        columns = [
+            f"{fields[name]}={_column(source, title, source in outline.bounds)}"
+            for name, source in table.columns.items()
+        ]
         columns += ["class_index=class_index"] if title == "users" else []
         lines += listed(f"{row} = SimpleNamespace(", columns, ")", split=False)
-        lines.append(f"{row}.low, {row}.high = {_bound(table.low, title, fields)}, {_bound(table.high, title, fields)}")
+        lines.append(f"{row}.low = {_bound(table.low, title, fields)}")
+        lines.append(f"{row}.high = {_bound(table.high, title, fields)}")
+    users = outline.tables["users"]
+    read = {loosely(source.header) for source in users.columns.values()}
+    for side, bound in zip(SIDES, (users.low, users.high), strict=True):
+        if bound.column is None and side not in read:
+            lines.append(f'if cells(users, "{side}") is not None:')
+            lines.append(
+                f"""    raise ValueError("The {side} bound is part of this model, so no column can give it.")"""
+            )
     return "\n".join(lines)
 
 
@@ -95,9 +109,9 @@ def python_source(outline: Outline) -> str:
     formulas = "\n\n".join(_definition(own, fields) for own in routines)
     constants = [f"BY = {_literal(outline.by)}  # the column of the classes' labels"]
     if outline.parameters:
-        constants.append(
-            f"PARAMETERS = {{{', '.join(f'{_literal(k)}: {v!r}' for k, v in outline.parameters.items())}}}"
-        )
+        values = outline.parameters | dict.fromkeys(outline.unused_parameters)
+        entries = [f"{str(name)!r}: {value!r}" for name, value in values.items()]
+        constants += listed("PARAMETERS = {", entries, "}", split=False)
     if outline.features["named"]:
         constants.append(f"CAPACITY = {_literal(outline.capacity_name)}")
     special = sorted(set(re.findall(r"(?<![\w.])(erfc?)\(", re.sub(r"(?m)^#.*", "", formulas))))

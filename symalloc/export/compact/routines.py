@@ -29,8 +29,8 @@ FIELDS = ("value", "slope", "curvature", "value_error", "slope_error")
 
 # The functions that both NumPy and C99 have, or that a dialect spells out in those.
 PORTABLE = frozenset(
-    "exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc Abs sign Min Max "
-    "softplus logaddexp xlogy charged quotient select all_of Heaviside".split()
+    "exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc Abs sign floor ceiling "
+    "Min Max softplus logaddexp xlogy charged quotient select all_of Heaviside".split()
 )
 
 
@@ -77,12 +77,24 @@ def _closed(derivation: Derivation, formula: sp.Basic) -> sp.Basic:
     return renamed(formula, names)
 
 
+def _choices_of_one_switch(derivation: Derivation) -> list[sp.Basic] | None:
+    """Return the conditions as the user wrote them, if the branches are just the choices of one switch, in order."""
+    conditions = [branch.conditions for branch in derivation.branches]
+    index = conditions[0][0].lhs  # it selects the number of the first choice that holds
+    choices = index.args[1::2]
+    if conditions != [(sp.Eq(index, k, evaluate=False),) for k in range(len(choices))]:
+        return None
+    return [choice if choice == sp.true else all_of(choice) for choice in choices]
+
+
 def _by_branch(derivation: Derivation, forms: Sequence[sp.Expr]) -> sp.Expr:
     """Return one formula that picks among those of the branches."""
     conditions = [all_of(*own.conditions) if own.conditions else sp.true for own in derivation.branches]
     pairs = [(form, condition) for form, condition in zip(forms, conditions, strict=True) if form is not sp.nan]
     if len(forms) > 1 and len(pairs) == 1 or conditions == [sp.true]:
         return _closed(derivation, pairs[0][0])  # an inverse is read only on its own branch
+    if (choices := _choices_of_one_switch(derivation)) is not None:
+        pairs = list(zip(forms, choices, strict=True))
     return _closed(derivation, selection(pairs))
 
 

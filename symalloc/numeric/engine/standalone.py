@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 from symalloc.data.dataset import open_tables
 from symalloc.data.replacing import dataset_of
 from symalloc.data.schema import Form, by_name
+from symalloc.data.tables import loosely, suggestion
+from symalloc.errors import DataWarning, warn
 from symalloc.numeric.engine.core import Engine
 from symalloc.numeric.engine.shortfalls import read_tol, unconverged, warn_of_shortfalls
 from symalloc.numeric.methods.interface import Request
@@ -23,6 +25,17 @@ class Solution(NamedTuple):
     capacity_price: float | dict[Hashable, float]
     gap: float
     certified: bool
+
+
+def with_defaults(parameters: Mapping[Any, Any], defaults: Mapping[str, Any]) -> dict[Any, Any]:
+    """Return the caller's parameters, and the defaults of those that it has not given, however loosely spelt."""
+    given = {getattr(name, "name", name): value for name, value in parameters.items()}
+    others = {loosely(name): name for name in given if name not in defaults}
+    kept = {name: value for name, value in defaults.items() if name not in given and loosely(name) not in others}
+    for key, name in others.items():
+        if key not in map(loosely, defaults) and (hint := suggestion(name, list(kept))):
+            warn(f"The model has no parameter {name!r}, so its value is not used.{hint}", DataWarning)
+    return kept | given
 
 
 def solve_standalone(

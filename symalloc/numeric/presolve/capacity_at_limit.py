@@ -11,9 +11,11 @@ import math
 import numpy as np
 
 from symalloc.data.dataset import Dataset
+from symalloc.data.rows import format_amount
+from symalloc.errors import InfeasibleError
 from symalloc.numeric.canonical.class_ranges import class_bounds
 from symalloc.numeric.canonical.problem import CanonicalProblem
-from symalloc.numeric.methods.capacity_range import limit_reached
+from symalloc.numeric.methods.capacity_range import capacity_range, limit_reached
 from symalloc.numeric.methods.extreme_use import price_that_holds
 from symalloc.numeric.passes.functions import Function
 from symalloc.numeric.presolve.reduction import Reduction
@@ -33,6 +35,7 @@ class CapacityAtLimit(Reduction):
         if (limit := limit_reached(problem.instance(), problem.data.form)) is None:
             return None
         self.limit = limit
+        self._refuse_asymptote(limit.x_min, limit.x_max)
         self.keeps_capacity = limit.prices is not None and not problem.is_local
         if self.keeps_capacity:  # partitions have no bounds to narrow, so the capacity only moves onto its limit
             return problem.replace(capacities=np.array([limit.use]))
@@ -40,6 +43,17 @@ class CapacityAtLimit(Reduction):
             return problem.on_data(self._confined_users(limit.prices)).without_capacities()
         classes = problem.classes._replace(x_min=limit.x_min, x_max=limit.x_max)
         return problem.replace(classes=classes).without_capacities()
+
+    def _refuse_asymptote(self, lower: Array, upper: Array) -> None:
+        """Raise if only infinite amounts reach the extreme use, as where the use saturates at the capacity."""
+        if np.any((lower >= HUGE) | (upper <= -HUGE)):
+            data = self.original.data
+            raise InfeasibleError(
+                f"The capacity is {format_amount(data.capacity)}, which the use only approaches as amounts grow "
+                "without end. Ease the capacity.",
+                capacity_range(self.original.instance(), data.form),
+                names=data.form.names,
+            )
 
     def _confined_users(self, class_prices: Array) -> Dataset:
         """Return the data of users with their own use, within the bounds on which that use is at its limit."""
@@ -51,6 +65,7 @@ class CapacityAtLimit(Reduction):
         for tie_shift in (1.0, -1.0):  # tied users take their least amounts, and then their most
             users.demand(class_prices, False, tie_shift)
             ends.append(users.amounts().copy())
+        self._refuse_asymptote(np.minimum(*ends), np.maximum(*ends))
         lower, upper = class_bounds(data)
         lower = np.where(class_prices == 0.0, lower, limit.x_min).clip(-FAR, HUGE)
         upper = np.where(class_prices == 0.0, upper, limit.x_max).clip(-HUGE, FAR)

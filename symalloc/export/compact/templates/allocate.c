@@ -318,7 +318,7 @@ static double search_capacity_price(const problem *p, double capacity) {
         proposal = b.at - excess * (b.at - last_price) / (excess - last_excess);
         last_price = b.at;
         last_excess = excess;
-    } while (narrow(&b, last_excess, proposal));
+    } while (narrow(&b, last_excess, proposal) && fabs(last_price) < 1e-10 * FAR);
     if (isnan(over) || isnan(under)) return NAN;
     for (user *u = p->users; u < p->users + p->n; u++) u->y = combine(u->over, u->under, over, under);
     for (user_class *c = p->classes; c < p->classes + p->m; c++) c->price = c->price_under;
@@ -388,7 +388,7 @@ static inline void add_term(certificate *sums, double sign, point term, double a
 /* The duality gap is what users and classes could still gain, plus the worth of the slack, plus rounding. */
 static certificate certify(const problem *p, double capacity_price, double capacity) {
     certificate sums = {0, 0, 0, true};
-    double used = 0, use_size = 0, size = 0;
+    double used = 0, use_size = 0, use_error = 0, size = 0;
     bool is_feasible = true;
     for (user *u = p->users; u < p->users + p->n; u++) {
         u->y = clip(u->y, u->own.low, u->own.high);
@@ -407,9 +407,10 @@ static certificate certify(const problem *p, double capacity_price, double capac
             audit(&sums, net_fee, user_conditions, 1, &u->own, kinks, USER_PIECES, u->y, c->price, reach); // <if pieces>
             audit(&sums, net_fee, user_conditions, 1, &u->own, u->y, c->price, reach); // <if not pieces>
 // <if own_use>
-            double use = phi(u->y, &u->own).value;
-            used += use;
-            use_size += fabs(use);
+            point use = phi(u->y, &u->own);
+            used += use.value;
+            use_size += fabs(use.value);
+            use_error += use.value_error + fabs(use.value);
 // <end>
         }
         double x = clip(total, c->own.low, c->own.high);
@@ -423,14 +424,15 @@ static certificate certify(const problem *p, double capacity_price, double capac
         audit(&sums, net_cost, class_conditions, -1, &c->own, kinks, CLASS_PIECES, x, c->price, reach); // <if pieces>
         audit(&sums, net_cost, class_conditions, -1, &c->own, x, c->price, reach); // <if not pieces>
 // <if not own_use>
-        double use = phi(x, &c->own).value;
-        used += use;
-        use_size += fabs(use);
+        point use = phi(x, &c->own);
+        used += use.value;
+        use_size += fabs(use.value);
+        use_error += use.value_error + fabs(use.value);
 // <end>
     }
     is_feasible &= used - capacity <= 1e-9 * use_size; // <if not equality>
     is_feasible &= fabs(used - capacity) <= 1e-9 * use_size; // <if equality>
-    sums.gap = is_feasible ? sums.gap + fabs(charged(capacity_price, capacity - used)) : INFINITY;
+    sums.gap += is_feasible ? charged(fabs(capacity_price), fabs(capacity - used) + EPS * use_error) : INFINITY;
     return sums;
 }
 
@@ -499,7 +501,7 @@ int allocate_solve(const allocate_users *users, const allocate_classes *classes,
     *result = (allocate_result){NAN, NAN, INFINITY, 0};
     if (!classes) classes = &one_class;
     if (!users || !y || !work || users->count < 1 || classes->count < 1 || isnan(capacity)) return allocate_invalid;
-    capacity = -capacity; // <if at_least>
+    capacity = -capacity; /* as phi is negated */ // <if at_least>
     problem p = {.n = users->count, .m = classes->count, .users = (user *)work};
     p.classes = (user_class *)(p.users + p.n);
     p.breakpoints = (breakpoint *)(p.classes + p.m); // <if ordered>

@@ -33,7 +33,7 @@ typedef struct {
 
 enum {
     allocate_success,    /* y holds an allocation. Only a certified one is known to be feasible and best. */
-    allocate_invalid,    /* There are no users, or there is a missing column, a NaN, a stray class or crossed bounds. */
+    allocate_invalid,    /* There are no users, or there is a missing column, a bad number, or a stray class. */
     allocate_infeasible, /* Some class cannot meet its bounds, or no capacity price meets the capacity. */
     allocate_unbounded   /* Some amount, or the objective, is not finite. */
 };

@@ -10,17 +10,14 @@ Solution = namedtuple("Solution", "y x objective capacity_price gap certified")
 Point = namedtuple("Point", "value slope curvature value_error slope_error")  # errors are in units of EPS
 Trial = namedtuple("Trial", "price excess y class_prices")
 EPS = 2.0**-52
-FAR = 1e100  # stands for infinity, so that no sum meets inf - inf
+FAR = 1e100  # stands for infinity, so that no sum meets inf - inf. A class price may reach its square.
 # <insert constants>
 
-
 # <insert formulas>
-
 
 def charged(price, use):
     """Return price*use, which is zero at a price of zero even if the use is infinite."""
     return np.where(price == 0, 0.0, price * use)
-
 
 # <if own_use>
 def net_fee(y, u):
@@ -34,12 +31,10 @@ def net_cost(x, c):
     return Point(*(cost + charged(weight, use) for cost, weight, use in zip(mu(x, c), weights, phi(x, c))))
 # <end>
 
-
 def inside(low, high):
     """Return the middle of an interval, or a point nearer to zero if an end is far out."""
     reach = 1 + 3 * abs(np.clip(0.0, low, high))
     return (np.maximum(low, -reach) + np.minimum(high, reach)) / 2
-
 
 def find_root(test, low, high, at):
     """Close a bracket. `test(at)` returns a number that is positive below the root, and a proposal for the root."""
@@ -57,14 +52,12 @@ def find_root(test, low, high, at):
         at = np.where(is_open, np.clip(proposal, low + margin, high - margin), at)
     return low, high
 
-
 def combine(first, second, first_excess, second_excess):
     """Return the convex combination of two allocations that has no excess, computed from the nearer one."""
     share = np.clip(first_excess / (first_excess - second_excess), 0, 1)
     rest = np.nan_to_num(np.clip(second_excess / (second_excess - first_excess), 0, 1))
     return np.where(share < rest, first + share * (second - first), second + rest * (first - second))
 # <if pieces>
-
 
 def cut(rows, kinks):
     """Return the smooth pieces of each row, as rows of their own."""
@@ -74,7 +67,6 @@ def cut(rows, kinks):
     columns = {name: column[row] for name, column in vars(rows).items() if np.ndim(column)}
     return SimpleNamespace(**columns | {"low": low, "high": high, "row": row, "middle": inside(low, high)})
 # <end>
-
 
 def demand(class_prices, users):
 # <if curved>
@@ -113,7 +105,6 @@ def demand(class_prices, users):
 # <end>
     return y, np.bincount(u.class_index, sensitivity, len(class_prices))  # <if curved>
     return y  # <if not curved>
-
 
 def solve_subproblem(capacity_price, u, c):
     """Solve the class problems (5)-(6) at one capacity price, and return the amounts and the class prices."""
@@ -188,8 +179,7 @@ def solve_subproblem(capacity_price, u, c):
         return np.where(np.isnan(cost.slope), -x, high - cost.slope), x + (high - cost.slope) / cost.curvature
 
     x, _ = find_root(test_totals, x_least, x_most, x_least)
-    return combine(most, least, *([u.totals(most), u.totals(least)] - x)[:, u.class_index]), high
-
+    return combine(most, least, (u.totals(most) - x)[u.class_index], (u.totals(least) - x)[u.class_index]), high
 
 def search_capacity_price(capacity, u, c):
     """Solve the dual (4) by safeguarded secant steps on lambda, and recover an allocation from the bracket's ends."""
@@ -203,7 +193,8 @@ def search_capacity_price(capacity, u, c):
         trial = Trial(price, excess * (not abs(excess) < 1e-13 * abs(uses).sum()), y, class_prices)
         before = latest.get("any", trial)
         latest["any"] = latest[np.sign(trial.excess)] = trial
-        return trial.excess, price - excess * (price - before.price) / (excess - before.excess)
+        side = trial.excess if abs(price) < 1e-10 * FAR else 0.0  # a price this high is as good as infinite
+        return side, price - excess * (price - before.price) / (excess - before.excess)
 
 # <if equality>
     find_root(test, -FAR, FAR, np.float64(0.0))
@@ -218,7 +209,6 @@ def search_capacity_price(capacity, u, c):
         raise ValueError("The problem seems infeasible: no capacity price makes an allocation meet the capacity.")
     over, under = latest[1], latest[-1]
     return under._replace(y=combine(over.y, under.y, over.excess, under.excess))
-
 
 def audit(term, sign, y, price, rows):
     """Bound what rows could still gain at their prices: a concave `sign*term` lies below each of its tangents."""
@@ -242,7 +232,6 @@ def audit(term, sign, y, price, rows):
     return gain
 # <if pieces>
 
-
 def pieces_join(term, sign, rows):
     """Return whether each piece meets the whole function at its ends, and `sign*term` has no convex kink."""
     pieces = rows.pieces
@@ -255,37 +244,49 @@ def pieces_join(term, sign, rows):
     return meets.all() and ((after[1:] <= before[:-1]) | (np.diff(pieces.row) != 0)).all()
 # <end>
 
+def cells(table, header, default=None):
+    """Return a column as it is given. Its header may differ in letter case and surrounding spaces."""
+    alike = [own for own in table if str(own).strip().lower() == str(header).strip().lower()]
+    return table[header if header in table else alike[0]] if alike else default
 
-def column(table, header, count, default=None):
-    values = np.asarray(table.get(header, default), float)
-    if values.shape not in ((), (count,)) or np.isnan(values).any():
-        raise ValueError(f"{header!r} must be given, as a number or one for each of {count} rows, with no NaN.")
+def column(table, header, count, default=None, is_bound=False):
+    values = np.asarray(cells(table, header, default), float)
+    if values.shape not in ((), (count,)) or np.isnan(values if is_bound else 0 * values).any():
+        raise ValueError(f"{header!r} must be a number, or one for each of {count} rows. Only a bound may be infinite.")
     return np.full(count, values)
 
+def index_of(table, default):
+    """Return a table's pandas index, or the positions of its rows, or `default` if it holds only scalars."""
+    columns = [table[own] for own in table if np.iterable(table[own]) and not isinstance(table[own], str)]
+    return next((own.index for own in columns if hasattr(own, "iloc")), range(len(columns[0])) if columns else default)
 
 def match_classes(users, classes):
     """Return the position of each user's class, and the number of classes."""
-    count = max((len(users[header]) for header in users if np.ndim(users[header])), default=1)
-    labels = list(users[BY]) if np.ndim(users.get(BY)) else [users.get(BY, 0)] * count
-    listed = max((len(classes[header]) for header in classes if np.ndim(classes[header])), default=0)
-    known = classes.get(BY, getattr(classes, "index", range(listed))) if listed else sorted(set(labels))
+    rows = index_of(users, range(1))
+    labels = cells(users, BY, rows.get_level_values(BY) if BY in getattr(rows, "names", ()) else 0)
+    labels = [labels] * len(rows) if np.isscalar(labels) else list(labels)
+    known = sorted(set(labels)) if index_of(classes, None) is None else cells(classes, BY, index_of(classes, None))
     position = {label: i for i, label in enumerate(known) if label == label}  # NaN is no label
-    if not count or len(labels) != count or len(position) != len(known) or not position.keys() >= set(labels):
+    if not labels or len(labels) != len(rows) or len(position) != len(known) or not position.keys() >= set(labels):
         raise ValueError("There must be users, and each needs the label of exactly one class.")
     return np.array([position[label] for label in labels]), len(position)
-
 
 @np.errstate(all="ignore")
 def solve(users, classes, capacity, parameters=None, *, tol=1e-9):
     """Return the best allocation for these mappings of columns. Raise ValueError for bad data, or if none is best."""
     classes = {} if classes is None else classes
-    parameters = {**PARAMETERS, **(parameters or {})}  # <if parameters>
+# <if parameters>
+    parameters = PARAMETERS | {str(name): value for name, value in (parameters or {}).items()}
+    if len(parameters) > len(PARAMETERS):
+        raise ValueError(f"The parameters are called {list(PARAMETERS)}.")
+# <end>
     class_index, m = match_classes(users, classes)
     n = len(class_index)
+    # The users' rows are u, and the classes' c. The searches keep slopes and prices in them too.
     # <insert rows>
     capacity = capacity if np.isscalar(capacity) else capacity.get(CAPACITY)  # <if named>
-    capacity = column({"capacity": capacity}, "capacity", 1).item()  # <if not at_least>
-    capacity = -column({"capacity": capacity}, "capacity", 1).item()  # <if at_least>
+    capacity = column({"capacity": capacity}, "capacity", 1, is_bound=True).item()  # <if not at_least>
+    capacity = -column({"capacity": capacity}, "capacity", 1, is_bound=True).item()  # negated, as phi is  # <if at_least>
     u.low, u.high = np.clip([u.low, u.high], -FAR, FAR)
     u.totals = lambda amounts: np.bincount(class_index, amounts, m)
     if not ((u.low <= u.high) & (u.low < FAR) & (u.high > -FAR)).all() or (c.low > c.high).any():
@@ -316,7 +317,8 @@ def solve(users, classes, capacity, parameters=None, *, tol=1e-9):
     u.capacity_price = c.capacity_price = price
     slack = capacity - use.value.sum()
     gap = audit(net_fee, 1.0, y, class_prices[class_index], u) + audit(net_cost, -1.0, allowed, class_prices, c)
-    gap += abs(charged(price, slack)) + EPS * (np.sum(fee.value_error + 0 * y) + np.sum(cost.value_error + 0 * x))
+    gap += charged(abs(price), abs(slack) + EPS * np.sum(use.value_error + abs(use.value)))
+    gap += EPS * (np.sum(fee.value_error + 0 * y) + np.sum(cost.value_error + 0 * x))
     gap += charged(abs(x - allowed) + EPS * abs(x), abs(class_prices) + abs(cost.slope)).sum()
     scale = tol * (abs(fee.value).sum() + abs(cost.value).sum())
     scale += 1e-22 * (charged(y**2, -fee.curvature).sum() + charged(x**2, cost.curvature).sum())  # for optima of zero
