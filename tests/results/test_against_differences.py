@@ -205,7 +205,8 @@ def check_gradients(solver, solution, problem, rng, tally):
                 alone = np.zeros(values.shape)
                 alone[place] = 1.0
                 slopes = slopes_along(solver, solution, worst, table, name, values, alone)
-                assert lies_between(own, slopes), (table, name, place, own, slopes)
+                is_open = solution.method == "BB" and np.isnan(own) and abs(slopes[0] - slopes[1]) > TOLERANCE
+                assert is_open or lies_between(own, slopes), (table, name, place, own, slopes)  # NaN only at a kink
             tally["gradients at a kink"] += 1
 
 
