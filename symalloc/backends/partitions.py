@@ -7,13 +7,11 @@ the rows are still those that were solved.
 
 from __future__ import annotations
 
-import copy
 import functools
 import itertools
 import math
-import pickle
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import dask
 import dask.dataframe
@@ -21,8 +19,22 @@ import numpy as np
 import pandas
 from dask.delayed import Delayed
 
-from symalloc.backends.checksums import Checksum, checksum_of, refuse_changed
-from symalloc.backends.loading import load
+from symalloc.backends.checksums import Checksum
+from symalloc.backends.partition_tasks import (
+    Call,
+    Job,
+    Partition,
+    amounts_of,
+    check_source,
+    combine_answers,
+    guarded,
+    if_unchanged,
+    ones,
+    prepare_partition,
+    replay,
+    replayed_amounts,
+    summarise,
+)
 from symalloc.data.cells import cells_of, missing_cells
 from symalloc.data.dataset import Dataset
 from symalloc.data.labels import distinct, warn_of_look_alikes
@@ -31,160 +43,14 @@ from symalloc.data.tables import Table
 from symalloc.errors import InputError, SymallocError
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.engine.core import Engine
-from symalloc.numeric.methods.catalogue import method_for
 from symalloc.numeric.methods.interface import Request
 from symalloc.numeric.methods.several.responses import RoundSettings
-from symalloc.numeric.passes.user_groups import fold
-from symalloc.numeric.passes.users import AffineSlopes, Finding, LocalUsers, count_pass
+from symalloc.numeric.passes.users import AffineSlopes, Finding, count_pass
 from symalloc.numeric.passes.whole import Ties
 from symalloc.numeric.presolve.result import Result
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.program import Program
 
 FAN_IN = 32  # partitions whose sums one task combines
-MOST_ENGINES = 32  # models that a worker keeps, with their proofs
-WORKING_COLUMNS = 4  # roughly what the passes hold for each user, beside its data
-
-Call = tuple[str, tuple[object, ...]]  # a method of LocalUsers, and its arguments
-
-
-class Job(NamedTuple):
-    """What a worker needs beside its partition: the model's code, and all the data but the users' rows."""
-
-    program: Program
-    source: str
-    backend: str
-    template: Dataset
-
-    def engine(self) -> Engine:
-        return _engine(pickle.dumps(self.program), self.source, self.backend)
-
-
-@functools.lru_cache(maxsize=MOST_ENGINES)
-def _engine(pickled_program: bytes, source: str, backend: str) -> Engine:
-    """Return the engine for a model, which a worker builds once."""
-    program = pickle.loads(pickled_program)
-    return Engine(program, method_for(program, "BS"), load(source, backend))
-
-
-class Partition:
-    """The checked columns of one partition. Its kernels' view of them is rebuilt wherever it is unpickled."""
-
-    def __init__(self, job: Job, data: Dataset) -> None:
-        self.job = job
-        self.data = data
-        problem = job.engine().check(data)
-        self.checksum = checksum_of(data)
-        with np.errstate(all="ignore"):
-            self.users = cast(LocalUsers, problem.users)
-        self.unproved = [claim for claims in problem.unproved.values() for claim in claims]
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return Partition, (self.job, self.data)
-
-    def __sizeof__(self) -> int:
-        """Return a rough count of bytes, so that the scheduler does not move a partition lightly."""
-        columns = sum(source.table == "users" for source in self.data.columns)
-        return 8 * self.data.count * (WORKING_COLUMNS + columns)
-
-
-def _guarded(task: Callable[..., object], first: object, *others: object) -> object:
-    """Run a task, and return any error of ours as a value. An error that comes in as `first` is passed on.
-
-    In this way the client raises the first error in row order, and no worker logs a failure.
-    """
-    try:
-        with np.errstate(all="ignore"):
-            return first if isinstance(first, SymallocError) else task(first, *others)
-    except SymallocError as error:
-        return error
-
-
-def _dataset_of(job: Job, frame: pandas.DataFrame) -> Dataset:
-    """Return the job's data with the rows of one partition as its users."""
-    template = copy.copy(job.template)
-    template.partition_index = frame.index
-    data = replaced(template, Changes(frame)) if len(frame) else template
-    data.index = frame.index
-    data.class_cells = None  # the codes say the same, in less memory
-    return data
-
-
-def _prepare(job: Job, frame: pandas.DataFrame) -> Partition:
-    return Partition(job, _dataset_of(job, frame))
-
-
-def _summary(partition: Partition, first_row: int) -> tuple[Array, list[str], int, list[int], list[Checksum]]:
-    """Return what the first round learns of a partition, in forms that `_combine` can add up.
-
-    That is its SUMMARY for each class, any first unproved claim, its counts of users and of rows, and its checksum.
-    """
-    users = partition.users
-    return users.summary, partition.unproved[:1], users.members, [partition.data.count], [partition.checksum]
-
-
-def _if_unchanged(
-    task: Callable[[Partition, int], object], expected: Checksum, ordered: bool, partition: Partition, first_row: int
-) -> object:
-    """Run a task on a partition, or raise if its rows have changed.
-
-    They may have, since the scheduler reads a partition again if it loses a worker.
-    """
-    if isinstance(partition, SymallocError):
-        raise partition
-    refuse_changed(partition.checksum, expected, ordered)
-    with np.errstate(all="ignore"):
-        return task(partition, first_row)
-
-
-def _check_source(job: Job, expected: Checksum, ordered: bool, frame: pandas.DataFrame) -> None:
-    refuse_changed(checksum_of(_dataset_of(job, frame)), expected, ordered)
-
-
-def _replay(calls: tuple[Call, ...], partition: Partition, first_row: int) -> object:
-    """Make these calls in turn on a fresh copy of a partition's users, and return the answer to the last."""
-    users: LocalUsers = partition.users.detached()
-    users.first_row = first_row
-    answer = None
-    for name, arguments in calls:
-        answer = getattr(users, name)(*arguments)
-    return answer
-
-
-def _amounts(calls: tuple[Call, ...], partition: Partition, first_row: int) -> pandas.Series:
-    """Return the allocation that these calls leave in a partition."""
-    y = _replay((*calls, ("amounts", ())), partition, first_row)
-    return pandas.Series(y, partition.data.index, name="y", copy=False)
-
-
-def _amounts_of(
-    job: Job, calls: tuple[Call, ...], frame: pandas.DataFrame, checked: int, counted: Any = ()
-) -> pandas.Series:
-    """Read a partition again, and return the allocation that these calls leave in it.
-
-    `checked` only makes this task wait for the check of the source. `counted` numbers the rows of the whole table from
-    1, if a call needs their positions.
-    """
-    with np.errstate(all="ignore"):
-        first_row = int(counted.iloc[0]) - 1 if len(counted) else 0
-        return _amounts(calls, _prepare(job, frame), first_row)
-
-
-def _ones(frame: pandas.DataFrame) -> pandas.Series:
-    return pandas.Series(1, frame.index)
-
-
-def _combine(*answers: Any) -> object:
-    """Return the answers of several partitions as one, or the first error among them.
-
-    Records are folded class by class. Lists, counts and plain arrays are added up, and tuples go member by member.
-    """
-    first = next((answer for answer in answers if isinstance(answer, SymallocError)), answers[0])
-    if isinstance(first, tuple):
-        return tuple(_combine(*parts) for parts in zip(*answers, strict=True))
-    if isinstance(first, np.ndarray) and first.dtype.names:
-        return fold(((sums, np.arange(len(first))) for sums in answers), first.dtype, len(first))
-    return first if isinstance(first, SymallocError) else sum(answers[1:], first)
 
 
 def _delayed(task: Callable[..., object], name: str) -> Delayed:
@@ -211,14 +77,14 @@ class RemoteUsers:
         self.aside: tuple[Call, ...] = ()  # those that decide the allocation that is set aside
         self.charged: tuple[Call, ...] = ()  # the one that sets the capacity prices, if users pay any
 
-        prepare = dask.delayed(functools.partial(_prepare, job), traverse=False, pure=False)
+        prepare = dask.delayed(functools.partial(prepare_partition, job), traverse=False, pure=False)
         self.read = frame.optimize()  # which may join partitions
         parts = self.read.to_delayed(optimize_graph=False)
-        self.partitions = dask.persist(*(_delayed(_guarded, "prepare")(prepare, part) for part in parts))
+        self.partitions = dask.persist(*(_delayed(guarded, "prepare")(prepare, part) for part in parts))
         # The first round needs neither of these, and finds both.
         self.first_rows = [0] * len(parts)
         self.checksums: list[Checksum] = []
-        self.summary, claims, self.members, counts, self.checksums = self._round(_summary, "summary")
+        self.summary, claims, self.members, counts, self.checksums = self._round(summarise, "summary")
         *self.first_rows, self.rows = itertools.accumulate(counts, initial=0)
         self.has_steps = bool(self.summary["steps"].any())
         unproved += claims[:1]
@@ -232,7 +98,7 @@ class RemoteUsers:
         """Return the task for each partition. After the first round, it checks that the rows are unchanged."""
         if not self.checksums:
             return [task] * len(self.partitions)
-        return [functools.partial(_if_unchanged, task, own, self._depends_on_order) for own in self.checksums]
+        return [functools.partial(if_unchanged, task, own, self._depends_on_order) for own in self.checksums]
 
     def _submit(self, tasks: Iterable[Callable[..., object]], name: str) -> list[Delayed]:
         """Return the delayed result of each task on its own partition."""
@@ -242,9 +108,11 @@ class RemoteUsers:
     def _round(self, task: Callable[[Partition, int], object], name: str) -> Any:
         """Run a task on every partition, and return their answers, combined in a tree."""
         count_pass(self)
-        answers = self._submit((functools.partial(_guarded, own) for own in self._on_each(task)), name)
+        answers = self._submit((functools.partial(guarded, own) for own in self._on_each(task)), name)
         while len(answers) > 1:
-            answers = [_delayed(_combine, "combine")(*answers[k : k + FAN_IN]) for k in range(0, len(answers), FAN_IN)]
+            answers = [
+                _delayed(combine_answers, "combine")(*answers[k : k + FAN_IN]) for k in range(0, len(answers), FAN_IN)
+            ]
         (answer,) = dask.compute(answers[0], optimize_graph=False)
         if isinstance(answer, SymallocError):
             raise answer
@@ -252,7 +120,7 @@ class RemoteUsers:
 
     def _ask(self, name: str, *arguments: object) -> Any:
         """Return the combined answer to one method of `LocalUsers`, at the current allocation."""
-        return self._round(functools.partial(_replay, (*self.calls, (name, arguments))), name)
+        return self._round(functools.partial(replay, (*self.calls, (name, arguments))), name)
 
     def demand(self, prices: Array, locate: bool = True, tie_shift: float = 0.0) -> Array:
         is_kept = self.calls[-1:] == (("keep", ()),)
@@ -278,7 +146,7 @@ class RemoteUsers:
         calls: tuple[Call, ...] = (call,)
         if self.has_pieces:  # a partition with smooth rows alone would not sum its fees
             calls += (("usage", (prices, True)),)
-        usage = self._round(functools.partial(_replay, calls), "use")
+        usage = self._round(functools.partial(replay, calls), "use")
         self.calls = (*self.aside, call)
         return usage
 
@@ -323,7 +191,7 @@ class RemoteUsers:
         """
         parts = zip(self.read.to_delayed(optimize_graph=False), self.checksums, strict=True)
         checks = [
-            _delayed(functools.partial(_check_source, self.job, checksum, self._depends_on_order), "check")(part)
+            _delayed(functools.partial(check_source, self.job, checksum, self._depends_on_order), "check")(part)
             for part, checksum in parts
         ]
         return _delayed(len, "checked")(checks)
@@ -336,10 +204,10 @@ class RemoteUsers:
         """
         meta = pandas.Series([], self.frame._meta.index, float, name="y")
         if not self.read.known_divisions:
-            counted = [self.frame.map_partitions(_ones).cumsum()] if self._depends_on_order else []
-            task = functools.partial(_amounts_of, self.job, self.calls)
+            counted = [self.frame.map_partitions(ones).cumsum()] if self._depends_on_order else []
+            task = functools.partial(amounts_of, self.job, self.calls)
             return self.frame.map_partitions(task, self._source_check(), *counted, meta=meta)
-        parts = self._submit(self._on_each(functools.partial(_amounts, self.calls)), "y")
+        parts = self._submit(self._on_each(functools.partial(replayed_amounts, self.calls)), "y")
         return dask.dataframe.from_delayed(parts, meta=meta, divisions=self.read.divisions, verify_meta=False).persist()
 
 
