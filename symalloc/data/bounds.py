@@ -157,6 +157,7 @@ def _round_inward(data: Dataset) -> None:
     if data.bound("users", "lower").high > data.bound("users", "upper").low:
         empty = np.broadcast_to((least > most) & (lower <= upper), data.count)
         if empty.any():
-            low, high = (format_amount(np.broadcast_to(end, data.count)[empty][0]) for end in (lower, upper))
+            row = empty.argmax()
+            low, high = (format_amount(np.broadcast_to(end, data.count)[row]) for end in (lower, upper))
             fault = f"no whole number lies from {low} to {high}."
             raise bad_cell("The bounds of users", first_row(empty, data.row_names("users")), fault)

@@ -8,8 +8,8 @@ from pathlib import Path
 from symalloc.data.dataset import Dataset
 from symalloc.errors import InputError
 from symalloc.export.compact.c import c_sources
-from symalloc.export.compact.outline import outline_of
 from symalloc.export.compact.python import python_source
+from symalloc.export.compact.specification import specification_of
 from symalloc.export.full import exported_source
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.symbolic.codegen.source import Model
@@ -24,8 +24,8 @@ def exported_files(
     if path.suffix.lower() in (".h", ".cc", ".cpp", ".cxx", ".hpp"):
         raise InputError(f"export() writes Python or C. For C and its header, name the file {path.stem + '.c'!r}.")
     if path.suffix.lower() == ".c":
-        source, header = c_sources(outline_of(model, problem_of(model, data)), path.stem)
+        source, header = c_sources(specification_of(model, problem_of(model, data)), path.stem)
         return {path: source, path.with_suffix(".h"): header}
     if compact:
-        return {path: python_source(outline_of(model, problem_of(model, data)))}
+        return {path: python_source(specification_of(model, problem_of(model, data)))}
     return {path: exported_source(model.code, data)}

@@ -10,8 +10,8 @@ import sympy as sp
 from symalloc.data.schema import SIDES, Source
 from symalloc.errors import InputError
 from symalloc.export.compact.dialects import AMOUNT_NAMES, ROW_NAMES, CDialect, identifiers, listed, wrapped
-from symalloc.export.compact.outline import Outline
 from symalloc.export.compact.routines import FIELDS, Routine
+from symalloc.export.compact.specification import Specification
 from symalloc.export.compact.template import filled, read_template, with_names
 from symalloc.symbolic.analysis.pieces import MIDDLE
 
@@ -70,14 +70,14 @@ def _definition(routine: Routine, fields: Mapping[Hashable, str]) -> str:
 class _Members:
     """The members of the header's structs: one for each column and parameter, named after its symbol."""
 
-    def __init__(self, outline: Outline) -> None:
+    def __init__(self, spec: Specification) -> None:
         self.optional = {
             bound.column: side
-            for table in outline.tables.values()
+            for table in spec.tables.values()
             for side, bound in zip(SIDES, (table.low, table.high), strict=True)
             if bound.column is not None
         }
-        self.required = {source: name for table in outline.tables.values() for name, source in table.columns.items()}
+        self.required = {source: name for table in spec.tables.values() for name, source in table.columns.items()}
         self.names: dict[Source, str] = dict(self.optional)
         for title in ("users", "classes", "parameters"):
             taken = {name for source, name in self.optional.items() if source.table == title}
@@ -106,14 +106,14 @@ class _Members:
         return self.column(source) + (f"[{_INDICES[source.table]}]" if source.table in _INDICES else "")
 
 
-def _row(outline: Outline, title: str, members: _Members, fields: Mapping[Hashable, str]) -> Iterator[str]:
+def _row(spec: Specification, title: str, members: _Members, fields: Mapping[Hashable, str]) -> Iterator[str]:
     """Yield the statements that fill one row of a table."""
-    table = outline.tables[title]
+    table = spec.tables[title]
     row = ROW_NAMES[title]
     for name, source in table.columns.items():
         yield f"{row}->{fields[name]} = {members.cell(source)};"
     faults = [
-        f"{'isnan' if source in outline.bounds else '!isfinite'}({row}->{fields[name]})"
+        f"{'isnan' if source in spec.bounds else '!isfinite'}({row}->{fields[name]})"
         for name, source in table.columns.items()
     ]
     if faults:
@@ -125,21 +125,21 @@ def _row(outline: Outline, title: str, members: _Members, fields: Mapping[Hashab
         yield f"{row}->{field} = {code};"
 
 
-def c_sources(outline: Outline, stem: str) -> tuple[str, str]:
+def c_sources(spec: Specification, stem: str) -> tuple[str, str]:
     """Return the text of `stem`.c and of `stem`.h."""
     if not re.fullmatch(r"[\w .+-]+", stem):
         raise InputError(f"C cannot include a header called {stem + '.h'!r}. Name the file in letters and digits.")
     prefix = identifiers([stem], lambda _: False)[stem]
-    members = _Members(outline)
-    columns = [name for table in outline.tables.values() for name in table.columns]
+    members = _Members(spec)
+    columns = [name for table in spec.tables.values() for name in table.columns]
     fields = identifiers(columns, lambda name: name in _ROW_FIELDS or bool(_RESERVED.fullmatch(name)))
     missing = [f"!{members.column(source)}" for source in members.required if source.table != "parameters"]
     checks = [f"if ({' || '.join(missing)}) return {prefix}_invalid;"] if missing else []
-    if not outline.parameters:
+    if not spec.parameters:
         checks.append("(void)parameters;")
     defaults = [
         f".{members.names[Source('parameters', header)]} = {_DIALECT.doprint(sp.Float(value))}"
-        for header, value in outline.parameters.items()
+        for header, value in spec.parameters.items()
     ]
 
     def block(statements: Iterator[str] | list[str], indentation: int) -> str:
@@ -147,23 +147,21 @@ def c_sources(outline: Outline, stem: str) -> tuple[str, str]:
         return "\n".join(line for statement in own for line in wrapped(statement, indentation))
 
     insertions = {
-        "title": _comment(outline.statement),
+        "title": _comment(spec.statement),
         "summary": _comment([f"The interface of {stem}.c, written by symalloc. Link with the maths library."]),
         "include": f'#include "{stem}.h"',
         "user_columns": members.declarations("users"),
         "class_columns": members.declarations("classes"),
         "parameter_fields": members.declarations("parameters"),
         "row_fields": block([f"double {', '.join(fields.values())};"] if fields else [], 4),
-        "pieces": f"enum {{ USER_PIECES = {outline.pieces('users')}, CLASS_PIECES = {outline.pieces('classes')} }};",
-        "formulas": "\n\n".join(_definition(own, fields) for own in outline.routines),
+        "pieces": f"enum {{ USER_PIECES = {spec.pieces('users')}, CLASS_PIECES = {spec.pieces('classes')} }};",
+        "formulas": "\n\n".join(_definition(own, fields) for own in spec.routines),
         "missing": block(checks, 4),
-        "user_row": block(_row(outline, "users", members, fields), 8),
-        "class_row": block(_row(outline, "classes", members, fields), 8),
+        "user_row": block(_row(spec, "users", members, fields), 8),
+        "class_row": block(_row(spec, "classes", members, fields), 8),
         "defaults": block([f"static const {prefix}_parameters defaults = {{{', '.join(defaults)}}};"], 4),
     }
     templates = read_template("allocate.c"), read_template("allocate.h")
     public = {word: prefix + word.removeprefix("allocate") for word in re.findall(r"allocate_\w+", templates[1])}
-    source, header = (
-        filled(with_names(own, public | outline.names), outline.features, insertions) for own in templates
-    )
+    source, header = (filled(with_names(own, public | spec.names), spec.features, insertions) for own in templates)
     return source, header

@@ -17,6 +17,7 @@ import sympy as sp
 
 from symalloc.data.rows import Rows
 from symalloc.numeric.proofs.prover import AMOUNT, hull_of, proving_box
+from symalloc.numeric.proofs.signs import ALWAYS_POSITIVE, SIGN_OF_ARGUMENT
 from symalloc.numeric.proofs.subdivision import NEVER_ZERO
 from symalloc.runtime.program import Claim, Node
 from symalloc.runtime.tolerances import FAR, SMALLEST
@@ -24,9 +25,8 @@ from symalloc.symbolic.analysis.algebra import affine_parts
 from symalloc.symbolic.analysis.evaluation import evaluate
 from symalloc.symbolic.model.expressions import real
 
-_POSITIVE = ("exp", "cosh", "erfc")
-_SIGN_OF_ARGUMENT = ("tanh", "sinh", "atan", "asinh", "erf", "asin", "atanh")
-_WITH_VALUES = (*_POSITIVE, *_SIGN_OF_ARGUMENT, "log", "sin", "cos", "tan", "acos", "acosh")
+_FUNCTIONS = (*ALWAYS_POSITIVE, *SIGN_OF_ARGUMENT, "log", "sin", "cos", "tan", "acos", "acosh")
+_WITH_VALUES = tuple(name for name in _FUNCTIONS if hasattr(sp, name))  # a condition may call these
 _RELATIONS = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.less, "!=": np.not_equal}
 
 
@@ -120,9 +120,9 @@ class SignRules:
         elif operation == "number":
             least = min(sign * end for end in parts)
             yield _ALWAYS if least > 0 or (least == 0 and not strict) else None
-        elif operation in _POSITIVE or (operation == "nonnegative" and not strict):
+        elif operation in ALWAYS_POSITIVE or (operation == "nonnegative" and not strict):
             yield _ALWAYS if sign > 0 else None
-        elif operation in (*_SIGN_OF_ARGUMENT, "implied"):
+        elif operation in (*SIGN_OF_ARGUMENT, "implied"):
             yield self.proof(parts[0], sign, strict)
         elif operation == "zero" and sign > 0 and not strict:
             yield _all_of(self.proof(parts[0], way) for way in (1, -1))

@@ -9,8 +9,8 @@ from collections.abc import Hashable, Mapping
 from symalloc.data.schema import SIDES, Source
 from symalloc.data.tables import loosely
 from symalloc.export.compact.dialects import AMOUNT_NAMES, ROW_NAMES, PythonDialect, identifiers, listed, wrapped
-from symalloc.export.compact.outline import Bound, Outline
 from symalloc.export.compact.routines import FIELDS, Routine
+from symalloc.export.compact.specification import Bound, Specification
 from symalloc.export.compact.template import filled, read_template, with_names
 from symalloc.export.labels import plain_labels
 from symalloc.symbolic.analysis.pieces import MIDDLE
@@ -77,20 +77,19 @@ def _bound(bound: Bound, table: str, fields: Mapping[Hashable, str]) -> str:
     return code if bound.formula.free_symbols else f"np.full({_COUNTS[table]}, {code})"
 
 
-def _rows(outline: Outline, fields: Mapping[Hashable, str]) -> str:
+def _rows(spec: Specification, fields: Mapping[Hashable, str]) -> str:
     """Return the statements that fill the rows of both tables. None is split at a space, as a header may hold one."""
     lines = []
-    for title, table in outline.tables.items():
+    for title, table in spec.tables.items():
         row = ROW_NAMES[title]
         columns = [
-            f"{fields[name]}={_column(source, title, source in outline.bounds)}"
-            for name, source in table.columns.items()
+            f"{fields[name]}={_column(source, title, source in spec.bounds)}" for name, source in table.columns.items()
         ]
         columns += ["class_index=class_index"] if title == "users" else []
         lines += listed(f"{row} = SimpleNamespace(", columns, ")", split=False)
         lines.append(f"{row}.low = {_bound(table.low, title, fields)}")
         lines.append(f"{row}.high = {_bound(table.high, title, fields)}")
-    users = outline.tables["users"]
+    users = spec.tables["users"]
     read = {loosely(source.header) for source in users.columns.values()}
     for side, bound in zip(SIDES, (users.low, users.high), strict=True):
         if bound.column is None and side not in read:
@@ -101,27 +100,27 @@ def _rows(outline: Outline, fields: Mapping[Hashable, str]) -> str:
     return "\n".join(lines)
 
 
-def python_source(outline: Outline) -> str:
+def python_source(spec: Specification) -> str:
     """Return the text of the module."""
-    names = [name for table in outline.tables.values() for name in table.columns]
+    names = [name for table in spec.tables.values() for name in table.columns]
     fields = identifiers(names, lambda name: keyword.iskeyword(name) or name in _ROW_FIELDS)
-    routines = [own for own in outline.routines if own.results or own.kind != "conditions"]
+    routines = [own for own in spec.routines if own.results or own.kind != "conditions"]
     formulas = "\n\n".join(_definition(own, fields) for own in routines)
-    constants = [f"BY = {_literal(outline.by)}  # the column of the classes' labels"]
-    if outline.parameters:
-        values = outline.parameters | dict.fromkeys(outline.unused_parameters)
+    constants = [f"BY = {_literal(spec.by)}  # the column of the classes' labels"]
+    if spec.parameters:
+        values = spec.parameters | dict.fromkeys(spec.unused_parameters)
         entries = [f"{str(name)!r}: {value!r}" for name, value in values.items()]
         constants += listed("PARAMETERS = {", entries, "}", split=False)
-    if outline.features["named"]:
-        constants.append(f"CAPACITY = {_literal(outline.capacity_name)}")
+    if spec.features["named"]:
+        constants.append(f"CAPACITY = {_literal(spec.capacity_name)}")
     special = sorted(set(re.findall(r"(?<![\w.])(erfc?)\(", re.sub(r"(?m)^#.*", "", formulas))))
     tested = {own.name for own in routines}
-    features = outline.features | {name: name in tested for name in ("user_conditions", "class_conditions")}
+    features = spec.features | {name: name in tested for name in ("user_conditions", "class_conditions")}
     insertions = {
-        "title": '"""' + "\n".join(outline.statement) + '\n"""',
+        "title": '"""' + "\n".join(spec.statement) + '\n"""',
         "imports": f"from scipy.special import {', '.join(special)}" if special else "",
         "constants": "\n".join(constants),
         "formulas": formulas,
-        "rows": _rows(outline, fields),
+        "rows": _rows(spec, fields),
     }
-    return filled(with_names(read_template("allocate.py"), outline.names), features, insertions)
+    return filled(with_names(read_template("allocate.py"), spec.names), features, insertions)

@@ -17,7 +17,7 @@ from symalloc.symbolic.analysis.inverses import textbook
 from symalloc.symbolic.analysis.magnitudes import balanced
 from symalloc.symbolic.analysis.pieces import MIDDLE, all_of, selection
 from symalloc.symbolic.analysis.rounding import Rounding
-from symalloc.symbolic.analysis.stable import stable
+from symalloc.symbolic.analysis.stable import negated, stable
 from symalloc.symbolic.model.expressions import real, renamed
 from symalloc.symbolic.model.text import as_text
 
@@ -100,9 +100,7 @@ def _by_branch(derivation: Derivation, forms: Sequence[sp.Expr]) -> sp.Expr:
 
 def _signed(sign: int, form: sp.Expr) -> sp.Expr:
     """Return sign*form, with no regrouping of a stable form."""
-    if sign > 0 or form.is_Atom:
-        return sign * form
-    return sp.Mul(-1, *sp.Mul.make_args(form), evaluate=False)
+    return form if sign > 0 else negated(form)
 
 
 def _plainer(bound: sp.Basic) -> sp.Basic:

@@ -16,8 +16,8 @@ from symalloc.runtime.intervals import Enclosures, Interval, is_integer
 from symalloc.runtime.lanes import Lane
 from symalloc.runtime.program import Node
 
-_SIGN_OF_ARGUMENT = ("tanh", "sinh", "atan", "asinh", "erf", "asin", "atanh", "lambert_upper", "gamma_below")
-_ALWAYS_POSITIVE = ("exp", "cosh", "erfc", "gamma_above")
+SIGN_OF_ARGUMENT = ("tanh", "sinh", "atan", "asinh", "erf", "asin", "atanh", "lambert_upper", "gamma_below")
+ALWAYS_POSITIVE = ("exp", "cosh", "erfc", "gamma_above")
 _YES = np.True_
 _NO = np.False_
 
@@ -106,9 +106,9 @@ class Signs:
         if operation == "zero":
             sign = self.of(*operands)
             return Sign(sign.nonnegative & sign.nonpositive, _NO, _NO)
-        if operation in _ALWAYS_POSITIVE:
+        if operation in ALWAYS_POSITIVE:
             return Sign(_YES, _NO, _YES)
-        if operation in _SIGN_OF_ARGUMENT:
+        if operation in SIGN_OF_ARGUMENT:
             argument, *_ = operands
             return self.of(argument)
         return _sign_of(self.enclosures.of(node))

@@ -291,3 +291,14 @@ def _columns_in_numerator(product: sp.Expr, variable: sp.Symbol) -> set[sp.Symbo
     constant, _ = product.as_independent(variable, as_Add=False)
     numerator, _ = sp.fraction(constant)
     return numerator.free_symbols
+
+
+def negated(form: sp.Expr) -> sp.Expr:
+    """Return the negative of a stable form, with its grouping kept. SymPy's own minus would regroup a product."""
+    if form.is_Add:
+        return sp.Add._from_args(list(map(negated, form.args)), True)
+    factors = list(sp.Mul.make_args(form))
+    number = -factors.pop(0) if factors[0].is_Number else sp.S.NegativeOne
+    if number != 1 or not factors:
+        factors.insert(0, number)
+    return sp.Mul._from_args(factors, True)

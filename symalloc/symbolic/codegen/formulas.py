@@ -24,7 +24,7 @@ from symalloc.symbolic.analysis.magnitudes import balanced, unrepresentable
 from symalloc.symbolic.analysis.nodes import Mean, every
 from symalloc.symbolic.analysis.pieces import MIDDLE, all_of, frozen, selection
 from symalloc.symbolic.analysis.rounding import Rounding, curved_part, magnitude
-from symalloc.symbolic.analysis.stable import charged, stable
+from symalloc.symbolic.analysis.stable import charged, negated, stable
 from symalloc.symbolic.codegen.hoisting import hoist
 from symalloc.symbolic.codegen.loops import Results
 from symalloc.symbolic.codegen.source import (
@@ -75,17 +75,6 @@ def _is_fragile(slope: sp.Expr, variable: sp.Symbol) -> bool:
 def _by_branch(forms: Sequence[sp.Expr]) -> sp.Expr:
     """Return one formula that selects among those of the branches. It is NaN where no branch applies."""
     return selection([(form, sp.Eq(_BRANCH, k, evaluate=False)) for k, form in enumerate(forms) if form is not sp.nan])
-
-
-def _negated(form: sp.Expr) -> sp.Expr:
-    """Return the negative of a stable form, with its grouping kept. SymPy's own minus would regroup a product."""
-    if form.is_Add:
-        return sp.Add._from_args(list(map(_negated, form.args)), True)
-    factors = list(sp.Mul.make_args(form))
-    number = -factors.pop(0) if factors[0].is_Number else sp.S.NegativeOne
-    if number != 1 or not factors:
-        factors.insert(0, number)
-    return sp.Mul._from_args(factors, True)
 
 
 def _has_fractional_power(slope: sp.Expr, y: sp.Symbol) -> bool:
@@ -194,7 +183,7 @@ class ShapeWriter:
 
     def _signed(self, form: sp.Expr) -> sp.Expr:
         """Return the form with the engine's sign in place of the user's."""
-        return form if self.title.sign > 0 else _negated(form)
+        return form if self.title.sign > 0 else negated(form)
 
     def _with_note_on_sign(self, comment: str) -> str:
         if self.title.sign < 0:

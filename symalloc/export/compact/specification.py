@@ -55,10 +55,9 @@ class Table(NamedTuple):
     high: Bound
 
 
-class Outline(NamedTuple):
-    """`features` choose among the lines of a template."""
+class Specification(NamedTuple):
+    """What one model puts into the templates. `features` choose among their lines."""
 
-    method: str
     statement: list[str]  # the problem in words, line by line
     features: dict[str, bool]
     routines: list[Routine]
@@ -122,7 +121,7 @@ def _conditions_routine(table: str, derivations: list[Derivation], problem: Cano
         conditions += assumed_conditions(problem.data.usages[role].needs[0]) or []
         if not problem.blocks[role]:
             raise InputError("Compact code takes its conditions from the problem's data, which has no users.")
-        block = problem.blocks[role][0]
+        (block,) = problem.blocks[role]  # as the function has one shape
         for place, branch in enumerate(own.branches):
             rows = block.rows if is_envelope(own) else rows_of_branch(block, place)
             found = conditions_of(branch.claims, own.shape.variable, rows)
@@ -171,8 +170,8 @@ def _statement(model: Model, data: Dataset) -> list[str]:
     return textwrap.wrap(text, 114)
 
 
-def outline_of(model: Model, problem: CanonicalProblem) -> Outline:
-    """Return the outline of a model, or raise InputError. The problem's data chooses the conditions that are tested."""
+def specification_of(model: Model, problem: CanonicalProblem) -> Specification:
+    """Return the specification of a model, or raise InputError. The problem's data chooses its conditions."""
     data, form, method = problem.data, problem.data.form, model.selection.method
     if (obstacle := _obstacle(model, data)) is not None:
         raise refusal(obstacle)
@@ -220,8 +219,7 @@ def outline_of(model: Model, problem: CanonicalProblem) -> Outline:
     }
     unused = [header for header in data.headers["parameters"] if header not in parameters]
     by = data.reserved["users"]["class"].header
-    return Outline(
-        method,
+    return Specification(
         _statement(model, data),
         features,
         routines,
