@@ -16,6 +16,7 @@ from symalloc.data.layout import Layout
 from symalloc.data.row_names import names_from
 from symalloc.data.schema import SIDES, Form, Source, Usage, bind
 from symalloc.data.tables import Table, by_names, kind_of, shown, suggestion
+from symalloc.data.totals import LimitTotals
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.tolerances import FAR
@@ -56,6 +57,8 @@ class Dataset:
 
     With `deferred`, `users` has the columns but no rows: they come later, one partition at a time.
     """
+
+    totals: LimitTotals | None = None  # of the limits, if there are any
 
     def __init__(self, form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> None:
         self.form = form

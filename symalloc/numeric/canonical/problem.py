@@ -42,6 +42,7 @@ class Multipliers(NamedTuple):
 
     capacity_prices: Array
     class_prices: Array | None
+    step_prices: Array | None = None  # of the limits' totals, if there are any (see `data/totals.py`)
 
 
 class Instance(NamedTuple):

@@ -68,4 +68,5 @@ def _result(problem: CanonicalProblem, request: Request, proposal: Proposal, cer
         witnesses=witnesses_at(problem, certificate.x) if request.witnessed else (),
         tied=proposal.tied,
         tree=proposal.tree,
+        step_prices=proposal.multipliers.step_prices,
     )

@@ -28,6 +28,7 @@ class Result(NamedTuple):
     witnesses: Sequence[Witness] = ()
     tied: Sequence[Hashable] = ()  # the first rows that are tied for the last whole units
     tree: TreeFacts | None = None
+    step_prices: Array | None = None  # of the limits' totals, if there are any (see `data/totals.py`)
 
     @property
     def uses(self) -> Array:
