@@ -1,0 +1,217 @@
+"""Products with the constraint matrix M = [G; S], which has a few dense lines G and any number of sparse lines S."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symalloc.runtime.lanes import Array
+
+_BATCH_ENTRIES = 2**15  # of a weighted copy of dense lines, which should stay in cache
+_LEAST_BATCH_COLUMNS = 512  # With fewer, adding up the batches costs more than the cache saves.
+_FULL_SHARE = 0.15  # A line with entries in this share of the columns is multiplied faster by BLAS,
+_LEAST_FULL_LINES = 8  # if there are this many such lines.
+_PRODUCTS_PER_ENTRY = 16  # The map from weights to pairs may be this many times the size of the matrix,
+_FEW_PRODUCTS = 2**21  # or have this many entries.
+
+
+class Gram(NamedTuple):
+    """The matrix M diag(w) M'. Those of disjoint sets of columns add field by field."""
+
+    dense: Array  # K x K
+    cross: Array  # m x K
+    diagonal: Array  # of the sparse block
+    pairs: Array  # the sparse block's entries below the diagonal, in the order of `SparseRows.pattern`
+
+
+def _weighted_products(left: Array, weights: Array, right: Array) -> Array:
+    """Return left diag(weights) right' for two dense matrices, in batches of columns."""
+    width = max(_BATCH_ENTRIES // max(len(left), 1), _LEAST_BATCH_COLUMNS)
+    if len(weights) <= width or not len(left):
+        return (left * weights).dot(right.T)
+    products = np.zeros((len(left), len(right)))
+    for start in range(0, len(weights), width):
+        batch = slice(start, start + width)
+        products += (left[:, batch] * weights[batch]) @ right[:, batch].T
+    return products
+
+
+def _weighted_cross(sparse: Any, weights: Array, dense: Array) -> Array:
+    """Return sparse diag(weights) dense', without a large copy of the dense lines."""
+    if not sparse.shape[0] or not len(dense):
+        return np.zeros((sparse.shape[0], len(dense)))
+    if len(dense) == 1:
+        return (sparse @ (dense[0] * weights))[:, None]
+    if dense.size <= _BATCH_ENTRIES:
+        return sparse @ (dense * weights).T
+    cross = np.empty((len(dense), sparse.shape[0]))
+    weighted = np.empty(len(weights))
+    for sums, line in zip(cross, dense, strict=True):
+        sums[:] = sparse @ np.multiply(line, weights, out=weighted)
+    return cross.T
+
+
+def _with_entries(matrix: Any, entries: Array) -> Any:
+    """Return a compressed matrix that shares this one's structure, and has other entries."""
+    return type(matrix)((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _for_products(matrix: Any) -> Any:
+    """Return the form of a matrix that multiplies vectors fastest, as does its transpose.
+
+    A zero is never stored, since it would turn an infinite amount into NaN.
+    """
+    lines, columns = matrix.shape
+    if matrix.nnz == lines * columns:
+        return matrix.toarray()
+    return matrix.tocsr() if lines <= columns else matrix.tocsc()
+
+
+class _LinePairs:
+    """The entries below the diagonal of S diag(w) S', for a sparse matrix S."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
+        self._map = None
+        self.pattern: tuple[Array, Array] = (np.empty(0, np.intp), np.empty(0, np.intp))
+        counts = np.bincount(matrix.indices, minlength=matrix.shape[1])
+        product_count = (counts @ counts - matrix.nnz) // 2
+        if not product_count:
+            return
+        by_column = matrix.tocsc()
+        shared = (
+            _with_entries(matrix, np.ones(matrix.nnz, bool)) @ _with_entries(by_column, np.ones(matrix.nnz, bool)).T
+        )
+        shared = shared.tocsc().T  # It is symmetric, and this sorts its indices in linear time.
+        lines = np.arange(shared.shape[0]).repeat(np.diff(shared.indptr))
+        below = shared.indices < lines
+        self.pattern = (lines[below], shared.indices[below].astype(np.intp))
+        if product_count <= max(_PRODUCTS_PER_ENTRY * matrix.nnz, _FEW_PRODUCTS):
+            self._map = self._map_from_weights(by_column, counts)
+        else:
+            self._transpose = by_column.T
+
+    def _map_from_weights(self, by_column: Any, counts: Array) -> Any:
+        """Return the matrix whose column j holds the products of the pairs of entries in column j of S."""
+        from scipy import sparse
+
+        # Each entry is paired with those above it in its column.
+        entries = np.arange(by_column.nnz)
+        column_starts = by_column.indptr[:-1].repeat(counts)
+        above = entries - column_starts
+        lower = entries.repeat(above)
+        upper = np.arange(len(lower)) - (above.cumsum() - above - column_starts).repeat(above)
+        pair_count = len(self.pattern[0])
+        line_count = by_column.shape[0]
+        numbers = sparse.csr_array((np.arange(pair_count), self.pattern), shape=(line_count, line_count))
+        if line_count**2 <= 4 * len(lower):
+            numbers = numbers.toarray()
+        places = numbers[by_column.indices[lower], by_column.indices[upper]]
+        offsets = np.append(0, (counts * (counts - 1) // 2).cumsum())
+        products = by_column.data[lower] * by_column.data[upper]
+        return _compact(sparse.csc_array((products, places, offsets), shape=(pair_count, len(counts))))
+
+    def at(self, weights: Array) -> Array:
+        """Return the entries at these weights, in the order of `pattern`."""
+        if self._map is not None:
+            return self._map @ weights
+        if not len(self.pattern[0]):
+            return np.empty(0)
+        weighted = _with_entries(self._matrix, self._matrix.data * weights[self._matrix.indices]).copy()
+        weighted.eliminate_zeros()
+        product = weighted @ self._transpose
+        if product.shape[0] ** 2 <= 16 * len(self.pattern[0]):
+            return product.toarray()[self.pattern]
+        return product.tocsc().tocsr()[self.pattern]  # SciPy bisects only indices that are sorted.
+
+
+def _compact(matrix: Any) -> Any:
+    """Return a compressed matrix with 32-bit indices if they suffice, since its products are bound by memory."""
+    if max(matrix.nnz, *matrix.shape) >= 2**31:
+        return matrix
+    indices = matrix.indices.astype(np.int32, copy=False)
+    return type(matrix)((matrix.data, indices, matrix.indptr.astype(np.int32, copy=False)), shape=matrix.shape)
+
+
+class SparseRows:
+    """A fixed sparse matrix S, prepared for many products. Threads may share it.
+
+    `pattern` holds the lines and the columns of the entries below the diagonal of S S'. Lines that are nearly full are
+    also kept as a dense array, and all pairs of those count as entries.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        from scipy import sparse
+
+        matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        self.matrix = matrix = _compact(matrix)
+        self._signed = _for_products(matrix)
+        self._signed_transpose = self._signed.T
+        self._absolute = self._signed if matrix.data.min(initial=0.0) >= 0.0 else abs(self._signed)
+        self._absolute_transpose = self._absolute.T
+
+        is_full = np.diff(matrix.indptr) > _FULL_SHARE * matrix.shape[1]
+        if np.count_nonzero(is_full) < _LEAST_FULL_LINES:
+            is_full[:] = False
+        self._full_lines = np.flatnonzero(is_full)
+        self._thin = matrix
+        if is_full.any():
+            self._thin_lines = np.flatnonzero(~is_full)
+            self._thin = matrix[self._thin_lines]
+            self._full = self._signed if isinstance(self._signed, np.ndarray) else matrix[self._full_lines].toarray()
+        has_unit_entries = (np.abs(self._thin.data) == 1.0).all() and not is_full.any()
+        self._squares = self._absolute if has_unit_entries else _with_entries(self._thin, self._thin.data**2)
+        self._thin_pairs = _LinePairs(self._thin)
+        self.pattern = self._pattern_with_full_lines() if is_full.any() else self._thin_pairs.pattern
+
+    def _pattern_with_full_lines(self) -> tuple[Array, Array]:
+        """Return the pairs of thin lines, then those of a thin and a full line, then those of full lines."""
+        thin, full = self._thin_lines, self._full_lines
+        self._full_pairs = np.tril_indices(len(full), -1)
+        lines, columns = self._thin_pairs.pattern
+        first = np.concatenate([thin[lines], np.tile(thin, len(full)), full[self._full_pairs[0]]])
+        second = np.concatenate([thin[columns], full.repeat(len(thin)), full[self._full_pairs[1]]])
+        return np.maximum(first, second), np.minimum(first, second)
+
+    def times(self, y: Array) -> Array:
+        """Return S y."""
+        return self._signed @ y
+
+    def transposed_times(self, prices: Array) -> Array:
+        """Return S' prices."""
+        return self._signed_transpose @ prices
+
+    def abs_times(self, y: Array) -> Array:
+        """Return |S| y."""
+        return self._absolute @ y
+
+    def abs_transposed_times(self, prices: Array) -> Array:
+        """Return |S|' prices."""
+        return self._absolute_transpose @ prices
+
+    def gram(self, dense: Array, weights: Array) -> Gram:
+        """Return M diag(weights) M', where M is these dense lines above S."""
+        among_dense = _weighted_products(dense, weights, dense)
+        cross = _weighted_cross(self._thin, weights, dense)
+        diagonal = self._squares @ weights
+        pairs = self._thin_pairs.at(weights)
+        if not len(self._full_lines):
+            return Gram(among_dense, cross, diagonal, pairs)
+        among_full = _weighted_products(self._full, weights, self._full)
+        thin_with_full = _weighted_cross(self._thin, weights, self._full)
+        return Gram(
+            among_dense,
+            self._in_order(cross, _weighted_products(dense, weights, self._full).T),
+            self._in_order(diagonal, among_full.diagonal()),
+            np.concatenate([pairs, thin_with_full.T.ravel(), among_full[self._full_pairs]]),
+        )
+
+    def _in_order(self, of_thin: Array, of_full: Array) -> Array:
+        """Return the values of the thin and of the full lines together, in the order of S."""
+        values = np.empty((self.matrix.shape[0], *of_full.shape[1:]))
+        values[self._thin_lines] = of_thin
+        values[self._full_lines] = of_full
+        return values
