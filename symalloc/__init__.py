@@ -13,6 +13,7 @@ from symalloc.errors import (
     SymallocError,
     UnboundedError,
 )
+from symalloc.limits import Limit
 from symalloc.problem import Problem
 from symalloc.results.solution import Solution
 from symalloc.solver import Solver
@@ -28,6 +29,7 @@ __all__ = [
     "DomainError",
     "InfeasibleError",
     "InputError",
+    "Limit",
     "Problem",
     "Solution",
     "Solver",

@@ -7,7 +7,7 @@ import math
 import numbers
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
@@ -19,8 +19,10 @@ from symalloc.data.dataset import Dataset, open_tables
 from symalloc.data.replacing import dataset_of
 from symalloc.data.rows import check_cells
 from symalloc.data.schema import SENSES, SIDES, Form, Usage, bind
+from symalloc.data.stated_limits import BoundsByLabel, GroupedLimit, LimitFormula, StatedLimit
 from symalloc.data.tables import Table, kind_of, shown, suggestion
 from symalloc.errors import InputError
+from symalloc.limits import Limit, limits_by_name, read_limits
 from symalloc.runtime.program import Title
 from symalloc.runtime.tolerances import FAR
 from symalloc.symbolic.analysis.vectors import branch_limits, span_formulas
@@ -32,10 +34,16 @@ from symalloc.symbolic.model.jumps import divided_once
 from symalloc.symbolic.model.plain_sums import as_class_use
 from symalloc.symbolic.model.report import Report, cell, counted
 from symalloc.symbolic.model.shapes import Reader, Shape
+from symalloc.symbolic.model.text import as_text
 from symalloc.symbolic.model.vocabulary import MOST_CAPACITIES
+
+if TYPE_CHECKING:
+    from scipy.optimize import LinearConstraint
 
 MOST_SHOWN = 4  # shapes of one role, when printed
 MOST_CAPACITIES_SHOWN = 8
+MOST_LIMITS_SHOWN = 8
+NO_LIMITS_ON_DASK = "Limits need the users in memory, and they are a Dask DataFrame. Give `users.compute()`."
 _X = sp.Symbol("x")
 
 
@@ -44,7 +52,9 @@ def is_dask_frame(table: Any) -> bool:
 
 
 def refuse_on_partitions(data: Dataset) -> None:
-    """Raise if the problem needs what a Dask DataFrame cannot give: a function or a vector in each row."""
+    """Raise if the problem needs what a Dask DataFrame cannot give: limits, or a function or vector by row."""
+    if data.limits:
+        raise InputError(NO_LIMITS_ON_DASK)
     for usage in data.listed_by_row():
         name = usage.title.name
         raise InputError(
@@ -84,6 +94,50 @@ def _capacities(capacity: Any, phi: Any, sense: Any) -> tuple[tuple[Hashable, ..
         if not isinstance(own, str) or own not in SENSES:
             raise InputError(f"sense must be '<=', '==' or '>=', not {shown(own)}.")
     return names, uses, tuple(senses)
+
+
+def _no_capacity(sense: str, has_limits: bool) -> float:
+    """Return the capacity that stands for none at all."""
+    if not has_limits:
+        raise InputError("Give a capacity, or limits. For neither, give capacity=float('inf').")
+    if sense == "==":
+        raise InputError("sense='==' needs a capacity. For a limit that must be met exactly, give it equal bounds.")
+    return -math.inf if sense == ">=" else math.inf
+
+
+def _refuse_combinations(names: tuple[Hashable, ...], limits: Mapping[Any, Any], whole: bool, on_dask: bool) -> None:
+    """Raise if the capacities with these names, the limits, whole amounts and Dask do not combine."""
+    for name in names:
+        if name in limits:
+            raise InputError(f"A limit and a capacity share the name {shown(name)}. Rename one of them.")
+    if limits and on_dask:
+        raise InputError(NO_LIMITS_ON_DASK)
+    if whole and limits:
+        raise InputError("Whole amounts do not combine with limits. Drop integer=.")
+    if whole and len(names) > 1:
+        raise InputError("Whole amounts need a single capacity. Drop integer=, or all the capacities but one.")
+
+
+def _limit_in_words(limit: StatedLimit, totals: int) -> str:
+    """Return a line that says what a limit bounds."""
+    if not isinstance(limit, GroupedLimit):
+        return f"limit {cell(limit.name)}: a matrix with {counted(totals, 'line')}"
+    use = as_text(limit.use.written[0]) if limit.use.usage.by == "all" else f"a use for each {limit.use.usage.by}"
+    words = [f"sum({use})"]
+    if limit.by:
+        words.append(f"by {', '.join(map(str, limit.by))}")
+    if limit.along is not None:
+        words.append(f"along {limit.along}")
+    bounds = []
+    for relation, bound in ((">=", limit.lower), ("<=", limit.upper)):
+        if isinstance(bound, LimitFormula):
+            bounds.append(f"{relation} {as_text(bound.written[0])}")
+        elif isinstance(bound, BoundsByLabel):
+            bounds.append(f"{relation} a bound by label")
+        elif math.isfinite(bound):
+            bounds.append(f"{relation} {cell(bound)}")
+    words.append(" and ".join(bounds) or "has no bound")
+    return f"limit {cell(limit.name)}: {' '.join(words)} ({counted(totals, 'total')})"
 
 
 def _in_order_of(names: tuple[Hashable, ...], given: dict[Any, Any], what: str) -> list[Any]:
@@ -178,7 +232,9 @@ class Problem:
     `classes`, or keys of `parameters`. `lower` and `upper` are numbers or expressions in those, and default to the
     columns of these names. `by` names the column of class labels. `integer` is True for whole amounts, or names a
     true-or-false column that says whose are. For several capacities, `capacity` and `phi` are mappings with the same
-    names, and `sense` may be one too. A capacity may be an expression in `parameters`. The data is copied.
+    names, and `sense` may be one too. A capacity may be an expression in `parameters`. `limits` maps names to
+    further linear constraints, each a `Limit` or SciPy's `LinearConstraint`; `capacity` may then be left out. The data
+    is copied.
     """
 
     def __init__(
@@ -191,24 +247,27 @@ class Problem:
         users: Any,
         classes: Any = None,
         parameters: Any = None,
-        capacity: float | str | sp.Expr | Mapping[Any, Any],
+        capacity: float | str | sp.Expr | Mapping[Any, Any] | None = None,
         sense: str | Mapping[Any, str] = "<=",
         lower: Any = None,
         upper: Any = None,
         by: Hashable = "class",
         integer: bool | str = False,
+        limits: Mapping[Any, Limit | LinearConstraint] | None = None,
     ) -> None:
         fee = _fee_title(eta, cost)
         self._frame = users if is_dask_frame(users) else None
         names, uses, senses = _capacities(capacity, phi, sense)
+        given_limits = limits_by_name(limits)
+        if capacity is None:
+            capacity = _no_capacity(senses[0], bool(given_limits))
         if not isinstance(by, Hashable):
             raise InputError(f"by names one column, and cannot be {kind_of(by)}.")
         if not isinstance(integer, bool | np.bool_ | str):
             raise InputError(f"integer must be True, False or the name of a column of users, not {shown(integer)}.")
         integer = integer if isinstance(integer, str) else bool(integer)
-        several = len(names) > 1
-        if integer and several:
-            raise InputError("Whole amounts need a single capacity. Drop integer=, or all the capacities but one.")
+        _refuse_combinations(names, given_limits, bool(integer), self._frame is not None)
+        several = len(names) > 1 or bool(given_limits)
         tables = open_tables(users if self._frame is None else users._meta, classes, parameters)
 
         reader = Reader(tables, by, self._frame is not None, integer is True)
@@ -216,7 +275,7 @@ class Problem:
         usages: dict[str, Usage] = {}
         shapes["eta"], usages["eta"] = reader.read(eta if cost is None else cost, fee)
         shapes["mu"], usages["mu"] = reader.read(mu, Title("mu", "mu", "x"))
-        keys = tuple(f"phi_{k}" for k in range(len(names))) if several else ("phi",)
+        keys = tuple(f"phi_{k}" for k in range(len(uses))) if several else ("phi",)
         for k, (key, use, own_sense) in enumerate(zip(keys, uses, senses, strict=True)):
             title = Title("phi", "phi", "x", -1 if own_sense == ">=" else 1)
             where = f"phi[{names[k]!r}]" if names else ""
@@ -227,6 +286,7 @@ class Problem:
             if formula is not None:
                 shape, usages[side] = formula
                 shapes[side] = (shape,)
+        stated_limits = read_limits(reader, given_limits)
         self._shapes = shapes
         self._spans: list[Definition] = []  # the generated functions for bounds, which an exported module needs too
 
@@ -240,9 +300,10 @@ class Problem:
             uses=keys if several else (),
             senses=senses,
             row_counts=tuple(reader.row_counts),
+            limits=tuple(given_limits),
         )
         capacities = _read_capacities(capacity, tables["parameters"])
-        self._data = dataset_of(form, tables, capacities, deferred=self._frame is not None)
+        self._data = dataset_of(form, tables, capacities, self._frame is not None, stated_limits)
         if self._frame is not None:
             refuse_on_partitions(self._data)
         check_cells(self._data)
@@ -332,11 +393,20 @@ class Problem:
         report = Report(f"Problem: {self._size()}")
         form = self._data.form
         goal = "maximise sum(eta) - sum(mu)" if form.objective_sign > 0 else "minimise sum(cost) + sum(mu)"
-        limit = f"{len(form.uses)} capacities" if form.uses else f"sum(phi) {form.sense} {cell(self._data.capacity)}"
-        report.sentence(f"{goal}, subject to {limit}")
+        data = self._data
+        constraints = [counted(len(data.limits), "limit")] if data.limits else []
+        if len(form.uses) > 1:
+            constraints.insert(0, f"{len(form.uses)} capacities")
+        elif math.isfinite(data.capacity) or not data.limits:
+            constraints.insert(0, f"sum(phi) {form.senses[0]} {cell(data.capacity)}")
+        report.sentence(f"{goal}, subject to {' and '.join(constraints)}")
         if form.integer:
             report.sentence("y is whole" + ("" if form.integer is True else f" where {form.integer!r} is true"))
         self._add_formulas(report)
+        for limit, part in zip(data.limits[:MOST_LIMITS_SHOWN], data.limit_parts, strict=False):
+            report.sentence(_limit_in_words(limit, len(part.lower)))
+        if len(data.limits) > MOST_LIMITS_SHOWN:
+            report.sentence(f"... and {counted(len(data.limits) - MOST_LIMITS_SHOWN, 'more limit')}")
         return report
 
     def __repr__(self) -> str:

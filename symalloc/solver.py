@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes
 from symalloc.data.revisions import Revision
 from symalloc.data.tables import kind_of
+from symalloc.data.totals import LimitTotals
 from symalloc.errors import ConvexityError, InputError
 from symalloc.export.files import exported_files
+from symalloc.limits import Limit, replaced_limits
 from symalloc.numeric.canonical.problem import Multipliers
 from symalloc.numeric.engine.shortfalls import read_deadline, read_tol, unconverged, warn_of_shortfalls
 from symalloc.numeric.methods.interface import Request
@@ -40,8 +42,13 @@ from symalloc.stages import runner_for
 from symalloc.symbolic.analysis.terms import Term
 from symalloc.symbolic.codegen.source import Model
 
+if TYPE_CHECKING:
+    from scipy.optimize import LinearConstraint
 
-def _start_from(start: Solution | None, names: tuple[Hashable, ...]) -> Multipliers | None:
+
+def _start_from(
+    start: Solution | None, names: tuple[Hashable, ...], totals: LimitTotals | None = None
+) -> Multipliers | None:
     """Return an earlier solution's multipliers for a solve with these named capacities, or None if they are others'."""
     if start is None:
         return None
@@ -50,7 +57,19 @@ def _start_from(start: Solution | None, names: tuple[Hashable, ...]) -> Multipli
     earlier = start._result
     if max(len(names), len(earlier.capacity_prices)) > 1 and (start._reduction or start._form.names != names):
         return None
-    return Multipliers(earlier.capacity_prices, earlier.class_prices)
+    if totals is None:
+        return Multipliers(earlier.capacity_prices, earlier.class_prices)
+    if earlier.class_prices is None:
+        return None
+    earlier_totals = start._outcome.revision.dataset().totals if start._form.limits else None
+    step_prices = earlier.step_prices if earlier_totals is not None and _correspond(totals, earlier_totals) else None
+    return Multipliers(earlier.capacity_prices, earlier.class_prices, step_prices)
+
+
+def _correspond(totals: LimitTotals, others: LimitTotals) -> bool:
+    """Return whether two solves have totals in the same places. Labels may differ, as when a horizon moves on."""
+    places, other_places = ([(limit.name, limit.place) for limit in own.limits] for own in (totals, others))
+    return places == other_places and np.array_equal(totals.continues, others.continues)
 
 
 def _advice_to_branch(error: ConvexityError, data: Dataset) -> str:
@@ -133,16 +152,19 @@ class Solver:
         classes: Any = None,
         parameters: Mapping[Any, float] | None = None,
         capacity: float | Mapping[Any, float] | None = None,
+        limits: Mapping[Any, Limit | LinearConstraint] | None = None,
         tol: float = 1e-9,
         start: Solution | None = None,
         time_limit: float | None = None,
     ) -> Solution:
         """Solve, with these columns or values replaced for this call only.
 
+        `limits` replaces some of the problem's limits, each by one with the same use.
         `tol` bounds the duality gap, relative to the objective's terms. `start` is an earlier
         solution whose prices the search starts from. `time_limit` is in seconds: by default 60 under BB, else none.
         """
-        return self._solution(self._run(Changes(users, classes, parameters, capacity), tol, start, time_limit))
+        changes = Changes(users, classes, parameters, capacity, limits)
+        return self._solution(self._run(changes, tol, start, time_limit))
 
     def _run(
         self, changes: Changes, tol: float = 1e-9, start: Solution | None = None, time_limit: float | None = None
@@ -151,12 +173,16 @@ class Solver:
         tol = read_tol(tol)
         deadline = read_deadline(time_limit, self.method)
         data = self._problem._data
+        if changes.limits is not None:
+            changes = changes._replace(limits=replaced_limits(data, changes.limits) or None)
         frame, changes = self._users_on_dask(changes)
         if frame is None:
             revision = Revision(data, changes, deferred=self._route.plan is not None)
             place = sole_finite(data.form, revision.capacities)
             route = self._route_for(place)
-            request = Request(tol, _start_from(start, data.form.names if place is None else ()), deadline=deadline)
+            totals = revision.dataset().totals if data.limits else None
+            multipliers = _start_from(start, data.form.names if place is None else (), totals)
+            request = Request(tol, multipliers, deadline=deadline)
             try:
                 result = route.solve(revision, request)
             except ConvexityError as error:

@@ -93,6 +93,8 @@ def _identity(problem: Problem, method: str) -> Hashable:
         method,
         data.form.senses,
         data.form.names,
+        data.form.uses,
+        bool(data.form.limits),
         data.form.integer,
         problem._frame is None,
     )
@@ -107,9 +109,8 @@ def _model_of(problem: Problem, method: str) -> Model:
     calls = min(SHAPE_CALLS, MODEL_CALLS // len(shapes))
     branching = method == "BB" or why_branching(data.form, by_role["phi"]) is not None
     if data.form.uses and method not in ("AUTO", "BS"):
-        raise InputError(
-            f"The method {method} needs a single capacity. For several, use method='BS', or leave it to 'auto'."
-        )
+        needed = "does not take limits. Use" if data.form.limits else "needs a single capacity. For several, use"
+        raise InputError(f"The method {method} {needed} method='BS', or leave it to 'auto'.")
     if method == "BB":
         shapes = [(s._replace(title=s.title._replace(nonconvex=s.title.table == "users")), k) for s, k in shapes]
     derivations = tuple(derive(shape, _samples(shape, index, data), calls, not branching) for shape, index in shapes)
@@ -133,10 +134,10 @@ def _curves_of_uses(
     found = []
     waiting = iter(members)
     shapes = [own for own in derivations if own.shape.role == "phi"]
-    for key, name, sense in zip(form.uses, form.names, form.senses, strict=True):
+    for place, (key, sense) in enumerate(zip(form.uses, form.senses, strict=True)):
         curves = []
         for shape, member in zip(problem._shapes[key], waiting, strict=False):
-            text = f"{as_text(shape.written.expression)} (for {name!r})"
+            text = as_text(shape.written.expression) + (f" (for {form.names[place]!r})" if form.names else "")
             if sense == "==":
                 refuse_curved_equality(shapes[member.shape], f"phi = {text}")
             curves.append(curve_of(member, program.phi[member.shape], text))

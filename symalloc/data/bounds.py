@@ -21,8 +21,11 @@ from symalloc.runtime.tolerances import FAR, HUGE
 
 def groups_of(data: Dataset, role: str) -> list[Group]:
     """Return the row groups of a role. A formula for a bound has one group, of all the users who are not blank."""
-    if role not in SIDES:
-        return data.layout.groups[role]
+    return all_users(data) if role in SIDES else data.layout.groups[role]
+
+
+def all_users(data: Dataset) -> list[Group]:
+    """Return one row group of all the users who are not blank, in the caller's order, or none if there are none."""
     rows = None if data.blank_users is None else np.flatnonzero(~data.blank_users)
     codes = data.codes if rows is None else data.codes[rows]
     return [Group(0, len(codes), rows, None, codes)] if len(codes) else []

@@ -63,7 +63,7 @@ def by_place(form: Form, given: object) -> dict[int, Any]:
     """Return the capacities that a number, or a mapping of some names, gives, by their places among all."""
     names = form.names
     if not hasattr(given, "items"):
-        if form.uses:
+        if len(names) > 1:
             raise InputError(f"capacity must be a mapping from the names {list(names[:8])} to numbers.")
         return {0: given}
     if not names:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 import decimal
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +13,8 @@ import numpy as np
 
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array
+
+_PLAIN_CELLS = (str, numbers.Number, np.generic, datetime.date, datetime.time, datetime.timedelta, tuple, type(None))
 
 
 def is_missing(value: Any) -> bool:
@@ -40,6 +44,21 @@ def holds_vectors(cells: Any) -> bool:
     if type(cells) is not np.ndarray:
         return isinstance(cells, Shared)
     return cells.ndim == 2 or (cells.dtype == object and is_vector(next((c for c in cells if not is_missing(c)), 0)))
+
+
+def is_plain(cells: Any) -> bool:
+    """Return whether a column holds only numbers, text, times and tuples, which stay as they are and can be pickled."""
+    if isinstance(cells, Shared) or (type(cells) is np.ndarray and cells.dtype != object):
+        return True
+    kinds = set(map(type, cells.flat)) if type(cells) is np.ndarray else {type(cells)}
+    return all(issubclass(kind, _PLAIN_CELLS) or kind.__module__.startswith("pandas") for kind in kinds)
+
+
+def copied(cells: Any) -> Any:
+    """Return a copy of a column's cells, or the scalar itself."""
+    if isinstance(cells, Shared):
+        return Shared(list(cells.cells))
+    return cells.copy() if type(cells) is np.ndarray else cells
 
 
 def missing_cells(cells: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from symalloc.data.labels import MOST_LABELS_SEARCHED, as_labels, check_class_la
 from symalloc.data.layout import Layout
 from symalloc.data.row_names import names_from
 from symalloc.data.schema import SIDES, Form, Source, Usage, bind
+from symalloc.data.stated_limits import GroupedLimit, StatedLimit
 from symalloc.data.tables import Table, by_names, kind_of, shown, suggestion
 from symalloc.data.totals import LimitTotals
 from symalloc.errors import InputError
@@ -59,8 +61,16 @@ class Dataset:
     """
 
     totals: LimitTotals | None = None  # of the limits, if there are any
+    limit_parts: tuple[Any, ...] = ()  # each limit's `LimitPart`
 
-    def __init__(self, form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> None:
+    def __init__(
+        self,
+        form: Form,
+        tables: dict[str, Table],
+        capacity: object,
+        deferred: bool = False,
+        limits: tuple[StatedLimit, ...] = (),
+    ) -> None:
         self.form = form
         self.usages = form.usages
         self.matched: dict[Any, dict[Source, Any]] = {}  # shared by all re-solves, which tend to repeat their headers
@@ -79,6 +89,7 @@ class Dataset:
             role: {name: bind(usage.title, name, tables) for needs in usage.needs for name in needs.symbols}
             for role, usage in form.usages.items()
         }
+        self.set_limits(limits)
         self.reserved = {
             title: {
                 name: Source(title, header if type(header) is tuple else tables[title].find(header) or header)
@@ -90,6 +101,10 @@ class Dataset:
         self.whole = Source("users", tables["users"].find(form.integer)) if isinstance(form.integer, str) else None
         self._read_columns(tables)
         self._count_users(tables["users"])
+        # A limit in a re-solve may read any column, so a problem with limits keeps them all.
+        self.first_tables = {title: table.copied_cells() for title, table in tables.items()} if limits else {}
+        self.limit_labels: dict[Hashable, Any] = {}  # the cells of the users' columns that `by` and `along` name
+        self.add_limit_labels()
         self.index = tables["users"].index
         self.class_index = None if tables["classes"].index_labels() is None else tables["classes"].index
         self.blank_users = tables["users"].blank_rows()
@@ -128,6 +143,24 @@ class Dataset:
         self.capacities = replaced_capacities(self.form, self.capacities, numbers)
         self.capacity_formulas = kept | formulas
 
+    def set_limits(self, limits: tuple[StatedLimit, ...]) -> None:
+        """Take these limits, in a dataset that nothing else holds yet. `every_usage` has their formulas' roles too."""
+        formulas = [own for limit in limits if isinstance(limit, GroupedLimit) for own in limit.formulas]
+        self.limits = limits
+        self.every_usage = {**self.usages, **{own.role: own.usage for own in formulas}}
+        self.sources = {role: self.sources[role] for role in self.usages} | {own.role: own.sources for own in formulas}
+
+    def _limit_headers(self) -> list[Hashable]:
+        """Return the headers of the users' columns that tell the limits' totals apart."""
+        return [header for limit in self.limits if isinstance(limit, GroupedLimit) for header in limit.headers]
+
+    def add_limit_labels(self) -> None:
+        """Set `limit_labels` from the first tables, in a dataset that nothing else holds yet."""
+        if self.limits:
+            users = Table(self.first_tables["users"], "users")
+            found = {header: users.labels(header) for header in self._limit_headers()}
+            self.limit_labels = {header: cells for header, cells in found.items() if cells is not None}
+
     def follow_parameters(self) -> None:
         """Work out the capacities that are formulas, in a dataset that nothing else holds yet."""
         for place, formula in self.capacity_formulas.items():
@@ -160,14 +193,18 @@ class Dataset:
         read_by_bounds = set(self.followed)
         read_by_functions: set[Source] = set()
         for role, sources in self.sources.items():
-            (read_by_bounds if role in SIDES else read_by_functions).update(sources.values())
+            (read_by_bounds if self.every_usage[role].title.role in SIDES else read_by_functions).update(
+                sources.values()
+            )
         self.bounds = {*self.columns, *(read_by_bounds - read_by_functions)}  # these may hold infinities
         used = [*self.columns, *(source for sources in self.sources.values() for source in sources.values())]
         used += self.followed
         if self.whole is not None:
             used.append(self.whole)
-        for title, reserved in self.reserved.items():
-            tables[title].use({source.header for source in (*used, reserved["class"]) if source.table == title})
+        labelling = [Source("users", header) for header in self._limit_headers()]
+        labelling += [reserved["class"] for reserved in self.reserved.values()]
+        for title in self.reserved:
+            tables[title].use({source.header for source in (*used, *labelling) if source.table == title})
         for source in used:
             if source.header in tables[source.table].headers:
                 table = tables[source.table]
@@ -198,7 +235,7 @@ class Dataset:
 
     def listed_by_row(self) -> list[Usage]:
         """Return the users' functions that were given row by row."""
-        return [usage for usage in self.usages.values() if usage.by == "row" and usage.title.table == "users"]
+        return [usage for usage in self.every_usage.values() if usage.by == "row" and usage.title.table == "users"]
 
     def _read_classes(self, classes: Table) -> None:
         """Read the labels that the classes table gives. Rows with no labels are numbered from zero."""
@@ -233,7 +270,7 @@ class Dataset:
 
     def _refuse_stray_labels(self) -> None:
         """Raise if a function has an expression for a label that is not a class."""
-        for usage in self.usages.values():
+        for usage in self.every_usage.values():
             taken = set(positions(self.labels, as_labels(list(usage.labels))).tolist()) if usage.labels else set()
             for place, label in enumerate(usage.labels):
                 if place not in taken:
@@ -270,6 +307,7 @@ class Dataset:
         new = copy.copy(self)
         new.form = form
         new.usages = form.usages
+        new.every_usage = dict(form.usages)
         new.capacities = self.capacities[place : place + 1]
         new.capacity_formulas = {0: self.capacity_formulas[place]} if place in self.capacity_formulas else {}
         new.sources = {role: self.sources[use if role == "phi" else role] for role in form.usages}

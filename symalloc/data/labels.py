@@ -19,6 +19,7 @@ from symalloc.runtime.lanes import Array
 NO_CLASS = -1
 MOST_LABELS_SEARCHED = 1000  # for one that a message can suggest
 _MOST_LABELS_SHOWN = 8
+_TWO_CLASSES = "classes. Spell them the same, or list the classes in a classes table"
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -27,7 +28,7 @@ def as_labels(items: list[Any]) -> Array:
     return np.fromiter(items, object, len(items))
 
 
-def _listed(cells: Array) -> list[Any]:
+def label_list(cells: Array) -> list[Any]:
     """Return an array as a list. Times keep their NumPy types, since `tolist` turns some into integers."""
     return list(cells) if cells.dtype.kind in "mM" else cells.tolist()
 
@@ -55,8 +56,8 @@ def _folded(text: str) -> str:
     return " ".join(plain.casefold().split())
 
 
-def warn_of_look_alikes(labels: Array, place: str) -> None:
-    """Warn if labels that only the users give may have merged two classes, or split one."""
+def warn_of_look_alikes(labels: Array, place: str, ending: str = _TWO_CLASSES) -> None:
+    """Warn if labels that only the users give may have merged two groups, or split one. `ending` names those."""
     if labels.dtype.kind == "f" and (np.abs(labels) >= np.float64(2**53)).any():
         warn(f"{place} holds long labels as floats, which may have merged some. Read it as Int64 or text.", DataWarning)
     if labels.dtype != object:
@@ -68,8 +69,7 @@ def warn_of_look_alikes(labels: Array, place: str) -> None:
         other = seen.setdefault(_folded(str(label)).rstrip("."), label)
         if other is not label:
             warn(
-                f"{place} has the labels {shown(other)} and {shown(label)}, which look alike but make two classes. "
-                "Spell them the same, or list the classes in a classes table.",
+                f"{place} has the labels {shown(other)} and {shown(label)}, which look alike but make two {ending}.",
                 DataWarning,
             )
             return
@@ -88,7 +88,7 @@ def distinct(cells: Array, place: str, names: Any = None) -> tuple[Array, Array]
             return np.flatnonzero(present) + least, shifted if present.all() else (present.cumsum() - 1)[shifted]
     if cells.dtype.kind in "iufbmM":
         return np.unique(cells, return_inverse=True)
-    items = _listed(cells)
+    items = label_list(cells)
     try:
         identities = {item: _identity(item) for item in dict.fromkeys(items)}
     except TypeError:
@@ -125,8 +125,8 @@ def positions(wanted: Array, labels: Array) -> Array:
         order = np.argsort(labels)
         found = order[np.searchsorted(labels, wanted, sorter=order).clip(0, len(labels) - 1)]
         return np.where(labels[found] == wanted, found, NO_CLASS)
-    position = {_identity(label): k for k, label in enumerate(_listed(labels)) if not is_missing(label)}
-    found = np.array([position.get(_identity(label), NO_CLASS) for label in _listed(wanted)], np.int64)
+    position = {_identity(label): k for k, label in enumerate(label_list(labels)) if not is_missing(label)}
+    found = np.array([position.get(_identity(label), NO_CLASS) for label in label_list(wanted)], np.int64)
     texts = [k for k in np.flatnonzero(found == NO_CLASS) if isinstance(wanted[k], str)]
     alike: dict[str, int] = {}
     for label, k in position.items() if texts else ():
@@ -136,7 +136,7 @@ def positions(wanted: Array, labels: Array) -> Array:
     return found
 
 
-def _refuse_vectors(cells: Array, place: str) -> None:
+def refuse_vectors(cells: Array, place: str) -> None:
     if cells.ndim > 1:
         raise InputError(f"{place} has shape {cells.shape}; it needs one label in each row.")
 
@@ -144,7 +144,7 @@ def _refuse_vectors(cells: Array, place: str) -> None:
 def check_class_labels(labels: Array, blank: Array | None, by: Hashable, names: Any) -> None:
     """Raise unless each row of the classes table that is not blank has a label of its own."""
     place = f"Column {by!r} of classes"
-    _refuse_vectors(labels, place)
+    refuse_vectors(labels, place)
     absent = missing_cells(labels) if blank is None else missing_cells(labels) & ~blank
     if absent.any():
         raise bad_cell(place, first_row(absent, names), f"the label is missing ({shown(labels[first_row(absent)])}).")
@@ -163,7 +163,7 @@ def classify(
 ) -> tuple[Array, Array]:
     """Return the classes' labels, which are taken from the users if not given, and each user's code."""
     place = f"Column {by!r} of users"
-    _refuse_vectors(cells, place)
+    refuse_vectors(cells, place)
     unique, codes = distinct(cells, place, names)
     if labels is None:
         labels = unique[~missing_cells(unique)]
@@ -177,7 +177,7 @@ def classify(
         if is_missing(label):
             fault = f"the label is missing ({shown(label)})."
         else:
-            known = _listed(labels[:_MOST_LABELS_SHOWN])
+            known = label_list(labels[:_MOST_LABELS_SHOWN])
             more = " ..." if len(labels) > _MOST_LABELS_SHOWN else ""
             hint = suggestion(label, labels[:MOST_LABELS_SEARCHED].tolist())
             hint = hint or f" The labels of classes go in its column {by!r}."
@@ -208,6 +208,6 @@ def matched_series(
         known, _ = distinct(cells if type(cells) is np.ndarray else as_labels([cells]), f"Column {by!r}")
         found = positions(keys, known) != NO_CLASS
         if found.all() or (found.any() and keys.dtype == object) or not len(known):  # Dask has shown no rows yet
-            return tuple(_listed(keys)), order
+            return tuple(label_list(keys)), order
     places = order if table.index is None or len(table.index) != len(keys) else index.get_indexer(table.index)
     return None, places if (places >= 0).all() else order

@@ -61,10 +61,10 @@ class Layout:
         self.groups: dict[str, list[Group]] = {}
         self.restated: dict[str, Layout] = {}  # for the same rows, with only this one of the uses
         for own in together:
-            self.groups.update(zip(own, _groups(data, [data.usages[role] for role in own]), strict=True))
+            self.groups.update(zip(own, row_groups(data, [data.usages[role] for role in own]), strict=True))
 
 
-def _groups(data: Any, usages: list[Usage]) -> list[list[Group]]:
+def row_groups(data: Any, usages: list[Usage]) -> list[list[Group]]:
     """Return the groups of each of these usages of one table. A group's rows agree in the shapes of all of them."""
     classes = len(data.labels)
     of_users = usages[0].title.table == "users"

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symalloc.data.bounds import follow_columns, moves_bounds
+from symalloc.data.cells import copied, missing_cells
 from symalloc.data.columns import Column, bad_cell, measured
 from symalloc.data.dataset import Dataset, open_parameters
 from symalloc.data.labels import NO_CLASS, as_labels, check_class_labels, positions
 from symalloc.data.layout import Layout
+from symalloc.data.limit_parts import follow_limits
 from symalloc.data.row_names import name_of_row
 from symalloc.data.schema import SIDES, Form, Source
+from symalloc.data.stated_limits import StatedLimit
 from symalloc.data.tables import Table, loosely, shown, suggestion
 from symalloc.errors import DataWarning, InputError, warn
 from symalloc.runtime.lanes import Array, Vectors
@@ -29,9 +32,12 @@ class Changes(NamedTuple):
     classes: object = None
     parameters: object = None
     capacity: object = None
+    limits: Any = None  # by the time that they reach `replaced`, all the limits as they were read
 
 
-def dataset_of(form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False) -> Dataset:
+def dataset_of(
+    form: Form, tables: dict[str, Table], capacity: object, deferred: bool = False, limits: tuple[StatedLimit, ...] = ()
+) -> Dataset:
     """Return a problem's first dataset, after checking that the columns which its options name exist."""
     users = tables["users"]
     classes = tables["classes"]
@@ -45,16 +51,18 @@ def dataset_of(form: Form, tables: dict[str, Table], capacity: object, deferred:
         raise InputError(f"integer={form.integer!r} is not a column of users.{suggestion(form.integer, users.headers)}")
     if classes.find(form.by) is None and classes.find("class") and classes.index_labels() is None:
         raise InputError(f"by={form.by!r} names the label column of classes too. Rename its column 'class'.")
-    data = Dataset(form, tables, capacity, deferred)
+    data = Dataset(form, tables, capacity, deferred, limits)
     _refuse_unused_bounds(data, users)
-    return follow_columns(data)
+    return follow_limits(follow_columns(data))
 
 
 def replaced(data: Dataset, changes: Changes) -> Dataset:
     """Return a new dataset with these changes. It shares with the old one all that they leave alone."""
-    users, classes, parameters, capacity = changes
+    users, classes, parameters, capacity, limits = changes
     new = object.__new__(Dataset)  # copy.copy takes a twentieth of a small solve
     new.__dict__.update(data.__dict__, columns=dict(data.columns))
+    if limits is not None:
+        _replace_limits(new, limits)
     if capacity is not None:
         new.set_capacity(capacity)
     if parameters is not None:
@@ -67,8 +75,22 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
     if classes is not None:
         _replace_classes(new, Table(classes, "classes"))
     new.check_row_counts()
-    changed = [source for source, column in new.columns.items() if column is not data.columns[source]]
-    return follow_columns(new) if new.layout is not data.layout or moves_bounds(data, changed) else new
+    changed = [source for source, column in new.columns.items() if column is not data.columns.get(source)]
+    if new.layout is not data.layout or moves_bounds(data, changed):
+        follow_columns(new)
+    return follow_limits(new, data) if new.limits else new
+
+
+def _replace_limits(data: Dataset, limits: tuple[StatedLimit, ...]) -> None:
+    """Put these limits in place of the problem's, and read the columns that only they use."""
+    data.set_limits(limits)
+    data.add_limit_labels()
+    data.matched = {}  # other columns may now be in use
+    added = {source for sources in data.sources.values() for source in sources.values()} - set(data.columns)
+    data.bounds = data.bounds | added  # a use stays as it is, so only bounds read these
+    for source in added:
+        cells = data.first_tables[source.table][source.header]
+        data.columns[source] = data.read(source, cells, data.row_names(source.table))
 
 
 def headers_in_use(data: Dataset, users: object) -> list[Any]:
@@ -103,6 +125,7 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
     """
     title = table.title
     known = data.headers[title] + [source.header for source in data.reserved.get(title, {}).values()]
+    known += list(data.limit_labels) if title == "users" else []
     found = {header: header for header in table.headers if header in known}
     for header in table.headers:
         if header in found:
@@ -125,8 +148,9 @@ def _match(data: Dataset, table: Table) -> dict[Source, Any]:
     if title == "users":
         _refuse_unused_bounds(data, table)
     labelling = data.reserved[title]["class"] if title in data.reserved else None
+    in_use = {*data.columns, labelling, *(Source("users", header) for header in data.limit_labels)}
     sources = ((Source(title, old), header) for old, header in found.items())
-    return {source: header for source, header in sources if source in data.columns or source == labelling}
+    return {source: header for source, header in sources if source in in_use}
 
 
 def _is_reordered(new: Any, old: Any) -> bool:
@@ -134,20 +158,36 @@ def _is_reordered(new: Any, old: Any) -> bool:
     return hasattr(old, "isin") and not new.equals(old) and bool(new.isin(old).all() and old.isin(new).all())
 
 
+def _new_labels(table: Table, namesakes: dict[Source, Any], source: Source) -> Any:
+    """Return the cells that a table has for a column of labels, perhaps as a level of its index, or else None."""
+    if source in namesakes:
+        return table[namesakes[source]]
+    return None if table.index is None else table.labels(source.header)
+
+
+def _replace_limit_labels(data: Dataset, table: Table, namesakes: dict[Source, Any]) -> list[Source]:
+    """Take the limits' labels and steps from a table, and return which it has. Equal cells stay the same object."""
+    data.limit_labels = dict(data.limit_labels)
+    given = []
+    for header, old in data.limit_labels.items():
+        source = Source("users", header)
+        cells = _new_labels(table, namesakes, source)
+        if cells is not None:
+            given.append(source)
+            data.limit_labels[header] = old if _same_labels(cells, old) else copied(cells)
+    return given
+
+
 def _replace_users(data: Dataset, table: Table) -> None:
     """Put a table's columns in place of the users', and lay out the rows again if they have changed."""
     namesakes = _namesakes(data, table)
     labelling = data.reserved["users"]["class"]
     table.use(namesakes.values())
-    if labelling in namesakes:
-        new_labels = table[namesakes[labelling]]
-    elif table.index is not None:
-        new_labels = table.labels(data.form.by)
-    else:
-        new_labels = None
+    new_labels = _new_labels(table, namesakes, labelling)
+    relabelled = _replace_limit_labels(data, table, namesakes) if data.limit_labels else []
     resized = table.length not in (None, data.count)
     if resized or table.index is not None:
-        kept = _kept_columns(data, {*namesakes, *([] if new_labels is None else [labelling])})
+        kept = _kept_columns(data, {*namesakes, *relabelled, *([] if new_labels is None else [labelling])})
         if resized:
             _resize(data, table, kept)
         elif not kept and table.index_labels() is not None:
@@ -182,6 +222,9 @@ def _still_blank(data: Dataset, table: Table, new_labels: Any, resized: bool) ->
     for source, column in data.columns.items():
         if source.table == "users" and column.varies:
             blank = blank & np.isnan(entry_of(column.values, 0))
+    for cells in data.limit_labels.values():
+        if type(cells) is np.ndarray:
+            blank = blank & missing_cells(cells)
     if new_labels is None and type(data.class_cells) is np.ndarray:
         blank = blank & (data.codes == NO_CLASS)
     return blank if blank.any() else None
@@ -192,7 +235,8 @@ def _kept_columns(data: Dataset, given: set[Source]) -> list[Any]:
     needed = [source for source, column in data.columns.items() if source.table == "users" and column.varies]
     if type(data.class_cells) is np.ndarray:
         needed.append(data.reserved["users"]["class"])
-    return [source.header for source in needed if source not in given]
+    needed += [Source("users", header) for header, cells in data.limit_labels.items() if type(cells) is np.ndarray]
+    return [source.header for source in dict.fromkeys(needed) if source not in given]
 
 
 def _resize(data: Dataset, table: Table, absent: list[Any]) -> None:

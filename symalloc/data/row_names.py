@@ -10,6 +10,14 @@ from symalloc.data.tables import shown
 from symalloc.errors import LabelledRow
 
 
+def shown_label(label: Any) -> str:
+    """Return a label as a message quotes it, and a time as a calendar shows it."""
+    if type(label) is tuple:
+        label = tuple(part.item() if isinstance(part, np.generic) else part for part in label)
+    is_time = hasattr(label, "isoformat") or isinstance(label, np.datetime64 | np.timedelta64)
+    return str(label) if is_time else shown(label)
+
+
 class RowNames:
     """The names of rows that have these `labels`, which are a pandas index or an array. A name is made on demand."""
 
@@ -20,10 +28,7 @@ class RowNames:
         label = self._labels[position]
         if isinstance(label, int | np.integer) and label == position:  # the labels only count the rows
             return int(position)
-        if type(label) is tuple:
-            label = tuple(part.item() if isinstance(part, np.generic) else part for part in label)
-        is_time = hasattr(label, "isoformat") or isinstance(label, np.datetime64)
-        return LabelledRow(position, str(label) if is_time else shown(label))
+        return LabelledRow(position, shown_label(label))
 
 
 class EntryNames:

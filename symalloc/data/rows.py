@@ -112,7 +112,7 @@ def _check_vectors(data: Dataset, role: str, needs: Needs, group: Group, values:
 
 def function_values(data: Dataset, role: str, group: Group) -> dict[str, Column]:
     """Return the checked columns that a group's function reads: its symbols, and its lifted numbers."""
-    usage = data.usages[role]
+    usage = data.every_usage[role]
     needs = usage.needs[group.shape]
     sources = data.sources[role]
     exact = len(usage.needs) > 1
@@ -170,12 +170,12 @@ def _crossed_bounds_error(data: Dataset, title: str, rows: Rows, k: int) -> Inpu
 
 def check_variable(data: Dataset, role: str, shape: int, rows: Rows) -> None:
     """Raise if the bounds break an assumption on the variable's sign, by which SymPy may have simplified."""
-    for assumption in data.usages[role].needs[shape].variable:
+    for assumption in data.every_usage[role].needs[shape].variable:
         bound = rows.lower if assumption == "nonnegative" else rows.upper
         broken = breaks_assumption(bound.values, assumption)
         if np.any(broken):
             k = rows.first(broken)
-            title = data.usages[role].title
+            title = data.every_usage[role].title
             sign, side = ("positive", "lower") if assumption == "nonnegative" else ("negative", "upper")
             raise InputError(
                 f"The variable {title.variable} of {title.name} is assumed {sign}, "

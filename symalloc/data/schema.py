@@ -89,9 +89,10 @@ class Form(NamedTuple):
     bounds: tuple[Hashable, Hashable] = SIDES  # the users': a header, or the pair (side, number)
     integer: Hashable = False  # True, or the header of the column that says which users take whole amounts
     names: tuple[Hashable, ...] = ()  # of the capacities, if they were given as a mapping
-    uses: tuple[str, ...] = ()  # with several, each one's key among the `usages`, in place of "phi"
+    uses: tuple[str, ...] = ()  # with several or with limits, each one's key among the `usages`, in place of "phi"
     senses: tuple[str, ...] = ()
     row_counts: tuple[RowCount, ...] = ()
+    limits: tuple[Hashable, ...] = ()  # their names
 
     @property
     def is_equality(self) -> bool:

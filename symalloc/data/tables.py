@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import re
 import unicodedata
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from symalloc.data.cells import cells_of, missing_cells
+from symalloc.data.cells import cells_of, copied, is_plain, missing_cells
 from symalloc.errors import InputError
 from symalloc.runtime.lanes import Array
 
@@ -93,6 +94,7 @@ class Table:
         self.length: int | None = None
         self._source = source
         self._read: dict[Any, Any] = {}
+        self._in_use: Collection[Any] = ()
         if isinstance(source, list | tuple):
             self._source = by_names(_by_column(source, title), title)
             self.headers = list(self._source)
@@ -108,6 +110,7 @@ class Table:
 
     def use(self, headers: Collection[Any]) -> None:
         """Read the columns in use. In a mapping they set the length, and any Series among them the index."""
+        self._in_use = headers
         first = None
         index = None
         for header in [header for header in self.headers if header in headers]:
@@ -207,6 +210,19 @@ class Table:
                 continue
             if type(cells) is np.ndarray and len(cells) == self.length:
                 yield cells
+
+    def copied_cells(self) -> dict[Any, Any]:
+        """Return a copy of each column and named level of the index. One that is not in use must be plain."""
+        levels = [] if self.index is None else [name for name in self.index.names if name is not None]
+        copies = {name: self.labels(name) for name in levels if not self.loose_matches(name)}
+        for header in self.headers:
+            is_used = header in self._in_use
+            with contextlib.suppress(Exception):  # one that is not used may hold anything
+                cells = self[header]
+                has_all_rows = type(cells) is not np.ndarray or len(cells) == self.length
+                if is_used or (has_all_rows and is_plain(cells)):
+                    copies[header] = cells
+        return {header: copied(cells) for header, cells in copies.items()}
 
     def labels(self, name: Hashable) -> Any:
         """Return the cells of the column, or of the level of the index, that has this name; or None."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symalloc.data.tables import shown
+from symalloc.data.row_names import shown_label
 from symalloc.runtime.lanes import Array
 
 
@@ -46,6 +46,16 @@ class NamedLimit(NamedTuple):
     by: tuple[Hashable, ...] = ()  # the headers of the label columns
     along: Hashable | None = None  # the header of the steps, if the totals are running totals
     is_matrix: bool = False  # whether it was given as a matrix, whose lines are labelled by position
+
+    def described(self, total: int) -> str:
+        """Return what messages call one of its totals, which is counted as `place` counts."""
+        label = self.labels[total - self.place.start]
+        if self.is_matrix:
+            return f"{self.name!r} in line {label}"
+        headers = self.by if self.along is None else (*self.by, self.along)
+        parts = label if len(headers) > 1 else (label,)
+        group = ", ".join(f"{header} {shown_label(part)}" for header, part in zip(headers, parts, strict=False))
+        return f"{self.name!r} for {group}" if group else repr(self.name)
 
 
 class LimitTotals(NamedTuple):
@@ -80,11 +90,7 @@ class LimitTotals(NamedTuple):
 
     def described(self, total: int) -> str:
         """Return what messages call a total, such as "'regions' for region 'north'"."""
-        limit = self.owner(total)
-        label = limit.labels[total - limit.place.start]
-        if limit.is_matrix:
-            return f"{limit.name!r} in line {label}"
-        headers = limit.by if limit.along is None else (*limit.by, limit.along)
-        parts = label if len(headers) > 1 else (label,)
-        group = ", ".join(f"{header} {shown(part)}" for header, part in zip(headers, parts, strict=False))
-        return f"{limit.name!r} for {group}" if group else repr(limit.name)
+        return self.owner(total).described(total)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LimitTotals, tuple(self._replace(memory={}))

@@ -22,7 +22,7 @@ from symalloc.symbolic.codegen.source import Model
 
 def sole_finite(form: Form, capacities: Array) -> int | None:
     """Return the place of the only one of several capacities that can bind, or None if more than one can."""
-    if not form.uses:
+    if not form.uses or form.limits:
         return None
     senses = zip(form.senses, capacities.tolist(), strict=True)
     finite = [k for k, (sense, value) in enumerate(senses) if value != (-np.inf if sense == ">=" else np.inf)]

@@ -132,7 +132,7 @@ def refuse_curved_equality(derivation: Derivation, named: str) -> None:
 def select_method(method: str, derivations: Sequence[Derivation], form: Form) -> Selection:
     """Return the method to use, given the name that was asked for or "AUTO". Refuse one that cannot apply."""
     if form.uses:
-        return Selection("BS", "there are several capacities", ())
+        return Selection("BS", "there are limits" if form.limits else "there are several capacities", ())
     if form.is_equality:
         for derivation in derivations:
             refuse_curved_equality(derivation, _named(derivation))

@@ -14,6 +14,13 @@ def _has_amount(side: sp.Expr) -> bool:
     return any(symbol.name in ("x", "y") for symbol in side.atoms(sp.Symbol))
 
 
+def is_relation(given: object, where: str) -> bool:
+    """Return whether a statement compares two sides. Python's == makes False of two expressions at once."""
+    if given is False or given is sp.false:
+        return True
+    return isinstance(parse_relation(given, where) if isinstance(given, str) else given, sp.Rel)
+
+
 def refuse_relation(given: object, where: str) -> None:
     """Raise if a use was given as a relation, and show the arguments that state it."""
     if given is False or given is sp.false:  # Python's == compares two expressions at once
