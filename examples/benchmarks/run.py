@@ -17,6 +17,8 @@ from capacities import several
 from compact import beside_cvxpygen, beside_plain_c
 from fees import FEES, water_filling, with_fee
 from forms import draws, equal_statements, negated, own_use, peak_bytes
+from limit_workloads import public_names
+from limits import GROWTHS, LEADS, lead_on_peers, public_case, tenfold
 from paper_families import NAMES, family
 from peers import peers_of
 from scaling import on_cluster, scenarios
@@ -153,6 +155,9 @@ SECTIONS = {
     "compact": ("Exported C, 510 users", [(beside_plain_c, name) for name in ("Q", "EQ", "E", "LG")]),
     "cvxpygen": ("Exported C beside CVXPYgen's, family Q", [(beside_cvxpygen, "ECOS")]),
     "capacities": ("Several capacities", [(several, users, count) for users in (500, 100_000) for count in (5, 30)]),
+    "public": ("Linear limits, in public test sets", [(public_case, name) for name in public_names()]),
+    "limits": ("Linear limits", [(lead_on_peers, line) for line in LEADS.values()]),
+    "tenfold": ("Linear limits, at ten times the users or the steps", [(tenfold, line) for line in GROWTHS.values()]),
     "whole": ("Whole amounts", [(whole_water_filling, MILLION)]),
     "branching": (
         "Functions that are not convex",
@@ -192,6 +197,9 @@ def main():
     warnings.filterwarnings("ignore", category=FutureWarning, module="casadi|peers")
     with tqdm(total=sum(len(SECTIONS[section][1]) for section in options.only), unit="case") as bar:
         for title, jobs in map(SECTIONS.get, options.only):
+            if not jobs:
+                bar.write(f"\n### {title}\n\nSkipped: ../shared is not beside this checkout.")
+                continue
             rows = []
             for job, *arguments in jobs:
                 rows += found if type(found := job(*arguments)) is list else [found]
