@@ -18,6 +18,8 @@ BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 EXAMPLES = {  # a script, and something that it must print
     "quickstart": "def eta_inverse",
     "carbon_cap": "lignite",
+    "battery": "The battery saves",
+    "network_rates": "certified",
     "apportionment": "Jefferson             33",
     "s_shaped_marketing": "Solution by BB: objective 732.971",
     "economic_dispatch": "125,947.87",
