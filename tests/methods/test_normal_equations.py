@@ -6,6 +6,7 @@ from scipy import sparse
 
 from symalloc.numeric.methods.several import sparse_rows
 from symalloc.numeric.methods.several.normal_equations import NormalEquations
+from symalloc.numeric.methods.several.sparse_blocks import BandedBlock, GeneralBlock
 from symalloc.numeric.methods.several.sparse_rows import SparseRows
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -21,6 +22,7 @@ def scattered(lines, columns, density):
 
 
 USERS = np.arange(1200)
+PARENTS = np.random.default_rng(0).integers(0, USERS + 1)
 # Each structure is a matrix, the length of its chains, and the number of its lines that are in chains.
 STRUCTURES = {
     "no lines": (sparse.csr_array((0, 40)), 1, 0),
@@ -32,10 +34,11 @@ STRUCTURES = {
     "crossed": (totals(USERS // 4, USERS % 4), 1, 0),
     "many chains, crossed": (totals(USERS[:400], USERS[:400] % 8), 8, 400),
     "long chains, crossed": (totals(USERS[:400], USERS[:400] % 200), 200, 400),
-    "nested": (totals(USERS, USERS // 3, USERS // 12, USERS // 120), 1, 0),
+    "ring": (sum(totals((USERS + shift) % 400) for shift in (0, 3, 7)), 1, 0),
+    "tree": (sparse.eye_array(1200) + sparse.csr_array((np.ones(1200), (PARENTS, USERS)), shape=(1200, 1200)), 1, 0),
     "scattered": (scattered(150, 400, 0.04), 1, 0),
     "full": (scattered(10, 4000, 1.0), 1, 0),
-    "full among thin": (sparse.vstack([totals(USERS // 8), scattered(9, 1200, 0.7), totals(USERS % 5)]), 10, 150),
+    "full among thin": (sparse.vstack([totals(USERS // 8), scattered(13, 1200, 0.7), totals(USERS % 5)]), 10, 150),
 }
 
 
@@ -66,6 +69,12 @@ class System:
         self.full += np.diag(self.added)
 
 
+def test_the_structures_reach_every_factorisation():
+    blocks = [System(name, 1).equations._block for name in STRUCTURES]
+    assert {type(block) for block in blocks} == {type(None), BandedBlock, GeneralBlock}
+    assert {min(block._width, 2) for block in blocks if isinstance(block, BandedBlock)} == {0, 1, 2}
+
+
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_products(name):
     rng = np.random.default_rng(0)
@@ -79,7 +88,7 @@ def test_products(name):
     assert rows.abs_transposed_times(prices) == pytest.approx(prices @ abs(matrix))
 
 
-@pytest.mark.parametrize("dense_count", [0, 1, 3])
+@pytest.mark.parametrize("dense_count", [0, 1, 35])
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_solves(name, dense_count):
     system = System(name, dense_count)
@@ -93,7 +102,7 @@ def test_solves(name, dense_count):
     assert (system.full @ x)[~held] == pytest.approx(side[~held], abs=1e-9)
 
 
-@pytest.mark.parametrize("name", ["scattered", "nested"])
+@pytest.mark.parametrize("name", ["scattered", "ring"])
 def test_pairs_without_a_map(name, monkeypatch):
     expected = System(name, 0).gram.pairs
     monkeypatch.setattr(sparse_rows, "_PRODUCTS_PER_ENTRY", 0)

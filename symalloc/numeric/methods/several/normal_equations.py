@@ -22,7 +22,7 @@ from symalloc.numeric.methods.several.sparse_blocks import (
     as_slice,
     choose_block,
 )
-from symalloc.numeric.methods.several.sparse_rows import Gram
+from symalloc.numeric.methods.several.sparse_rows import Gram, tiled_products
 from symalloc.runtime.lanes import Array
 
 _DIAGONAL_SHIFTS = (1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-8, 1e-6, 1e-3, 1.0)  # tried in turn if a pivot fails
@@ -150,7 +150,8 @@ class NormalEquations:
         else:
             coupling = self._coupling(gram)
             eliminated = solve_block(coupling.T)
-            schur_complement = self._corner(gram, diagonal[of_border]) - coupling @ eliminated
+            schur_complement = self._corner(gram, diagonal[of_border])
+            schur_complement -= tiled_products(coupling, None, eliminated.T, is_symmetric=True)
         solve_border = _dense_factor(schur_complement, diagonal[of_border])
         if solve_border is None:
             return None
@@ -161,8 +162,10 @@ class NormalEquations:
             block_side = side[of_block]
             in_block = solve_block(block_side)
             if len(schur_complement):
-                x[of_border] = in_border = solve_border(side[of_border] - block_side @ eliminated)
-                in_block -= eliminated.dot(in_border)
+                # Unlike BLAS, einsum starts no threads.
+                in_border = solve_border(side[of_border] - np.einsum("i,ij->j", block_side, eliminated))
+                in_block -= np.einsum("ij,j->i", eliminated, in_border)
+                x[of_border] = in_border
             x[of_block] = in_block
             return x
 

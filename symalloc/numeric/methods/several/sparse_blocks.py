@@ -7,6 +7,7 @@ rough nanoseconds for one factorisation and three solves. Only their ratios matt
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ _LEAST_PIVOT = 2.0**-52  # A pivot below this share of its diagonal entry is onl
 _BORDER_OVERHEAD = 40_000.0  # the cost of the calls that a block and its border need, beyond those of a dense matrix
 _DEGREE_GAP = 1.5  # A border may end where the sorted degrees fall by this factor.
 _GAPS_TRIED = 3
+_SMOOTHING_ROUNDS = 6
+_SERIAL_BANDWIDTH = 64  # LAPACK gives a wider band to BLAS in many small calls, whose threads stall on a busy machine.
 
 
 def are_sound_pivots(pivots: Array, diagonal: Array) -> bool:
@@ -152,7 +155,10 @@ def _band_cost(border: int, size: int, width: int) -> float:
     """Return the cost of a banded block with its border."""
     if width <= 1:
         return size * 8.0 * width + _border_cost(border, size, size * (1.0 + 5.0 * width))
-    return size * (30.0 + 8.0 * width + width**2 / 25) + _border_cost(border, size, size * (20.0 + 0.7 * width))
+    threads = 3000.0 if width > _SERIAL_BANDWIDTH else 0.0
+    return size * (threads + 30.0 + 8.0 * width + width**2 / 25) + _border_cost(
+        border, size, size * (20.0 + 0.7 * width)
+    )
 
 
 def _general_cost(border: int, size: int, entries: float, operations: float) -> float:
@@ -173,16 +179,35 @@ def _border_sizes(graph: LineGraph, degrees: Array, by_degree: Array) -> list[in
     return sorted({0, leaves_diagonal, *widest.tolist()}, reverse=True)
 
 
-def _banded_choice(graph: LineGraph, lines: Array, border: int, to_beat: float) -> BlockChoice:
-    """Return these lines as a band, in their own order or in that of reverse Cuthill-McKee."""
+def _narrow_order(graph: LineGraph) -> tuple[int, Array]:
+    """Return a low bandwidth and the order that has it.
+
+    Reverse Cuthill-McKee leaves rings and grids up to three times too wide. Moving each line to the mean place of its
+    neighbours recovers most of that.
+    """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+    neighbours = graph.matrix(np.ones(graph.size), np.ones(len(graph.first)))
+    order = reverse_cuthill_mckee(neighbours, symmetric_mode=True)
+    places = np.empty(graph.size, np.intp)
+    tried = []
+    for _ in range(_SMOOTHING_ROUNDS + 1):
+        places[order] = np.arange(graph.size)
+        width = LineGraph(graph.size, places[graph.first], places[graph.second]).bandwidth()
+        tried.append((width, order))
+        if not 8 < width < 4 * _SERIAL_BANDWIDTH:  # Little is left to gain, or too much.
+            break
+        order = np.argsort(neighbours @ places / np.diff(neighbours.indptr))
+    return min(tried, key=operator.itemgetter(0))
+
+
+def _banded_choice(graph: LineGraph, lines: Array, border: int, to_beat: float) -> BlockChoice:
+    """Return these lines as a band, in their own order unless another is narrower."""
     block = graph.among(lines)
     width = block.bandwidth()
     least_width = (int(block.degrees().max()) + 1) // 2
     if width > least_width and _band_cost(border, block.size, least_width) < to_beat:
-        order = reverse_cuthill_mckee(block.matrix(np.ones(block.size), np.ones(len(block.first))), symmetric_mode=True)
-        reordered_width = block.among(order).bandwidth()
+        reordered_width, order = _narrow_order(block)
         if reordered_width < width:
             lines = lines[order]
             width = reordered_width

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,15 @@ import numpy as np
 from symalloc.runtime.lanes import Array
 
 _BATCH_ENTRIES = 2**15  # of a weighted copy of dense lines, which should stay in cache
-_LEAST_BATCH_COLUMNS = 512  # With fewer, adding up the batches costs more than the cache saves.
-_FULL_SHARE = 0.15  # A line with entries in this share of the columns is multiplied faster by BLAS,
-_LEAST_FULL_LINES = 8  # if there are this many such lines.
+_TILE_LINES = 12  # Small tiles skip more of a symmetric product.
+_SERIAL_PRODUCTS = 500_000  # OpenBLAS starts no threads for a matrix product with this few multiplications,
+_SERIAL_COLUMNS = 8192  # or for a dot product of this length.
+_FULL_SHARE = 0.08  # A line with entries in this share of the columns is multiplied faster by BLAS,
+_LEAST_FULL_ENTRIES = 32  # if it has more than this many,
+_LEAST_FULL_LINES = 8  # and if a column meets this many such lines on average.
 _PRODUCTS_PER_ENTRY = 16  # The map from weights to pairs may be this many times the size of the matrix,
-_FEW_PRODUCTS = 2**21  # or have this many entries.
+_FEW_PRODUCTS = 2**21  # or have this many entries,
+_MOST_PRODUCTS = 2**26  # but never more than this.
 
 
 class Gram(NamedTuple):
@@ -25,15 +30,29 @@ class Gram(NamedTuple):
     pairs: Array  # the sparse block's entries below the diagonal, in the order of `SparseRows.pattern`
 
 
-def _weighted_products(left: Array, weights: Array, right: Array) -> Array:
-    """Return left diag(weights) right' for two dense matrices, in batches of columns."""
-    width = max(_BATCH_ENTRIES // max(len(left), 1), _LEAST_BATCH_COLUMNS)
-    if len(weights) <= width or not len(left):
-        return (left * weights).dot(right.T)
+def tiled_products(left: Array, weights: Array | None, right: Array, *, is_symmetric: bool = False) -> Array:
+    """Return left diag(weights) right' for two dense matrices.
+
+    Each tile of the work stays in cache, and is too small for BLAS to share among threads. On a busy machine those
+    wait for each other, at a hundred times the cost of the tile.
+    """
+    if left.size * len(right) <= _SERIAL_PRODUCTS and left.shape[1] <= _SERIAL_COLUMNS or not len(left):
+        return (left if weights is None else left * weights).dot(right.T)
+    height = math.ceil(len(left) / math.ceil(len(left) / _TILE_LINES))
+    depth = min(len(right), height if is_symmetric else _TILE_LINES)
+    width = min(_SERIAL_PRODUCTS // (height * depth), _BATCH_ENTRIES // height, _SERIAL_COLUMNS)
     products = np.zeros((len(left), len(right)))
-    for start in range(0, len(weights), width):
+    for start in range(0, left.shape[1], width):
         batch = slice(start, start + width)
-        products += (left[:, batch] * weights[batch]) @ right[:, batch].T
+        for top in range(0, len(left), height):
+            lines = slice(top, top + height)
+            weighted = left[lines, batch] if weights is None else left[lines, batch] * weights[batch]
+            for first in range(0, top + 1 if is_symmetric else len(right), depth):
+                others = slice(first, first + depth)
+                products[lines, others] += weighted @ right[others, batch].T
+    if is_symmetric:
+        for top in range(height, len(left), height):
+            products[:top, top : top + height] = products[top : top + height, :top].T
     return products
 
 
@@ -87,7 +106,7 @@ class _LinePairs:
         lines = np.arange(shared.shape[0]).repeat(np.diff(shared.indptr))
         below = shared.indices < lines
         self.pattern = (lines[below], shared.indices[below].astype(np.intp))
-        if product_count <= max(_PRODUCTS_PER_ENTRY * matrix.nnz, _FEW_PRODUCTS):
+        if product_count <= min(max(_PRODUCTS_PER_ENTRY * matrix.nnz, _FEW_PRODUCTS), _MOST_PRODUCTS):
             self._map = self._map_from_weights(by_column, counts)
         else:
             self._transpose = by_column.T
@@ -97,20 +116,22 @@ class _LinePairs:
         from scipy import sparse
 
         # Each entry is paired with those above it in its column.
-        entries = np.arange(by_column.nnz)
         column_starts = by_column.indptr[:-1].repeat(counts)
-        above = entries - column_starts
-        lower = entries.repeat(above)
-        upper = np.arange(len(lower)) - (above.cumsum() - above - column_starts).repeat(above)
+        above = np.arange(by_column.nnz) - column_starts
+        upper = (column_starts + above - above.cumsum()).repeat(above)
+        upper += np.arange(len(upper))
         pair_count = len(self.pattern[0])
         line_count = by_column.shape[0]
-        numbers = sparse.csr_array((np.arange(pair_count), self.pattern), shape=(line_count, line_count))
-        if line_count**2 <= 4 * len(lower):
+        numbers = sparse.csr_array(
+            (np.arange(pair_count, dtype=np.int32), self.pattern), shape=(line_count, line_count)
+        )
+        if line_count**2 <= 4 * len(upper):
             numbers = numbers.toarray()
-        places = numbers[by_column.indices[lower], by_column.indices[upper]]
+        places = numbers[by_column.indices.repeat(above), by_column.indices[upper]]
         offsets = np.append(0, (counts * (counts - 1) // 2).cumsum())
-        products = by_column.data[lower] * by_column.data[upper]
-        return _compact(sparse.csc_array((products, places, offsets), shape=(pair_count, len(counts))))
+        products = by_column.data.repeat(above)
+        products *= by_column.data[upper]
+        return sparse.csc_array((products, places, offsets.astype(np.int32)), shape=(pair_count, len(counts)))
 
     def at(self, weights: Array) -> Array:
         """Return the entries at these weights, in the order of `pattern`."""
@@ -153,8 +174,8 @@ class SparseRows:
         self._absolute = self._signed if matrix.data.min(initial=0.0) >= 0.0 else abs(self._signed)
         self._absolute_transpose = self._absolute.T
 
-        is_full = np.diff(matrix.indptr) > _FULL_SHARE * matrix.shape[1]
-        if np.count_nonzero(is_full) < _LEAST_FULL_LINES:
+        is_full = np.diff(matrix.indptr) > max(_FULL_SHARE * matrix.shape[1], _LEAST_FULL_ENTRIES)
+        if np.diff(matrix.indptr)[is_full].sum() < _LEAST_FULL_LINES * matrix.shape[1]:
             is_full[:] = False
         self._full_lines = np.flatnonzero(is_full)
         self._thin = matrix
@@ -194,17 +215,17 @@ class SparseRows:
 
     def gram(self, dense: Array, weights: Array) -> Gram:
         """Return M diag(weights) M', where M is these dense lines above S."""
-        among_dense = _weighted_products(dense, weights, dense)
+        among_dense = tiled_products(dense, weights, dense, is_symmetric=True)
         cross = _weighted_cross(self._thin, weights, dense)
         diagonal = self._squares @ weights
         pairs = self._thin_pairs.at(weights)
         if not len(self._full_lines):
             return Gram(among_dense, cross, diagonal, pairs)
-        among_full = _weighted_products(self._full, weights, self._full)
+        among_full = tiled_products(self._full, weights, self._full, is_symmetric=True)
         thin_with_full = _weighted_cross(self._thin, weights, self._full)
         return Gram(
             among_dense,
-            self._in_order(cross, _weighted_products(dense, weights, self._full).T),
+            self._in_order(cross, tiled_products(dense, weights, self._full).T),
             self._in_order(diagonal, among_full.diagonal()),
             np.concatenate([pairs, thin_with_full.T.ravel(), among_full[self._full_pairs]]),
         )
