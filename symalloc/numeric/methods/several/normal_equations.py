@@ -27,13 +27,23 @@ from symalloc.runtime.lanes import Array
 
 _DIAGONAL_SHIFTS = (1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-8, 1e-6, 1e-3, 1.0)  # tried in turn if a pivot fails
 
+# From 128 lines OpenBLAS's Cholesky uses threads, which can stall for 0.1 s on a busy machine. The packed form uses
+# none, and at these sizes loses only milliseconds.
+_PACKED_SIZES = range(128, 600)
+
 
 def _dense_factor(matrix: Array, diagonal: Array) -> LinearSolve | None:
-    """Overwrite a matrix, of which the upper triangle is read, by its factor. Return None if a pivot fails."""
+    """Factorise a matrix from its upper triangle, which may be overwritten. Return None if a pivot fails."""
     from scipy.linalg import lapack
 
-    if not len(matrix):
+    size = len(matrix)
+    if not size:
         return np.copy
+    if size in _PACKED_SIZES:
+        packed, failed = lapack.dpptrf(size, lapack.dtrttp(matrix)[0], overwrite_ap=True)
+        if failed or not are_sound_pivots(packed[np.arange(1, size + 1).cumsum() - 1] ** 2, diagonal):
+            return None
+        return lambda side: lapack.dpptrs(size, packed, side[:, None])[0].ravel()
     cholesky, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
     if failed or not are_sound_pivots(cholesky.diagonal() ** 2, diagonal):
         return None
