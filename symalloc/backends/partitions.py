@@ -44,7 +44,6 @@ from symalloc.errors import InputError, SymallocError
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.engine.core import Engine
 from symalloc.numeric.methods.interface import Request
-from symalloc.numeric.methods.several.responses import RoundSettings
 from symalloc.numeric.passes.users import AffineSlopes, Finding, count_pass
 from symalloc.numeric.passes.whole import Ties
 from symalloc.numeric.presolve.result import Result

@@ -51,6 +51,13 @@ class Group(NamedTuple):
     segments: Segments | None = None
 
 
+class Memory(dict[Any, Any]):
+    """What can be worked out again, and so is left out of a pickle."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, ()
+
+
 class Layout:
     """The row groups of each role. Those of all the users' functions hold the same rows, in the same order."""
 
@@ -60,6 +67,7 @@ class Layout:
         together = [of_users, *((role,) for role in roles if role not in of_users)]
         self.groups: dict[str, list[Group]] = {}
         self.restated: dict[str, Layout] = {}  # for the same rows, with only this one of the uses
+        self.memory = Memory()  # for what solves derive from the order of the rows
         for own in together:
             self.groups.update(zip(own, row_groups(data, [data.usages[role] for role in own]), strict=True))
 

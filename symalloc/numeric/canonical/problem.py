@@ -128,7 +128,7 @@ class CanonicalProblem:
 
     def instance(self) -> Instance:
         """Return what a search on one capacity price works on. Of several capacities, it has none."""
-        if len(self.capacities) > 1:
+        if self.program.uses:
             return Instance(self.users, self.classes, math.inf, False, self.backend)
         return Instance(self.users, self.classes, self.capacities.item(0), self.equalities.item(0), self.backend)
 

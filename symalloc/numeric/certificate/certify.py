@@ -35,7 +35,7 @@ def certify(
     """
     if global_bound is not None:
         certificate = global_bound.judge(problem.users.amounts(), tol)
-    elif len(multipliers.capacity_prices) > 1:
+    elif problem.program.uses:
         certificate = gap_under_several(problem, multipliers, tol, objective_weight)
     else:
         certificate = gap_under_one(problem.instance(), multipliers, tol, amounts_matter)

@@ -1,17 +1,20 @@
-"""The certificate under several capacities.
+"""The certificate under several capacities, or under limits.
 
 At prices lambda_k, the surrogate constraint sum_k lambda_k use_k <= sum_k lambda_k C_k is a single capacity. At a price
 of one it has the same Lagrangian, and so the same dual bound. So `gap.py` computes the gap, from an audit in which
-each user pays for its own uses. The feasibility of each capacity is then checked here.
+each user pays for its own uses. A limit's total joins that sum with the bound that the sign of its price selects.
+The feasibility of each capacity and of each total is then checked here.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
+from symalloc.data.totals import LimitTotals, prices_of_totals
 from symalloc.numeric.canonical.problem import CanonicalProblem, Multipliers
 from symalloc.numeric.certificate.accuracy import MOST_SUSPECTS
 from symalloc.numeric.certificate.classes import net_of_costs
@@ -23,7 +26,7 @@ from symalloc.numeric.passes.functions import Classes, Function
 from symalloc.numeric.passes.user_groups import Allocation, UserGroup, fold
 from symalloc.numeric.passes.uses import LinearTerm, WeightedSum
 from symalloc.runtime.elementary import inf
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import EPS, FEASIBLE, TIE, TINY
 
@@ -83,12 +86,47 @@ def _audit_group_by_tangents(
     return audit, np.flatnonzero(is_deferred)
 
 
+def _in_callers_order(user_group: UserGroup) -> Array | slice:
+    positions = user_group.block.rows.positions
+    return slice(None) if positions is None else positions
+
+
+class _LimitAudit(NamedTuple):
+    """This is what the limits add to a certificate."""
+
+    priced_slack: float = 0.0  # It is infinite if some price belongs to a bound that does not exist.
+    priced_size: float = 0.0
+    violation: float = 0.0
+    binding: int = 0
+
+
+def _audit_limits(totals: LimitTotals, y: Array, step_prices: Array) -> _LimitAudit:
+    """Compare each total with its bounds."""
+    prices = prices_of_totals(step_prices, totals.continues)
+    used, size = totals.used(y)
+    slack_above = totals.upper - used
+    slack_below = used - totals.lower
+    priced_slack = charged(np.abs(prices), np.where(prices > 0.0, slack_above, slack_below)).sum()
+    # The sums of magnitudes grow along a running total, so its rounding is that of the steps and of the totals.
+    step_sizes = totals.abs_steps() @ np.abs(y)
+    priced_size = np.abs(step_prices) @ step_sizes + np.abs(prices) @ (np.abs(used) + np.abs(totals.constants))
+    overruns = -np.minimum(slack_above, slack_below) / (size + TINY)
+    violation = np.where(np.isnan(overruns), inf, overruns).max(initial=0.0)
+    return _LimitAudit(
+        float(priced_slack), float(priced_size), float(violation), np.count_nonzero(overruns >= -FEASIBLE)
+    )
+
+
 def audit_under_several(
-    allocation: Allocation, terms: AuditPrices, capacity_prices: Array, weight: float
+    allocation: Allocation,
+    terms: AuditPrices,
+    capacity_prices: Array,
+    limit_costs: tuple[Array, Array] | None,
+    weight: float,
 ) -> tuple[Array, Array, list[Hashable]]:
     """Return an AUDIT for each class, the users' `Uses.totals`, and the rows whose slopes leave their amounts open.
 
-    The fees are multiplied by `weight`.
+    `limit_costs` are the `unit_costs` of the limits' totals. The fees are multiplied by `weight`.
     """
     parts = []  # Each is some AUDITs, with the class of each.
     use_totals = np.zeros((3, len(capacity_prices)))
@@ -96,6 +134,10 @@ def audit_under_several(
     for user_group, allocated in allocated_rows(allocation, 0.0):
         unit_cost = user_group.uses.unit_costs(capacity_prices)
         unit_cost_size = user_group.uses.unit_cost_sizes(capacity_prices, unit_cost)
+        if limit_costs is not None:
+            limit_cost, limit_cost_size = take(limit_costs, _in_callers_order(user_group))
+            unit_cost = unit_cost + limit_cost
+            unit_cost_size = unit_cost_size + limit_cost_size
         sums, deferred = _audit_group_by_tangents(user_group, allocated, terms, (unit_cost, unit_cost_size), weight)
         parts.append((sums, user_group.segments.owners))
         use_totals += user_group.uses.totals(allocated.y, True)
@@ -118,11 +160,18 @@ def audit_under_several(
 
 def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: float, weight: float) -> Certificate:
     """Return the certificate of the users' allocation under several capacities, with this weight on the objective."""
-    capacity_prices, class_prices = multipliers
+    capacity_prices, class_prices, step_prices = multipliers
     assert class_prices is not None
     classes = problem.classes
     terms = audit_prices_of(class_prices, 1.0, tol)
-    audit, user_totals, flat_rows = problem.users.inspect(audit_under_several, terms, capacity_prices, weight)
+    limits = _LimitAudit()
+    limit_costs = None
+    if (totals := problem.data.totals) is not None:
+        assert step_prices is not None
+        limits = _audit_limits(totals, problem.users.amounts(), step_prices)
+        limit_costs = totals.unit_costs(step_prices)
+    arguments = terms, capacity_prices, limit_costs, weight
+    audit, user_totals, flat_rows = problem.users.inspect(audit_under_several, *arguments)
 
     x = np.clip(audit["x"], classes.x_min, classes.x_max)
     class_use_cost = problem.class_uses.cost_at(capacity_prices)
@@ -132,23 +181,25 @@ def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: 
 
     # Only the sum over the classes matters, so the first class carries the surrogate's magnitude and error bound.
     priced_size, priced_error = charged(np.abs(capacity_prices), np.array([size, error])).sum(axis=1)
-    audit["use_size"][:1] = priced_size
+    audit["use_size"][:1] = priced_size + limits.priced_size
     audit["use_error"][:1] = priced_error
     # `gap.py` sees only the classes' use, so the surrogate capacity is that use plus the priced slack.
-    priced_slack = weight * float(charged(capacity_prices, slack).sum())
+    priced_slack = weight * (float(charged(capacity_prices, slack).sum()) + limits.priced_slack) if weight else 0.0
     capacity = priced_slack + float(class_use_cost.measured_at(audit["x"].copy())["value"].sum())
     mu = classes.mu if weight else WeightedSum([], len(x), classes.mu.backend)
     surrogate = ProblemSummary(classes._replace(mu=mu, phi=class_use_cost), problem.users.members, capacity, False)
     certificate = certify_audited(surrogate, problem.users.inspect, audit, terms, tol, False)
 
     violations = np.where(problem.equalities, np.abs(slack), -slack) / (size + TINY)
-    violation = max(certificate.violation, float(np.where(np.isnan(violations), inf, violations).max()))
+    violation = max(
+        certificate.violation, limits.violation, float(np.where(np.isnan(violations), inf, violations).max())
+    )
     # Each capacity that binds, and each class at a bound, can fix one amount that its slope leaves open.
     binding_capacities = np.count_nonzero(np.abs(slack) <= FEASIBLE * size)
     binding_classes = np.count_nonzero((x <= classes.x_min) | (x >= classes.x_max))
-    undetermined = flat_rows if len(flat_rows) > binding_capacities + binding_classes else ()
+    undetermined = flat_rows if len(flat_rows) > binding_capacities + binding_classes + limits.binding else ()
     certificate = certificate._replace(used=used, violation=violation, undetermined_rows=undetermined)
 
-    is_dual_feasible = ((capacity_prices >= 0.0) | problem.equalities).all()
+    is_dual_feasible = ((capacity_prices >= 0.0) | problem.equalities).all() and limits.priced_slack < inf
     fit_is_known = ((error <= FEASIBLE * size) | (error <= slack)).all()
     return certificate if is_dual_feasible and fit_is_known else certificate._replace(loss=inf)

@@ -116,7 +116,7 @@ def user_witnesses(allocation: Allocation) -> list[Witness]:
 def witnesses_at(problem: CanonicalProblem, x: Array) -> list[Witness]:
     """Return witnesses of every function, at the users' allocation and at the class totals `x`."""
     functions = [problem.classes.mu, problem.classes.phi]
-    if len(problem.capacities) > 1:
+    if problem.program.uses:
         functions += problem.class_uses.functions.values()
     witnesses = problem.users.inspect(user_witnesses)
     for function in functions:

@@ -62,7 +62,7 @@ def refuse_endless(problem: CanonicalProblem, certificate: Certificate) -> None:
         raise unbounded(problem.users.inspect(_runaways))
     if math.isfinite(certificate.objective) or not (held := _held_at_a_pole(problem, certificate.x)):
         return
-    has_range = len(problem.capacities) == 1
+    has_range = not problem.program.uses
     raise InfeasibleError(
         f"No allocation has a finite objective: the bounds and the capacity hold the {held[min(held)]} "
         "at a pole such as log(0). Ease the capacity or widen the bounds.",

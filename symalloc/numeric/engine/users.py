@@ -43,5 +43,5 @@ def local_users(problem: CanonicalProblem) -> Users:
     if not problem.program.uses:
         return LocalUsers(user_groups, data.count, len(data.labels), problem.backend)
     users = UsersUnderSeveral(user_groups, data.count, len(data.labels), problem.backend)
-    users.capacity_count = len(problem.capacities)
+    users.couple(None if data.totals is None else data.totals.steps, data.layout.memory)
     return users

@@ -11,7 +11,7 @@ from symalloc.numeric.methods.dml import solve_dml
 from symalloc.numeric.methods.interface import Proposal
 from symalloc.numeric.methods.own_uses import solve_exactly
 from symalloc.numeric.methods.sdm import solve_sdm
-from symalloc.numeric.methods.several.proximal import solve_several
+from symalloc.numeric.methods.several.solve import solve_several
 from symalloc.numeric.methods.sq import solve_sq
 from symalloc.runtime.program import Program
 
@@ -30,5 +30,5 @@ SOLVERS: dict[str, partial[Proposal]] = {
 
 
 def method_for(program: Program, name: str | None = None) -> partial[Proposal]:
-    """Return the program's own method, or the one named. Under several capacities, "BS" is Newton's method."""
+    """Return the program's own method, or the one named. Under several capacities, `solve_several` selects."""
     return partial(solve_several) if program.uses else SOLVERS[name or program.method]

@@ -26,8 +26,24 @@ class Function:
         degrees = [block.curve.degree for block in blocks]
         self.quadratic = None not in degrees  # of degree two at most
         self.affine = self.quadratic and 2 not in degrees
-        in_one_block = len(blocks) == 1 and (aligned or blocks[0].rows.positions is None)
+        self.places = [None if aligned else block.rows.positions for block in blocks]  # of each block's rows
+        in_one_block = len(blocks) == 1 and self.places[0] is None
         self.only_block = blocks[0] if in_one_block else None  # the block that holds all the rows, in order
+
+    def subset(self, chosen: Array) -> Function:
+        """Return the function on the `chosen` rows, which must not descend, and may repeat."""
+        if self.only_block is not None:
+            is_all = len(chosen) == self.count and (np.diff(chosen) == 1).all()
+            return self if is_all else Function([self.only_block.subset(chosen)], len(chosen), self.backend, True)
+        part = Function([], len(chosen), self.backend)
+        part.absent, part.quadratic, part.affine = self.absent, self.quadratic, self.affine
+        for block, rows in zip(self.blocks, self.places, strict=True):
+            in_block = np.full(self.count, -1)
+            in_block[rows] = np.arange(block.count)
+            if len(places := np.flatnonzero(in_block[chosen] >= 0)):
+                part.blocks.append(block.subset(in_block[chosen[places]]))
+                part.places.append(places)
+        return part
 
     def at(self, x: Array) -> Array:
         """Return a POINT for each row, without error bounds. Raise a DomainError where the function is not real."""
@@ -45,8 +61,7 @@ class Function:
         points[:] = 0.0
         points["below"] = -np.inf
         points["above"] = np.inf
-        for block in self.blocks:
-            rows = block.rows.positions
+        for block, rows in zip(self.blocks, self.places, strict=True):
             points[rows] = self._evaluate(block, x[rows], measured, np.zeros(block.count, POINT))
         return points
 

@@ -26,21 +26,11 @@ class LinearTerm(NamedTuple):
     slope_error: Cells
 
 
-class ProximalTerm(NamedTuple):
-    """This is the function weight / 2 * (y - centre)**2 in each row."""
-
-    weights: Array
-    centres: Array
-
-
 NO_LINEAR_TERM = LinearTerm(0.0, 0.0)
 
 
 class WeightedSum(Function):
-    """This is a weighted sum of functions, plus a linear term and perhaps a proximal term.
-
-    A proximal term is only for searches, which read slopes and curvatures, so the values do not account for it.
-    """
+    """This is a weighted sum of functions, plus a linear term."""
 
     def __init__(
         self,
@@ -48,12 +38,10 @@ class WeightedSum(Function):
         count: int,
         backend: Backend,
         linear: LinearTerm = NO_LINEAR_TERM,
-        proximal: ProximalTerm | None = None,
     ) -> None:
         super().__init__([], count, backend)
         self.terms = [(weight, function) for weight, function in terms if weight]
         self.linear = linear
-        self.proximal = proximal
         # The base class saw no blocks, and so took the function for zero.
         self.absent = self.quadratic = self.affine = False
 
@@ -65,9 +53,6 @@ class WeightedSum(Function):
         """
         points = np.zeros(self.count, POINT)
         slope, slope_error = self.linear
-        if self.proximal is not None:
-            slope = slope + self.proximal.weights * (x - self.proximal.centres)
-            points["curvature"] = self.proximal.weights
         points["left"] = points["right"] = slope
         points["below"] = -np.inf
         points["above"] = np.inf
@@ -115,7 +100,7 @@ class Uses:
         self.affine_index = slice(None) if len(self.affine) == capacity_count else self.affine
         self.slopes = scratch(len(self.affine) * count).reshape(len(self.affine), count)  # the matrix A
         self.intercepts = np.zeros(capacity_count)  # each affine use with all amounts at zero
-        self._intercept_sizes = np.zeros(capacity_count)
+        self.intercept_sizes = np.zeros(capacity_count)
         for k, line in zip(self.affine.tolist(), self.slopes, strict=True):
             self._read_affine_use(k, line)
         self.abs_slopes = self.slopes if self.slopes.min(initial=0.0) >= 0.0 else np.abs(self.slopes)
@@ -133,7 +118,7 @@ class Uses:
             if not block.curve.through_zero:
                 intercepts = block.function("value")(0.0, *columns) + np.zeros(block.count)
                 self.intercepts[k] += intercepts.sum()
-                self._intercept_sizes[k] += np.abs(intercepts).sum()
+                self.intercept_sizes[k] += np.abs(intercepts).sum()
 
     def unit_costs(self, capacity_prices: Array) -> Array:
         """Return lambda A, which is what one unit of each row's amount pays for the affine uses."""
@@ -147,13 +132,11 @@ class Uses:
         return np.abs(prices) @ self.abs_slopes
 
     def cost_with(self, capacity_prices: Array, linear: LinearTerm, chosen: Array | None = None) -> WeightedSum:
-        """Return the cost of the curved uses plus a `linear` term. Rows can be `chosen` where they form one block."""
+        """Return the cost of the curved uses plus a `linear` term, in all the rows or in the `chosen` ones."""
         terms = [(float(capacity_prices[k]), use) for k, use in self.curved.items() if capacity_prices[k]]
         if chosen is None:
             return WeightedSum(terms, self.count, self.backend, linear)
-        count = len(chosen)
-        terms = [(price, Function([use.blocks[0].subset(chosen)], count, self.backend, True)) for price, use in terms]
-        return WeightedSum(terms, count, self.backend, linear)
+        return WeightedSum([(price, use.subset(chosen)) for price, use in terms], len(chosen), self.backend, linear)
 
     def cost_at(self, capacity_prices: Array) -> WeightedSum:
         """Return the cost of all the uses as a function of each row's amount, without the affine uses' intercepts."""
@@ -166,7 +149,7 @@ class Uses:
         totals = np.zeros((3, self.capacity_count))
         used, size, error = totals  # These are views.
         used[:] = self.intercepts
-        size[:] = self._intercept_sizes
+        size[:] = self.intercept_sizes
         affine_use = self.slopes @ amounts
         nothing_cancels = self.abs_slopes is self.slopes and np.minimum.reduce(amounts, initial=0.0) >= 0.0
         used[self.affine_index] += affine_use

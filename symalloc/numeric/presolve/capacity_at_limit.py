@@ -30,7 +30,7 @@ class CapacityAtLimit(Reduction):
     def apply(self) -> CanonicalProblem | None:
         """Confine the classes, or the users if each has its own use, to the amounts of extreme use."""
         problem = self.original
-        if len(problem.capacities) > 1 or problem.program.method == "BB":
+        if problem.program.uses or problem.program.method == "BB":
             return None
         if (limit := limit_reached(problem.instance(), problem.data.form)) is None:
             return None

@@ -123,7 +123,7 @@ class ImpliedBounds(Reduction):
         """Narrow the users' bounds, and those of classes that use the capacity, if the method has need of that."""
         problem = self.original
         data = self.original.data
-        if len(problem.capacities) > 1 or not problem.is_local or not len(data.labels):
+        if problem.program.uses or not problem.is_local or not len(data.labels):
             return None
         if problem.program.method == "BB":
             narrowed = self._narrowed_without_fees() if _has_wide_bounds(data) else None

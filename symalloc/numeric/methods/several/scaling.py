@@ -1,7 +1,7 @@
-"""Guessing the magnitudes of a problem with several capacities, so that its solve does not depend on the units.
+"""Guessing the magnitudes of a programme, so that its solve does not depend on the units.
 
-A typical amount is what a capacity would give each user if all took the same. Let every amount range over about that
-much. A typical price is then the range of the objective, divided by the range of what the price is paid for.
+A variable's typical amount is what its constraints would give it if each were shared equally among its variables.
+Bounds of zero say nothing, so further sweeps carry the magnitudes from line to line, as in Sinkhorn's balancing.
 """
 
 from __future__ import annotations
@@ -10,63 +10,91 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.numeric.methods.several.dual import VectorDual
+from symalloc.numeric.methods.several.programme import Programme
+from symalloc.numeric.methods.several.states import JoinedStates
+from symalloc.numeric.methods.several.variables import Variables
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE
 
-
-class DualScaling(NamedTuple):
-    """These are typical magnitudes, and the capacity prices from which a solve starts."""
-
-    amount: float
-    use_ranges: Array  # of each capacity
-    capacity_prices: Array
-    class_prices: Array
-    start: Array
+MOST_SWEEPS = 8
 
 
-def _is_usable_scale(sizes: Array) -> Array:
-    return (sizes > 0.0) & (sizes < HUGE)
+class Scaling(NamedTuple):
+    """These are the typical magnitudes."""
+
+    amounts: JoinedStates  # Each state holds its variables' typical amounts.
+    line_sizes: Array  # the magnitude summed in each line at those amounts
+    line_counts: Array  # the count of entries in each line, and at least one
 
 
-def _typical_user_amount(dual: VectorDual) -> float:
-    """Return the lower tercile of the equal shares that the affine capacities, and the classes' bounds, suggest."""
-    users = dual.users
-    class_uses = dual.problem.class_uses
-    _, _, x_min, x_max = dual.instance.classes
-    slope_sums, user_intercepts = users.slope_sums().copy()
-    slope_sums[class_uses.affine] = class_uses.abs_slopes.sum(axis=1) * users.members / max(len(x_min), 1)
-    of_capacities = np.abs(dual.problem.capacities - (user_intercepts + class_uses.intercepts)) / slope_sums
-    of_bounds = np.abs([x_min, x_max]).sum(axis=1) / max(users.members, 1)
-    # The upper bounds count if they are finite, and otherwise the lower ones.
-    shares = np.append(of_capacities[_is_usable_scale(of_capacities)], of_bounds[_is_usable_scale(of_bounds)][-1:])
-    return float(np.sort(shares)[(len(shares) - 1) // 3]) if len(shares) else 1.0
+class _Sweep(NamedTuple):
+    """These sums run over the variables whose typical amounts are known so far."""
+
+    line_sizes: Array
+    known: float
+    unknown: float
+    log_sum: float
 
 
-def guess_scaling(dual: VectorDual) -> DualScaling:
-    """Return the typical magnitudes, from the slopes at the first round's centres."""
-    problem = dual.problem
-    mu, _, x_min, x_max = dual.instance.classes
-    amount = _typical_user_amount(dual)
-    per_class, per_capacity = dual.users.scaling_sums(amount)
-    x, total_ranges, objective_ranges = per_class
-    use_ranges, alignments = per_capacity
-    if dual.classes_have_uses or not dual.prices_are_explicit:
-        x = x.clip(x_min, x_max)
-        indices, gradients = problem.class_uses.gradients(x)
-        use_ranges[indices] = np.abs(gradients) @ total_ranges
-        marginal_costs = np.fmin(np.abs(mu.at(x)["right"]), HUGE)
-    else:
-        marginal_costs = np.abs(dual.marginal_costs)
-    objective_ranges = objective_ranges + marginal_costs * total_ranges
-    objective_range = float(objective_ranges.sum()) or 1.0
+def _line_counts(variables: Variables, state: None) -> Array:
+    in_lines, _ = variables.matrix.entry_counts
+    counts = in_lines.copy()
+    counts[variables.curved_lines] += variables.count
+    return counts
 
-    capacity_sizes = np.abs(problem.capacities)
-    fallback = np.where(_is_usable_scale(capacity_sizes), capacity_sizes, 1.0)
-    use_ranges = np.where(use_ranges > 0.0, use_ranges, fallback)
-    mean_class_price = objective_range / (total_ranges.sum() or 1.0)
-    class_prices = np.where(objective_ranges > 0.0, objective_ranges / total_ranges, mean_class_price)
-    # The capacities start with equal parts of the objective. An equality's price is negative if the fees oppose it.
-    signs = np.where(problem.equalities, np.sign(alignments), 1.0)
-    start = signs * objective_range / use_ranges / len(use_ranges)
-    return DualScaling(amount, use_ranges, objective_range / use_ranges, class_prices, start)
+
+def _shared_amounts(variables: Variables, earlier: Array | None, inverse_terms: Array) -> Array:
+    """Return the harmonic mean of the amounts at which each entry is its line's typical term, or zero if unknown."""
+    _, in_columns = variables.matrix.entry_counts
+    amounts = in_columns / variables.matrix.abs_costs(inverse_terms)
+    amounts = np.fmin(amounts, np.maximum(variables.upper, -variables.lower))
+    amounts[~(amounts < HUGE)] = 0.0
+    return np.maximum(amounts, np.maximum(variables.lower, -variables.upper))
+
+
+def _sweep_sums(variables: Variables, amounts: Array) -> _Sweep:
+    is_unknown = (amounts == 0.0) & variables.is_movable
+    unknown = np.count_nonzero(is_unknown)
+    known = amounts[amounts > 0.0][:: 1 + variables.count // 1000]
+    return _Sweep(variables.matrix.abs_times(amounts), len(known), unknown, float(np.log(known).sum()))
+
+
+def _completed(variables: Variables, amounts: Array, usual: float) -> Array:
+    return np.where(amounts > 0.0, amounts, usual)
+
+
+def inner_point(variables: Variables, typical: Array, guess: Array | float = 0.0) -> Array:
+    """Return the point nearest to a guess that is a typical amount inside the bounds, or else midway between them."""
+    margin = np.minimum(typical, 0.5 * (variables.upper - variables.lower))
+    return np.minimum(np.maximum(guess, variables.lower + margin), variables.upper - margin)
+
+
+def _line_sizes(variables: Variables, typical: Array) -> Array:
+    matrix = variables.matrix
+    if len(variables.curved_lines):
+        matrix, *_ = variables.uses_at(inner_point(variables, typical))
+    return matrix.abs_times(np.where(variables.is_movable, typical, 0.0))
+
+
+def guess_scaling(programme: Programme, states: JoinedStates, fewest_sweeps: int) -> Scaling:
+    """Return the typical magnitudes of these variables."""
+    counts = np.maximum(states.total(_line_counts), 1.0)
+    sizes = programme.bound_sizes
+    unknown = np.inf
+    for sweeps in range(1, MOST_SWEEPS + 1):
+        states = states.map(_shared_amounts, np.where(sizes > 0.0, counts / sizes, 0.0))
+        sums = states.total(_sweep_sums)
+        sizes = sums.line_sizes
+        if sweeps >= fewest_sweeps and sums.unknown in (0, unknown):
+            break
+        unknown = sums.unknown
+    states = states.map(_completed, np.exp(sums.log_sum / max(sums.known, 1.0)))
+    sizes = states.total(_line_sizes)
+    fallback = np.where(programme.bound_sizes > 0.0, programme.bound_sizes, 1.0)
+    return Scaling(states, np.where((sizes > 0.0) & (sizes < HUGE), sizes, fallback), counts)
+
+
+def typical_worths(slopes: Array, curvature: Array | float, amounts: Array) -> Array:
+    """Return roughly how much each variable's objective changes over these amounts, or zero at a pole or a cusp."""
+    worths = (np.abs(slopes) + 0.5 * curvature * amounts) * amounts
+    return np.where(worths < HUGE, worths, 0.0)

@@ -71,6 +71,13 @@ def _weighted_cross(sparse: Any, weights: Array, dense: Array) -> Array:
     return cross.T
 
 
+def dense_gram(dense: Array, weights: Array) -> Gram:
+    """Return the Gram of a matrix that has no sparse lines."""
+    return Gram(
+        tiled_products(dense, weights, dense, is_symmetric=True), np.empty((0, len(dense))), np.empty(0), np.empty(0)
+    )
+
+
 def _with_entries(matrix: Any, entries: Array) -> Any:
     """Return a compressed matrix that shares this one's structure, and has other entries."""
     return type(matrix)((entries, matrix.indices, matrix.indptr), shape=matrix.shape)

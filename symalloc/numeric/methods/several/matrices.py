@@ -1,0 +1,146 @@
+"""The columns that some variables have in the constraints' matrix M, and the products that the methods need.
+
+M has a dense line for each finite capacity, and then a sparse line for each step of a limit and for each class.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symalloc.data.totals import prices_of_totals
+from symalloc.numeric.methods.several.sparse_rows import Gram, SparseRows, dense_gram
+from symalloc.runtime.lanes import Array
+
+
+class NormalMatrix(NamedTuple):
+    """This is M diag(w) M'. Only slacks give `links`, the entries between consecutive steps of a running total."""
+
+    gram: Gram
+    links: Any = 0.0
+
+    @property
+    def diagonal(self) -> Array:
+        return np.concatenate([self.gram.dense.diagonal(), self.gram.diagonal])
+
+
+class CouplingMatrix:
+    """These are the columns of users or of class totals. `sparse` is None if there are no sparse lines."""
+
+    def __init__(self, dense: Array, sparse: SparseRows | None, abs_dense: Array | None = None) -> None:
+        self.dense = dense
+        self.sparse = sparse
+        if abs_dense is not None:
+            self.abs_dense = abs_dense
+
+    @cached_property
+    def abs_dense(self) -> Array:
+        return self.dense if self.dense.min(initial=0.0) >= 0.0 else np.abs(self.dense)
+
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        return self.abs_dense is self.dense and (self.sparse is None or self.sparse.matrix.data.min(initial=0.0) >= 0.0)
+
+    def times(self, amounts: Array) -> Array:
+        """Return M y."""
+        used = self.dense @ amounts
+        return used if self.sparse is None else np.concatenate([used, self.sparse.times(amounts)])
+
+    def abs_times(self, amounts: Array) -> Array:
+        """Return |M| y."""
+        used = self.abs_dense @ amounts
+        return used if self.sparse is None else np.concatenate([used, self.sparse.abs_times(amounts)])
+
+    def costs(self, prices: Array) -> Array:
+        """Return M' prices, which is what one unit of each variable pays."""
+        if self.sparse is None:
+            return prices @ self.dense
+        count = len(self.dense)
+        costs = self.sparse.transposed_times(prices[count:])
+        return costs + prices[:count] @ self.dense if count else costs
+
+    def abs_costs(self, prices: Array) -> Array:
+        """Return |M|' prices."""
+        if self.sparse is None:
+            return prices @ self.abs_dense
+        count = len(self.dense)
+        costs = self.sparse.abs_transposed_times(prices[count:])
+        return costs + prices[:count] @ self.abs_dense if count else costs
+
+    def normal(self, weights: Array) -> NormalMatrix:
+        """Return M diag(weights) M'."""
+        if self.sparse is None:
+            return NormalMatrix(dense_gram(self.dense, weights))
+        return NormalMatrix(self.sparse.gram(self.dense, weights))
+
+    @cached_property
+    def entry_counts(self) -> tuple[Array, Array]:
+        """The count of nonzero entries in each line, and in each column."""
+        is_entry = self.dense != 0.0
+        in_lines = np.array([np.count_nonzero(line) for line in is_entry], float)
+        in_columns = is_entry.sum(axis=0, dtype=np.uint8)  # There are at most 100 dense lines.
+        if self.sparse is None:
+            return in_lines, in_columns
+        sparse = self.sparse.matrix
+        in_sparse_columns = np.bincount(sparse.indices, minlength=len(in_columns))
+        return np.concatenate([in_lines, np.diff(sparse.indptr)]), in_columns + in_sparse_columns
+
+    def with_lines(self, lines: Array, entries: Array) -> CouplingMatrix:
+        """Return the matrix with other entries in some of its dense lines."""
+        dense = self.dense.copy()
+        dense[lines] = entries
+        return CouplingMatrix(dense, self.sparse)
+
+    def repeated(self, columns: Array) -> CouplingMatrix:
+        """Return the matrix of these columns."""
+        sparse = None if self.sparse is None else SparseRows(self.sparse.matrix[:, columns])
+        return CouplingMatrix(self.dense.take(columns, axis=1), sparse)
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        """Return the line, the column and the value of each nonzero entry."""
+        lines, columns = np.nonzero(self.dense)
+        values = self.dense[lines, columns]
+        if self.sparse is None:
+            return lines, columns, values
+        sparse = self.sparse.matrix
+        sparse_lines = len(self.dense) + np.arange(sparse.shape[0]).repeat(np.diff(sparse.indptr))
+        return np.append(lines, sparse_lines), np.append(columns, sparse.indices), np.append(values, sparse.data)
+
+
+class SlackMatrix:
+    """These are the columns of one slack for each constraint: -1 in its own line, and 1 in a line that continues it."""
+
+    is_nonnegative = False
+
+    def __init__(self, continues: Array, dense_count: int) -> None:
+        self.continues = continues
+        self.dense_count = dense_count
+
+    def _carried(self, amounts: Array) -> Array:
+        """Return what each line takes over from the line before."""
+        carried = np.zeros(len(amounts))
+        np.multiply(amounts[:-1], self.continues[1:], out=carried[1:])
+        return carried
+
+    def times(self, amounts: Array) -> Array:
+        return self._carried(amounts) - amounts
+
+    def abs_times(self, amounts: Array) -> Array:
+        return self._carried(amounts) + amounts
+
+    def costs(self, prices: Array) -> Array:
+        return -prices_of_totals(prices, self.continues)
+
+    def normal(self, weights: Array) -> NormalMatrix:
+        carried = self._carried(weights)[self.dense_count :]
+        none: Any = 0.0
+        gram = Gram(np.diag(weights[: self.dense_count]), none, weights[self.dense_count :] + carried, none)
+        return NormalMatrix(gram, -carried)
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        own = np.arange(len(self.continues))
+        following = np.flatnonzero(self.continues)
+        values = np.append(np.full(len(own), -1.0), np.ones(len(following)))
+        return np.append(own, following), np.append(own, following - 1), values
