@@ -40,7 +40,9 @@ class RowPrices(NamedTuple):
 
     capacities: Array
     classes: Array  # one for each row
-    magnitudes: Array  # of the terms that are summed in each of those
+    magnitudes: Array  # of the terms that are summed in each of those, and in `limits`
+    steps: Array = np.zeros(0)  # the limits' step prices
+    limits: Array | float = 0.0  # what a unit of each row's amount pays at those
 
 
 class Placement:
@@ -54,8 +56,8 @@ class Placement:
         self.at_lower = amounts <= table.lower
         self.at_upper = amounts >= table.upper
         # The class prices at which a row is indifferent to its last unit, and to one more.
-        self.left = slopes.break_even("left", multipliers.capacities)
-        self.right = slopes.break_even("right", multipliers.capacities)
+        self.left = slopes.break_even("left", multipliers.capacities) - multipliers.limits
+        self.right = slopes.break_even("right", multipliers.capacities) - multipliers.limits
         # The reduced gains: the slopes of the Lagrangian on either side.
         self.left_gain = slopes.sign * (self.left - multipliers.classes)
         self.right_gain = slopes.sign * (self.right - multipliers.classes)

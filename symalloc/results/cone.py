@@ -72,6 +72,12 @@ def _side_of(placed: Placement, rows: Array, binding: Array, way: int) -> Side:
     )
 
 
+def optional_capacities(users: Placement, classes: Placement, binding: Array, equalities: Array) -> Array:
+    """Return whether each binding capacity may come loose: it is an inequality whose price no row can feel."""
+    felt = [users.feels_price(k) or classes.feels_price(k) for k in np.flatnonzero(binding).tolist()]
+    return ~equalities[binding] & np.logical_not(felt)
+
+
 def tie_curvatures(codes: Array, users: Side, classes: Side, kept: Array) -> tuple[Array, Array]:
     """Return slight curvatures for the users and the classes that have none, and zero for the others.
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from symalloc.problem import Problem
+from symalloc.results.describe_limits import add_limits
 from symalloc.results.frames import label_header
+from symalloc.results.limits import has_capacity
 from symalloc.results.margins import Margins
 from symalloc.runtime.tolerances import FEASIBLE
 from symalloc.symbolic.codegen.source import Model
@@ -24,7 +26,7 @@ def describe_solver(model: Model, problem: Problem, backend: str) -> Report:
     return report
 
 
-def _limits(margins: Margins) -> str:
+def _what_binds(margins: Margins) -> str:
     """Return sentences on what limits the allocation, and on why any capacity is left."""
     classes = margins.classes
     capacity = margins.data.capacity
@@ -83,7 +85,7 @@ def _use_of_capacity(margins: Margins) -> str:
     heading = "Capacity" + "".join(f" {name!r}" for name in form.names)
     if math.isinf(capacity):
         return f"{heading}: {used} used, with no limit."
-    if form.use_sign > 0:
+    if form.use_signs[0] > 0:
         share = f"{used} used of {cell(capacity)}"
     else:
         share = f"{used} reached, where at least {cell(capacity)} is required"
@@ -127,11 +129,14 @@ def describe_solution(margins: Margins, method: str) -> Report:
     report = Report(f"Solution by {method}: {goal} {cell(objective)}, gap {found.gap:.2g}, {status}")
     if margins.result.unproved is not None:
         report.sentence(margins.result.unproved)
-    if data.form.uses:
+    if len(data.capacities) > 1:
         _add_capacities(report, margins)
-    else:
+    elif has_capacity(data):
         report.sentence(_use_of_capacity(margins))
-        report.sentence(_limits(margins))
+    if not data.form.uses:
+        report.sentence(_what_binds(margins))
+    if data.totals is not None:
+        add_limits(report, margins)
     if all(own.degree == 0 for own in margins.model.derivations if own.shape.role != "phi"):
         report.sentence("The objective does not depend on y, so any allocation that fits is optimal.")
     if type(margins.result.y) is np.ndarray:

@@ -13,6 +13,8 @@ from symalloc.data.row_names import name_of_row
 from symalloc.data.rows import format_amount
 from symalloc.data.schema import SIDES, by_name
 from symalloc.data.tables import shown
+from symalloc.data.totals import LimitTotals
+from symalloc.results.limits import LimitUse, has_capacity
 from symalloc.results.rebuilding import stated_problem
 from symalloc.results.stated_functions import StatedFunction
 from symalloc.runtime.lanes import Array
@@ -26,13 +28,21 @@ MOST_NAMED = 3  # rows that break one kind of constraint
 
 
 class Evaluation:
-    """Made by `Solver.evaluate`. `objective`, `x` and `capacity_used` mean what they do in a `Solution`."""
+    """Made by `Solver.evaluate`. Its figures mean what they do in a `Solution`, but its `limits` have no price."""
 
-    def __init__(self, objective: float, x: Array, capacity_used: Any, feasible: bool, report: Report) -> None:
+    def __init__(
+        self,
+        objective: float,
+        x: Array,
+        capacity_used: Any,
+        limits: dict[Any, LimitUse],
+        feasible: bool,
+        report: Report,
+    ) -> None:
         self.objective = objective
         self.x = x
         self.capacity_used = capacity_used
-        self.limits: dict[Any, Any] = {}
+        self.limits = limits
         self.feasible = feasible
         self._report = report
 
@@ -139,6 +149,35 @@ def _holds(used: float, sense: str, capacity: float, tolerance: float) -> bool:
     return excess <= max(tolerance, FEASIBLE * abs(capacity))
 
 
+def _broken_total(totals: LimitTotals, total: int, used: float) -> str:
+    """Return a clause that compares one total with the bound that it passes."""
+    limit = totals.owner(total)
+    relation, bound = ("<", totals.lower[total]) if used < totals.lower[total] else (">", totals.upper[total])
+    group = totals.described(total).removeprefix(repr(limit.name))
+    return f"the total{group} is " + f" {relation} ".join(_apart(used, bound))
+
+
+def _judged_limits(totals: LimitTotals, y: Array) -> tuple[dict[Any, LimitUse], list[str], list[str]]:
+    """Return each limit's record, and sentences on those that are broken and on those that hold."""
+    used, sizes = totals.used(y)
+    holds = (totals.lower - used <= FEASIBLE * sizes) & (used - totals.upper <= FEASIBLE * sizes)
+    breaches = []
+    met = []
+    for limit in totals.limits:
+        broken = limit.place.start + np.flatnonzero(~holds[limit.place])
+        if not len(broken):
+            met.append(f"Limit {shown(limit.name)} holds.")
+            continue
+        cases = [_broken_total(totals, total, used[total]) for total in broken[:MOST_NAMED].tolist()]
+        if len(broken) > MOST_NAMED:
+            cases.append(f"and {len(broken) - MOST_NAMED:,} more")
+        share = f", in {len(broken):,} of {len(limit.labels):,} totals" if len(limit.labels) > 1 else ""
+        breaches.append(f"Limit {shown(limit.name)} is broken{share}: {'; '.join(cases)}.")
+    if len(met) > MOST_NAMED:
+        met = [f"Of {len(totals.limits)} limits, {len(met)} hold."]
+    return {limit.name: LimitUse(limit, used) for limit in totals.limits}, breaches, met
+
+
 def evaluate_allocation(model: Model, data: Dataset, given: Any) -> Evaluation:
     """Return what an allocation achieves. This is the body of `Solver.evaluate`."""
     y = read_amounts(given, data)
@@ -176,14 +215,19 @@ def evaluate_allocation(model: Model, data: Dataset, given: Any) -> Evaluation:
             if not holds:
                 breaches += _breach(data, rows, ~np.isfinite(values), "An amount at which its phi has no finite value")
 
+        limits, broken_limits, met_limits = ({}, [], []) if data.totals is None else _judged_limits(data.totals, y)
+        breaches += broken_limits
+
     if rounding_error > MOST_ROUNDING * scale:  # the terms cancel in float64
         exact = exact_objective(model, data, y, rounding_error)
         objective = objective if exact is None else form.objective_sign * exact + 0.0
 
     goal = "objective" if form.objective_sign > 0 else "cost"
     report = Report(f"Allocation: {goal} {cell(objective)}, {'NOT feasible' if breaches else 'feasible'}")
-    if len(met_capacities) > MOST_NAMED:
+    if not has_capacity(data):
+        met_capacities = []
+    elif len(met_capacities) > MOST_NAMED:
         met_capacities = [f"Of {len(uses)} capacities, {len(met_capacities)} hold."]
-    for sentence in (*breaches, *met_capacities):
+    for sentence in (*breaches, *met_capacities, *met_limits):
         report.sentence(sentence)
-    return Evaluation(objective, classes.amounts, by_name(form, uses), not breaches, report)
+    return Evaluation(objective, classes.amounts, by_name(form, uses), limits, not breaches, report)

@@ -9,6 +9,7 @@ import numpy as np
 
 from symalloc.data.dataset import Dataset
 from symalloc.results.extras import require
+from symalloc.results.limits import has_capacity
 from symalloc.results.margins import Margins, for_each_user
 from symalloc.runtime.lanes import Array
 
@@ -59,11 +60,9 @@ def to_frames(margins: Margins) -> tuple[Any, Any]:
     if not data.form.uses and data.usages["phi"].stated_in_y:
         by_user["use"] = data.form.use_sign * for_each_user(classes.phi["right"], users.codes) * users.y + 0.0
     if data.form.uses:
-        uses = [
-            (f"use: {name}", users.uses.get(k), classes.uses.get(k, classes.phi))
-            for k, name in enumerate(data.form.names)
-        ]
-    for (column, own, shared), sign in zip(uses, data.form.use_signs, strict=True):
+        headers = [f"use: {name}" for name in data.form.names] or ["use"] * has_capacity(data)
+        uses = [(header, users.uses.get(k), classes.uses.get(k, classes.phi)) for k, header in enumerate(headers)]
+    for (column, own, shared), sign in zip(uses, data.form.use_signs, strict=False):
         if own is not None:
             by_user[column] = sign * own["value"] + 0.0
         by_class[column] = sign * (shared["value"] if own is None else users.sums(own["value"], len(labels))) + 0.0

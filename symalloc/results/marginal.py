@@ -4,13 +4,14 @@ It is the step that meets the linearised constraints at the least loss to second
 nothing to first order. Those form the critical cone: a free row may move either way, a row at a bound or on a
 breakpoint may move off it if its reduced gain there is zero, and any other row stays. The step is found by pivoting on
 which of the degenerate rows move, with one solve of the KKT system (`methods/kkt.py`) for each choice.
+Limits can bind in thousands of totals, so with them the cone is a sparse programme instead (`limit_cone.py`).
 
 If the cone has no such step, the multipliers are not unique, and others hold as the capacity grows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +19,8 @@ import numpy as np
 
 from symalloc.numeric.methods.kkt import KktStep, KktSystem
 from symalloc.results.active_set import Placement
-from symalloc.results.cone import DOWN, STILL, UP, Moves, Side, tie_curvatures
+from symalloc.results.cone import DOWN, STILL, UP, Moves, Side, optional_capacities, tie_curvatures
+from symalloc.results.limit_cone import LimitedCone
 from symalloc.results.margins import Margins
 from symalloc.results.repricing import repriced_for_growth
 from symalloc.runtime.lanes import Array
@@ -39,15 +41,24 @@ def marginal_allocation(margins: Margins) -> Array | dict[Hashable, Array]:
     if not in_whole_units and (np.abs(margins.capacity_prices) < HUGE).all():
         lines[~margins.binding] = 0.0
         with np.errstate(all="ignore"):
-            cone = CriticalCone(margins, users.placed, margins.classes.placed)
-            for k in np.flatnonzero(margins.binding):
-                growth = np.where(np.arange(len(lines)) == k, margins.use_signs, 0.0)
-                step = cone.best_step(growth)
-                if step is None and (repriced := repriced_for_growth(margins, growth)) is not None:
-                    step = CriticalCone(margins, *repriced).best_step(growth)
-                if step is not None:
-                    lines[k] = step + 0.0
+            for k, step in _steps_of_binding(margins):
+                lines[k] = step + 0.0
     return dict(zip(form.names, lines, strict=True)) if form.names else lines[0]
+
+
+def _steps_of_binding(margins: Margins) -> Iterator[tuple[int, Array]]:
+    """Yield the place of each binding capacity for which there is a step, and that step."""
+    if not margins.binding.any():
+        return
+    cone_at = CriticalCone if margins.data.totals is None else LimitedCone
+    cone = cone_at(margins, margins.users.placed, margins.classes.placed)
+    for k in np.flatnonzero(margins.binding).tolist():
+        growth = np.where(np.arange(len(margins.binding)) == k, margins.use_signs, 0.0)
+        step = cone.best_step(growth)
+        if step is None and (repriced := repriced_for_growth(margins, growth)) is not None:
+            step = cone_at(margins, *repriced).best_step(growth)
+        if step is not None:
+            yield k, step
 
 
 class Basis(NamedTuple):
@@ -117,9 +128,7 @@ class CriticalCone:
         self.codes = margins.users.codes[self.rows]
         self.users = Moves(users, self.rows, self.binding)
         self.classes = Moves(classes, np.arange(len(classes.amounts)), self.binding)
-        # An inequality whose price no row can feel may come loose.
-        felt = [users.feels_price(k) or classes.feels_price(k) for k in np.flatnonzero(self.binding).tolist()]
-        self.optional = ~margins.equalities[self.binding] & np.logical_not(felt)
+        self.optional = optional_capacities(users, classes, self.binding, margins.equalities)
         self.first_basis = Basis(self.users.first_ways, self.classes.first_ways, ~self.optional)
 
     def _system(self, basis: Basis) -> ReducedSystem:

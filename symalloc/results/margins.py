@@ -16,6 +16,7 @@ from symalloc.numeric.passes.blocks import Block
 from symalloc.numeric.passes.functions import Function
 from symalloc.numeric.presolve.result import Result
 from symalloc.results.active_set import Placement, RowPrices, Table, binding_capacities, place, unclipped
+from symalloc.results.limits import LimitMargins
 from symalloc.results.rebuilding import rebuilt_problem
 from symalloc.results.slopes import Slopes, TableFunctions
 from symalloc.runtime.lanes import Array
@@ -171,8 +172,22 @@ class Margins:
             # A class's price has the rounding of its marginal cost, if that is what sets it.
             magnitudes = np.where(classes.is_free, classes.slopes.magnitude(self.capacity_prices), 0.0)
             class_prices = for_each_user(classes.multipliers.classes, codes)
-            multipliers = RowPrices(self.capacity_prices, class_prices, for_each_user(magnitudes, codes))
+            multipliers = self._prices_for_users(class_prices, for_each_user(magnitudes, codes))
             return UserMargins(place(table, as_found, multipliers), as_found, self.data)
+
+    @cached_property
+    def limits(self) -> LimitMargins:
+        """The totals of a problem that has limits."""
+        assert self.data.totals is not None and self.result.step_prices is not None
+        return LimitMargins(self.data.totals, self.result.y, self.result.step_prices)
+
+    def _prices_for_users(self, class_prices: Array, magnitudes: Array) -> RowPrices:
+        """Return all that the users pay, given each one's class price and the magnitude summed in that."""
+        if self.data.totals is None:
+            return RowPrices(self.capacity_prices, class_prices, magnitudes)
+        step_prices = self.limits.step_prices
+        unit_costs, sizes = self.data.totals.unit_costs(step_prices)
+        return RowPrices(self.capacity_prices, class_prices, magnitudes + sizes, step_prices, unit_costs)
 
     @cached_property
     def _problem(self) -> CanonicalProblem:
@@ -225,7 +240,8 @@ class Margins:
         table = self._user_table()
         codes = self.data.codes
         as_found = table.functions.at(table.found, table.found)
-        users = place(table, as_found, RowPrices(self.capacity_prices, as_found.objective["left"], 0.0 * table.found))
+        paid = self._prices_for_users(as_found.objective["left"], 0.0 * table.found)
+        users = place(table, as_found, paid._replace(classes=paid.classes - paid.limits))
         least = np.where(users.at_upper, -np.inf, users.right)
         most = np.where(users.at_lower, np.inf, users.left)
         prices = np.empty(len(codes))

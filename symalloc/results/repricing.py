@@ -10,7 +10,9 @@ import numpy as np
 
 from symalloc.results.active_set import Placement
 from symalloc.results.cone import use_slopes
+from symalloc.results.least_loss import line_scales
 from symalloc.results.margins import Margins
+from symalloc.results.segments import Segments
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE, SETTLED
 
@@ -24,11 +26,17 @@ def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Pla
     binding = margins.binding
     codes = margins.users.codes
     count = len(classes.amounts)
+    segments = None if margins.data.totals is None else Segments(margins.limits)
+    in_segments = sparse.csr_array((len(codes), 0)) if segments is None else segments.uses.T.tocsr()
+    segment_count = in_segments.shape[1]
 
-    # The unknowns are the changes in the binding capacities' prices, and then in the classes'.
+    # The unknowns are the changes in the binding capacities' prices, in the classes', and in the limits' segments'.
     blocks = []
     losses = []
-    for placed, owners in ((users, codes), (classes, np.arange(count))):
+    for placed, owners, limited in (
+        (users, codes, in_segments),
+        (classes, np.arange(count), sparse.csr_array((count, segment_count))),
+    ):
         for way, side, gain, at_end, marginal in (
             (1.0, "right", placed.right_gain, placed.at_upper, placed.may_rise),
             (-1.0, "left", placed.left_gain, placed.at_lower, placed.may_fall),
@@ -36,8 +44,18 @@ def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Pla
             rows = np.flatnonzero(~at_end & ~placed.table.whole & (np.abs(gain) < HUGE))
             paid = np.full(len(rows), float(placed.slopes.sign)), (np.arange(len(rows)), owners[rows])
             uses = sparse.csr_array(use_slopes(placed.slopes, side, rows, binding).T)
-            blocks.append(-way * sparse.hstack([uses, sparse.csr_array(paid, shape=(len(rows), count))]))
+            blocks.append(-way * sparse.hstack([uses, sparse.csr_array(paid, shape=(len(rows), count)), limited[rows]]))
             losses.append(np.where(marginal, 0.0, -way * gain)[rows])
+    if segments is not None:
+        # The price of a total keeps the sign of its bound.
+        one_sided = np.flatnonzero(segments.at_lower != segments.at_upper)
+        signs = np.where(segments.at_upper[one_sided], 1.0, -1.0)
+        falls = segments.differences.T.tocsr()[one_sided].multiply(-signs[:, None])
+        # In units of a user's slope, like the other rows.
+        scales = line_scales(segments.uses)[one_sided]
+        no_others = sparse.csr_array((len(one_sided), int(binding.sum()) + count))
+        blocks.append(sparse.hstack([no_others, falls.multiply(scales[:, None])]))
+        losses.append(scales * signs * segments.prices_of_totals(users)[one_sided])
     matrix = sparse.vstack(blocks).tocsc()
     loss = np.concatenate(losses)
 
@@ -47,9 +65,9 @@ def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Pla
     steepest[steepest == 0.0] = 1.0
     typical = float(np.median(loss[loss > 0.0])) if (loss > 0.0).any() else 1.0
     units = typical / steepest
-    least = np.append(np.where(margins.equalities[binding], -np.inf, -prices), np.full(count, -np.inf))
+    least = np.append(np.where(margins.equalities[binding], -np.inf, -prices), np.full(count + segment_count, -np.inf))
     found = optimize.linprog(
-        np.append(growth[binding], np.zeros(count)),
+        np.append(growth[binding], np.zeros(count + segment_count)),
         A_ub=matrix.multiply(1.0 / steepest),
         b_ub=loss / typical,
         bounds=np.column_stack([least / units, np.full(len(units), np.inf)]),
@@ -57,17 +75,22 @@ def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Pla
     if not found.success:
         return None
 
-    changes = found.x * units
+    capacity_changes, class_changes, segment_changes = np.split(found.x * units, [len(prices), len(prices) + count])
     capacity_prices = margins.capacity_prices.copy()
-    capacity_prices[binding] = _changed(prices, changes[: len(prices)])
-    class_prices = _changed(classes.multipliers.classes, changes[len(prices) :])
-    magnitudes = np.abs(changes[len(prices) :])
+    capacity_prices[binding] = _changed(prices, capacity_changes)
+    class_prices = _changed(classes.multipliers.classes, class_changes)
+    magnitudes = np.abs(class_changes)
+    paid = users.multipliers
+    if segments is not None:
+        step_prices = _changed(paid.steps, segment_changes @ segments.steps)
+        unit_costs, sizes = margins.limits.totals.unit_costs(step_prices)
+        paid = paid._replace(steps=step_prices, limits=unit_costs, magnitudes=paid.magnitudes + sizes)
     return (
         users.repriced(
-            users.multipliers._replace(
+            paid._replace(
                 capacities=capacity_prices,
                 classes=class_prices[codes],
-                magnitudes=users.multipliers.magnitudes + magnitudes[codes],
+                magnitudes=paid.magnitudes + magnitudes[codes],
             )
         ),
         classes.repriced(

@@ -14,6 +14,7 @@ from symalloc.numeric.presolve.result import Result
 from symalloc.results.describe import describe_solution
 from symalloc.results.frames import to_frames
 from symalloc.results.gradients import gradient
+from symalloc.results.limits import PricedLimit
 from symalloc.results.marginal import marginal_allocation
 from symalloc.results.margins import Margins
 from symalloc.results.plots.solutions import plot_solution
@@ -119,6 +120,15 @@ class Solution:
         return by_name(self._form, result.stated_uses(self._form))
 
     @cached_property
+    def limits(self) -> dict[Any, PricedLimit]:
+        """Each limit by its name, with the `labels`, the `used` and the `price` of its totals."""
+        if self._result.step_prices is None:
+            return {}
+        limits = self._margins.limits
+        prices = self._margins.stated(limits.prices)
+        return {limit.name: PricedLimit(limit, limits.used, prices) for limit in limits.totals.limits}
+
+    @cached_property
     def class_labels(self) -> list[Any]:
         """The label of each class, in the order of `x`."""
         return self._margins.labels
@@ -146,7 +156,7 @@ class Solution:
         return to_frames(self._margins)
 
     def plot(self) -> matplotlib.figure.Figure:
-        """Demand against marginal cost for the classes, and the allocation."""
+        """The allocation, beside the classes' demand and marginal cost, or the capacities and limits that bind."""
         return plot_solution(self._margins)
 
     def __repr__(self) -> str:

@@ -1,31 +1,42 @@
-"""The panel that shows how full each of several capacities is."""
+"""The panel that shows how full each of several capacities is, in gauges that limits use too."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from symalloc.results.margins import Margins
 from symalloc.results.plots.panels import GREY, largest, name_text
-from symalloc.runtime.lanes import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_CAPACITIES = 12
+MOST_BARS = 12
 LONGEST_BAR = 200.0  # per cent; a longer one would squeeze the others
 SIGNS = {"<=": "≤", "==": "=", ">=": "≥"}
 
 
-def _percentages(used: Array, limits: Array, binds: Array) -> Array:
-    """Return each use in per cent of its capacity.
+class Gauge(NamedTuple):
+    """A use against its bound."""
 
-    It is 100 where the capacity binds. Where it does not, and no share has a meaning, it is zero: the capacity is zero
-    or infinite, or the use has the other sign.
-    """
-    shares = np.nan_to_num(used / limits, posinf=0.0, neginf=0.0)
-    return np.where(binds, 100.0, np.clip(100.0 * shares, 0.0, LONGEST_BAR))
+    name: str
+    used: float
+    sense: str
+    bound: float
+    price: float
+    binds: bool
+
+    @property
+    def percentage(self) -> float:
+        """The use in per cent of the bound.
+
+        It is 100 where the bound binds. Where it does not, and no share has a meaning, it is zero: the bound is zero
+        or infinite, or the use has the other sign.
+        """
+        share = np.nan_to_num(np.divide(self.used, self.bound), posinf=0.0, neginf=0.0)
+        return 100.0 if self.binds else float(np.clip(100.0 * share, 0.0, LONGEST_BAR))
 
 
 def _figure_text(value: float) -> str:
@@ -33,30 +44,38 @@ def _figure_text(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e6 else f"{value + 0.0:.4g}"
 
 
+def draw_gauges(panel: Axes, gauges: Sequence[Gauge]) -> None:
+    """Draw a bar for each gauge, under its use, its bound and its price."""
+    lengths = [gauge.percentage for gauge in gauges]
+    places = np.arange(len(gauges))
+    panel.barh(places, lengths, height=0.35, color=["C0" if gauge.binds else GREY for gauge in gauges])
+    panel.vlines(np.full(len(gauges), 100.0), places - 0.25, places + 0.25, color="black", linewidth=0.8)
+    for place, gauge in enumerate(gauges):
+        # The rounding of a use is no news, least of all beside a bound of zero.
+        use = gauge.bound if gauge.binds else gauge.used
+        text = f"{_figure_text(use)} {SIGNS[gauge.sense]} {_figure_text(gauge.bound)}"
+        if gauge.price:
+            text += f", price {gauge.price:.3g}"
+        panel.text(1.0, place - 0.2, text, fontsize="small", verticalalignment="bottom")
+    panel.set_yticks(places, [gauge.name for gauge in gauges], fontsize="small")
+    panel.set_xticks(np.arange(0, LONGEST_BAR + 1, 50))
+    panel.set(xlim=(0, 1.05 * max(*lengths, 100.0)), ylim=(len(gauges) - 0.5, -0.8))
+
+
 def draw_capacities(panel: Axes, margins: Margins) -> None:
-    """Draw a bar for each capacity, under its use, its limit and its price. Of many, draw those worth the most."""
+    """Draw a gauge for each capacity. Of many, draw those worth the most."""
     form = margins.data.form
+    names = form.names or ("capacity",)
     limits = margins.data.capacities
     used = margins.result.stated_uses(form)
     prices = margins.result.stated_prices(form)
     worths = np.nan_to_num(np.abs(prices * used))
     binds = margins.binding
-    shown = largest(worths + binds, MOST_CAPACITIES)
-    lengths = _percentages(used, limits, binds)[shown]
-    places = np.arange(len(shown))
-    panel.barh(places, lengths, height=0.35, color=["C0" if own else GREY for own in binds[shown]])
-    panel.vlines(np.full(len(shown), 100.0), places - 0.25, places + 0.25, color="black", linewidth=0.8)
-    for place, k in enumerate(shown):
-        # The rounding of a use is no news, least of all beside a capacity of zero.
-        use = limits[k] if binds[k] else used[k]
-        text = f"{_figure_text(use)} {SIGNS[form.senses[k]]} {_figure_text(limits[k])}"
-        if prices[k]:
-            text += f", price {prices[k]:.3g}"
-        panel.text(1.0, place - 0.2, text, fontsize="small", verticalalignment="bottom")
-    panel.set_yticks(places, [name_text(form.names[k]) for k in shown], fontsize="small")
-    panel.set_xticks(np.arange(0, LONGEST_BAR + 1, 50))
+    shown = largest(worths + binds, MOST_BARS)
+    draw_gauges(
+        panel, [Gauge(name_text(names[k]), used[k], form.senses[k], limits[k], prices[k], binds[k]) for k in shown]
+    )
     title = "Capacities"
     if len(shown) < len(used):
         title += f"\n(the {len(shown)} most valuable of {len(used)})"
-    panel.set(xlim=(0, 1.05 * max(lengths.max(), 100.0)), ylim=(len(shown) - 0.5, -0.8))
     panel.set(xlabel="use, in % of the capacity", title=title)

@@ -26,9 +26,11 @@ PLAIN_POWERS = (-3, 6)  # outside these powers of ten, an axis shows a common fa
 def new_figure(count: int) -> tuple[Figure, list[Axes]]:
     """Return a figure with this many panels. It is made by pyplot, so that `show()` and notebooks display it."""
     pyplot = require("matplotlib.pyplot", "plot", "plot()")
-    lines, columns = (2, 2) if count == 4 else (1, count)
+    lines, columns = (2, (count + 1) // 2) if count >= 4 else (1, count)
     size = (PANEL_WIDTH * columns + 0.5, PANEL_HEIGHT * lines)
     figure, _ = pyplot.subplots(lines, columns, figsize=size, layout="constrained")
+    for spare in figure.axes[count:]:
+        spare.remove()
     if "inline" in pyplot.get_backend():
         pyplot.close(figure)  # a notebook shows the returned figure, and would show an open one twice
     for panel in figure.axes:

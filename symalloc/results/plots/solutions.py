@@ -1,4 +1,4 @@
-"""The figure of a solution: a panel that explains it, and the allocation by class and by user."""
+"""The figure of a solution: panels that explain it, and the allocation by class and by user."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from symalloc.results.limits import has_capacity
 from symalloc.results.margins import Margins
 from symalloc.results.plots.capacities import draw_capacities
 from symalloc.results.plots.curves import draw_curves
+from symalloc.results.plots.limits import draw_running_totals, draw_totals, split_limits
 from symalloc.results.plots.panels import GREY, label_text, largest, name_text, new_figure
 from symalloc.results.plots.prices import draw_prices
 from symalloc.runtime.lanes import Array
@@ -52,19 +54,29 @@ def plot_solution(margins: Margins) -> Figure:
     data = margins.data
     users = margins.users
     x = margins.classes.x
-    figure, (explanation, *by_class, by_user) = new_figure(3 if len(x) > 1 else 2)
+    running, other_limits = ([], []) if data.totals is None else split_limits(margins.limits)
+    figure, all_panels = new_figure(has_capacity(data) + bool(other_limits) + len(running) + (len(x) > 1) + 1)
+    panels = iter(all_panels)
     shown_classes = largest(x)
     class_colours = _colours(len(x), shown_classes)
     user_colours = class_colours[users.codes[:MOST_BARS]] if len(x) else np.array([GREY])
     with np.errstate(all="ignore"):
-        if margins.result.tree is not None:
-            draw_curves(explanation, margins)
+        if data.form.uses:
+            if has_capacity(data):
+                draw_capacities(next(panels), margins)
+        elif margins.result.tree is not None:
+            draw_curves(next(panels), margins)
             class_colours[:] = GREY
             user_colours = _colours(data.count, largest(users.y))
-        elif data.form.uses:
-            draw_capacities(explanation, margins)
         elif len(x):
-            draw_prices(explanation, margins, shown_classes)
+            draw_prices(next(panels), margins, shown_classes)
+        else:
+            next(panels)  # with no class there is nothing to explain
+        if other_limits:
+            draw_totals(next(panels), margins, other_limits)
+        for limit in running:
+            draw_running_totals(next(panels), margins.limits, limit)
+    *by_class, by_user = panels
     for panel in by_class:
         _draw_amounts(panel, x, data.labels, list(class_colours[:MOST_BARS]), label_text(data.form.by), "x")
     user_labels = range(data.count) if data.index is None else data.index
