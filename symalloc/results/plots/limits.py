@@ -35,7 +35,7 @@ def split_limits(limits: LimitMargins) -> tuple[list[NamedLimit], list[NamedLimi
 
 
 def draw_totals(panel: Axes, margins: Margins, named: Sequence[NamedLimit]) -> None:
-    """Draw a bar for each total of these limits, against its nearer bound. Of many, draw those with the largest prices."""
+    """Draw a bar for each total of these limits, against its nearer bound. Of many, draw the dearest."""
     limits = margins.limits
     totals = limits.totals
     places = np.concatenate([np.arange(limit.place.start, limit.place.stop) for limit in named])
