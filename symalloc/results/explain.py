@@ -1,4 +1,4 @@
-"""Builds the explanation of a solver: each function's derivation, the method, and the columns that were read.
+"""Builds the explanation of a solver: each function's derivation, the limits, the method and the columns read.
 
 `rendering.py` turns its sections into text and into typeset mathematics.
 """
@@ -13,12 +13,14 @@ import sympy as sp
 from symalloc.backends.loading import load
 from symalloc.data.dataset import Dataset
 from symalloc.data.schema import SIDES, Source
+from symalloc.data.stated_limits import BoundsByLabel, GroupedLimit, LimitFormula, StatedLimit
 from symalloc.errors import ConvexityError, SymallocError
 from symalloc.numeric.methods.sampling import FEWEST_USERS
 from symalloc.numeric.passes.blocks import Block
 from symalloc.numeric.proofs.breakpoints import check_breakpoints
 from symalloc.numeric.proofs.prover import rows_of_branch
 from symalloc.results.convexity import convexity_in_words
+from symalloc.results.limits import has_capacity, limit_label_columns
 from symalloc.results.proofs_in_words import in_series, proofs_in_words, refuted
 from symalloc.results.rebuilding import blocks_of_shapes, curves_of_shapes
 from symalloc.results.rendering import Line, Section, rendered
@@ -32,6 +34,7 @@ from symalloc.symbolic.analysis.pieces import MIDDLE
 from symalloc.symbolic.analysis.terms import ON_PIECE, Term, in_public_functions, segment
 from symalloc.symbolic.codegen.source import Model
 from symalloc.symbolic.model.expressions import real, renamed
+from symalloc.symbolic.model.report import cell, counted
 from symalloc.symbolic.model.shapes import Shape
 from symalloc.symbolic.model.text import as_text
 
@@ -58,9 +61,11 @@ def _algorithm(model: Model, data: Dataset, on_dask: bool) -> Iterator[str]:
         return
     if form.uses and (on_dask or sole_finite(form, data.capacities) is None):
         yield (
-            "What runs is Newton's method on the dual function, in all the capacities' prices at once, within rounds "
-            "of the proximal point method. It is not the paper's bisection, although it has the name BS."
+            "What runs depends on the data: Newton's method on the dual function, in all the prices at once, if the "
+            "problem is strictly curved; HiGHS if it is linear and small; and otherwise an interior-point method with "
+            "an active-set finish."
         )
+        yield "None is the paper's bisection, although the name is BS. The same certificate judges each one's answer."
         return
     if method in _AT_EACH_PRICE:
         yield f"What runs is a bracketed Newton search on the capacity price. At each price, {_AT_EACH_PRICE[method]}."
@@ -220,6 +225,8 @@ def _function_sections(model: Model, terms: Sequence[Term], data: Dataset, on_da
     responds_alone = not data.form.has_own_use and model.selection.method != "BB"
     shapes = zip(model.derivations, terms, curves_of_shapes(model), blocks_of_shapes(model, data, on_dask), strict=True)
     for k, (derivation, term, curve, block) in enumerate(shapes):
+        if curve.title.role == "phi" and not has_capacity(data):
+            continue
         lines = list(_sharing(model, data, derivation, curve))
         is_fee = curve.title.role == "eta"
         if k < MOST_SHAPES or not is_fee:
@@ -270,6 +277,40 @@ def _own_use_section(model: Model, net: Derivation) -> Section:
     return Section(("Best response for ", *in_series(equations)), lines)
 
 
+def _limit_section(limit: StatedLimit, count: int) -> Section:
+    """Return the section on a limit with so many totals: what they are, and that they are affine."""
+    heading = f"Limit {limit.name!r}: "
+    if not isinstance(limit, GroupedLimit):
+        shape = f"a matrix with {counted(count, 'line')}, and {counted(limit.matrix.nnz, 'coefficient')}"
+        return Section((heading + shape,), [("Each line is a total, which is affine in y.",)])
+    heading += counted(count, "total" if limit.along is None else "running total")
+    if limit.by:
+        heading += f", by {', '.join(map(repr, limit.by))}"
+    if limit.along is not None:
+        heading += f", along {limit.along!r}"
+    lines: list[Line] = [
+        ("Proved: the use ", written, " is affine in y, for all data.") for written in limit.use.written[:MOST_SHAPES]
+    ]
+    for side, bound in zip(SIDES, (limit.lower, limit.upper), strict=True):
+        if isinstance(bound, LimitFormula):
+            lines.append(
+                (f"The {side} bound is ", bound.written[0], ". Each solve checks that a total's rows agree on it.")
+            )
+        elif isinstance(bound, BoundsByLabel):
+            lines.append((f"The {side} bound is given by label.",))
+        elif np.isfinite(bound):
+            lines.append((f"The {side} bound is {cell(bound)}.",))
+    return Section((heading,), lines)
+
+
+def _limit_sections(data: Dataset) -> Iterator[Section]:
+    """Yield a section for each of the first limits, and one for all the others."""
+    for limit, part in zip(data.limits[:MOST_SHAPES], data.limit_parts, strict=False):
+        yield _limit_section(limit, len(part.lower))
+    if len(data.limits) > MOST_SHAPES:
+        yield Section((counted(len(data.limits) - MOST_SHAPES, "more limit"),), [("Each is affine in y.",)])
+
+
 def _columns(data: Dataset) -> Iterator[str]:
     """Yield a sentence on each column that was matched loosely, and on each table's unused columns."""
     named: list[tuple[Hashable, Source]] = [
@@ -283,7 +324,7 @@ def _columns(data: Dataset) -> Iterator[str]:
     for name, source in dict.fromkeys(named):
         if source.header != name:
             yield f"{name!r} is read from {source.header!r} in {source.table}, which differs only in case or spaces."
-    used = {source for _, source in named} | {data.whole, *data.followed}
+    used = {source for _, source in named} | {data.whole, *data.followed, *limit_label_columns(data)}
     for title, headers in data.headers.items():
         unused = [repr(header) for header in headers if (title, header) not in used]
         if unused:
@@ -297,6 +338,7 @@ def explain(model: Model, terms: Sequence[Term], data: Dataset, on_dask: bool) -
         sections = list(_function_sections(model, terms, data, on_dask))
     if data.form.has_own_use:
         sections += [_own_use_section(model, net) for net in model.nets[:MOST_SHAPES]]
+    sections += _limit_sections(data)
     sections.append(_method_section(model, data, on_dask))
     checks = "Each solve checks its data against the conditions above, and seeks a new proof where they fail."
     sections.append(Section(("Data",), [(sentence,) for sentence in (checks, *_columns(data))]))

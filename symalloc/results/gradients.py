@@ -7,7 +7,7 @@ or a jump moves with it, and so adds its reduced gain for each unit by which the
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import sympy as sp
@@ -15,12 +15,15 @@ import sympy as sp
 from symalloc.data.bounds import branch_edges, spans
 from symalloc.data.dataset import Dataset
 from symalloc.data.layout import Group
+from symalloc.data.limit_formulas import groups_of_formula
 from symalloc.data.schema import SIDES, Source
+from symalloc.data.stated_limits import GroupedLimit, LimitFormula
 from symalloc.data.tables import loosely, shown, suggestion
 from symalloc.errors import InputError
 from symalloc.numeric.passes.kinks import interior
 from symalloc.results.active_set import Placement, unclipped
 from symalloc.results.chain_rule import ColumnGradient, columns_of
+from symalloc.results.limits import limit_label_columns
 from symalloc.results.margins import Margins
 from symalloc.runtime.lanes import Array, Vectors
 from symalloc.runtime.special import charged
@@ -52,7 +55,9 @@ def _find(data: Dataset, name: Any, table: str | None) -> Source:
             else suggestion(name, [s.header for s in known])
         )
         raise InputError(f"There is no column or parameter {shown(name)}{f' in {table}' if table else ''}.{hint}")
-    if any(matches[0] == reserved["class"] for reserved in data.reserved.values()):
+    labels = [reserved["class"] for reserved in data.reserved.values()]
+    labels += [source for source in limit_label_columns(data) if source not in data.columns]
+    if matches[0] in labels:
         raise InputError(f"The column {shown(name)} holds labels, so it has no gradient.")
     return matches[0]
 
@@ -218,6 +223,44 @@ def _add_bounds(column: ColumnGradient, margins: Margins, table: str) -> None:
             column.total += worth[k] if type(source.header) is tuple else unclaimed[k]
 
 
+def _add_limit_formula(column: ColumnGradient, formula: LimitFormula, weights: Array, y: Array | None = None) -> None:
+    """Add the derivative of a limit's bound, or of its use at the amounts `y`, times a weight for each user."""
+    amount = sp.Dummy(real=True)
+    for group in groups_of_formula(column.data, formula):
+        rows = _rows_of(group)
+        if y is None:
+            bound, _ = formula.expressions[group.shape]
+            column.add(formula.role, group, bound, [{}], weights[rows])
+        else:
+            slope, constant = formula.expressions[group.shape]
+            column.add(formula.role, group, slope * amount + constant, [{amount: y[rows]}], weights[rows])
+
+
+def _add_limits(column: ColumnGradient, margins: Margins) -> None:
+    """Add the derivatives of the limits' uses and bounds.
+
+    The rows of one total must agree on its bound, so they can only move it together. They share its price equally.
+    """
+    data = margins.data
+    limits = margins.limits
+
+    def reads_column(formula: object) -> TypeGuard[LimitFormula]:
+        return isinstance(formula, LimitFormula) and column.source in formula.sources.values()
+
+    for limit, part, named in zip(data.limits, data.limit_parts, limits.totals.limits, strict=True):
+        if not isinstance(limit, GroupedLimit) or not named.labels or not any(map(reads_column, limit.formulas)):
+            continue
+        totals = part.user_totals(data.count)  # a blank row's is -1, and no formula reads that row
+        if reads_column(limit.use):
+            step_prices = unclipped(limits.step_prices[named.place])
+            _add_limit_formula(column, limit.use, -step_prices[totals], margins.users.placed.amounts)
+        prices = unclipped(limits.prices[named.place])
+        shares = (prices / np.bincount(totals[totals >= 0], minlength=len(prices)))[totals]
+        for bound, weights in ((limit.lower, np.minimum(shares, 0.0)), (limit.upper, np.maximum(shares, 0.0))):
+            if reads_column(bound):
+                _add_limit_formula(column, bound, weights)
+
+
 def _gradient_in(margins: Margins, source: Source, other_way: bool) -> ColumnGradient:
     """Return the gradient in one column. `other_way` reverses each choice that BB leaves open: of a side, and of a
     breakpoint.
@@ -231,6 +274,8 @@ def _gradient_in(margins: Margins, source: Source, other_way: bool) -> ColumnGra
             _add_function(column, margins, role, weight, float(other_way))
     for place, formula in data.capacity_formulas.items():
         column.add_capacity(formula, prices[place] * margins.use_signs[place])
+    if data.totals is not None:
+        _add_limits(column, margins)
     for table, objective in (("users", "eta"), ("classes", "mu")):
         _add_bounds(column, margins, table)
         if margins.result.tree is not None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from symalloc.data.dataset import Dataset
+from symalloc.data.schema import Source
 from symalloc.data.totals import LimitTotals, NamedLimit, prices_of_totals
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FEASIBLE, SETTLED
@@ -18,6 +19,11 @@ from symalloc.symbolic.model.report import Report, counted
 def has_capacity(data: Dataset) -> bool:
     """Return whether there is a capacity to speak of. One that is left out is unnamed and infinite."""
     return data.totals is None or bool(data.form.names) or bool(np.isfinite(data.capacities).any())
+
+
+def limit_label_columns(data: Dataset) -> list[Source]:
+    """Return the columns whose labels and steps tell the limits' totals apart."""
+    return [Source("users", header) for header in data.limit_labels]
 
 
 def label_headers(limit: NamedLimit) -> tuple[Hashable, ...]:

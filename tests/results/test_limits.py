@@ -229,7 +229,11 @@ def drawn(seed):
 def check_gradients(solver, solution, problem, groups, rng, tally):
     text = str([problem.get(key) for key in ("eta", "cost", "mu")] + list(problem["limits"].values())[:2])
     names = [("users", name) for name in ("w", "upper", "top", "floor", "size")] + [("parameters", "k")]
-    names += [own for own in (("users", "a"), ("users", "d"), ("classes", "h")) if f"{own[1]}*" in text or f" {own[1]}" in text]
+    names += [
+        own
+        for own in (("users", "a"), ("users", "d"), ("classes", "h"))
+        if f"{own[1]}*" in text or f" {own[1]}" in text
+    ]
     worst = np.inf if "cost" in problem else -np.inf
     for table, name in names:
         values = problem[table][name]

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import datetime
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from symalloc.data.steps import step_values
 from symalloc.data.totals import NamedLimit
 from symalloc.results.limits import LimitMargins, label_in_words
 from symalloc.results.margins import Margins
@@ -68,21 +68,21 @@ def _outline(lines: Sequence[Array]) -> Array:
     return np.unique(np.concatenate([[0, count - 1], *extremes]))
 
 
-def _positions(panel: Axes, steps: list[Any]) -> Any:
-    """Return where steps lie on the horizontal axis, which is given the ticks of dates if they are dates."""
-    first = steps[0]
-    if isinstance(first, np.datetime64 | datetime.date):
-        from matplotlib import dates
+def _positions(panel: Axes, header: Hashable, steps: list[Any]) -> Array:
+    """Return where these steps lie on the horizontal axis, and give that axis its name and its kind of ticks."""
+    values = step_values(np.fromiter(steps, object, len(steps)), "A step")
+    panel.set_xlabel(label_text(header) + ", in hours" * (values.dtype.kind == "m"))
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "h")
+    if values.dtype.kind != "M":
+        return values.astype(float)
+    from matplotlib import dates
 
-        zone = getattr(first, "tzinfo", None)
-        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=6)
-        panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
-        return dates.date2num(steps)
-    if isinstance(first, np.timedelta64 | datetime.timedelta):
-        panel.set_xlabel(f"{panel.get_xlabel()}, in hours")
-        return np.array(steps, "timedelta64[us]") / np.timedelta64(1, "h")
-    return np.array(steps, float)
+    zone = getattr(steps[0], "tzinfo", None)
+    locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+    return dates.date2num(values)
 
 
 def draw_running_totals(panel: Axes, limits: LimitMargins, limit: NamedLimit) -> None:
@@ -99,8 +99,7 @@ def draw_running_totals(panel: Axes, limits: LimitMargins, limit: NamedLimit) ->
         chain = slice(starts[group], stops[group])
         drawn = chain.start + _outline([line[chain] for line in (used, *bounds)])
         labels = [limit.labels[place] for place in drawn.tolist()]
-        panel.set_xlabel(label_text(limit.along))
-        steps = _positions(panel, [label[-1] for label in labels] if limit.by else labels)
+        steps = _positions(panel, limit.along, [label[-1] for label in labels] if limit.by else labels)
         name = ", ".join(map(str, labels[0][:-1])) if limit.by else "total"
         panel.plot(steps, used[drawn], color=colour, linewidth=1.2, label=legend_text(name))
         for bound in bounds:
