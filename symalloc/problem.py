@@ -379,6 +379,8 @@ class Problem:
         limits = zip(form.uses, form.names, form.senses, data.capacities, strict=False)
         notes = {key: f"{cell(name)}: {sense} {cell(capacity)}" for key, name, sense, capacity in limits}
         for key, shapes in self._shapes.items():
+            if key in form.uses and not data.has_capacity:
+                continue
             role = shapes[0].title.name
             if key not in form.uses[MOST_CAPACITIES_SHOWN:]:
                 for shape in shapes[:MOST_SHOWN]:
@@ -397,7 +399,7 @@ class Problem:
         constraints = [counted(len(data.limits), "limit")] if data.limits else []
         if len(form.uses) > 1:
             constraints.insert(0, f"{len(form.uses)} capacities")
-        elif math.isfinite(data.capacity) or not data.limits:
+        elif data.has_capacity:
             constraints.insert(0, f"sum(phi) {form.senses[0]} {cell(data.capacity)}")
         report.sentence(f"{goal}, subject to {' and '.join(constraints)}")
         if form.integer:

@@ -121,6 +121,11 @@ class Dataset:
         """The one capacity. Where there are several, it is infinite."""
         return self.capacities.item(0) if len(self.capacities) == 1 else math.inf
 
+    @property
+    def has_capacity(self) -> bool:
+        """Whether there is a capacity to speak of. One that is left out beside limits is unnamed and infinite."""
+        return not self.form.limits or bool(self.form.names) or math.isfinite(self.capacity)
+
     def row_names(self, title: str, table: Table | None = None) -> Any:
         """Return what messages call the rows of "users" or "classes", or None if that is just their positions.
 

@@ -10,7 +10,6 @@ import numpy as np
 from symalloc.problem import Problem
 from symalloc.results.describe_limits import add_limits
 from symalloc.results.frames import label_header
-from symalloc.results.limits import has_capacity
 from symalloc.results.margins import Margins
 from symalloc.runtime.tolerances import FEASIBLE
 from symalloc.symbolic.codegen.source import Model
@@ -131,7 +130,7 @@ def describe_solution(margins: Margins, method: str) -> Report:
         report.sentence(margins.result.unproved)
     if len(data.capacities) > 1:
         _add_capacities(report, margins)
-    elif has_capacity(data):
+    elif data.has_capacity:
         report.sentence(_use_of_capacity(margins))
     if not data.form.uses:
         report.sentence(_what_binds(margins))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from symalloc.results.limits import LimitMargins, label_in_words
@@ -37,7 +39,7 @@ def _add_each_limit(report: Report, limits: LimitMargins, prices: Array) -> None
     """Add a table with a line for each limit. If it cannot show all, those with the largest prices come first."""
     at_upper = limits.presses_upward
     at_lower = limits.binding & ~at_upper
-    lines = []
+    lines: list[dict[str, Any]] = []
     for limit in limits.totals.limits:
         own = prices[limit.place]
         dearest = int(np.abs(own).argmax()) if own.any() else None

@@ -14,7 +14,7 @@ from symalloc.data.rows import format_amount
 from symalloc.data.schema import SIDES, by_name
 from symalloc.data.tables import shown
 from symalloc.data.totals import LimitTotals
-from symalloc.results.limits import LimitUse, has_capacity
+from symalloc.results.limits import LimitUse
 from symalloc.results.rebuilding import stated_problem
 from symalloc.results.stated_functions import StatedFunction
 from symalloc.runtime.lanes import Array
@@ -224,7 +224,7 @@ def evaluate_allocation(model: Model, data: Dataset, given: Any) -> Evaluation:
 
     goal = "objective" if form.objective_sign > 0 else "cost"
     report = Report(f"Allocation: {goal} {cell(objective)}, {'NOT feasible' if breaches else 'feasible'}")
-    if not has_capacity(data):
+    if not data.has_capacity:
         met_capacities = []
     elif len(met_capacities) > MOST_NAMED:
         met_capacities = [f"Of {len(uses)} capacities, {len(met_capacities)} hold."]

@@ -20,7 +20,7 @@ from symalloc.numeric.passes.blocks import Block
 from symalloc.numeric.proofs.breakpoints import check_breakpoints
 from symalloc.numeric.proofs.prover import rows_of_branch
 from symalloc.results.convexity import convexity_in_words
-from symalloc.results.limits import has_capacity, limit_label_columns
+from symalloc.results.limits import limit_label_columns
 from symalloc.results.proofs_in_words import in_series, proofs_in_words, refuted
 from symalloc.results.rebuilding import blocks_of_shapes, curves_of_shapes
 from symalloc.results.rendering import Line, Section, rendered
@@ -225,7 +225,7 @@ def _function_sections(model: Model, terms: Sequence[Term], data: Dataset, on_da
     responds_alone = not data.form.has_own_use and model.selection.method != "BB"
     shapes = zip(model.derivations, terms, curves_of_shapes(model), blocks_of_shapes(model, data, on_dask), strict=True)
     for k, (derivation, term, curve, block) in enumerate(shapes):
-        if curve.title.role == "phi" and not has_capacity(data):
+        if curve.title.role == "phi" and not data.has_capacity:
             continue
         lines = list(_sharing(model, data, derivation, curve))
         is_fee = curve.title.role == "eta"

@@ -9,7 +9,6 @@ import numpy as np
 
 from symalloc.data.dataset import Dataset
 from symalloc.results.extras import require
-from symalloc.results.limits import has_capacity
 from symalloc.results.margins import Margins, for_each_user
 from symalloc.runtime.lanes import Array
 
@@ -60,7 +59,7 @@ def to_frames(margins: Margins) -> tuple[Any, Any]:
     if not data.form.uses and data.usages["phi"].stated_in_y:
         by_user["use"] = data.form.use_sign * for_each_user(classes.phi["right"], users.codes) * users.y + 0.0
     if data.form.uses:
-        headers = [f"use: {name}" for name in data.form.names] or ["use"] * has_capacity(data)
+        headers = [f"use: {name}" for name in data.form.names] or ["use"] * data.has_capacity
         uses = [(header, users.uses.get(k), classes.uses.get(k, classes.phi)) for k, header in enumerate(headers)]
     for (column, own, shared), sign in zip(uses, data.form.use_signs, strict=False):
         if own is not None:

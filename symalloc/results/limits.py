@@ -16,11 +16,6 @@ from symalloc.runtime.tolerances import FEASIBLE, SETTLED
 from symalloc.symbolic.model.report import Report, counted
 
 
-def has_capacity(data: Dataset) -> bool:
-    """Return whether there is a capacity to speak of. One that is left out is unnamed and infinite."""
-    return data.totals is None or bool(data.form.names) or bool(np.isfinite(data.capacities).any())
-
-
 def limit_label_columns(data: Dataset) -> list[Source]:
     """Return the columns whose labels and steps tell the limits' totals apart."""
     return [Source("users", header) for header in data.limit_labels]

@@ -42,9 +42,11 @@ def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Pla
             (-1.0, "left", placed.left_gain, placed.at_lower, placed.may_fall),
         ):
             rows = np.flatnonzero(~at_end & ~placed.table.whole & (np.abs(gain) < HUGE))
-            paid = np.full(len(rows), float(placed.slopes.sign)), (np.arange(len(rows)), owners[rows])
+            entries = np.full(len(rows), float(placed.slopes.sign)), (np.arange(len(rows)), owners[rows])
             uses = sparse.csr_array(use_slopes(placed.slopes, side, rows, binding).T)
-            blocks.append(-way * sparse.hstack([uses, sparse.csr_array(paid, shape=(len(rows), count)), limited[rows]]))
+            blocks.append(
+                -way * sparse.hstack([uses, sparse.csr_array(entries, shape=(len(rows), count)), limited[rows]])
+            )
             losses.append(np.where(marginal, 0.0, -way * gain)[rows])
     if segments is not None:
         # The price of a total keeps the sign of its bound.

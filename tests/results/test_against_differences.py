@@ -1,26 +1,31 @@
 """Gradients and marginal allocations of generated problems, against differences of re-solves.
 
-The data are round numbers, so that rows land on bounds and kinks. Run it as a script on a range of seeds:
+The data are round numbers, so that rows land on bounds and kinks. To try a range of seeds, run this in tests/:
 
-    python tests/results/test_against_differences.py 0 3000
+    python -m results.test_against_differences 0 3000
 """
 
 import collections
-import contextlib
 import re
 import sys
 import warnings
 
 import numpy as np
 import pytest
+from differences import (
+    JUMP,
+    TOLERANCE,
+    by_name,
+    check_marginal_allocation,
+    lies_between,
+    slopes_along,
+    solution_or_none,
+)
 
 import symalloc
 
-STEP = 1e-5
-TOLERANCE = 2e-3
 SEEDS_OF_A_MODEL = 20  # consecutive seeds share their formulas, which are then compiled once
 COLUMNS_TRIED = 4
-JUMP = 1e3  # a difference quotient past this comes from a jump
 
 FEES = [
     "w*log(1 + y)",
@@ -151,28 +156,6 @@ def drawn(seed):
     return kind, model | tables | {"capacity": limits}
 
 
-def solution_or_none(solver, **changes):
-    with contextlib.suppress(symalloc.InfeasibleError):
-        return solver.solve(**changes)
-
-
-def slopes_along(solver, solution, worst, table, name, values, direction):
-    """The two one-sided difference quotients. A side with no allocation has the `worst` objective."""
-    slopes = []
-    for step in (STEP, -STEP):
-        try:
-            objective = solver.solve(**{table: {name: values + step * direction}}).objective
-        except (symalloc.InfeasibleError, symalloc.InputError):
-            objective = worst
-        slopes.append((objective - solution.objective) / step)
-    return slopes
-
-
-def lies_between(gradient, slopes):
-    slack = TOLERANCE * (1 + abs(gradient))
-    return min(slopes) - slack <= gradient <= max(slopes) + slack
-
-
 def check_gradients(solver, solution, problem, rng, tally):
     names = [
         (table, name)
@@ -208,35 +191,6 @@ def check_gradients(solver, solution, problem, rng, tally):
                 is_open = solution.method == "BB" and np.isnan(own) and abs(slopes[0] - slopes[1]) > TOLERANCE
                 assert is_open or lies_between(own, slopes), (table, name, place, own, slopes)  # NaN only at a kink
             tally["gradients at a kink"] += 1
-
-
-def by_name(figures):
-    return figures if isinstance(figures, dict) else {None: figures}
-
-
-def check_marginal_allocation(solver, solution, problem, tally):
-    for name, capacity in by_name(problem["capacity"]).items():
-        found = by_name(solution.marginal_allocation)[name]
-        more = solution_or_none(solver, capacity=capacity + STEP if name is None else {name: capacity + STEP})
-        if not np.isfinite(by_name(solution.capacity_price)[name]) or (
-            problem.get("integer") and solution.method != "BB"
-        ):
-            assert np.isnan(found).all()
-        elif solution.method == "BB" and (more is None or np.abs(more.y - solution.y).max() > JUMP * STEP):
-            tally["allocations that jump"] += 1
-        elif more is None:
-            assert np.isnan(found).all(), (name, found)
-            tally["capacities that cannot grow"] += 1
-        else:
-            expected = (more.y - solution.y) / STEP
-            if np.isnan(found).all() and np.abs(expected).max() > 0.1 / STEP**0.5:
-                tally["allocations that move as a square root"] += 1
-                continue
-            halfway = solver.solve(capacity=capacity + STEP / 2 if name is None else {name: capacity + STEP / 2})
-            expected = 4 * (halfway.y - solution.y) / STEP - expected  # Richardson's extrapolation
-            slack = TOLERANCE * np.abs(expected).max() + 1e-5
-            assert np.abs(found - expected).max() <= slack, (name, found, expected)
-            tally["marginal allocations"] += 1
 
 
 def check(seed, tally):

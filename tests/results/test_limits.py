@@ -1,29 +1,22 @@
 """Results of problems with limits. Derivatives are judged by differences of re-solves.
 
-Run it as a script on a range of seeds:
+To try a range of seeds, run this in tests/:
 
-    python tests/results/test_limits.py 0 1000
+    python -m results.test_limits 0 1000
 """
 
 import collections
 import pickle
+import re
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from differences import TOLERANCE, check_marginal_allocation, lies_between, slopes_along, solution_or_none
 from scipy import optimize, sparse
 from shortcuts import compiled, solved
-from test_against_differences import (
-    SEEDS_OF_A_MODEL,
-    TOLERANCE,
-    check_marginal_allocation,
-    lies_between,
-    pick,
-    slopes_along,
-    solution_or_none,
-)
 
 import symalloc
 from symalloc import Limit
@@ -176,6 +169,7 @@ def test_the_marginal_allocation_of_a_network(count):
     np.testing.assert_allclose(solution.marginal_allocation, expected, atol=TOLERANCE * expected.max())
 
 
+SEEDS_OF_A_MODEL = 20  # consecutive seeds share their formulas, which are then compiled once
 FEES = ["w*log(1 + y)", "w*y - (y - d)**2/2", "w*y", "w*Min(y, d) + v*log(1 + y)", "w*y - Max(0, y - d)**2"]
 CLASS_COSTS = ["0", "0", "h*x**2/4", "h*Max(0, x - 2)"]
 USES = ["y", "a*y", "k*a*y + d", "h*(y - d)"]
@@ -188,12 +182,11 @@ def drawn(seed):
     Also, for each column, the groups of rows that must change together.
     """
     rng = np.random.default_rng([1, seed // SEEDS_OF_A_MODEL])
-    fee = pick(rng, FEES)
+    fee = str(rng.choice(FEES))
     problem = {"eta": fee} if rng.random() < 0.6 else {"cost": f"-({fee})"}
-    problem["mu"] = pick(rng, CLASS_COSTS)
-    problem["phi"], problem["sense"] = pick(rng, CAPACITIES)
-    use_by_region = pick(rng, USES)
-    use_along_steps = pick(rng, USES)
+    problem["mu"] = str(rng.choice(CLASS_COSTS))
+    problem["phi"], problem["sense"] = rng.choice(CAPACITIES).tolist()
+    use_by_region, use_along_steps = rng.choice(USES, 2).tolist()
 
     rng = np.random.default_rng([2, seed])
     count = rng.integers(4, 12)
@@ -227,16 +220,14 @@ def drawn(seed):
 
 
 def check_gradients(solver, solution, problem, groups, rng, tally):
-    text = str([problem.get(key) for key in ("eta", "cost", "mu")] + list(problem["limits"].values())[:2])
-    names = [("users", name) for name in ("w", "upper", "top", "floor", "size")] + [("parameters", "k")]
-    names += [
-        own
-        for own in (("users", "a"), ("users", "d"), ("classes", "h"))
-        if f"{own[1]}*" in text or f" {own[1]}" in text
-    ]
+    names = [("users", name) for name in ("w", "a", "d", "upper", "top", "floor", "size")]
+    names += [("classes", "h"), ("parameters", "k")]
+    text = str({key: own for key, own in problem.items() if key not in ("users", "classes", "parameters")})
     worst = np.inf if "cost" in problem else -np.inf
     for table, name in names:
         values = problem[table][name]
+        if not re.search(rf"\b{name}\b", text):
+            continue
         direction = rng.uniform(-1, 1, 10)[groups[name]] if name in groups else rng.uniform(-1, 1, np.shape(values))
         gradient = np.sum(solution.gradient(name, table) * direction)
         slopes = slopes_along(solver, solution, worst, table, name, values, direction)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from symalloc.results.limits import has_capacity
 from symalloc.results.margins import Margins
 from symalloc.results.plots.capacities import draw_capacities
 from symalloc.results.plots.curves import draw_curves
@@ -55,14 +54,14 @@ def plot_solution(margins: Margins) -> Figure:
     users = margins.users
     x = margins.classes.x
     running, other_limits = ([], []) if data.totals is None else split_limits(margins.limits)
-    figure, all_panels = new_figure(has_capacity(data) + bool(other_limits) + len(running) + (len(x) > 1) + 1)
+    figure, all_panels = new_figure(data.has_capacity + bool(other_limits) + len(running) + (len(x) > 1) + 1)
     panels = iter(all_panels)
     shown_classes = largest(x)
     class_colours = _colours(len(x), shown_classes)
     user_colours = class_colours[users.codes[:MOST_BARS]] if len(x) else np.array([GREY])
     with np.errstate(all="ignore"):
         if data.form.uses:
-            if has_capacity(data):
+            if data.has_capacity:
                 draw_capacities(next(panels), margins)
         elif margins.result.tree is not None:
             draw_curves(next(panels), margins)
