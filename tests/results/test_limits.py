@@ -56,7 +56,7 @@ def test_a_price_is_the_derivative_in_the_bound_that_holds(goal, sign):
 
 
 def test_there_are_no_records_without_limits():
-    assert solved(eta="log(1 + y)", capacity=1).limits == {}
+    assert solved(eta="log(1 + y)", users={}, capacity=1).limits == {}
 
 
 def test_the_records_are_the_callers_and_pickle():
