@@ -17,6 +17,7 @@ from symalloc.runtime.lanes import Array
 
 # A proximal term acts like bounds this many typical amounts away, which keeps a free variable's step finite.
 PROXIMAL_REACH = 100.0
+MEASURABLE = 1e-6  # A room of this share of the amount is large enough to be found by subtraction.
 _INWARD = np.array([[1.0], [-1.0]])
 
 
@@ -189,6 +190,9 @@ def advanced(variables: Variables, direction: Direction, primal: float, dual: fl
     step = primal * direction.amounts
     rooms = point.rooms * (1.0 + primal * direction.rooms)
     amounts = (point.amounts + step).clip(variables.lower, variables.upper)
+    # A room that has shrunk from far larger values carries their rounding, so it is measured again where it can be.
+    measured = np.array([amounts - variables.lower, variables.upper - amounts])
+    rooms = np.where((measured > MEASURABLE * np.abs(amounts)) & (point.inward != 0.0), measured, rooms)
     multipliers = point.multipliers * (1.0 + dual * direction.multipliers)
     before = point.expansion
     after = variables.expanded_at(amounts)

@@ -57,7 +57,7 @@ def _shared_along(prices: Array, owners: Array) -> Array:
 
 def _merged(gram: Gram, pattern: Any, lines: Array, count: int) -> tuple[Gram, tuple[Array, Array]]:
     """Return the Gram and its pattern after adding each sparse line into the one that `lines` gives, or `count`."""
-    cross = np.array([np.bincount(lines, column, count + 1)[:-1] for column in gram.cross.T]).reshape(-1, count).T
+    cross = np.array([np.bincount(lines, column, count + 1)[:-1] for column in gram.cross.T]).reshape(len(gram.dense), count).T
     diagonal = np.bincount(lines, gram.diagonal, count + 1)
     firsts, seconds = lines[pattern[0]], lines[pattern[1]]
     pairs = gram.pairs + np.zeros(len(firsts))

@@ -158,7 +158,7 @@ class InteriorPoint:
             gap_left = gap + primal * reach.by_rooms + dual * reach.by_multipliers + primal * dual * reach.by_both
             centring = min(max(gap_left / gap, 0.0), 1.0) ** 3 if gap else 0.0
             # mu must not outrun the slopes, or the iterates would jam at bounds that are not active.
-            target = max(centring * mu, min(0.5 * mu, 0.1 * model_error / max(bound_count, 1.0)))
+            target = max(centring * mu, min(mu, 0.1 * model_error / max(bound_count, 1.0)))
             corrections = predictors.map(barrier.aimed, target, min(1.0, 10.0 * min(primal, dual)))
             price_step = solve(sums.right_side + corrections.total(barrier.correction_sums))
             directions = corrections.map(barrier.corrected, price_step)

@@ -26,6 +26,40 @@ class NormalMatrix(NamedTuple):
         return np.concatenate([self.gram.dense.diagonal(), self.gram.diagonal])
 
 
+def _line_of_each_entry(matrix: Any) -> Array:
+    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+
+
+class Pattern:
+    """This is a matrix with ones for its nonzero entries. `in_lines` and `in_columns` count them."""
+
+    def __init__(self, dense: Array, sparse: SparseRows | None) -> None:
+        self.is_entry = dense != 0.0
+        self.sparse = None if sparse is None else sparse.matrix
+        self.in_lines = np.array([np.count_nonzero(line) for line in self.is_entry], float)
+        self.in_columns = self.is_entry.sum(axis=0, dtype=np.uint8) + 0.0  # There are at most 100 dense lines.
+        if self.sparse is not None:
+            self.in_lines = np.append(self.in_lines, np.diff(self.sparse.indptr))
+            self.in_columns += np.bincount(self.sparse.indices, minlength=dense.shape[1])
+
+    @cached_property
+    def _ones(self) -> Any:
+        if self.sparse is None:
+            return None
+        return type(self.sparse)((np.ones(self.sparse.nnz), self.sparse.indices, self.sparse.indptr), self.sparse.shape)
+
+    def times(self, values: Array) -> Array:
+        """Return the sum of the values over each line's entries."""
+        sums = np.einsum("kj,j", self.is_entry, values)
+        return sums if self.sparse is None else np.append(sums, self._ones @ values)
+
+    def costs(self, values: Array) -> Array:
+        """Return the sum of the values over each column's entries."""
+        count = len(self.is_entry)
+        sums = np.einsum("k,kj", values[:count], self.is_entry)
+        return sums if self.sparse is None else sums + values[count:] @ self._ones
+
+
 class CouplingMatrix:
     """These are the columns of users or of class totals. `sparse` is None if there are no sparse lines."""
 
@@ -76,16 +110,21 @@ class CouplingMatrix:
         return NormalMatrix(self.sparse.gram(self.dense, weights))
 
     @cached_property
-    def entry_counts(self) -> tuple[Array, Array]:
-        """The count of nonzero entries in each line, and in each column."""
-        is_entry = self.dense != 0.0
-        in_lines = np.array([np.count_nonzero(line) for line in is_entry], float)
-        in_columns = is_entry.sum(axis=0, dtype=np.uint8)  # There are at most 100 dense lines.
+    def pattern(self) -> Pattern:
+        return Pattern(self.dense, self.sparse)
+
+    @cached_property
+    def log_sums(self) -> tuple[Array, Array]:
+        """The sums of the logarithms of the nonzero entries' magnitudes, in each line and in each column."""
+        logs = np.log(self.abs_dense, out=np.zeros(self.dense.shape), where=self.pattern.is_entry)
+        in_lines = logs.sum(axis=1)
+        in_columns = logs.sum(axis=0)
         if self.sparse is None:
             return in_lines, in_columns
         sparse = self.sparse.matrix
-        in_sparse_columns = np.bincount(sparse.indices, minlength=len(in_columns))
-        return np.concatenate([in_lines, np.diff(sparse.indptr)]), in_columns + in_sparse_columns
+        logs = np.log(np.abs(sparse.data))
+        in_sparse_lines = np.bincount(_line_of_each_entry(sparse), logs, sparse.shape[0])
+        return np.append(in_lines, in_sparse_lines), in_columns + np.bincount(sparse.indices, logs, len(in_columns))
 
     def with_lines(self, lines: Array, entries: Array) -> CouplingMatrix:
         """Return the matrix with other entries in some of its dense lines."""
@@ -105,7 +144,7 @@ class CouplingMatrix:
         if self.sparse is None:
             return lines, columns, values
         sparse = self.sparse.matrix
-        sparse_lines = len(self.dense) + np.arange(sparse.shape[0]).repeat(np.diff(sparse.indptr))
+        sparse_lines = len(self.dense) + _line_of_each_entry(sparse)
         return np.append(lines, sparse_lines), np.append(columns, sparse.indices), np.append(values, sparse.data)
 
 

@@ -30,7 +30,7 @@ from symalloc.numeric.methods.several.responses import (
     start_sums,
     use_sums,
 )
-from symalloc.numeric.methods.several.scaling import guess_scaling
+from symalloc.numeric.methods.several.scaling import scaling_by_bounds
 from symalloc.numeric.methods.several.states import JoinedStates
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import BALANCE, FEASIBLE, HUGE, NEAR, TIE, TINY
@@ -78,7 +78,7 @@ class DualNewton:
         states = programme.states(in_pieces=False)
         self.equations, self.pattern = programme.normal_equations(states)
         self.is_equality = programme.lower == programme.upper
-        self.scaling = guess_scaling(programme, states, fewest_sweeps=1)
+        self.scaling = scaling_by_bounds(programme, states)
         sizes = self.scaling.line_sizes
         sums = self.scaling.amounts.total(start_sums, self.scaling.line_counts / sizes)
         usual_worth = sums.worth.sum() / self.scaling.line_counts.sum() or 1.0

@@ -1,7 +1,9 @@
 """Guessing the magnitudes of a programme, so that its solve does not depend on the units.
 
 A variable's typical amount is what its constraints would give it if each were shared equally among its variables.
-Bounds of zero say nothing, so further sweeps carry the magnitudes from line to line, as in Sinkhorn's balancing.
+But a bound may be zero, or the rounding error of a zero, or a huge number that stands for infinity. So the matrix is
+first balanced by geometric means, as by Curtis and Reid, which gives all the magnitudes up to one factor. The bounds
+vote on that factor, and only those that roughly agree with the outcome are believed.
 """
 
 from __future__ import annotations
@@ -16,7 +18,10 @@ from symalloc.numeric.methods.several.variables import Variables
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE
 
-MOST_SWEEPS = 8
+BALANCING_SWEEPS = 4
+BELIEVABLE = 1e4  # the factor by which a bound may differ from the balanced magnitude
+ORDINARY = 1e9  # Votes farther than this from one count only if there are no others.
+MOST_VOTES = 1_000  # of one part's variables
 
 
 class Scaling(NamedTuple):
@@ -27,40 +32,45 @@ class Scaling(NamedTuple):
     line_counts: Array  # the count of entries in each line, and at least one
 
 
-class _Sweep(NamedTuple):
-    """These sums run over the variables whose typical amounts are known so far."""
-
-    line_sizes: Array
-    known: float
-    unknown: float
-    log_sum: float
-
-
 def _line_counts(variables: Variables, state: None) -> Array:
-    in_lines, _ = variables.matrix.entry_counts
-    counts = in_lines.copy()
-    counts[variables.curved_lines] += variables.count
-    return counts
+    return variables.matrix.pattern.in_lines
 
 
-def _shared_amounts(variables: Variables, earlier: Array | None, inverse_terms: Array) -> Array:
-    """Return the harmonic mean of the amounts at which each entry is its line's typical term, or zero if unknown."""
-    _, in_columns = variables.matrix.entry_counts
-    amounts = in_columns / variables.matrix.abs_costs(inverse_terms)
-    amounts = np.fmin(amounts, np.maximum(variables.upper, -variables.lower))
-    amounts[~(amounts < HUGE)] = 0.0
-    return np.maximum(amounts, np.maximum(variables.lower, -variables.upper))
+def _balanced_logs(variables: Variables, state: object, line_logs: Array) -> Array:
+    """Return the logarithms of the amounts at which each column's terms equal their lines' terms, on average."""
+    pattern = variables.matrix.pattern
+    _, in_columns = variables.matrix.log_sums
+    return (pattern.costs(line_logs) - in_columns) / np.maximum(pattern.in_columns, 1.0)
 
 
-def _sweep_sums(variables: Variables, amounts: Array) -> _Sweep:
-    is_unknown = (amounts == 0.0) & variables.is_movable
-    unknown = np.count_nonzero(is_unknown)
-    known = amounts[amounts > 0.0][:: 1 + variables.count // 1000]
-    return _Sweep(variables.matrix.abs_times(amounts), len(known), unknown, float(np.log(known).sum()))
+def _line_log_sums(variables: Variables, log_amounts: Array | None) -> Array:
+    in_lines, _ = variables.matrix.log_sums
+    return in_lines if log_amounts is None else in_lines + variables.matrix.pattern.times(log_amounts)
 
 
-def _completed(variables: Variables, amounts: Array, usual: float) -> Array:
-    return np.where(amounts > 0.0, amounts, usual)
+def _votes_of_bounds(variables: Variables, log_amounts: Array) -> list[Array]:
+    """Return the factors by which some variables' bounds exceed their balanced amounts."""
+    sample = slice(None, None, 1 + variables.count // MOST_VOTES)
+    sizes = np.abs([variables.lower[sample], variables.upper[sample]])
+    sizes = np.where(sizes < HUGE, sizes, 0.0).max(axis=0)
+    return [(sizes / np.exp(log_amounts[sample]))[sizes > 0.0]]
+
+
+def _common_factor(ballots: list[Array]) -> float:
+    """Return the least of the lower terciles of these sets of votes."""
+    ordinary = [votes[(votes > 1 / ORDINARY) & (votes < ORDINARY)] for votes in ballots]
+    counted = ordinary if any(map(len, ordinary)) else ballots
+    return min([float(np.sort(votes)[len(votes) // 3]) for votes in counted if len(votes)], default=1.0)
+
+
+def _shared_amounts(variables: Variables, state: object, inverse_terms: Array, usual: float) -> Array:
+    """Return the harmonic mean of the amounts at which each entry is its line's typical term, within the bounds."""
+    amounts = variables.matrix.pattern.in_columns / variables.matrix.abs_costs(inverse_terms)
+    widest = np.maximum(variables.upper, -variables.lower)
+    if not amounts.max(initial=0.0) < HUGE:
+        amounts = np.where(amounts < HUGE, amounts, np.where(widest < BELIEVABLE * usual, widest, usual))
+    amounts = np.maximum(np.minimum(amounts, widest), np.maximum(variables.lower, -variables.upper))
+    return amounts if amounts.all() else np.where(amounts > 0.0, amounts, usual)
 
 
 def inner_point(variables: Variables, typical: Array, guess: Array | float = 0.0) -> Array:
@@ -73,25 +83,37 @@ def _line_sizes(variables: Variables, typical: Array) -> Array:
     matrix = variables.matrix
     if len(variables.curved_lines):
         matrix, *_ = variables.uses_at(inner_point(variables, typical))
-    return matrix.abs_times(np.where(variables.is_movable, typical, 0.0))
+    return matrix.abs_times(typical * variables.is_movable)
 
 
-def guess_scaling(programme: Programme, states: JoinedStates, fewest_sweeps: int) -> Scaling:
+def _shared(programme: Programme, states: JoinedStates, counts: Array, sizes: Array, usual: float) -> Scaling:
+    """Return the magnitudes at which lines of these sizes are shared equally. A size of zero is unknown."""
+    amounts = states.map(_shared_amounts, np.where(sizes > 0.0, counts / sizes, 0.0), usual)
+    found = amounts.total(_line_sizes)
+    return Scaling(amounts, np.where((found > 0.0) & (found < HUGE), found, np.where(sizes > 0.0, sizes, 1.0)), counts)
+
+
+def scaling_by_bounds(programme: Programme, states: JoinedStates) -> Scaling:
+    """Return a quick guess, which believes every constraint's bound."""
+    return _shared(programme, states, np.maximum(states.total(_line_counts), 1.0), programme.bound_sizes, 1.0)
+
+
+def guess_scaling(programme: Programme, states: JoinedStates) -> Scaling:
     """Return the typical magnitudes of these variables."""
-    counts = np.maximum(states.total(_line_counts), 1.0)
-    sizes = programme.bound_sizes
-    unknown = np.inf
-    for sweeps in range(1, MOST_SWEEPS + 1):
-        states = states.map(_shared_amounts, np.where(sizes > 0.0, counts / sizes, 0.0))
-        sums = states.total(_sweep_sums)
-        sizes = sums.line_sizes
-        if sweeps >= fewest_sweeps and sums.unknown in (0, unknown):
-            break
-        unknown = sums.unknown
-    states = states.map(_completed, np.exp(sums.log_sum / max(sums.known, 1.0)))
-    sizes = states.total(_line_sizes)
-    fallback = np.where(programme.bound_sizes > 0.0, programme.bound_sizes, 1.0)
-    return Scaling(states, np.where((sizes > 0.0) & (sizes < HUGE), sizes, fallback), counts)
+    entries = states.total(_line_counts)
+    counts = np.maximum(entries, 1.0)
+    logs = states
+    line_logs = logs.total(_line_log_sums) / counts
+    for _ in range(BALANCING_SWEEPS):
+        logs = logs.map(_balanced_logs, line_logs)
+        line_logs = logs.total(_line_log_sums) / counts
+
+    balanced = counts * np.exp(line_logs)
+    stated = programme.bound_sizes
+    votes = stated / balanced
+    factor = _common_factor([votes[(stated > 0.0) & (entries > 0.0)], np.concatenate(logs.total(_votes_of_bounds))])
+    is_believed = (votes > factor / BELIEVABLE) & (votes < factor * BELIEVABLE)
+    return _shared(programme, states, counts, np.where(is_believed, stated, factor * balanced), factor)
 
 
 def typical_worths(slopes: Array, curvature: Array | float, amounts: Array) -> Array:

@@ -78,6 +78,8 @@ class Simplex:
         )
         self.steps = found.nit
         self.has_no_optimum = found.status in (2, 3)
+        if TRACE:
+            print(found.message)
         if found.status != 0:
             return
 
@@ -93,3 +95,4 @@ class Simplex:
         yield from finished(
             programme, self.scaling, JoinedStates(users, tuple(others)), slacks.state.sides, prices, True
         )
+TRACE = False

@@ -51,7 +51,7 @@ class Attempts:
         programme = self.programme
         if suits_dual_newton(programme):
             yield from self._run(DualNewton(programme), programme.prices_from(self.request.start))
-        scaling = guess_scaling(programme, programme.states(in_pieces=True), fewest_sweeps=3)
+        scaling = guess_scaling(programme, programme.states(in_pieces=True))
         methods: list[Any] = [InteriorPoint]
         if programme.problem.is_local and is_linear(scaling):
             is_small = scaling.amounts.total(_count_variables) + programme.count <= MOST_SIMPLEX_SIZE
