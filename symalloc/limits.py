@@ -18,8 +18,8 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.given_limits import bounds_by_label, is_matrix, matrix_limit
 from symalloc.data.schema import SIDES, bind
 from symalloc.data.stated_limits import BoundsByLabel, GroupedLimit, LimitFormula, MatrixLimit, StatedLimit
-from symalloc.data.tables import Table, kind_of, loosely, name_of, shown, suggestion
-from symalloc.errors import InputError
+from symalloc.data.tables import kind_of, loosely, name_of, shown, suggestion
+from symalloc.errors import DataWarning, InputError, warn
 from symalloc.runtime.program import Title
 from symalloc.symbolic.analysis.lines import line_of
 from symalloc.symbolic.analysis.vectors import span_formulas
@@ -61,7 +61,7 @@ class Limit:
 
 def _brief(value: Any) -> str:
     """Return an argument on one line, cut short if it is long."""
-    return f"<Series of {len(value)}>" if hasattr(value, "iloc") else _BRIEF.repr(value)
+    return f"<Series of {len(value)}>" if hasattr(value, "iloc") and value.ndim == 1 else _BRIEF.repr(value)
 
 
 def _is_same(given: object, formula: object) -> bool:
@@ -180,6 +180,8 @@ def _read_limit(reader: Reader, name: Hashable, given: object, earlier: StatedLi
             )
     else:
         use = _read_formula(reader, given.use, name, "use")
+        if all(slope == 0 for slope, _ in use.expressions) and any(written != 0 for written in use.written):
+            warn(f"The use of limit {name!r} has no y, so it limits nothing. For a weight w, write w*y.", DataWarning)
     columns: Any = () if given.by is None else given.by
     if not isinstance(columns, list | tuple) or columns in reader.tables["users"].headers:
         columns = [columns]
@@ -217,7 +219,7 @@ def replaced_limits(data: Dataset, limits: object) -> tuple[StatedLimit, ...]:
             hint = suggestion(name, stated) or " A re-solve only replaces those that Problem(limits=...) has."
             raise InputError(f"There is no limit {shown(name)}.{hint}")
     if given:
-        tables = {title: Table(cells, title) for title, cells in data.first_tables.items()}
+        tables = {title: data.first_table(title) for title in data.headers}
         reader = Reader(tables, data.form.by, on_dask=False, whole=data.form.integer is True)
         stated |= {name: _read_limit(reader, name, own, stated[name]) for name, own in given.items()}
     return tuple(stated.values())

@@ -89,7 +89,7 @@ class Dataset:
             role: {name: bind(usage.title, name, tables) for needs in usage.needs for name in needs.symbols}
             for role, usage in form.usages.items()
         }
-        self.set_limits(limits)
+        self._set_limits(limits)
         self.reserved = {
             title: {
                 name: Source(title, header if type(header) is tuple else tables[title].find(header) or header)
@@ -102,10 +102,10 @@ class Dataset:
         self._read_columns(tables)
         self._count_users(tables["users"])
         # A limit in a re-solve may read any column, so a problem with limits keeps them all.
-        self.first_tables = {title: table.copied_cells() for title, table in tables.items()} if limits else {}
-        self.limit_labels: dict[Hashable, Any] = {}  # the cells of the users' columns that `by` and `along` name
-        self.add_limit_labels()
+        self._first_cells = {title: table.copied_cells() for title, table in tables.items()} if limits else {}
         self.index = tables["users"].index
+        self.limit_labels: dict[Hashable, Any] = {}  # the cells of the users' columns that `by` and `along` name
+        self._read_limit_labels()
         self.class_index = None if tables["classes"].index_labels() is None else tables["classes"].index
         self.blank_users = tables["users"].blank_rows()
         self._read_classes(tables["classes"])
@@ -148,7 +148,7 @@ class Dataset:
         self.capacities = replaced_capacities(self.form, self.capacities, numbers)
         self.capacity_formulas = kept | formulas
 
-    def set_limits(self, limits: tuple[StatedLimit, ...]) -> None:
+    def _set_limits(self, limits: tuple[StatedLimit, ...]) -> None:
         """Take these limits, in a dataset that nothing else holds yet. `every_usage` has their formulas' roles too."""
         formulas = [own for limit in limits if isinstance(limit, GroupedLimit) for own in limit.formulas]
         self.limits = limits
@@ -159,12 +159,38 @@ class Dataset:
         """Return the headers of the users' columns that tell the limits' totals apart."""
         return [header for limit in self.limits if isinstance(limit, GroupedLimit) for header in limit.headers]
 
-    def add_limit_labels(self) -> None:
-        """Set `limit_labels` from the first tables, in a dataset that nothing else holds yet."""
+    def first_table(self, title: str) -> Table:
+        """Return a table as a problem with limits was given it. Only the problem's own dataset has its index."""
+        table = Table(self._first_cells[title], title)
+        table.index = self.index if title == "users" else None
+        return table
+
+    def _read_limit_labels(self) -> None:
+        """Set `limit_labels` from the users that the problem was given."""
         if self.limits:
-            users = Table(self.first_tables["users"], "users")
+            users = self.first_table("users")
             found = {header: users.labels(header) for header in self._limit_headers()}
             self.limit_labels = {header: cells for header, cells in found.items() if cells is not None}
+
+    def replace_limits(self, limits: tuple[StatedLimit, ...]) -> None:
+        """Take other limits, with the columns that they read, in a new copy of the problem's own dataset."""
+        earlier = self._symbols_sources()
+        self._set_limits(limits)
+        self._read_limit_labels()
+        current = self._symbols_sources()
+        reserved = [source for own in self.reserved.values() for source in own.values()]
+        for source in earlier.difference(current, reserved, self.followed, [self.whole]):
+            del self.columns[source]
+        added = current.difference(self.columns)
+        self.bounds = self.bounds | added  # a use stays as it is, so only bounds read these
+        for source in added:
+            cells = self._first_cells[source.table][source.header]
+            self.columns[source] = self.read(source, cells, self.row_names(source.table))
+        self.matched = {}  # other columns may now be in use
+
+    def _symbols_sources(self) -> set[Source]:
+        """Return the columns that the symbols of all the formulas stand for."""
+        return {source for sources in self.sources.values() for source in sources.values()}
 
     def follow_parameters(self) -> None:
         """Work out the capacities that are formulas, in a dataset that nothing else holds yet."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ class Level(NamedTuple):
 
     labels: Array
     codes: Array
-    steps: Array | None = None  # in the column `along`, each label's value
+    steps: Array | None = None  # each label's value, if they are steps or times with zones
 
 
 class TotalLabels(Sequence[Any]):
@@ -91,14 +92,19 @@ def _level(data: Dataset, limit: GroupedLimit, header: Hashable, rows: Array | N
         cells = np.broadcast_to(np.fromiter([cells], object, 1), data.count)
     refuse_vectors(cells, place)
     cells = cells if rows is None else cells[rows]
-    if is_step:
-        _refuse_missing(cells, missing_cells(cells), "step", place, names)
+    if is_step or _are_times_with_zones(cells):
+        _refuse_missing(cells, missing_cells(cells), "step" if is_step else "label", place, names)
         steps, codes = distinct(step_values(cells, place, names), place)
         return Level(cells[_members(codes, len(steps))], codes, steps)
     labels, codes = distinct(cells, place, names)
     _refuse_missing(cells, missing_cells(labels)[codes], "label", place, names)
     warn_of_look_alikes(labels, place, "groups. Spell them the same")
     return Level(labels, codes)
+
+
+def _are_times_with_zones(cells: Array) -> bool:
+    """Return whether these are such times. As objects they are slow to sort, and a repeated hour may compare equal."""
+    return cells.dtype == object and all(isinstance(cell, datetime.datetime) and has_zone(cell) for cell in cells)
 
 
 def _refuse_missing(cells: Array, missing: Array, what: str, place: str, names: Any) -> None:

@@ -15,7 +15,7 @@ from symalloc.data.layout import Layout
 from symalloc.data.limit_parts import follow_limits
 from symalloc.data.row_names import name_of_row
 from symalloc.data.schema import SIDES, Form, Source
-from symalloc.data.stated_limits import StatedLimit
+from symalloc.data.stated_limits import MatrixLimit, StatedLimit
 from symalloc.data.tables import Table, loosely, shown, suggestion
 from symalloc.errors import DataWarning, InputError, warn
 from symalloc.runtime.lanes import Array, Vectors
@@ -62,7 +62,7 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
     new = object.__new__(Dataset)  # copy.copy takes a twentieth of a small solve
     new.__dict__.update(data.__dict__, columns=dict(data.columns))
     if limits is not None:
-        _replace_limits(new, limits)
+        new.replace_limits(limits)
     if capacity is not None:
         new.set_capacity(capacity)
     if parameters is not None:
@@ -71,7 +71,9 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
             new.columns[source] = new.read(source, table[header])
         new.follow_parameters()
     if users is not None:
-        _replace_users(new, Table(users, "users"))
+        pairs = zip(new.limits, data.limits, strict=True)
+        keeps_matrix = any([limit is old and isinstance(limit, MatrixLimit) for limit, old in pairs])
+        _replace_users(new, Table(users, "users"), keeps_matrix)
     if classes is not None:
         _replace_classes(new, Table(classes, "classes"))
     new.check_row_counts()
@@ -79,18 +81,6 @@ def replaced(data: Dataset, changes: Changes) -> Dataset:
     if new.layout is not data.layout or moves_bounds(data, changed):
         follow_columns(new)
     return follow_limits(new, data) if new.limits else new
-
-
-def _replace_limits(data: Dataset, limits: tuple[StatedLimit, ...]) -> None:
-    """Put these limits in place of the problem's, and read the columns that only they use."""
-    data.set_limits(limits)
-    data.add_limit_labels()
-    data.matched = {}  # other columns may now be in use
-    added = {source for sources in data.sources.values() for source in sources.values()} - set(data.columns)
-    data.bounds = data.bounds | added  # a use stays as it is, so only bounds read these
-    for source in added:
-        cells = data.first_tables[source.table][source.header]
-        data.columns[source] = data.read(source, cells, data.row_names(source.table))
 
 
 def headers_in_use(data: Dataset, users: object) -> list[Any]:
@@ -178,8 +168,11 @@ def _replace_limit_labels(data: Dataset, table: Table, namesakes: dict[Source, A
     return given
 
 
-def _replace_users(data: Dataset, table: Table) -> None:
-    """Put a table's columns in place of the users', and lay out the rows again if they have changed."""
+def _replace_users(data: Dataset, table: Table, keeps_matrix: bool) -> None:
+    """Put a table's columns in place of the users', and lay out the rows again if they have changed.
+
+    `keeps_matrix` says that a limit's matrix, which has the old rows' order, stays.
+    """
     namesakes = _namesakes(data, table)
     labelling = data.reserved["users"]["class"]
     table.use(namesakes.values())
@@ -188,9 +181,10 @@ def _replace_users(data: Dataset, table: Table) -> None:
     resized = table.length not in (None, data.count)
     if resized or table.index is not None:
         kept = _kept_columns(data, {*namesakes, *relabelled, *([] if new_labels is None else [labelling])})
+        breaks_matrix = keeps_matrix and table.index is not None and _is_reordered(table.index, data.index)
         if resized:
             _resize(data, table, kept)
-        elif not kept and table.index_labels() is not None:
+        elif not kept and table.index_labels() is not None and not breaks_matrix:
             data.index = table.index  # nothing is left of the old rows
         elif _is_reordered(table.index, data.index):
             advice = "Use .reindex() to match them by label, or .to_numpy() to silence this."
@@ -302,6 +296,6 @@ def _same_labels(new: Any, old: Any) -> bool:
     if type(new) is not np.ndarray or type(old) is not np.ndarray:
         return new is old
     try:
-        return new is old or (new.dtype == old.dtype and bool((new == old).all()))
+        return new is old or (new.dtype == old.dtype and np.array_equal(new, old))
     except TypeError:  # pandas.NA has no truth value
         return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import numbers
 from typing import Any
@@ -47,6 +48,10 @@ def step_values(cells: Array, place: str, names: Any = None) -> Array:
     if cells.dtype.kind in "iufbmM":
         return cells
     items = cells.tolist()
+    kinds = {(type(cell).__name__, has_zone(cell)) for cell in items}
+    if kinds == {("Timestamp", True)}:  # as a pandas column with a zone arrives
+        with contextlib.suppress(OverflowError):  # nanoseconds span only six centuries
+            return np.array([cell.value for cell in items], "datetime64[ns]")
     values = []
     first_kind = None
     for row, cell in enumerate(items):

@@ -212,17 +212,16 @@ class Table:
                 yield cells
 
     def copied_cells(self) -> dict[Any, Any]:
-        """Return a copy of each column and named level of the index. One that is not in use must be plain."""
-        levels = [] if self.index is None else [name for name in self.index.names if name is not None]
-        copies = {name: self.labels(name) for name in levels if not self.loose_matches(name)}
+        """Return a copy of each column that is in use, and of each other one that is plain."""
+        copies = {}
         for header in self.headers:
             is_used = header in self._in_use
             with contextlib.suppress(Exception):  # one that is not used may hold anything
                 cells = self[header]
                 has_all_rows = type(cells) is not np.ndarray or len(cells) == self.length
                 if is_used or (has_all_rows and is_plain(cells)):
-                    copies[header] = cells
-        return {header: copied(cells) for header, cells in copies.items()}
+                    copies[header] = copied(cells)
+        return copies
 
     def labels(self, name: Hashable) -> Any:
         """Return the cells of the column, or of the level of the index, that has this name; or None."""
