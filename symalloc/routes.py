@@ -82,7 +82,8 @@ class Route:
 
     def solve_on_dask(self, frame: Any, template: Dataset, scalars: Any, request: Request) -> tuple[Result, str]:
         """Return the result for users on Dask, and the name of the method that ran."""
-        from symalloc.backends.partitions import Job, solve_on_partitions
+        from symalloc.backends.partition_solves import solve_on_partitions
+        from symalloc.backends.partition_tasks import Job
 
         method = on_partitions(self.model.selection).method
         self.prepare(ROWS_IN_A_PARTITION * frame.npartitions, len(template.labels))

@@ -190,7 +190,7 @@ class Solver:
                 raise
             method = route.model.selection.method
         else:
-            from symalloc.backends.partitions import template_for
+            from symalloc.backends.partition_solves import template_for
 
             refuse_on_partitions(data)
             revision = Revision(template_for(frame, data, changes))

@@ -18,7 +18,7 @@ from symalloc.data.replacing import Changes, replaced
 from symalloc.errors import SymallocError
 from symalloc.numeric.engine.core import Engine
 from symalloc.numeric.methods.catalogue import method_for
-from symalloc.numeric.passes.user_groups import fold
+from symalloc.numeric.methods.several.states import added_up
 from symalloc.numeric.passes.users import LocalUsers
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.program import Program
@@ -67,6 +67,10 @@ class Partition:
         """Return a rough count of bytes, so that the scheduler does not move a partition lightly."""
         columns = sum(source.table == "users" for source in self.data.columns)
         return 8 * self.data.count * (WORKING_COLUMNS + columns)
+
+    def fresh_users(self) -> LocalUsers:
+        """Return a copy of the users, which a task may change."""
+        return self.users.detached()
 
 
 def guarded(task: Callable[..., object], first: object, *others: object) -> object:
@@ -124,7 +128,7 @@ def check_source(job: Job, expected: Checksum, ordered: bool, frame: pandas.Data
 
 def replay(calls: tuple[Call, ...], partition: Partition, first_row: int) -> object:
     """Make these calls in turn on a fresh copy of a partition's users, and return the answer to the last."""
-    users: LocalUsers = partition.users.detached()
+    users = partition.fresh_users()
     users.first_row = first_row
     answer = None
     for name, arguments in calls:
@@ -156,13 +160,5 @@ def ones(frame: pandas.DataFrame) -> pandas.Series:
 
 
 def combine_answers(*answers: Any) -> object:
-    """Return the answers of several partitions as one, or the first error among them.
-
-    Records are folded class by class. Lists, counts and plain arrays are added up, and tuples go member by member.
-    """
-    first = next((answer for answer in answers if isinstance(answer, SymallocError)), answers[0])
-    if isinstance(first, tuple):
-        return tuple(combine_answers(*parts) for parts in zip(*answers, strict=True))
-    if isinstance(first, np.ndarray) and first.dtype.names:
-        return fold(((sums, np.arange(len(first))) for sums in answers), first.dtype, len(first))
-    return first if isinstance(first, SymallocError) else sum(answers[1:], first)
+    """Return the answers of several partitions as one, or the first error among them."""
+    return next((answer for answer in answers if isinstance(answer, SymallocError)), None) or added_up(answers)

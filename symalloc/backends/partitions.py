@@ -10,12 +10,11 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import dask
 import dask.dataframe
-import numpy as np
 import pandas
 from dask.delayed import Delayed
 
@@ -23,7 +22,6 @@ from symalloc.backends.checksums import Checksum
 from symalloc.backends.partition_tasks import (
     Call,
     Job,
-    Partition,
     amounts_of,
     check_source,
     combine_answers,
@@ -35,24 +33,17 @@ from symalloc.backends.partition_tasks import (
     replayed_amounts,
     summarise,
 )
-from symalloc.data.cells import cells_of, missing_cells
-from symalloc.data.dataset import Dataset
-from symalloc.data.labels import distinct, warn_of_look_alikes
-from symalloc.data.replacing import Changes, headers_in_use, replaced
-from symalloc.data.tables import Table
 from symalloc.errors import InputError, SymallocError
-from symalloc.numeric.canonical.problem import CanonicalProblem
-from symalloc.numeric.engine.core import Engine
-from symalloc.numeric.methods.interface import Request
 from symalloc.numeric.passes.users import AffineSlopes, Finding, count_pass
 from symalloc.numeric.passes.whole import Ties
-from symalloc.numeric.presolve.result import Result
 from symalloc.runtime.lanes import Array
 
 FAN_IN = 32  # partitions whose sums one task combines
 
+Task = Callable[[Any, int], object]  # It takes a partition, and the position of its first row.
 
-def _delayed(task: Callable[..., object], name: str) -> Delayed:
+
+def delayed_task(task: Callable[..., object], name: str) -> Delayed:
     return dask.delayed(task, name=name, pure=False, traverse=False)
 
 
@@ -79,7 +70,7 @@ class RemoteUsers:
         prepare = dask.delayed(functools.partial(prepare_partition, job), traverse=False, pure=False)
         self.read = frame.optimize()  # which may join partitions
         parts = self.read.to_delayed(optimize_graph=False)
-        self.partitions = dask.persist(*(_delayed(guarded, "prepare")(prepare, part) for part in parts))
+        self.partitions = dask.persist(*(delayed_task(guarded, "prepare")(prepare, part) for part in parts))
         # The first round needs neither of these, and finds both.
         self.first_rows = [0] * len(parts)
         self.checksums: list[Checksum] = []
@@ -93,29 +84,46 @@ class RemoteUsers:
         """Whether some rows were granted their amounts by position."""
         return any(name == "grant" for name, _ in self.calls)
 
-    def _on_each(self, task: Callable[[Partition, int], object]) -> list[Callable[[Partition, int], object]]:
+    @property
+    def allocated(self) -> Sequence[Delayed]:
+        """The partitions on which `calls` make the allocation."""
+        return self.partitions
+
+    def on_each(self, task: Task | list[Task]) -> list[Task]:
         """Return the task for each partition. After the first round, it checks that the rows are unchanged."""
+        tasks = task if isinstance(task, list) else [task] * len(self.partitions)
         if not self.checksums:
-            return [task] * len(self.partitions)
-        return [functools.partial(if_unchanged, task, own, self._depends_on_order) for own in self.checksums]
+            return tasks
+        each = zip(tasks, self.checksums, strict=True)
+        return [functools.partial(if_unchanged, own, checksum, self._depends_on_order) for own, checksum in each]
 
-    def _submit(self, tasks: Iterable[Callable[..., object]], name: str) -> list[Delayed]:
+    def submit(self, tasks: Iterable[Task], name: str, partitions: Sequence[Delayed]) -> list[Delayed]:
         """Return the delayed result of each task on its own partition."""
-        each = zip(tasks, self.partitions, self.first_rows, strict=True)
-        return [_delayed(task, name)(partition, first_row) for task, partition, first_row in each]
+        each = zip(tasks, partitions, self.first_rows, strict=True)
+        return [delayed_task(task, name)(partition, first_row) for task, partition, first_row in each]
 
-    def _round(self, task: Callable[[Partition, int], object], name: str) -> Any:
-        """Run a task on every partition, and return their answers, combined in a tree."""
+    def combined(self, task: Task, name: str, partitions: Sequence[Delayed]) -> Delayed:
+        """Return the delayed answers of a task on every partition, combined in a tree. That counts as a pass."""
         count_pass(self)
-        answers = self._submit((functools.partial(guarded, own) for own in self._on_each(task)), name)
+        answers = self.submit((functools.partial(guarded, own) for own in self.on_each(task)), name, partitions)
         while len(answers) > 1:
             answers = [
-                _delayed(combine_answers, "combine")(*answers[k : k + FAN_IN]) for k in range(0, len(answers), FAN_IN)
+                delayed_task(combine_answers, "combine")(*answers[k : k + FAN_IN])
+                for k in range(0, len(answers), FAN_IN)
             ]
-        (answer,) = dask.compute(answers[0], optimize_graph=False)
+        return answers[0]
+
+    @staticmethod
+    def fetched(delayed: Delayed) -> Any:
+        """Return a combined answer, or raise it if it is an error."""
+        (answer,) = dask.compute(delayed, optimize_graph=False)
         if isinstance(answer, SymallocError):
             raise answer
         return answer
+
+    def _round(self, task: Task, name: str) -> Any:
+        """Run a task on every partition, and return their combined answer."""
+        return self.fetched(self.combined(task, name, self.allocated))
 
     def _ask(self, name: str, *arguments: object) -> Any:
         """Return the combined answer to one method of `LocalUsers`, at the current allocation."""
@@ -190,10 +198,20 @@ class RemoteUsers:
         """
         parts = zip(self.read.to_delayed(optimize_graph=False), self.checksums, strict=True)
         checks = [
-            _delayed(functools.partial(check_source, self.job, checksum, self._depends_on_order), "check")(part)
+            delayed_task(functools.partial(check_source, self.job, checksum, self._depends_on_order), "check")(part)
             for part, checksum in parts
         ]
-        return _delayed(len, "checked")(checks)
+        return delayed_task(len, "checked")(checks)
+
+    def _amount_tasks(self) -> list[Task]:
+        """Return for each partition the task that gives its amounts."""
+        return [functools.partial(replayed_amounts, self.calls)] * len(self.partitions)
+
+    def _amounts_from_source(self, meta: pandas.Series) -> dask.dataframe.Series:
+        """Return the allocation as a Series that derives from the caller's table."""
+        counted = [self.frame.map_partitions(ones).cumsum()] if self._depends_on_order else []
+        task = functools.partial(amounts_of, self.job, self.calls)
+        return self.frame.map_partitions(task, self._source_check(), *counted, meta=meta)
 
     def amounts(self) -> dask.dataframe.Series:
         """Return the allocation as a Dask Series that lines up with the caller's table.
@@ -203,89 +221,6 @@ class RemoteUsers:
         """
         meta = pandas.Series([], self.frame._meta.index, float, name="y")
         if not self.read.known_divisions:
-            counted = [self.frame.map_partitions(ones).cumsum()] if self._depends_on_order else []
-            task = functools.partial(amounts_of, self.job, self.calls)
-            return self.frame.map_partitions(task, self._source_check(), *counted, meta=meta)
-        parts = self._submit(self._on_each(functools.partial(replayed_amounts, self.calls)), "y")
+            return self._amounts_from_source(meta)
+        parts = self.submit(self.on_each(self._amount_tasks()), "y", self.allocated)
         return dask.dataframe.from_delayed(parts, meta=meta, divisions=self.read.divisions, verify_meta=False).persist()
-
-
-class RemoteUsersUnderSeveral(RemoteUsers):
-    """The users of a Dask DataFrame under several capacities, with the methods of `UsersUnderSeveral`.
-
-    Each proximal step is centred on the allocation of the one before, so `aside` holds the calls of all the steps so
-    far.
-    """
-
-    def slope_sums(self) -> Array:
-        return self._ask("slope_sums")
-
-    def scaling_sums(self, amount: float) -> tuple[Array, Array]:
-        return self._ask("scaling_sums", amount)
-
-    def start_round(self, terms: RoundSettings) -> tuple[Array, int]:
-        self.summary, proximal_groups = self._ask("start_round", terms)
-        self.calls = self.aside = (*self.calls, ("start_round", (terms,)))
-        return self.summary, proximal_groups
-
-    def set_capacity_prices(self, prices: Array) -> None:
-        self.calls = self.aside
-        self.charged = (("set_capacity_prices", (prices.copy(),)),)
-
-    def respond(self, prices: Array) -> None:
-        self.calls = (*self.aside, *self.charged, ("respond", (prices.copy(),)))
-
-    def totals(self) -> Array:
-        return self._ask("totals")
-
-    def curvature(self, by_class: bool) -> tuple[Array, Array]:
-        return self._ask("curvature", by_class)
-
-    def proximal_residuals(self) -> list[tuple[float, bool]]:
-        return self._ask("proximal_residuals")
-
-
-def _distinct_in(by: Hashable, frame: pandas.DataFrame) -> list[Any]:
-    """Return the distinct class labels in one partition."""
-    labels, _ = distinct(Table(frame, "users").labels(by), f"Column {by!r} of users")
-    return list(labels)
-
-
-def _labels_in(frame: dask.dataframe.DataFrame, by: Hashable) -> Array:
-    """Return the users' distinct labels, ordered as they would be in one table."""
-    header = Table(frame._meta, "users").find(by)
-    place = f"Column {by!r} of users"
-    parts = frame[[] if header is None else [header]].to_delayed()
-    found = dask.compute(*(_delayed(functools.partial(_distinct_in, by), "labels")(part) for part in parts))
-    listed = [label.item() if isinstance(label, np.number | np.bool_) else label for part in found for label in part]
-    labels, _ = distinct(cells_of(listed, place), place)
-    labels = labels[~missing_cells(labels)]
-    warn_of_look_alikes(labels, place)
-    return labels
-
-
-def template_for(frame: dask.dataframe.DataFrame, data: Dataset, changes: Changes) -> Dataset:
-    """Return all the data but the users' rows. `changes.users` may hold only scalars."""
-    labelled = Table(frame._meta, "users").labels(data.form.by) is not None
-    labels = _labels_in(frame, data.form.by) if labelled and not data.has_class_rows else None
-    return replaced(data.without_users(labels), changes)
-
-
-def solve_on_partitions(
-    engine: Engine, job: Job, frame: dask.dataframe.DataFrame, scalars: Any, request: Request
-) -> Result:
-    """Solve with the users of a Dask DataFrame. `scalars` names the columns that single values replace."""
-    overridden = {Table(frame._meta, "users").find(name) for name in scalars or ()}
-    used = [header for header in headers_in_use(job.template, frame._meta) if header not in overridden]
-
-    def users(problem: CanonicalProblem) -> RemoteUsers:
-        """Return the users, read from only the columns in use where that is enough."""
-        unproved = problem.unproved.setdefault("eta", [])
-        kind = RemoteUsersUnderSeveral if job.program.uses else RemoteUsers
-        found = kind(frame[used], job, unproved)
-        if found.members < found.rows and len(used) + len(overridden) < len(frame.columns):
-            # Only the other columns can tell a blank row from one with gaps, which is an error.
-            return kind(frame.drop(columns=list(overridden - {None})), job, [])
-        return found
-
-    return engine.solve(job.template, request, users)

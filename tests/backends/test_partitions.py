@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from paper_families import NAMES, family
-from shortcuts import compiled, solved
+from shortcuts import compiled, quickly, solved
 
 import symalloc
+from symalloc.backends.partition_states import RemoteUsersUnderSeveral
 from symalloc.backends.partitions import RemoteUsers
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -172,3 +173,81 @@ def test_same_answer_when_a_worker_is_killed_in_mid_solve(client, monkeypatch):
     monkeypatch.setattr(RemoteUsers, "demand", demand_after_a_loss)
     assert_as_in_process(family("E", 300, 4))
     assert len(killed) == 1
+
+
+def under_several(name, count=60):
+    """A problem with three capacities. Fees that differ by class leave some partitions without pieces or curves."""
+    w, a, b = np.random.default_rng(1).uniform(1, 3, (3, count))
+    users = {"zone": np.arange(count) * 3 // count, "w": w, "a": a, "b": b}
+    phi = {"first": "a*y", "second": "b*y", "third": "y"}
+    capacity = {"first": 1.1 * count, "second": count, "third": 0.9 * count}
+    classes = {"zone": [0, 1, 2], "upper": [count / 10, count, count], "lower": [0, count / 4, 0]}
+    stated = {
+        "linear": {"eta": "w*y"},
+        "linear classes": {"eta": "w*y", "mu": "x/3", "classes": classes},
+        "kinked": {"eta": "Min(w*y, w*y/3 + 0.4)"},
+        "curved": {"eta": "w*log(1 + y)"},
+        "curved classes": {"eta": "w*log(1 + y)", "mu": "x**2/999", "classes": classes},
+        "curved use": {"eta": "w*y", "phi": phi | {"second": "b*y**2"}},
+        "mixed": {"eta": {0: "w*y/2", 1: "Min(w*y, w*y/3 + 0.4)", 2: "w*log(1 + y)"}, "mu": "x**2/999"},
+    }
+    return {"users": users, "by": "zone", "phi": phi, "capacity": capacity, "upper": 2} | stated[name]
+
+
+def assert_as_in_memory(case, users):
+    ours, expected = solved(**case | {"users": users}), solved(**case)
+    assert ours.certified
+    np.testing.assert_allclose(users.assign(y=ours.y).compute().y, expected.y, atol=1e-8)
+    assert ours.objective == pytest.approx(expected.objective, rel=1e-10)
+    assert ours.capacity_price == pytest.approx(expected.capacity_price, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "name", ["mixed", "linear", "kinked", "curved classes", "linear classes", "curved", "curved use"]
+)
+@pytest.mark.long_list
+def test_several_capacities_in_threads(name):
+    case = under_several(name)
+    table = pd.DataFrame(case["users"])
+    parts = [table.iloc[:0], table.iloc[:19], table.iloc[19:20], table.iloc[20:]]
+    with dask.config.set(scheduler="threads"):
+        assert_as_in_memory(case, dd.from_delayed([dask.delayed(part) for part in parts], meta=parts[0]))
+
+
+@pytest.mark.parametrize("name", quickly(["curved classes"], ["curved classes", "linear", "kinked", "mixed"]))
+def test_several_capacities_on_the_cluster(client, name):
+    case = under_several(name)
+    assert_as_in_memory(case, dd.from_pandas(pd.DataFrame(case["users"]), 3))
+
+
+def test_several_capacities_when_a_worker_is_killed(client, monkeypatch):
+    hold, killed = RemoteUsersUnderSeveral.hold, []
+
+    def hold_after_a_loss(users, states, amounts_of):
+        (holder, *_), *_ = client.who_has(client.futures_of(states.held[0])).values()
+        killed.append(client.run(os.getpid)[holder])
+        os.kill(killed[-1], getattr(signal, "SIGKILL", signal.SIGTERM))
+        hold(users, states, amounts_of)
+
+    client.wait_for_workers(2)
+    monkeypatch.setattr(RemoteUsersUnderSeveral, "hold", hold_after_a_loss)
+    case = under_several("kinked")
+    assert_as_in_memory(case, dd.from_pandas(pd.DataFrame(case["users"]), 2))
+    assert killed
+
+
+def test_a_linear_allocation_follows_its_rows_to_other_places(tmp_path):
+    case = under_several("linear")
+    table = pd.DataFrame(case["users"]).assign(note="wide" * 99)
+    dd.from_pandas(table, 4).to_parquet(tmp_path, write_index=False)
+    with dask.config.set(scheduler="synchronous"):
+        users = dd.read_parquet(tmp_path)
+        solution = solved(**case | {"users": users})
+        y = solution.y.compute().to_numpy()
+        np.testing.assert_allclose(y, solved(**case).y, atol=1e-9)
+        order = np.arange(60).reshape(4, 15)[:, ::-1].ravel()
+        dd.from_pandas(table.iloc[order].reset_index(drop=True), 4).to_parquet(tmp_path, write_index=False)
+        np.testing.assert_array_equal(users.assign(y=solution.y).compute().y, y[order])
+        dd.from_pandas(table.assign(a=table.a + 1e-9), 4).to_parquet(tmp_path, write_index=False)
+        with pytest.raises(symalloc.InputError, match="has changed since the solve"):
+            solution.y.compute()

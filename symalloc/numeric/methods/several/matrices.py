@@ -87,21 +87,25 @@ class CouplingMatrix:
         used = self.abs_dense @ amounts
         return used if self.sparse is None else np.concatenate([used, self.sparse.abs_times(amounts)])
 
+    @staticmethod
+    def weighted_lines(weights: Array, lines: Array) -> Array:
+        return weights @ lines
+
     def costs(self, prices: Array) -> Array:
         """Return M' prices, which is what one unit of each variable pays."""
         if self.sparse is None:
-            return prices @ self.dense
+            return self.weighted_lines(prices, self.dense)
         count = len(self.dense)
         costs = self.sparse.transposed_times(prices[count:])
-        return costs + prices[:count] @ self.dense if count else costs
+        return costs + self.weighted_lines(prices[:count], self.dense) if count else costs
 
     def abs_costs(self, prices: Array) -> Array:
         """Return |M|' prices."""
         if self.sparse is None:
-            return prices @ self.abs_dense
+            return self.weighted_lines(prices, self.abs_dense)
         count = len(self.dense)
         costs = self.sparse.abs_transposed_times(prices[count:])
-        return costs + prices[:count] @ self.abs_dense if count else costs
+        return costs + self.weighted_lines(prices[:count], self.abs_dense) if count else costs
 
     def normal(self, weights: Array) -> NormalMatrix:
         """Return M diag(weights) M'."""
@@ -130,12 +134,12 @@ class CouplingMatrix:
         """Return the matrix with other entries in some of its dense lines."""
         dense = self.dense.copy()
         dense[lines] = entries
-        return CouplingMatrix(dense, self.sparse)
+        return type(self)(dense, self.sparse)
 
     def repeated(self, columns: Array) -> CouplingMatrix:
         """Return the matrix of these columns."""
         sparse = None if self.sparse is None else SparseRows(self.sparse.matrix[:, columns])
-        return CouplingMatrix(self.dense.take(columns, axis=1), sparse)
+        return type(self)(self.dense.take(columns, axis=1), sparse)
 
     def entries(self) -> tuple[Array, Array, Array]:
         """Return the line, the column and the value of each nonzero entry."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from symalloc.numeric.methods.several.variables import Variables
+from symalloc.numeric.passes.user_groups import fold
 from symalloc.numeric.passes.users import Users, count_pass
 
 Step = Callable[..., Any]
@@ -29,14 +30,19 @@ class States(Protocol):
 
 
 def added_up(answers: Sequence[Any]) -> Any:
-    """Add numbers and arrays, and records member by member. Lists are joined, which is how a maximum travels.
+    """Add numbers and arrays, tuples member by member, and records class by class as `fold` does.
 
-    The users' answer comes first. An empty one after that counts as zero.
+    Lists are joined, which is how a maximum travels. The users' answer comes first, and an empty array after that
+    counts as zero.
     """
     first, *others = answers
-    if others and isinstance(first, tuple):
-        return type(first)(*map(added_up, zip(*answers, strict=True)))
-    return sum([answer for answer in others if np.size(answer)], first)
+    if not others:
+        return first
+    if isinstance(first, tuple):
+        return getattr(first, "_make", tuple)(map(added_up, zip(*answers, strict=True)))
+    if isinstance(first, np.ndarray) and first.dtype.names:
+        return fold(((sums, np.arange(len(first))) for sums in answers), first.dtype, len(first))
+    return sum([answer for answer in others if getattr(answer, "size", 1)], first)
 
 
 class LocalState(NamedTuple):

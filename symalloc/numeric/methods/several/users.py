@@ -57,6 +57,8 @@ class UsersUnderSeveral(LocalUsers):
     As variables they come group after group. `steps` is the limits' matrix, and `memory` lasts while the rows do.
     """
 
+    matrix_type = CouplingMatrix
+
     def couple(self, steps: Any, memory: dict[Any, Any]) -> None:
         self.steps = steps
         self.memory = memory
@@ -114,7 +116,7 @@ class UsersUnderSeveral(LocalUsers):
         dense = _side_by_side(all_lines, (len(capacities),))
         is_shared = bool(self.user_groups) and dense is self.user_groups[0].uses.slopes
         abs_dense = self.user_groups[0].uses.abs_slopes if is_shared else None
-        matrix = CouplingMatrix(dense, self.sparse_lines(statement.has_class_lines), abs_dense)
+        matrix = self.matrix_type(dense, self.sparse_lines(statement.has_class_lines), abs_dense)
         bounds = [user_group.block.bounds() for user_group in self.user_groups]
         lower = _side_by_side([np.ascontiguousarray(lower) for lower, _ in bounds])
         upper = _side_by_side([np.ascontiguousarray(upper) for _, upper in bounds])
