@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sparse
 from limit_twins import FEES, statement
 
 import symalloc
@@ -44,8 +45,16 @@ def _require(holds, reason):
 
 
 def _used(totals, z):
+    """The totals in CVXPY, and any constraints that define them. Peers need running totals in the bidiagonal form."""
+    if totals.grouping and totals.grouping.along:
+        continues = np.diff(totals.grouping.group_of_total) == 0
+        differences = sparse.eye_array(len(totals)) - sparse.diags_array(
+            continues * 1.0, offsets=-1, shape=[len(totals)] * 2
+        )
+        running = cp.Variable(len(totals))
+        return running + totals.constants, [differences @ running == (differences @ totals.matrix) @ z]
     used = totals.matrix @ z + totals.constants
-    return used if totals.squares is None else used + totals.squares @ cp.square(z)
+    return (used if totals.squares is None else used + totals.squares @ cp.square(z)), []
 
 
 def _between(values, lower, upper, slack=None):
@@ -66,7 +75,8 @@ def constraints_on(z, twin, names, slack=None):
     """The users' bounds and the named totals."""
     constraints = _between(z, twin.lower, twin.upper)
     for totals in map(twin.totals.get, names):
-        constraints += _between(_used(totals, z), totals.lower, totals.upper, slack)
+        used, definitions = _used(totals, z)
+        constraints += definitions + _between(used, totals.lower, totals.upper, slack)
     return constraints
 
 
@@ -77,7 +87,7 @@ def maximum(objective, constraints):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            problem.solve(peer, **PEER_OPTIONS[peer])
+            problem.solve(peer, time_limit=30.0, **PEER_OPTIONS[peer])
     except (cp.SolverError, ValueError):  # CVXPY raises the second on a status that it does not know
         return None
     return problem.value if problem.status in ("optimal", "infeasible", "unbounded") else None
@@ -178,9 +188,9 @@ def _judged_answer(twin, stated, solution):
     _require(solution.certified, "the answer is not certified")
     _require(np.isfinite(value), "the objective is not finite")
     _require(abs(solution.objective / twin.objective_unit - value) <= 1e-10 * scale, "`objective` is not that of y")
-    _require(abs(solution.gap / twin.objective_unit) <= 2e-9 * scale, f"the gap is {solution.gap:.1e}")
     best, precision = optimum(twin)
     _require(best != np.inf, "the problem is unbounded")
+    _require(abs(solution.gap / twin.objective_unit) <= 2e-9 * scale, f"the gap is {solution.gap:.1e}")
     if best == -np.inf:
         return Verdict("not judged", f"infeasible, but within the tolerance at amounts up to {np.abs(z).max():.0e}")
     if best is not None:
