@@ -27,7 +27,7 @@ def check(seeds, backend):
     assert len(unjudged) <= len(verdicts) // 4
 
 
-@pytest.mark.parametrize("first", quickly([0], range(0, 3000, BATCH)))
+@pytest.mark.parametrize("first", quickly([20], range(0, 3000, BATCH)))
 def test_generated_problems(first):
     check(range(first, first + BATCH), "numpy")
 
