@@ -24,6 +24,17 @@ def exported(solver, folder):
     return runpy.run_path(str(folder / "model.py"))
 
 
+def clashing_names(folder):
+    """The names that are defined twice, where the library's modules share one namespace."""
+    names = collections.Counter(
+        target.id if isinstance(target, ast.Name) else node.name
+        for node in ast.parse((folder / "model.py").read_text(encoding="utf-8")).body
+        for target in getattr(node, "targets", [None])
+        if isinstance(target, ast.Name) or isinstance(node, ast.FunctionDef | ast.ClassDef)
+    )
+    return [name for name, count in names.items() if count > 1]
+
+
 @pytest.mark.parametrize("method", MODELS)
 def test_exported_module_solves_new_data(method, tmp_path):
     case, tol = MODELS[method], 1e-9 if len(method) < 4 else 1e-3
@@ -33,14 +44,19 @@ def test_exported_module_solves_new_data(method, tmp_path):
     np.testing.assert_array_equal(theirs.y, ours.y)
     assert (theirs.objective, theirs.gap, theirs.certified) == (ours.objective, ours.gap, True)
 
-    # The library's modules share one namespace there.
-    names = collections.Counter(
-        target.id if isinstance(target, ast.Name) else node.name
-        for node in ast.parse((tmp_path / "model.py").read_text(encoding="utf-8")).body
-        for target in getattr(node, "targets", [None])
-        if isinstance(target, ast.Name) or isinstance(node, ast.FunctionDef | ast.ClassDef)
-    )
-    assert [name for name, count in names.items() if count > 1] == []
+    assert clashing_names(tmp_path) == []
+
+
+@pytest.mark.parametrize("eta", ["w*y", "w*log(1 + y)", "w*log(1 + y) + Min(y, 0.2)"])
+def test_exported_module_solves_several_capacities_without_the_library(eta, tmp_path):
+    users = dict(zip("wab", np.random.default_rng(0).uniform(1, 3, (3, 20)), strict=True))
+    capacity = {"first": 9, "second": 10}
+    solver = compiled(eta=eta, users=users, phi={"first": "a*y", "second": "b*y"}, capacity=capacity)
+    theirs = exported(solver, tmp_path)["solve"](users, None, capacity)
+    assert theirs.certified
+    np.testing.assert_allclose(theirs.y, solver.solve().y, atol=1e-9)
+    assert clashing_names(tmp_path) == []
+    assert "from symalloc" not in (tmp_path / "model.py").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("size", [(30_000, 3), (400, 400)])
