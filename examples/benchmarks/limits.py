@@ -6,8 +6,12 @@ python examples/benchmarks/limits.py [LINE ...] [--ours] [--backend numpy] [--sh
 import argparse
 import math
 import statistics
+import sys
 import time
 import warnings
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
 
 import cvxpy as cp
 import numpy as np
