@@ -31,7 +31,7 @@ def certify(
 
     The result depends only on the formulas, the data, the allocation and the multipliers, and never on how a method
     found them. If `amounts_matter`, it also lists the amounts that float64 leaves undetermined. With an
-    `objective_weight` of zero, the gap bounds how much less any allocation could use of the capacities' priced sum.
+    `objective_weight` of zero it judges the problem instead: the violation is one that no allocation can avoid.
     """
     if global_bound is not None:
         certificate = global_bound.judge(problem.users.amounts(), tol)

@@ -98,6 +98,7 @@ class _LimitAudit(NamedTuple):
     priced_size: float = 0.0
     violation: float = 0.0
     binding: int = 0
+    priced_magnitude: float = 0.0  # what the tolerance of the priced sum of the totals is relative to
 
 
 def _audit_limits(totals: LimitTotals, y: Array, step_prices: Array) -> _LimitAudit:
@@ -112,9 +113,9 @@ def _audit_limits(totals: LimitTotals, y: Array, step_prices: Array) -> _LimitAu
     priced_size = np.abs(step_prices) @ step_sizes + np.abs(prices) @ (np.abs(used) + np.abs(totals.constants))
     overruns = -np.minimum(slack_above, slack_below) / (size + TINY)
     violation = np.where(np.isnan(overruns), inf, overruns).max(initial=0.0)
-    return _LimitAudit(
-        float(priced_slack), float(priced_size), float(violation), np.count_nonzero(overruns >= -FEASIBLE)
-    )
+    binding = int(np.count_nonzero(overruns >= -FEASIBLE))
+    magnitude = charged(np.abs(prices), size).sum()
+    return _LimitAudit(float(priced_slack), float(priced_size), float(violation), binding, float(magnitude))
 
 
 def audit_under_several(
@@ -184,11 +185,20 @@ def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: 
     audit["use_size"][:1] = priced_size + limits.priced_size
     audit["use_error"][:1] = priced_error
     # `gap.py` sees only the classes' use, so the surrogate capacity is that use plus the priced slack.
-    priced_slack = weight * (float(charged(capacity_prices, slack).sum()) + limits.priced_slack) if weight else 0.0
-    capacity = priced_slack + float(class_use_cost.measured_at(audit["x"].copy())["value"].sum())
+    priced_slack = float(charged(capacity_prices, slack).sum()) + limits.priced_slack
+    class_costs = class_use_cost.measured_at(audit["x"].copy())["value"]
+    capacity = (priced_slack if weight else 0.0) + float(class_costs.sum())
     mu = classes.mu if weight else WeightedSum([], len(x), classes.mu.backend)
     surrogate = ProblemSummary(classes._replace(mu=mu, phi=class_use_cost), problem.users.members, capacity, False)
     certificate = certify_audited(surrogate, problem.users.inspect, audit, terms, tol, False)
+    is_dual_feasible = ((capacity_prices >= 0.0) | problem.equalities).all() and limits.priced_slack < inf
+    if not weight:
+        # The gap bounds how much less any allocation could use. A class outside its bounds adds to that doubt.
+        strays = np.abs(class_prices * (audit["x"] - x)) + np.abs(class_costs - class_use_cost.measured_at(x)["value"])
+        least_overrun = (-priced_slack - certificate.gap - strays.sum()) / (
+            priced_size + limits.priced_magnitude + TINY
+        )
+        return certificate._replace(violation=least_overrun if is_dual_feasible and least_overrun > 0.0 else 0.0)
 
     violations = np.where(problem.equalities, np.abs(slack), -slack) / (size + TINY)
     violation = max(
@@ -200,6 +210,5 @@ def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: 
     undetermined = flat_rows if len(flat_rows) > binding_capacities + binding_classes + limits.binding else ()
     certificate = certificate._replace(used=used, violation=violation, undetermined_rows=undetermined)
 
-    is_dual_feasible = ((capacity_prices >= 0.0) | problem.equalities).all() and limits.priced_slack < inf
     fit_is_known = ((error <= FEASIBLE * size) | (error <= slack)).all()
     return certificate if is_dual_feasible and fit_is_known else certificate._replace(loss=inf)

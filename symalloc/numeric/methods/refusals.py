@@ -8,10 +8,14 @@ import numpy as np
 
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import format_amount
+from symalloc.data.tables import shown
+from symalloc.data.totals import LimitTotals
 from symalloc.errors import InfeasibleError, UnboundedError
 from symalloc.runtime.lanes import Array
 
 MOST_ROWS_NAMED = 8  # in one message
+MOST_CAPACITIES_NAMED = 12
+MOST_GROUPS_NAMED = 4  # of each limit, and of the classes
 
 
 def listed(rows: Sequence[Hashable]) -> str:
@@ -29,15 +33,53 @@ def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
     )
 
 
-def in_conflict(data: Dataset, chosen: Array) -> InfeasibleError:
-    """Return the error that names the `chosen` capacities, which cannot hold together."""
+def _first_few(described: list[str], count: int, what: str) -> list[str]:
+    return described if len(described) == count else [*described, f"{count - len(described):,} more {what}"]
+
+
+def _described_total(totals: LimitTotals, total: int, price: float) -> str:
+    """Return a total's name with the bound that the sign of its price selects."""
+    lower = totals.lower[total]
+    upper = totals.upper[total]
+    sense = "==" if lower == upper else "<=" if price > 0.0 else ">="
+    return f"{totals.described(total)} ({sense} {format_amount(upper if price > 0.0 else lower)})"
+
+
+def in_conflict(
+    data: Dataset,
+    capacities: Array,
+    total_prices: Array | None = None,
+    class_bounds: Sequence[tuple[int, str, float]] = (),
+) -> InfeasibleError:
+    """Return the error that names the constraints which cannot hold together.
+
+    They are the `capacities` with these indices, the totals that have a price, and some bounds of classes, each of
+    which is a row, a sense and a value.
+    """
     form = data.form
-    places = np.flatnonzero(chosen)
-    limits = [f"{form.names[k]!r} ({form.senses[k]} {format_amount(data.capacities[k])})" for k in places[:12]]
-    what = (
-        f"capacity {limits[0]} cannot hold"
-        if len(places) == 1
-        else f"capacities {', '.join(limits)}{', ...' * (len(places) > 12)} cannot hold together"
+    names = [form.names[k] for k in capacities] if form.names else []
+    bounds = [f"({form.senses[k]} {format_amount(data.capacities[k])})" for k in capacities[:MOST_CAPACITIES_NAMED]]
+    described = [f"{name!r} {bound}" for name, bound in zip(names, bounds, strict=False)] or bounds
+    kinds = [("capacity", "capacities", _first_few(described, len(capacities), "capacities"))]
+
+    described = []
+    if data.totals is not None and total_prices is not None:
+        for limit in data.totals.limits:
+            priced = limit.place.start + np.flatnonzero(total_prices[limit.place])
+            first = [_described_total(data.totals, total, total_prices[total]) for total in priced[:MOST_GROUPS_NAMED]]
+            described += _first_few(first, len(priced), f"of {limit.name!r}")
+            names += [limit.name] if first else []
+    kinds.append(("limit", "limits", described))
+
+    first_bounds = class_bounds[:MOST_GROUPS_NAMED]
+    described = [f"{shown(data.labels[row])} ({sense} {format_amount(bound)})" for row, sense, bound in first_bounds]
+    kinds.append(("bound of class", "bounds of classes", _first_few(described, len(class_bounds), "classes")))
+
+    phrases = [f"{one if len(items) == 1 else many} {', '.join(items)}" for one, many, items in kinds if items]
+    is_alone = sum(len(items) for _, _, items in kinds) == 1
+    fault = (
+        "cannot hold within the bounds. Ease it"
+        if is_alone
+        else "cannot hold together within the bounds. Ease one of them"
     )
-    remedy = f"Ease {'it' if len(places) == 1 else 'one of them'}, or widen the bounds."
-    return InfeasibleError(f"The {what} within the bounds. {remedy}", names=[form.names[k] for k in places])
+    return InfeasibleError(f"The {' and the '.join(phrases)} {fault}, or widen the bounds.", names=names)

@@ -5,6 +5,7 @@ M has a dense line for each finite capacity, and then a sparse line for each ste
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -90,6 +91,19 @@ class CouplingMatrix:
     @staticmethod
     def weighted_lines(weights: Array, lines: Array) -> Array:
         return weights @ lines
+
+    def ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Return the least and the most of M y for y within these bounds."""
+        if self.is_nonnegative:
+            return self.times(lower), self.times(upper)
+        parts = [(self.dense.clip(0.0, None), self.dense.clip(None, 0.0))]
+        if self.sparse is not None:
+            positive, negative = copy.copy(self.sparse.matrix), copy.copy(self.sparse.matrix)
+            positive.data = positive.data.clip(0.0, None)
+            negative.data = negative.data.clip(None, 0.0)
+            parts.append((positive, negative))
+        least = np.concatenate([positive @ lower + negative @ upper for positive, negative in parts])
+        return least, np.concatenate([positive @ upper + negative @ lower for positive, negative in parts])
 
     def costs(self, prices: Array) -> Array:
         """Return M' prices, which is what one unit of each variable pays."""

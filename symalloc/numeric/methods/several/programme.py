@@ -18,7 +18,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from symalloc.data.totals import running_sums
+from symalloc.data.totals import prices_of_totals, running_sums
 from symalloc.numeric.canonical.problem import CanonicalProblem, Multipliers
 from symalloc.numeric.methods.several.matrices import CouplingMatrix, SlackMatrix
 from symalloc.numeric.methods.several.normal_equations import NormalEquations
@@ -98,6 +98,10 @@ class Programme:
     def running(self, steps: Array) -> Array:
         """Return each constraint's total, given its step."""
         return running_sums(steps, self.continues) if self.has_running_totals else steps
+
+    def own_prices(self, prices: Array) -> Array:
+        """Return the price of each constraint's total, given those of the steps."""
+        return prices_of_totals(prices, self.continues)
 
     @cached_property
     def bound_sizes(self) -> Array:

@@ -1,90 +1,153 @@
-"""Selecting a method for a problem with several capacities or with limits, and judging what it proposes."""
+"""Solving a problem with several capacities or with limits: the methods propose, and the certificate judges.
+
+When a general method ends without a certificate, the problem is examined before the next one runs. It is refused if it
+is infeasible, or else unbounded. If it is feasible only within the tolerance, its bounds are eased by as little.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+from symalloc.errors import ConvergenceError
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.certificate.certify import certify
+from symalloc.numeric.certificate.gap import Certificate
 from symalloc.numeric.methods.interface import Proposal, Request
 from symalloc.numeric.methods.refusals import in_conflict
+from symalloc.numeric.methods.several.attempts import general_methods, hold
+from symalloc.numeric.methods.several.conflicts import fits_or_refusal, refuse_lone_conflict
+from symalloc.numeric.methods.several.elastic import Fit, eased
 from symalloc.numeric.methods.several.finish import Candidate
-from symalloc.numeric.methods.several.interior import InteriorPoint, is_linear
+from symalloc.numeric.methods.several.interior import InteriorPoint
 from symalloc.numeric.methods.several.newton import DualNewton, suits_dual_newton
 from symalloc.numeric.methods.several.programme import Programme
+from symalloc.numeric.methods.several.recession import refuse_unattained, refuse_unbounded
 from symalloc.numeric.methods.several.scaling import guess_scaling
 from symalloc.numeric.methods.several.simplex import Simplex
-from symalloc.numeric.methods.several.variables import Variables
-from symalloc.runtime.lanes import Array
-
-MOST_SIMPLEX_SIZE = 5_000  # variables and constraints. Past that, the interior-point method is the quicker.
+from symalloc.runtime.tolerances import FIT, HUGE
 
 
-def amounts_in(variables: Variables, state: Any) -> Array:
-    return state.amounts
+class Judged(NamedTuple):
+    """This is a candidate with its certificate."""
+
+    candidate: Candidate
+    certificate: Certificate
+
+    @property
+    def shortfall(self) -> tuple[bool, float, float]:
+        """What ranks candidates: first whether they are feasible, and then their violation or their gap."""
+        certificate = self.certificate
+        if certificate.feasible:
+            return False, certificate.gap, -certificate.objective
+        return True, certificate.violation, 0.0
 
 
-def _count_variables(variables: Variables, state: object) -> int:
-    return variables.count
-
-
-class Attempts:
-    """This runs the methods that suit a programme, the quickest first."""
+class Search:
+    """This runs the methods on one problem, and keeps the best candidate."""
 
     def __init__(self, programme: Programme, request: Request) -> None:
         self.programme = programme
         self.request = request
-        self.methods: list[Any] = []
+        self.methods: list[DualNewton | Simplex | InteriorPoint] = []
+        self.best: Judged | None = None
+        self.held: Candidate | None = None
+        self.is_examined = False
 
-    @property
-    def steps(self) -> int:
-        return sum(method.steps for method in self.methods)
+    def hold(self, candidate: Candidate) -> None:
+        """Give the users a candidate's amounts, unless they have them already."""
+        if candidate is not self.held:
+            hold(self.programme, candidate)
+            self.held = candidate
 
-    def _run(self, method: Any, *arguments: object) -> Iterator[Candidate]:
-        self.methods.append(method)
-        return method.run(*arguments)
-
-    def candidates(self) -> Iterator[Candidate]:
+    def _judged(self, candidate: Candidate) -> Judged:
+        """Certify a candidate. It is kept if it is the best so far, and its amounts and its objective are finite."""
         programme = self.programme
+        self.hold(candidate)
+        certificate = certify(programme.problem, programme.multipliers(candidate.prices), self.request.tol)
+        judged = Judged(candidate, certificate)
+        is_finite = certificate.largest < HUGE and math.isfinite(certificate.objective)
+        if is_finite and (self.best is None or certificate.converged or judged.shortfall < self.best.shortfall):
+            self.best = judged
+        return judged
+
+    def _succeeds(self, method: DualNewton | Simplex | InteriorPoint, candidates: Iterable[Candidate]) -> bool:
+        """Say whether one of a method's candidates is certified."""
+        self.methods.append(method)
+        return any(self._judged(candidate) is self.best and self.best.certificate.converged for candidate in candidates)
+
+    def _closest_fit(self) -> Fit | None:
+        """Return the elastic programme's first feasible candidate off the poles, or else its least infeasible."""
+        closest = None
+        at_pole = None
+        for fit in fits_or_refusal(self.programme):
+            judged = self._judged(fit.candidate._replace(prices=np.zeros(self.programme.count)))
+            if judged.certificate.feasible and math.isfinite(judged.certificate.objective):
+                return fit
+            if judged.certificate.feasible:
+                at_pole = judged
+            if closest is None or fit.violation < closest.violation:
+                closest = fit
+        # The interior-point method leaves only those variables on a bound that the constraints hold there.
+        if at_pole is not None and not self._is_feasible():
+            self.best = at_pole
+        return closest
+
+    def _is_feasible(self) -> bool:
+        return self.best is not None and self.best.certificate.feasible
+
+    def _examine(self) -> Fit | None:
+        """Raise the error that says why no allocation is best, if there is one. Return a fit that just misses."""
+        self.is_examined = True
+        is_exact = self.best is not None and self.best.certificate.violation <= FIT
+        fit = None if is_exact else self._closest_fit()
+        if self.best is not None and self._is_feasible() and math.isfinite(self.best.certificate.objective):
+            self.hold(self.best.candidate)
+            refuse_unbounded(self.programme, self.best.candidate.prices)
+        return fit if fit is not None and fit.violation > FIT else None
+
+    def run(self, programme: Programme) -> None:
+        """Run the methods on the programme, or on one with eased bounds, until a candidate is certified."""
         if suits_dual_newton(programme):
-            yield from self._run(DualNewton(programme), programme.prices_from(self.request.start))
+            newton = DualNewton(programme)
+            if self._succeeds(newton, newton.run(programme.prices_from(self.request.start))):
+                return
         scaling = guess_scaling(programme, programme.states(in_pieces=True))
-        methods: list[Any] = [InteriorPoint]
-        if programme.problem.is_local and is_linear(scaling):
-            is_small = scaling.amounts.total(_count_variables) + programme.count <= MOST_SIMPLEX_SIZE
-            methods = [Simplex, InteriorPoint] if is_small else [InteriorPoint, Simplex]
-        for method in methods:
-            yield from self._run(method(programme, scaling))
+        for method_class in general_methods(programme, scaling):
+            method = method_class(programme, scaling)
+            if self._succeeds(method, method.run()):
+                return
+            if not self.is_examined and (near_miss := self._examine()):
+                self.run(eased(programme, near_miss))
+                return
 
 
 def solve_several(problem: CanonicalProblem, request: Request) -> Proposal:
     """Solve under several capacities or under limits, or raise the error that says why no allocation is best."""
-    is_unreachable = problem.capacities == -np.inf
-    if is_unreachable.any():
-        raise in_conflict(problem.data, is_unreachable)
+    unreachable = np.flatnonzero(problem.capacities == -np.inf)
+    if len(unreachable):
+        raise in_conflict(problem.data, unreachable)
     programme = Programme(problem)
-    attempts = Attempts(programme, request)
-    best = None
-    for candidate in attempts.candidates():
-        programme.users.hold(candidate.states.users, amounts_in)
-        multipliers = programme.multipliers(candidate.prices)
-        certificate = certify(problem, multipliers, request.tol)
-        if TRACE:
-            print(
-                "  CERT",
-                type(attempts.methods[-1]).__name__,
-                certificate.violation,
-                certificate.loss,
-                certificate.allowance,
-            )
-        if certificate.converged:
-            return Proposal(multipliers, attempts.steps, certificate)
-    from symalloc.errors import ConvergenceError
+    refuse_lone_conflict(programme)
+    search = Search(programme, request)
+    try:
+        search.run(programme)
+    except ConvergenceError:  # The time has run out.
+        search.held = None
+        if search.best is None or not search.best.certificate.feasible:
+            raise
+    if search.best is None:
+        raise ConvergenceError(
+            "BS found no allocation with a finite objective. Rescale the data, or narrow the bounds."
+        )
 
-    raise ConvergenceError("no candidate")
-
-
-TRACE = False
+    problem.users.deadline = math.inf
+    candidate, certificate = search.best
+    search.hold(candidate)
+    if certificate.converged:
+        refuse_unattained(programme, candidate.prices, certificate)
+    steps = sum(method.steps for method in search.methods)
+    return Proposal(programme.multipliers(candidate.prices), steps, certificate)
