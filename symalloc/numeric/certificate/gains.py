@@ -31,6 +31,7 @@ from symalloc.runtime.tolerances import FAR, ROUNDING, SETTLED, STEEP, TIE, TINY
 Measure = Callable[[Array], Array]  # It returns a concave function's measured POINT at one amount in each row.
 # The probes lie at these multiples of the first one's distance. From 64 on, each ratio is the square of the last.
 _PROBE_DISTANCES = (1.0, 4.0, 16.0, *(64.0 * 4.0 ** (2.0 ** np.arange(9) - 1.0)), inf)
+CUSP_BISECTIONS = 10  # These narrow the whole range of floats to a factor of about three.
 
 
 class Gains(NamedTuple):
@@ -80,6 +81,15 @@ def _excess_and_noise(points: Array, side: float, price: Cells) -> tuple[Array, 
     return side * (slope - price), points["slope_error"] + TIE * np.abs(price)
 
 
+def _distance_to_price(measure: Measure, y: Array, side: float, price: Cells, near: Array, far: Array) -> Array:
+    """Return roughly how far from `y` the slope falls to the price, by bisecting the distance's logarithm."""
+    for _ in range(CUSP_BISECTIONS):
+        middle = np.sqrt(near) * np.sqrt(far)
+        excess, _ = _excess_and_noise(measure(np.where(far > near, y + side * middle, y)), side, price)
+        near, far = np.where(excess > 0.0, [middle, far], [near, middle])
+    return far
+
+
 def _probe_one_side(
     measure: Measure, here: Array, y: Array, side: float, bound: Cells, price: Cells, size: Cells
 ) -> Gains:
@@ -98,6 +108,9 @@ def _probe_one_side(
         beside = measure(np.where(is_gaining, y + side * shortest, y))
         has_fallen = side * (beside[slope] - price) + beside["slope_error"] < 0.0
         first = np.where(is_gaining & has_fallen, shortest, first)
+        if (at_cusp := is_gaining & ~has_fallen & (excess >= STEEP)).any():
+            crossing = _distance_to_price(measure, y, side, price, shortest, np.where(at_cusp, room, shortest))
+            first = np.where(at_cusp, crossing, first)
 
     loss, noise_gap, rounding, covered = np.zeros((4, len(y)))
     is_open = ~(room <= 0.0)

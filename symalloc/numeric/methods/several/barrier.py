@@ -165,10 +165,10 @@ def corrected(variables: Variables, correction: Correction, price_step: Array) -
     return Direction(system, amounts, rooms, multipliers)
 
 
-def direction_use(variables: Variables, direction: Direction) -> Array:
-    """Return each constraint's residual after the whole step, to first order."""
-    expansion = direction.system.point.expansion
-    return expansion.used + expansion.matrix.times(direction.amounts)
+def system_times(variables: Variables, system: NewtonSystem, vector: Array) -> Array:
+    """Return M D M' times a vector."""
+    matrix = system.point.expansion.matrix
+    return matrix.times(system.weights * matrix.costs(vector))
 
 
 def step_sums(variables: Variables, direction: Direction) -> StepSums:
@@ -204,10 +204,15 @@ def advanced(variables: Variables, direction: Direction, primal: float, dual: fl
     if len(lines := variables.curved_lines):
         use_errors = after.matrix.dense[lines] - before.matrix.dense[lines] - before.use_curvature * step
         errors -= np.abs(prices[lines]) @ use_errors
-    errors = np.where(step != 0.0, errors * step, 0.0)
-    step_size = float(np.where(step != 0.0, step * step / direction.system.weights, 0.0).sum())
-    overshoot = -float(np.minimum(errors, 0.0).sum())
-    return moved._replace(model_error=float(np.abs(errors).sum()), overshoot=overshoot, step_size=step_size)
+    # The errors are measured by the Newton step that would correct them, as in Deuflhard's monotonicity test.
+    weights = direction.system.weights
+    at_lower, at_upper = multipliers / rooms
+    curvature = variables.lagrangian_curvature(after, prices) + at_lower + at_upper + 1e-6 / weights
+    squares = np.where(step != 0.0, errors * (errors / curvature), 0.0)
+    step_size = float(np.where(step != 0.0, step * step / weights, 0.0).sum())
+    overshoot = float(squares @ (errors * step < 0.0))
+    model_error = float(np.fmin(squares, np.abs(errors * step)).sum())
+    return moved._replace(model_error=model_error, overshoot=overshoot, step_size=step_size)
 
 
 def trial_sums(variables: Variables, point: BarrierPoint) -> TrialSums:

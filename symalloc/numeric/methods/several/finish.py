@@ -13,6 +13,7 @@ A running total has one price from each total that binds back to the one before,
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -23,11 +24,12 @@ from symalloc.numeric.methods.several import projection
 from symalloc.numeric.methods.several.normal_equations import NormalEquations
 from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.projection import DUST
+from symalloc.numeric.methods.several.refinement import LinearMap, refined_solution
 from symalloc.numeric.methods.several.scaling import Scaling
 from symalloc.numeric.methods.several.sparse_rows import Gram
 from symalloc.numeric.methods.several.states import JoinedStates
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, TINY
+from symalloc.runtime.tolerances import BALANCE, FEASIBLE, FIT, HUGE, TINY
 
 MOST_PROJECTIONS = 14
 PROJECTION_REGULARISATION = 1e-14  # the share of its diagonal that is added to M D M'
@@ -75,30 +77,40 @@ def _merged(gram: Gram, pattern: Any, lines: Array, count: int) -> tuple[Gram, t
     return merged, np.divmod(keys, max(count, 1))
 
 
-def _solved(equations: NormalEquations, gram: Gram, is_held: Array, right_side: Array) -> Array:
+def _solved(equations: NormalEquations, gram: Gram, times: LinearMap, right_side: Array, allowed: Array) -> Array:
+    """Solve the normal equations. A line whose residual is `allowed` to be infinite keeps its price."""
     diagonal = np.concatenate([gram.dense.diagonal(), gram.diagonal])
-    is_held = is_held | (diagonal == 0.0)
+    is_held = (allowed == np.inf) | (diagonal == 0.0)
     solve = equations.factor(gram, PROJECTION_REGULARISATION * diagonal + TINY, None, is_held)
-    return solve(np.where(is_held, 0.0, right_side))
+    return refined_solution(solve, times, np.where(is_held, 0.0, right_side), np.where(is_held, np.inf, allowed))
 
 
-def _price_step(programme: Programme, points: JoinedStates, binds: Array, owners: Array, misses: Array) -> Array:
-    """Return dp, given by how much each total that binds `misses` its bound."""
+def _price_step(programme: Programme, points: JoinedStates, binds: Array, misses: Array, allowed: Array) -> Array:
+    """Return dp, given by how much each total that binds `misses` its bound, and by how much the step may."""
     system = points.total(projection.active_system)
     equations, pattern = programme.normal_equations(points)
+    times = functools.partial(points.total, projection.active_times)
+    allowed = np.where(binds, allowed, np.inf)
     if not programme.has_running_totals:
-        return _solved(equations, system.normal.gram, ~binds, misses + system.right_side)
+        return _solved(equations, system.normal.gram, times, misses + system.right_side, allowed)
 
     dense_count = programme.dense_count
     kept = np.flatnonzero(binds | (np.arange(programme.count) < dense_count))
-    lines = kept.searchsorted(owners)
-    right_side = np.bincount(lines, system.right_side, len(kept) + 1)[:-1] + misses[kept]
+    lines = kept.searchsorted(_owners(programme, binds))
+
+    def by_line(steps: Array) -> Array:
+        return np.bincount(lines, steps, len(kept) + 1)[:-1]
+
+    def merged_times(vector: Array) -> Array:
+        return by_line(times(_shared_along(vector, lines)))
+
+    right_side = by_line(system.right_side) + misses[kept]
     chains = np.cumsum(~programme.continues)[kept]
     right_side[1:] -= np.where(chains[1:] == chains[:-1], misses[kept[:-1]], 0.0)
     count = len(kept) - dense_count
     gram, pattern = _merged(system.normal.gram, pattern, lines[dense_count:] - dense_count, count)
     equations = NormalEquations(dense_count, count, pattern, np.zeros(count, bool))
-    return np.append(_solved(equations, gram, ~binds[kept], right_side), 0.0)[lines]
+    return _shared_along(_solved(equations, gram, merged_times, right_side, allowed[kept]), lines)
 
 
 def finished(
@@ -158,7 +170,7 @@ def finished(
             prices = np.where(np.abs(prices) <= price_dust, 0.0, prices)
             continue
 
-        price_step = _price_step(programme, points, binds, _owners(programme, binds), misses)
+        price_step = _price_step(programme, points, binds, misses, 0.01 * FEASIBLE * size + 100 * use_dust)
         if not np.abs(price_step).max(initial=0.0) < np.inf:
             return
         prices = prices + price_step

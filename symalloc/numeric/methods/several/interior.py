@@ -15,6 +15,7 @@ suggest. If that does not end in a certificate, the iterations go on.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -24,11 +25,12 @@ from symalloc.numeric.methods.several.barrier import Direction, StepSums, System
 from symalloc.numeric.methods.several.finish import Candidate, finished
 from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.projection import Guess
+from symalloc.numeric.methods.several.refinement import refined_solution
 from symalloc.numeric.methods.several.scaling import Scaling
 from symalloc.numeric.methods.several.states import JoinedStates, LocalState
 from symalloc.numeric.methods.several.variables import Variables
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import HUGE, TINY
+from symalloc.runtime.tolerances import FEASIBLE, HUGE, NEAR, TINY
 
 MOST_BARRIER_STEPS = 200
 MOST_HALVINGS = 40
@@ -87,14 +89,19 @@ class InteriorPoint:
         dual = share / max(*sums.multiplier_falls, share)
         return (primal, dual) if self.is_linear else (min(primal, dual),) * 2
 
-    def _factorised(self, sums: SystemSums) -> Callable[[Array], Array]:
+    def _factorised(self, systems: JoinedStates, sums: SystemSums, is_late: bool) -> Callable[[Array], Array]:
         """Return the solver of the normal equations. A constraint in which nothing can move keeps its price."""
         normal = sums.normal
         diagonal = normal.diagonal
         is_empty = diagonal == 0.0
         links = normal.links if self.programme.has_running_totals else None
         held = is_empty if is_empty.any() else None
-        return self.equations.factor(normal.gram, REGULARISATION * diagonal + TINY, links, held)
+        solve = self.equations.factor(normal.gram, REGULARISATION * diagonal + TINY, links, held)
+        if not is_late:
+            return solve
+        allowed = 0.01 * np.abs(sums.residuals) + 0.01 * FEASIBLE * (sums.use_size + NEAR * self.scaling.line_sizes)
+        times = functools.partial(systems.total, barrier.system_times)
+        return functools.partial(refined_solution, solve, times, allowed=np.where(is_empty, np.inf, allowed))
 
     def _advance(
         self, directions: JoinedStates, prices: Array, price_step: Array, gap: float
@@ -107,7 +114,7 @@ class InteriorPoint:
             if self.is_linear:
                 return points, next_prices, (primal, dual), 0.0
             trial = points.total(barrier.trial_sums)
-            if trial.overshoot <= 0.5 * (trial.step_size + gap):
+            if trial.overshoot <= 0.75 * (trial.step_size + gap):
                 break
             primal = dual = 0.5 * primal
         return points, next_prices, (primal, dual), trial.model_error
@@ -128,7 +135,7 @@ class InteriorPoint:
         for self.steps in range(MOST_BARRIER_STEPS):  # noqa: B020
             systems = points.map(barrier.linearised, prices, mu)
             sums = systems.total(barrier.system_sums)
-            solve = self._factorised(sums)
+            solve = self._factorised(systems, sums, infeasibility < 1e-4)
             price_step = solve(sums.right_side)
             if not (np.abs(price_step).max(initial=0.0) < np.inf and sums.use_size.max(initial=0.0) < HUGE):
                 return

@@ -108,6 +108,12 @@ def active_system(variables: Variables, point: ActivePoint) -> ActiveSystem:
     return ActiveSystem(matrix.normal(point.weights), matrix.times(point.weights * point.gains))
 
 
+def active_times(variables: Variables, point: ActivePoint, vector: Array) -> Array:
+    """Return M D M' times a vector."""
+    matrix = point.expansion.matrix
+    return matrix.times(point.weights * matrix.costs(vector))
+
+
 def projected(variables: Variables, point: ActivePoint, price_step: Array) -> Guess:
     """Take the step. A variable that passes a bound is held there."""
     amounts = point.amounts + point.weights * (point.gains - point.expansion.matrix.costs(price_step))
