@@ -190,5 +190,5 @@ class RemoteUsersUnderSeveral(RemoteUsers):
         task = functools.partial(_amounts_by_lineage, self.job, self.statement, self.lineage)
         amounts = self.frame.map_partitions(task, self._source_check(), meta=meta)
         found = amounts.map_partitions(_listed_moments, meta=_listed_moments(meta).iloc[:0]).sum()
-        check = functools.partial(_if_as_judged, expected=sum(self.moments))
+        check = functools.partial(_if_as_judged, expected=np.sum(self.moments, axis=0))
         return amounts.map_partitions(check, found, meta=meta)

@@ -1,5 +1,6 @@
 """Several capacities, against CVXPY, SciPy and differences of solves."""
 
+import concurrent.futures
 import math
 import pickle
 import re
@@ -165,3 +166,22 @@ def test_a_use_that_curves_the_wrong_way_is_named(network):
 def test_refusals(plants, change, message):
     with pytest.raises(symalloc.InputError, match=message):
         solved(**plants | change)
+
+
+def test_a_re_solve_never_sees_the_uses_of_another():
+    w, a, b, other = np.random.default_rng(0).uniform(1, 3, (4, 30))
+    case = {
+        "eta": "w*log(1 + y)",
+        "phi": {"first": "k*a*y", "second": "b*y**2"},
+        "capacity": {"first": 30, "second": 20},
+        "users": {"w": w, "a": a, "b": b, "upper": np.full(30, 0.7)},
+        "parameters": {"k": 1},
+    }
+    solver = compiled(**case)
+    changes = [{"users": {name: other}} for name in ("w", "a", "b", "upper")] + [{"parameters": {"k": 2}}, {}]
+    expected = [solved(**case | {table: case[table] | own for table, own in change.items()}).y for change in changes]
+    with concurrent.futures.ThreadPoolExecutor(3) as threads:
+        found = threads.map(lambda change: solver.solve(**change).y, 3 * changes)
+        np.testing.assert_array_equal(list(found), 3 * expected)
+    with pytest.raises(symalloc.ConvexityError):
+        solver.solve(users={"b": -b})

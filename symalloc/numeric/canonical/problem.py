@@ -23,6 +23,7 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.layout import Group
 from symalloc.data.rows import Rows, bounds_of, check_variable, function_values, user_rows
 from symalloc.numeric.canonical.class_ranges import class_ranges
+from symalloc.numeric.canonical.kept_uses import CheckedUses, KeptUses
 from symalloc.numeric.passes.backend import Backend
 from symalloc.numeric.passes.best_responses import SUMMARY
 from symalloc.numeric.passes.blocks import Block
@@ -232,21 +233,47 @@ class CanonicalProblem:
         block.origin = self.blocks["eta"][place]
         return block
 
+    def _checked_uses(self, roles: dict[int, str]) -> CheckedUses:
+        """Bind and prove the users' uses. `roles` maps a capacity's index to the role of its use."""
+        blocks = {role: self.user_blocks(role) for role in roles.values()}
+        of_groups = []
+        for place, group in enumerate(self.data.layout.groups["eta"]):
+            functions = {
+                k: Function([blocks[role][place]], group.count, self.backend, True) for k, role in roles.items()
+            }
+            of_groups.append(Uses(functions, group.count, len(self.capacities), self.backend))
+        return CheckedUses(blocks, {role: self.unproved[role] for role in blocks}, of_groups)
+
+    def _uses_of_several(self) -> list[Uses]:
+        """Return what each group of users uses of several capacities, which an earlier solve may have checked."""
+        context = self.program, self.backend, self.data is self.stated.data
+        kept = KeptUses(self.data, self.compiled.checker, context)
+        checked = kept.recall()
+        if checked is None:
+            checked = self._checked_uses(self.data.form.uses_in("users"))
+            kept.keep(checked)
+        self.blocks.update(checked.blocks)
+        self.unproved.update(checked.unproved)
+        return [uses.detached() for uses in checked.of_groups]
+
     def user_groups(self) -> list[UserGroup]:
         """Return the users by group, each with its checked fee and its own uses."""
         form = self.data.form
-        fees = self.user_blocks("eta")
-        roles = {0: "phi"} if form.has_own_use else form.uses_in("users")
-        uses = {k: self.user_blocks(role) for k, role in roles.items()}
-        is_netted = form.has_own_use and bool(self.program.net)
+        blocks = self.user_blocks("eta")
+        uses = []
+        if form.uses:
+            uses = self._uses_of_several()
+        elif form.has_own_use and self.program.net:
+            self.user_blocks("phi")
+            blocks = [self.net_block(place, fee.rows) for place, fee in enumerate(blocks)]
+        elif form.has_own_use:
+            uses = self._checked_uses({0: "phi"}).of_groups
         user_groups = []
-        for place, (group, fee) in enumerate(zip(self.data.layout.groups["eta"], fees, strict=True)):
+        for place, (group, block) in enumerate(zip(self.data.layout.groups["eta"], blocks, strict=True)):
             assert group.codes is not None and group.segments is not None
-            block = self.net_block(place, fee.rows) if is_netted else fee
             user_group = UserGroup(block, group.codes, group.segments, len(self.data.labels), self.backend)
-            if form.uses or (form.has_own_use and not is_netted):
-                functions = {k: Function([own[place]], fee.count, self.backend, True) for k, own in uses.items()}
-                user_group.uses = Uses(functions, fee.count, len(self.capacities), self.backend)
+            if uses:
+                user_group.uses = uses[place]
             user_groups.append(user_group)
         return user_groups
 

@@ -6,8 +6,9 @@ so that they cost (lambda A)_j for each unit of y_j. The curved uses are evaluat
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,6 +105,17 @@ class Uses:
         for k, line in zip(self.affine.tolist(), self.slopes, strict=True):
             self._read_affine_use(k, line)
         self.abs_slopes = self.slopes if self.slopes.min(initial=0.0) >= 0.0 else np.abs(self.slopes)
+        self.memory: dict[str, Any] = {}  # for what a method derives from the slopes, which it must never change
+
+    def detached(self) -> Uses:
+        """Return the same uses for one solve. The curved ones are copies, since a pass may narrow a trusted range."""
+        uses = copy.copy(self)
+        uses.curved = {k: copy.copy(function) for k, function in self.curved.items()}
+        for function in uses.curved.values():
+            function.blocks = list(map(copy.copy, function.blocks))
+            function.only_block = function.only_block and function.blocks[0]
+        uses.functions = {**self.functions, **uses.curved}
+        return uses
 
     def _read_affine_use(self, k: int, line: Array) -> None:
         """Store the slopes of capacity `k` in its `line` of the matrix, and sum its intercepts."""

@@ -86,6 +86,17 @@ class UsersUnderSeveral(LocalUsers):
         self.memory["sparse lines", has_class_lines] = self.steps, known
         return known
 
+    def _matrix(self, dense: Array, has_class_lines: bool) -> CouplingMatrix:
+        """Return the matrix with these dense lines. If they are just the uses' slopes, it is kept with those."""
+        sparse = self.sparse_lines(has_class_lines)
+        if not self.user_groups or dense is not self.user_groups[0].uses.slopes:
+            return self.matrix_type(dense, sparse)
+        uses = self.user_groups[0].uses
+        matrix = uses.memory.get("matrix")
+        if type(matrix) is not self.matrix_type or matrix.sparse is not sparse:
+            uses.memory["matrix"] = matrix = self.matrix_type(dense, sparse, uses.abs_slopes)
+        return matrix
+
     def _as_stated(self, statement: Statement) -> Variables:
         """Return a variable for each user."""
         capacities = statement.capacities
@@ -113,10 +124,7 @@ class UsersUnderSeveral(LocalUsers):
             all_lines.append(lines)
             start = place.stop
 
-        dense = _side_by_side(all_lines, (len(capacities),))
-        is_shared = bool(self.user_groups) and dense is self.user_groups[0].uses.slopes
-        abs_dense = self.user_groups[0].uses.abs_slopes if is_shared else None
-        matrix = self.matrix_type(dense, self.sparse_lines(statement.has_class_lines), abs_dense)
+        matrix = self._matrix(_side_by_side(all_lines, (len(capacities),)), statement.has_class_lines)
         bounds = [user_group.block.bounds() for user_group in self.user_groups]
         lower = _side_by_side([np.ascontiguousarray(lower) for lower, _ in bounds])
         upper = _side_by_side([np.ascontiguousarray(upper) for _, upper in bounds])
