@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
@@ -36,8 +37,11 @@ def label_in_words(limit: NamedLimit, total: int) -> str:
 
 
 def _part_in_words(part: Any) -> str:
+    """A time is given as a local clock shows it, without the zeros at its end."""
     if isinstance(part, np.datetime64):
-        return str(np.datetime_as_string(part, unit="auto"))
+        return str(np.datetime_as_string(part, unit="auto")).replace("T", " ")
+    if isinstance(part, datetime.datetime):
+        return str(part.replace(tzinfo=None)).removesuffix(" 00:00:00").removesuffix(":00")
     return f"{part:.12g}" if isinstance(part, float) else str(part)
 
 

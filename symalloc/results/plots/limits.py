@@ -54,7 +54,7 @@ def draw_totals(panel: Axes, margins: Margins, named: Sequence[NamedLimit]) -> N
     draw_gauges(panel, gauges)
     title = f"Limits: {binding[places].sum():,} of {len(places):,} totals bind"
     if len(gauges) < len(places):
-        title += f"\n(the {len(gauges)} with the largest prices)"
+        title += f"\n(the {len(gauges)} {'dearest' if binding[places].sum() > len(gauges) else 'tightest'})"
     panel.set(xlabel="total, in % of its bound", title=title)
 
 
