@@ -85,6 +85,22 @@ def test_the_rows_of_a_total_share_the_gradient_of_its_bound():
         solution.gradient("region")
 
 
+def test_gradients_reach_array_columns_and_skip_blank_rows():
+    users = pd.DataFrame({"d": [3.0, None, 5.0], "v": [[1.0, 1.0], None, [0.5, 1.5]]})
+    limits = {"all": Limit("mean(v*y)", upper="sum(q)")}
+    solution = solved(cost="(y - d)**2/2", users=users, parameters={"q": [1.0, 5.0]}, limits=limits)
+    np.testing.assert_allclose(solution.gradient("q"), [-1, -1])
+    first, _, last = solution.gradient("v")
+    np.testing.assert_allclose([first, last], [[1, 1], [2, 2]])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_more_capacity_goes_where_the_limits_leave_room(unit):
+    limits = {"regions": Limit(f"{unit}*y", by="region", upper={"north": 4 * unit, "south": 0})}
+    solution = solved(**TARGETS | {"limits": limits}, phi=f"y/{unit}", capacity=5 / unit)
+    np.testing.assert_allclose(solution.marginal_allocation / unit, [0, 0, 0, 1], atol=1e-9)
+
+
 def test_the_printed_solution_shows_what_binds():
     solution = solved(**TARGETS)
     assert "Of 3 totals in 1 limit, 2 bind." in repr(solution)
@@ -177,7 +193,7 @@ CAPACITIES = [("x", "<="), ("c*y", "<="), ("c*y", "=="), ("c*y", ">="), ("c*y + 
 
 
 def drawn(seed):
-    """The arguments of a problem in round numbers, so that users and totals land on their bounds together.
+    """The arguments of a problem. Every other one is in round numbers, so that users and totals meet bounds at once.
 
     Also, for each column, the groups of rows that must change together.
     """
@@ -198,8 +214,9 @@ def drawn(seed):
     users["step"] = rng.integers(0, 5, count)
     classes = {"h": 0.5 * rng.integers(1, 4, 2)}
 
-    # The bounds are near the totals of one round allocation, so that the problem is feasible.
-    y = 0.5 * rng.integers(0, 2 * users["upper"] + 1)
+    # The bounds are near the totals of one allocation, so that the problem is feasible.
+    is_round = seed % 2
+    y = 0.5 * rng.integers(0, 2 * users["upper"] + 1) if is_round else rng.uniform(0.1, 0.9, count) * users["upper"]
     values = users | {"y": y, "x": y, "k": 0.5, "h": classes["h"][users["class"]]}
     stops = 5 * users["site"] + users["step"]
     in_region = users["region"][:, None] == users["region"]
