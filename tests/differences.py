@@ -1,6 +1,8 @@
 """Judges a solution's derivatives by differences of re-solves."""
 
+import collections
 import contextlib
+import sys
 
 import numpy as np
 
@@ -60,3 +62,15 @@ def check_marginal_allocation(solver, solution, problem, tally):
             slack = TOLERANCE * np.abs(expected).max() + 1e-5
             assert np.abs(found - expected).max() <= slack, (name, found, expected)
             tally["marginal allocations"] += 1
+
+
+def print_tally(check, details=lambda seed: ()):
+    """Check the range of seeds on the command line. Print each failure with its details, and then the tally."""
+    tally = collections.Counter()
+    for seed in range(*map(int, sys.argv[1:])):
+        try:
+            check(seed, tally)
+        except Exception as error:
+            tally["FAILED"] += 1
+            print(seed, *details(seed), " ".join(repr(error).split())[:300], flush=True)
+    print(dict(sorted(tally.items())))

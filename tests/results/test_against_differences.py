@@ -7,7 +7,6 @@ The data are round numbers, so that rows land on bounds and kinks. To try a rang
 
 import collections
 import re
-import sys
 import warnings
 
 import numpy as np
@@ -18,6 +17,7 @@ from differences import (
     by_name,
     check_marginal_allocation,
     lies_between,
+    print_tally,
     slopes_along,
     solution_or_none,
 )
@@ -254,11 +254,4 @@ def test_units_do_not_change_where_capacity_would_go(model, units):
 
 
 if __name__ == "__main__":
-    tally = collections.Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        try:
-            check(seed, tally)
-        except Exception as error:
-            tally["FAILED"] += 1
-            print(seed, *drawn_model(seed // SEEDS_OF_A_MODEL), " ".join(repr(error).split())[:300], flush=True)
-    print(dict(sorted(tally.items())))
+    print_tally(check, lambda seed: drawn_model(seed // SEEDS_OF_A_MODEL))

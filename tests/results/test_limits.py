@@ -8,13 +8,12 @@ To try a range of seeds, run this in tests/:
 import collections
 import pickle
 import re
-import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from differences import TOLERANCE, check_marginal_allocation, lies_between, slopes_along, solution_or_none
+from differences import TOLERANCE, check_marginal_allocation, lies_between, print_tally, slopes_along, solution_or_none
 from scipy import optimize, sparse
 from shortcuts import compiled, solved
 
@@ -269,11 +268,4 @@ def test_derivatives_agree_with_differences(model, request):
 
 
 if __name__ == "__main__":
-    tally = collections.Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        try:
-            check(seed, tally)
-        except Exception as error:
-            tally["FAILED"] += 1
-            print(seed, " ".join(repr(error).split())[:300], flush=True)
-    print(dict(sorted(tally.items())))
+    print_tally(check)
