@@ -28,7 +28,9 @@ from symalloc.numeric.passes.uses import LinearTerm, WeightedSum
 from symalloc.runtime.elementary import inf
 from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.special import charged
-from symalloc.runtime.tolerances import EPS, FEASIBLE, TIE, TINY
+from symalloc.runtime.tolerances import EPS, FEASIBLE, HUGE, TIE, TINY
+
+MOST_ROUNDING = 1e-7  # of the objective's own terms and slopes, which is the most that rounding may add to the gap
 
 
 def _users_as_classes(
@@ -41,7 +43,7 @@ def _users_as_classes(
     return Classes(negated_fee, user_group.uses.cost_with(capacity_prices, linear, chosen), *block.bounds())
 
 
-def _probe_deferred_users(users: Classes, y: Array, class_prices: Array, step: float, typical: float) -> Array:
+def _probe_deferred_users(users: Classes, y: Array, class_prices: Array, step: float, typical: Array) -> Array:
     """Return an AUDIT of each user's fee and gain. Its `curved_excess` is 1 where the amount is undetermined."""
     measure = functools.partial(net_of_costs, users, 1.0)
     here = measure(y)
@@ -145,11 +147,14 @@ def audit_under_several(
         if not len(deferred):
             continue
         step = terms.accuracy * allocated.typical
+        # Users may count in different units, so no amount is typical at which its user would pay more than all do.
+        price_sizes = unit_cost_size + np.abs(terms.prices[user_group.codes])
+        typical = np.fmin(allocated.typical, price_sizes @ np.abs(allocated.y) / price_sizes)
         for chosen in np.array_split(deferred, 1 + len(deferred) // CHUNK_ROWS):
             linear = LinearTerm(unit_cost[chosen], TIE * unit_cost_size[chosen])
             users = _users_as_classes(user_group, chosen, capacity_prices, linear, weight)
             codes = user_group.codes[chosen]
-            probed = _probe_deferred_users(users, allocated.y[chosen], terms.prices[codes], step, allocated.typical)
+            probed = _probe_deferred_users(users, allocated.y[chosen], terms.prices[codes], step, typical[chosen])
             parts.append((fold([(probed, codes)], AUDIT, allocation.classes), np.arange(allocation.classes)))
             flat_rows += map(user_group.block.rows.named, chosen[probed["curved_excess"] > 0.0][:MOST_SUSPECTS])
     if len(parts) == 1 and allocation.user_groups[0].segments.direct:
@@ -157,6 +162,31 @@ def audit_under_several(
     else:
         audit = fold(parts, AUDIT, allocation.classes)
     return audit, use_totals, flat_rows
+
+
+def _turnover(function: Function, amounts: Array) -> float:
+    """Return the magnitude of a function's slopes times the amounts, leaving out cusps."""
+    points = function.measured_at(amounts)
+    slopes = np.maximum(np.abs(points["left"]), np.abs(points["right"]))
+    return float(np.abs(amounts) @ np.where(slopes < HUGE, slopes, 0.0))
+
+
+def fee_turnover(allocation: Allocation) -> float:
+    """Return the magnitude of the fees' slopes times the amounts."""
+    groups = zip(allocation.user_groups, allocation.amounts, strict=True)
+    return sum(_turnover(Function([own.block], len(y), own.backend, True), y) for own, y in groups)
+
+
+def _without_excuse_of_prices(problem: CanonicalProblem, certificate: Certificate, tol: float) -> Certificate:
+    """Cap the allowance for rounding, which grows with the prices.
+
+    Where constraints leave no room, opposite prices can be of any size, and would otherwise excuse any gap.
+    """
+    turnover = problem.users.inspect(fee_turnover) + _turnover(problem.classes.mu, certificate.x)
+    most = tol * certificate.scale + MOST_ROUNDING * (certificate.scale + turnover)
+    if certificate.allowance <= most:
+        return certificate
+    return certificate._replace(allowance=most, loss=certificate.loss + certificate.rounding, rounding=0.0)
 
 
 def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: float, weight: float) -> Certificate:
@@ -191,6 +221,9 @@ def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: 
     mu = classes.mu if weight else WeightedSum([], len(x), classes.mu.backend)
     surrogate = ProblemSummary(classes._replace(mu=mu, phi=class_use_cost), problem.users.members, capacity, False)
     certificate = certify_audited(surrogate, problem.users.inspect, audit, terms, tol, False)
+    if weight and certificate.gap > 2.0 * tol * certificate.scale > 0.0:
+        certificate = _without_excuse_of_prices(problem, certificate, tol)
+
     is_dual_feasible = ((capacity_prices >= 0.0) | problem.equalities).all() and limits.priced_slack < inf
     if not weight:
         # The gap bounds how much less any allocation could use. A class outside its bounds adds to that doubt.

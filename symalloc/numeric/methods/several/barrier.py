@@ -14,6 +14,7 @@ from symalloc.numeric.methods.several.matrices import NormalMatrix
 from symalloc.numeric.methods.several.scaling import inner_point, typical_worths
 from symalloc.numeric.methods.several.variables import Expansion, Variables
 from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import LAST_STEP
 
 # A proximal term acts like bounds this many typical amounts away, which keeps a free variable's step finite.
 PROXIMAL_REACH = 100.0
@@ -223,7 +224,8 @@ def active_sides(predictor: Direction) -> Array:
     """Return -1 or 1 for a variable that is headed for its lower or its upper bound, and otherwise 0.
 
     This is Tapia's indicator, which has no units: the predictor takes nearly all of an active bound's room, and nearly
-    none of another's.
+    none of another's. At a cusp the rooms fall more slowly, so a lesser fall suffices where they are already tiny.
     """
-    toward_lower, toward_upper = predictor.rooms < -0.5
+    point = predictor.system.point
+    toward_lower, toward_upper = predictor.rooms < np.where(point.rooms < LAST_STEP * point.typical, -0.1, -0.5)
     return 1.0 * toward_upper - toward_lower

@@ -120,12 +120,18 @@ def finished(
     lower = programme.lower
     upper = programme.upper
     is_equality = lower == upper
+    # Bounds that stand for infinity may have made the typical magnitudes far larger than any in the solution.
+    bound_shares = np.abs(np.where(sides > 0.0, upper, lower))[is_equality | (sides != 0.0)]
+    bound_shares /= scaling.line_sizes[is_equality | (sides != 0.0)]
+    factor = min(1e3 * max(*guesses.total(projection.largest_share), bound_shares.max(initial=0.0)), 1.0) or 1.0
+    guesses = guesses.map(projection.rescaled, factor)
+    scaling = scaling._replace(line_sizes=factor * scaling.line_sizes)
     worth = guesses.total(projection.worth_sums)
     usual_worth = worth.worth / max(worth.count, 1) or 1.0
     use_dust = DUST * programme.running(scaling.line_sizes)
     price_dust = DUST * usual_worth * scaling.line_counts / scaling.line_sizes
 
-    last_error = np.inf
+    last_error = last_miss = np.inf
     dustings = 0
     has_dusted = False
     for count in range(MOST_PROJECTIONS):
@@ -134,7 +140,7 @@ def finished(
         is_released = corrects & ~is_equality & (sides * prices_of_totals(prices, programme.continues) < 0.0)
         sides = np.where(is_released, 0.0, sides)
         prices = _shared_along(prices, _owners(programme, is_equality | (sides != 0.0)))
-        points = guesses.map(projection.on_active_set, prices, usual_worth, corrects)
+        points = guesses.map(projection.on_active_set, prices, usual_worth, corrects, min(1e-4 * 10.0**count, 1.0))
         sums = points.total(projection.active_sums)
         used = programme.running(sums.used)
         size = programme.running(sums.use_size)
@@ -170,7 +176,13 @@ def finished(
             prices = np.where(np.abs(prices) <= price_dust, 0.0, prices)
             continue
 
-        price_step = _price_step(programme, points, binds, misses, 0.01 * FEASIBLE * size + 100 * use_dust)
+        # Where constraints are nearly parallel, chasing the last misses would keep the slopes off their prices.
+        allowed = 0.01 * FEASIBLE * size + 100 * use_dust
+        miss = (np.abs(misses) / allowed).max(initial=0.0)
+        if miss <= 10.0 and (miss > 0.1 * last_miss or count > 2):
+            misses = np.zeros(programme.count)
+        last_miss = miss
+        price_step = _price_step(programme, points, binds, misses, allowed)
         if not np.abs(price_step).max(initial=0.0) < np.inf:
             return
         prices = prices + price_step

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.numeric.methods.several.matrices import NormalMatrix
-from symalloc.numeric.methods.several.scaling import typical_worths
+from symalloc.numeric.methods.several.scaling import inner_point, typical_worths
 from symalloc.numeric.methods.several.variables import Expansion, Variables
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import EPS, HUGE, TIE, TINY
@@ -58,16 +58,21 @@ class WorthSums(NamedTuple):
     count: int  # type: ignore[assignment]  # hides tuple.count
 
 
+def largest_share(variables: Variables, guess: Guess) -> list[float]:
+    """Return the largest amount, in multiples of the typical ones."""
+    return [float((np.abs(guess.amounts) / guess.typical).max(initial=0.0))]
+
+
+def rescaled(variables: Variables, guess: Guess, factor: float) -> Guess:
+    return guess._replace(typical=factor * guess.typical)
+
+
 def worth_sums(variables: Variables, guess: Guess) -> WorthSums:
-    slopes, curvature = variables.objective_at(guess.amounts)
-    worths = typical_worths(slopes, curvature, np.maximum(guess.typical, np.abs(guess.amounts)))
-    is_inside = guess.sides == 0.0
-    return WorthSums(
-        float(np.where(is_inside, worths, typical_worths(variables.slopes, 0.0, guess.typical)).sum()), variables.count
-    )
+    slopes, curvature = variables.objective_at(inner_point(variables, guess.typical))
+    return WorthSums(float(typical_worths(slopes, curvature, guess.typical) @ variables.is_movable), variables.count)
 
 
-def on_active_set(variables: Variables, guess: Guess, prices: Array, usual_worth: float, releases: bool) -> ActivePoint:
+def on_active_set(variables: Variables, guess: Guess, prices: Array, usual_worth: float, releases: bool, least_room: float) -> ActivePoint:
     """Put the held variables on their bounds, and linearise. If it `releases`, free those that would gain by it."""
     sides = guess.sides
     amounts = np.where(sides < 0.0, variables.lower, np.where(sides > 0.0, variables.upper, guess.amounts))
@@ -79,6 +84,9 @@ def on_active_set(variables: Variables, guess: Guess, prices: Array, usual_worth
     noise = 0.5 * STATIONARY * price_sizes + 2.0 * EPS * np.minimum(curvature, HUGE) * np.abs(amounts) + TINY
     dust = DUST * usual_worth / reach
 
+    if variables.groups:  # No step can move a variable off a cusp.
+        at_cusp = curvature >= HUGE
+        sides = np.where(at_cusp, 1.0 * (amounts == variables.upper) - (amounts == variables.lower), sides)
     released = 0
     if releases:
         is_released = (sides * gains < -4.0 * noise) & variables.is_movable & (curvature < HUGE)
@@ -89,10 +97,12 @@ def on_active_set(variables: Variables, guess: Guess, prices: Array, usual_worth
 
     # A flat variable moves in proportion to its room, as it would have in the interior-point method.
     room = np.minimum(np.minimum(amounts - variables.lower, variables.upper - amounts), reach)
-    room = np.where(room > 0.0, np.maximum(room, 1e-4 * reach), np.minimum(reach, variables.upper - variables.lower))
+    room = np.where(room > 0.0, np.maximum(room, least_room * reach), np.minimum(reach, variables.upper - variables.lower))
     flat_curvature = PROXIMAL_SHARE * np.maximum(price_sizes * reach, LEAST_PRICE_SHARE * usual_worth) / (room * room)
     is_curved = curvature * reach > PROXIMAL_SHARE * 1e-3 * price_sizes
     weights = np.where(is_free, 1.0 / np.where(is_curved, curvature, flat_curvature + curvature), 0.0)
+    if DEBUG and variables.count:
+        j = np.argmax(np.abs(gains) / (noise + dust)); print("      ", j, "y", amounts[j], variables.lower[j], variables.upper[j], "g", gains[j], "D", weights[j], weights.max(), "h", (curvature+0*gains)[j], price_sizes[j])
     error = float((np.abs(gains) / noise).max(initial=0.0))
     coarse_error = float((np.abs(gains) / (noise + dust)).max(initial=0.0))
     return ActivePoint(amounts, sides, guess.typical, expansion, gains, weights, error, coarse_error, released)
@@ -134,3 +144,5 @@ def dusted(variables: Variables, point: ActivePoint) -> Guess:
     amounts = np.where(np.abs(amounts) <= dust, np.clip(0.0, variables.lower, variables.upper), amounts)
     amounts = np.where(amounts - variables.lower <= dust, variables.lower, amounts)
     return Guess(np.where(variables.upper - amounts <= dust, variables.upper, amounts), point.sides, point.typical)
+
+DEBUG = False

@@ -28,7 +28,7 @@ from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.recession import refuse_unattained, refuse_unbounded
 from symalloc.numeric.methods.several.scaling import guess_scaling
 from symalloc.numeric.methods.several.simplex import Simplex
-from symalloc.runtime.tolerances import FIT, HUGE
+from symalloc.runtime.tolerances import FIT, HUGE, ZERO_GAP
 
 
 class Judged(NamedTuple):
@@ -68,6 +68,13 @@ class Search:
         programme = self.programme
         self.hold(candidate)
         certificate = certify(programme.problem, programme.multipliers(candidate.prices), self.request.tol)
+        if certificate.feasible and certificate.scale == 0.0 and ZERO_GAP < certificate.loss < 1.0 / ZERO_GAP:
+            # Where the constraints hold every user at a cusp, no price is high enough, but the gap falls as they rise.
+            raised = candidate._replace(prices=candidate.prices * (10.0 * certificate.loss / ZERO_GAP))
+            trial = certify(programme.problem, programme.multipliers(raised.prices), self.request.tol)
+            if trial.gap < certificate.gap:
+                candidate, certificate = raised, trial
+                self.held = raised
         judged = Judged(candidate, certificate)
         is_finite = certificate.largest < HUGE and math.isfinite(certificate.objective)
         if is_finite and (self.best is None or certificate.converged or judged.shortfall < self.best.shortfall):
