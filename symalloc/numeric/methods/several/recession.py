@@ -31,11 +31,11 @@ from symalloc.numeric.passes.kinks import interior
 from symalloc.numeric.passes.user_groups import Allocation
 from symalloc.numeric.passes.uses import Uses
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import EPS, FAR, FIT, HUGE, NEAR, SETTLED
+from symalloc.runtime.tolerances import FAR, FIT, HUGE, NEAR, SETTLED
 
 MOST_RAYS = 5_000  # Without limits, so many of one group of users are kept on each side: those that gain most.
 EQUILIBRATIONS = 6
-VANISHED = EPS**2  # A slope that has fallen to this share of its first value is zero in the end.
+STILL_CHANGING = 1.5
 
 
 class Rays(NamedTuple):
@@ -69,10 +69,14 @@ class Unstopped(NamedTuple):
 def _far_slopes(function: Function, bounds: tuple[Array, Array], side: float) -> tuple[Array, Array]:
     """Return the slopes toward one infinity, and whether the function is still strictly curved there."""
     far = function.measured_at(np.clip(side * FAR, *bounds))
-    near = function.at(interior(*bounds))["left"]
-    is_strict = (far["curved"] != 0.0) & (near != far["left"])
-    has_vanished = is_strict & (np.abs(far["left"]) <= VANISHED * np.abs(near))
-    return np.where(has_vanished, 0.0, side * far["left"]), is_strict
+    slopes = side * far["left"]
+    is_strict = (far["curved"] != 0.0) & (function.at(interior(*bounds))["left"] != far["left"])
+    if not is_strict.any():
+        return slopes, is_strict
+    # A slope that still changes by a large factor this far out tends to zero, or to infinity.
+    growth = far["left"] / function.at(np.clip(side * FAR**0.5, *bounds))["left"]
+    slopes = np.where(is_strict & (growth >= 0.0) & (growth < 1.0 / STILL_CHANGING), 0.0, slopes)
+    return np.where(is_strict & (growth > STILL_CHANGING), np.inf, slopes), is_strict
 
 
 def _is_unbounded_toward(bounds: tuple[Array, Array], side: float) -> Array:
