@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FEASIBLE, HUGE
 
 MOST_COMPONENTS = 3  # that are offered to the certificate
-MOST_DELETIONS = 40  # trials of the deletion filter
+MOST_DELETIONS = 30  # trials of the deletion filter
+MOST_FITS = 2  # candidates in each of those
 DELETION_WORK = 200_000  # Those trials may have so many variables and constraints in all.
 
 
@@ -181,7 +183,7 @@ def _conflict_at(programme: Programme, fit: Fit) -> Conflict | None:
 
 
 def _conflict_without(elastic: Elastic, dropped: Array) -> Conflict | None:
-    for fit in elastic.fits(dropped):
+    for fit in islice(elastic.fits(dropped), MOST_FITS):
         if fit.violation <= FEASIBLE:
             return None
         if conflict := _conflict_at(elastic.programme, fit):

@@ -19,6 +19,7 @@ from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.projection import ActivePoint
 from symalloc.numeric.methods.several.responses import UseSums
 from symalloc.numeric.methods.several.scaling import Scaling, guess_scaling
+from symalloc.numeric.methods.several.simplex import Simplex
 from symalloc.numeric.methods.several.states import JoinedStates, LocalState
 from symalloc.numeric.methods.several.variables import Variables
 from symalloc.runtime.lanes import Array
@@ -44,6 +45,7 @@ class Fit(NamedTuple):
     used: Array
     sizes: Array  # the magnitudes summed, as the certificate counts them
     overruns: Array  # relative to those: positive above an upper bound, and negative below a lower one
+    is_vertex: bool  # If not, it leaves only those variables on a bound that the constraints hold there.
 
     @property
     def violation(self) -> float:
@@ -55,14 +57,14 @@ def _use_sums(variables: Variables, point: ActivePoint) -> UseSums:
     return UseSums(used, size)
 
 
-def _fit_of(programme: Programme, candidate: Candidate) -> Fit:
+def _fit_of(programme: Programme, candidate: Candidate, is_vertex: bool) -> Fit:
     used, sizes = map(programme.running, candidate.states.total(_use_sums))
     dense_count = programme.dense_count
     sizes[:dense_count] = np.maximum(sizes[:dense_count], np.abs(programme.problem.capacities[programme.capacities]))
     if programme.totals is not None:
         sizes[dense_count : programme.class_lines_start] += np.abs(programme.totals.constants)
     overruns = (used - used.clip(programme.lower, programme.upper)) / (sizes + TINY)
-    return Fit(candidate, used, sizes, np.where(np.isnan(overruns), np.inf, overruns))
+    return Fit(candidate, used, sizes, np.where(np.isnan(overruns), np.inf, overruns), is_vertex)
 
 
 def _with_bounds(programme: Programme, lower: Array, upper: Array) -> Programme:
@@ -111,4 +113,4 @@ class Elastic:
         for method in general_methods(programme, self.scaling):
             for (users, others), prices in method(programme, scaling).run():
                 *classes, _, _ = others
-                yield _fit_of(programme, Candidate(JoinedStates(users, tuple(classes)), prices))
+                yield _fit_of(programme, Candidate(JoinedStates(users, tuple(classes)), prices), method is Simplex)

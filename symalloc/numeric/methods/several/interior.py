@@ -168,6 +168,8 @@ class InteriorPoint:
             target = max(centring * mu, min(mu, 0.1 * model_error / max(bound_count, 1.0)))
             corrections = predictors.map(barrier.aimed, target, min(1.0, 10.0 * min(primal, dual)))
             price_step = solve(sums.right_side + corrections.total(barrier.correction_sums))
+            if not np.abs(price_step).max(initial=0.0) < np.inf:
+                return
             directions = corrections.map(barrier.corrected, price_step)
 
             points, prices, lengths, model_error = self._advance(directions, prices, price_step, gap)

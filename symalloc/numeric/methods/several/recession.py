@@ -14,6 +14,8 @@ those whose reduced cost is nearly zero can take part, and usually no strictly c
 
 from __future__ import annotations
 
+import time
+from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -194,19 +196,22 @@ def _equilibrated(cone: Cone, gains: Array) -> tuple[Cone, Array]:
     return cone._replace(matrix=matrix[:-1]), matrix[[-1]].toarray()[0]
 
 
-def _direction(cone: Cone, gains: Array, is_strict: Array) -> Array | None:
-    """Solve the linear programme. Return whether each ray moves, or None if no direction improves for ever."""
+def _direction(cone: Cone, rays: Rays, deadline: float) -> Array | None:
+    """Solve the linear programme. Return each ray's step, or None if no direction improves for ever."""
     from scipy import optimize, sparse  # It is slow to import, and most solves never come here.
 
-    cone, gains = _equilibrated(cone, gains)
+    cone, gains = _equilibrated(cone, rays.gains)
+    is_strict = rays.is_strict
     count = len(cone.continues)
     slacks = sparse.diags_array([np.full(count, -1.0), 1.0 * cone.continues[1:]], offsets=[0, -1], shape=(count, count))
     matrix = sparse.block_array([[cone.matrix, slacks], [sparse.csr_array(gains[None]), None]], format="csr")
     constraint = optimize.LinearConstraint(matrix, 0.0, np.append(np.zeros(count), np.inf))
     lower = np.append(np.zeros(len(gains)), np.where(cone.has_lower, 0.0, -np.inf))
-    upper = np.append(np.ones(len(gains)), np.where(cone.has_upper, 0.0, np.inf))
+    longest = np.where(rays.positions < 0, 1.0 / NEAR, 1.0)  # A class must be able to follow all its users.
+    upper = np.append(longest, np.where(cone.has_upper, 0.0, np.inf))
     costs = np.append(-gains - is_strict, np.zeros(count))
-    found = optimize.milp(costs, constraints=constraint, bounds=optimize.Bounds(lower, upper)).x
+    options = {"time_limit": max(deadline - time.monotonic(), 0.0)}
+    found = optimize.milp(costs, constraints=constraint, bounds=optimize.Bounds(lower, upper), options=options).x
     if found is None:
         return None
 
@@ -218,7 +223,7 @@ def _direction(cone: Cone, gains: Array, is_strict: Array) -> Array | None:
     gain = gains @ steps
     gain_noise = FIT * (np.abs(gains) @ steps)
     improves = gain > gain_noise or (gain >= -gain_noise and (steps[is_strict] > NEAR).any())
-    return steps > 0.0 if improves and not is_stopped.any() else None
+    return steps if improves and not is_stopped.any() else None
 
 
 def _count_unstopped(variables: Variables, state: None, has_upper: Array) -> Unstopped:
@@ -255,11 +260,13 @@ def _refuse_rays(programme: Programme, prices: Array, most_loss: float, reach: f
     is_certified = most_loss < np.inf
     if is_certified and not rays.is_strict.any():
         return
-    moves = _direction(_cone(programme, rays), rays.gains, rays.is_strict)
-    if moves is not None:
-        movers = np.flatnonzero(moves & (rays.positions >= 0))
-        rows = [rays.rows[ray] for ray in movers[rays.positions[movers].argsort(kind="stable")]]
-        raise unbounded(list(dict.fromkeys(rows)))
+    steps = _direction(_cone(programme, rays), rays, programme.users.deadline)
+    if steps is not None:
+        movers = np.flatnonzero((steps > 0.0) & (rays.positions >= 0))
+        moves: dict[Hashable, float] = defaultdict(float)  # A free user's two rays may cancel.
+        for ray in movers[rays.positions[movers].argsort(kind="stable")]:
+            moves[rays.rows[ray]] += rays.imbalances[ray] * steps[ray]
+        raise unbounded([row for row, move in moves.items() if move])
 
 
 def refuse_unbounded(programme: Programme, prices: Array) -> None:

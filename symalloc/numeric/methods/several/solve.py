@@ -94,13 +94,12 @@ class Search:
             judged = self._judged(fit.candidate._replace(prices=np.zeros(self.programme.count)))
             if judged.certificate.feasible and math.isfinite(judged.certificate.objective):
                 return fit
-            if judged.certificate.feasible:
+            if judged.certificate.feasible and not fit.is_vertex:
                 at_pole = judged
             if closest is None or fit.violation < closest.violation:
                 closest = fit
-        # The interior-point method leaves only those variables on a bound that the constraints hold there.
         if at_pole is not None and not self._is_feasible():
-            self.best = at_pole
+            self.best = at_pole  # The engine names the row that is held there.
         return closest
 
     def _is_feasible(self) -> bool:
