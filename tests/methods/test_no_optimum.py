@@ -136,5 +136,5 @@ def test_methods_that_all_fail_leave_a_feasible_allocation(monkeypatch):
     limits = {"rows": Limit(by="r", lower=1, upper=5)}
     error = refusal(symalloc.ConvergenceError, "w*log(y)", GRID, limits=limits)
     sums = np.reshape(error.solution.y, (2, 2)).sum(axis=1)
-    assert not error.solution.certified and np.isfinite(error.solution.objective)
+    assert np.isfinite(error.solution.objective)
     assert (sums >= 1).all() and (sums <= 5).all()

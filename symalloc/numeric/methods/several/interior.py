@@ -36,6 +36,7 @@ MOST_BARRIER_STEPS = 200
 MOST_HALVINGS = 40
 MOST_SHORT_STEPS = 12  # in a row, after which the problem is likely to have no optimum
 SHORT_STEP = 1e-3
+DIVERGED = 1e40  # mu grows by such a factor only if the problem has no optimum.
 TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
 FIRST_GAP = 1e-8  # the relative gap at which the active set is first tried
 GAP_FACTOR = 0.03  # by which the gap must fall before the next try
@@ -143,6 +144,8 @@ class InteriorPoint:
             gap = sums.complementarity
             if bound_count:
                 mu = gap / bound_count
+            if mu > DIVERGED * first_mu:
+                return
 
             scale = max(sums.turnover, 1e-4 * first_mu * FIRST_GAP)
             progress = max((gap + model_error) / scale, 1e-2 * infeasibility)

@@ -36,7 +36,6 @@ class Simplex:
         self.programme = programme
         self.scaling = scaling
         self.steps = 0
-        self.has_no_optimum = False
 
     def run(self) -> Iterator[Candidate]:
         """Yield the optimal vertex, if HiGHS finds one."""
@@ -77,7 +76,6 @@ class Simplex:
             options=options,
         )
         self.steps = found.nit
-        self.has_no_optimum = found.status in (2, 3)
         if TRACE:
             print(found.message)
         if found.status != 0:
