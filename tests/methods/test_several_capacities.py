@@ -185,3 +185,15 @@ def test_a_re_solve_never_sees_the_uses_of_another():
         np.testing.assert_array_equal(list(found), 3 * expected)
     with pytest.raises(symalloc.ConvexityError):
         solver.solve(users={"b": -b})
+
+
+@pytest.mark.parametrize("count", [1, 30])
+def test_long_lines_are_summed_in_full(count):
+    rng = np.random.default_rng(0)
+    w, *lines = rng.uniform(1, 2, (count + 1, 15_000))
+    users = {"w": w} | {f"a{k}": line for k, line in enumerate(lines)}
+    phi = {k: f"a{k}*y" for k in range(count)} | {"squares": "y**2"}
+    solution = solved(eta="w*log(y)", users=users, phi=phi, capacity=dict.fromkeys(phi, 9e3) | {"squares": 1e9})
+    prices = np.array([solution.capacity_price[k] for k in range(count)])
+    np.testing.assert_allclose(solution.y, w / (prices @ lines), rtol=1e-9)
+    assert (lines @ solution.y).max() == pytest.approx(9e3, rel=1e-10)

@@ -15,6 +15,7 @@ import numpy as np
 from symalloc.numeric.passes.backend import Backend
 from symalloc.numeric.passes.functions import Function
 from symalloc.numeric.passes.points import POINT
+from symalloc.numeric.passes.products import lines_times, sum_of_lines
 from symalloc.runtime.lanes import Array, Cells, clip, lanes, larger, smaller, take
 from symalloc.runtime.scratch import scratch
 from symalloc.runtime.tolerances import EPS, FAR, HUGE, STEEP, TIE
@@ -134,14 +135,14 @@ class Uses:
 
     def unit_costs(self, capacity_prices: Array) -> Array:
         """Return lambda A, which is what one unit of each row's amount pays for the affine uses."""
-        return np.dot(capacity_prices[self.affine_index], self.slopes, out=scratch(self.count))
+        return sum_of_lines(capacity_prices[self.affine_index], self.slopes)
 
     def unit_cost_sizes(self, capacity_prices: Array, unit_costs: Array) -> Array:
         """Return |lambda| |A|, the magnitude summed in the `unit_costs`."""
         prices = capacity_prices[self.affine_index]
         if self.abs_slopes is self.slopes and (prices >= 0.0).all():
             return unit_costs
-        return np.abs(prices) @ self.abs_slopes
+        return sum_of_lines(np.abs(prices), self.abs_slopes)
 
     def cost_with(self, capacity_prices: Array, linear: LinearTerm, chosen: Array | None = None) -> WeightedSum:
         """Return the cost of the curved uses plus a `linear` term, in all the rows or in the `chosen` ones."""
@@ -162,10 +163,10 @@ class Uses:
         used, size, error = totals  # These are views.
         used[:] = self.intercepts
         size[:] = self.intercept_sizes
-        affine_use = self.slopes @ amounts
+        affine_use = lines_times(self.slopes, amounts)
         nothing_cancels = self.abs_slopes is self.slopes and np.minimum.reduce(amounts, initial=0.0) >= 0.0
         used[self.affine_index] += affine_use
-        size[self.affine_index] += affine_use if nothing_cancels else self.abs_slopes @ np.abs(amounts)
+        size[self.affine_index] += affine_use if nothing_cancels else lines_times(self.abs_slopes, np.abs(amounts))
         for k, function in self.curved.items():
             points = function._points(amounts, measured)
             slope_terms = np.abs(points["right"] * amounts)

@@ -13,6 +13,7 @@ import numpy as np
 
 from symalloc.data.totals import prices_of_totals
 from symalloc.numeric.methods.several.sparse_rows import Gram, SparseRows, dense_gram
+from symalloc.numeric.passes.products import lines_times, sum_of_lines
 from symalloc.runtime.lanes import Array
 
 
@@ -80,17 +81,17 @@ class CouplingMatrix:
 
     def times(self, amounts: Array) -> Array:
         """Return M y."""
-        used = self.dense @ amounts
+        used = lines_times(self.dense, amounts)
         return used if self.sparse is None else np.concatenate([used, self.sparse.times(amounts)])
 
     def abs_times(self, amounts: Array) -> Array:
         """Return |M| y."""
-        used = self.abs_dense @ amounts
+        used = lines_times(self.abs_dense, amounts)
         return used if self.sparse is None else np.concatenate([used, self.sparse.abs_times(amounts)])
 
     @staticmethod
     def weighted_lines(weights: Array, lines: Array) -> Array:
-        return weights @ lines
+        return sum_of_lines(weights, lines)
 
     def ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Return the least and the most of M y for y within these bounds."""
