@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from limit_judge import verdict
+from limit_problems import drawn
 from scipy.optimize import LinearConstraint
 
 import symalloc
@@ -83,7 +85,7 @@ def test_a_problem_is_feasible_if_each_total_can_come_within_the_tolerance(eta, 
     assert solution.certified and max(5 * (1 + miss) - y.sum(axis=1).min(), y.sum(axis=0).max() - 5) <= 5.00001e-9
 
 
-@pytest.mark.parametrize("eta", ["w*y", "w*log(1 + y)", "w*sqrt(y)", *SATURATING])
+@pytest.mark.parametrize("eta", ["w*y", "w*log(1 + y)", "w*sqrt(y)", "w*(1 - exp(-1e6*y))", *SATURATING])
 def test_users_that_grow_together_are_named(eta):
     matrix = [[1, 1, 0, 0], [0, 1, 2, -3], [0, 0, -2, 3]]
     limits = {"links": LinearConstraint(matrix, ub=[4, 5, 6])}
@@ -138,3 +140,8 @@ def test_methods_that_all_fail_leave_a_feasible_allocation(monkeypatch):
     sums = np.reshape(error.solution.y, (2, 2)).sum(axis=1)
     assert np.isfinite(error.solution.objective)
     assert (sums >= 1).all() and (sums <= 5).all()
+
+
+@pytest.mark.parametrize("seed", [257, 338, 381, 383, 1275, 2035, 2497, 4981])
+def test_generated_problems_with_unlike_units_or_free_users(seed):
+    assert verdict(drawn(seed)).outcome == "right refusal"

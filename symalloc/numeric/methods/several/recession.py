@@ -29,7 +29,6 @@ from symalloc.numeric.methods.refusals import unbounded
 from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.variables import Variables
 from symalloc.numeric.passes.functions import Function
-from symalloc.numeric.passes.kinks import interior
 from symalloc.numeric.passes.user_groups import Allocation
 from symalloc.numeric.passes.uses import Uses
 from symalloc.runtime.lanes import Array
@@ -72,7 +71,8 @@ def _far_slopes(function: Function, bounds: tuple[Array, Array], side: float) ->
     """Return the slopes toward one infinity, and whether the function is still strictly curved there."""
     far = function.measured_at(np.clip(side * FAR, *bounds))
     slopes = side * far["left"]
-    is_strict = (far["curved"] != 0.0) & (function.at(interior(*bounds))["left"] != far["left"])
+    near = function.at(np.clip(0.0, *bounds))["right" if side > 0 else "left"]
+    is_strict = (far["curved"] != 0.0) & (near != far["left"])
     if not is_strict.any():
         return slopes, is_strict
     # A slope that still changes by a large factor this far out tends to zero, or to infinity.

@@ -38,12 +38,11 @@ class Judged(NamedTuple):
     certificate: Certificate
 
     @property
-    def shortfall(self) -> tuple[bool, float, float]:
-        """What ranks candidates: first whether they are feasible, and then their violation or their gap."""
+    def shortfall(self) -> tuple[bool, bool, float, float]:
+        """What ranks candidates: whether they have converged, whether they are feasible, and by how much they miss."""
         certificate = self.certificate
-        if certificate.feasible:
-            return False, certificate.gap, -certificate.objective
-        return True, certificate.violation, 0.0
+        miss = certificate.gap if certificate.feasible else certificate.violation
+        return not certificate.converged, not certificate.feasible, miss, -certificate.objective
 
 
 class Search:
@@ -77,14 +76,18 @@ class Search:
                 self.held = raised
         judged = Judged(candidate, certificate)
         is_finite = certificate.largest < HUGE and math.isfinite(certificate.objective)
-        if is_finite and (self.best is None or certificate.converged or judged.shortfall < self.best.shortfall):
+        if is_finite and (self.best is None or judged.shortfall < self.best.shortfall):
             self.best = judged
         return judged
 
     def _succeeds(self, method: DualNewton | Simplex | InteriorPoint, candidates: Iterable[Candidate]) -> bool:
         """Say whether one of a method's candidates is certified."""
         self.methods.append(method)
-        return any(self._judged(candidate) is self.best and self.best.certificate.converged for candidate in candidates)
+        for candidate in candidates:
+            self._judged(candidate)
+            if self.best is not None and self.best.certificate.converged:
+                return True
+        return False
 
     def _closest_fit(self) -> Fit | None:
         """Return the elastic programme's first feasible candidate off the poles, or else its least infeasible."""
@@ -108,12 +111,16 @@ class Search:
     def _examine(self) -> Fit | None:
         """Raise the error that says why no allocation is best, if there is one. Return a fit that just misses."""
         self.is_examined = True
-        is_exact = self.best is not None and self.best.certificate.violation <= FIT
-        fit = None if is_exact else self._closest_fit()
+        fit = self._closest_fit()
         if self.best is not None and self._is_feasible() and math.isfinite(self.best.certificate.objective):
             self.hold(self.best.candidate)
             refuse_unbounded(self.programme, self.best.candidate.prices)
         return fit if fit is not None and fit.violation > FIT else None
+
+    def confirm_feasible(self) -> None:
+        """Look for a conflict if the best candidate is lost in rounding. Vast amounts that cancel can hide any miss."""
+        if not self.is_examined and self.best is not None and not self.best.certificate.is_resolved:
+            self._closest_fit()
 
     def run(self, programme: Programme) -> None:
         """Run the methods on the programme, or on one with eased bounds, until a candidate is certified."""
@@ -141,6 +148,7 @@ def solve_several(problem: CanonicalProblem, request: Request) -> Proposal:
     search = Search(programme, request)
     try:
         search.run(programme)
+        search.confirm_feasible()
     except ConvergenceError:  # The time has run out.
         search.held = None
         if search.best is None or not search.best.certificate.feasible:
