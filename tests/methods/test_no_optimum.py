@@ -142,6 +142,6 @@ def test_methods_that_all_fail_leave_a_feasible_allocation(monkeypatch):
     assert (sums >= 1).all() and (sums <= 5).all()
 
 
-@pytest.mark.parametrize("seed", [257, 338, 381, 383, 1275, 2035, 2497, 4981])
+@pytest.mark.parametrize("seed", [257, 338, 381, 383, 1275, 2035, 2497, 4981, 9581])
 def test_generated_problems_with_unlike_units_or_free_users(seed):
     assert verdict(drawn(seed)).outcome == "right refusal"

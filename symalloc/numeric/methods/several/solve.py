@@ -119,7 +119,11 @@ class Search:
 
     def confirm_feasible(self) -> None:
         """Look for a conflict if the best candidate is lost in rounding. Vast amounts that cancel can hide any miss."""
-        if not self.is_examined and self.best is not None and not self.best.certificate.is_resolved:
+        if self.is_examined or self.best is None:
+            return
+        certificate = self.best.certificate
+        relies_on_rounding = certificate.violation > FIT and certificate.gap > self.request.tol * certificate.scale
+        if relies_on_rounding or not certificate.is_resolved:
             self._closest_fit()
 
     def run(self, programme: Programme) -> None:
