@@ -30,6 +30,8 @@ from symalloc.runtime.lanes import Array, take
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import EPS, FEASIBLE, HUGE, TIE, TINY
 
+_FLAT = 1.0
+_OFF = 2.0
 MOST_ROUNDING = 1e-7  # of the objective's own terms and slopes, which is the most that rounding may add to the gap
 
 
@@ -44,7 +46,11 @@ def _users_as_classes(
 
 
 def _probe_deferred_users(users: Classes, y: Array, class_prices: Array, step: float, typical: Array) -> Array:
-    """Return an AUDIT of each user's fee and gain. Its `curved_excess` is 1 where the amount is undetermined."""
+    """Return an AUDIT of each user's fee and gain.
+
+    Its `curved_excess` is _FLAT where rounding leaves the amount undetermined, and _OFF where the amount is more than a
+    `step` from the best response.
+    """
     measure = functools.partial(net_of_costs, users, 1.0)
     here = measure(y)
     negated_fee = users.mu.measured_at(y)
@@ -56,7 +62,11 @@ def _probe_deferred_users(users: Classes, y: Array, class_prices: Array, step: f
     audit["magnitude"] = np.abs(negated_fee["value"])
     audit["value_error"] = negated_fee["value_error"]
     is_flat = (here["curved"] != 0.0) & (step * here["curvature"] <= here["slope_error"])
-    audit["curved_excess"] = np.where(is_flat & (users.x_min < y) & (y < users.x_max), 1.0, -inf)
+    audit["curved_excess"] = np.where(is_flat & (users.x_min < y) & (y < users.x_max), _FLAT, -inf)
+    for side, room, slope in ((1.0, users.x_max - y, "right"), (-1.0, y - users.x_min, "left")):
+        excess = side * (here[slope] - class_prices) - here["slope_error"] - TIE * np.abs(class_prices)
+        is_off = (here["curved"] != 0.0) & (room > step) & (excess > step * here["curvature"]) & (excess < HUGE)
+        audit["curved_excess"][is_off & (here["left"] == here["right"])] = _OFF
     audit["affine_excess"] = -inf
     return audit
 
@@ -126,14 +136,15 @@ def audit_under_several(
     capacity_prices: Array,
     limit_costs: tuple[Array, Array] | None,
     weight: float,
-) -> tuple[Array, Array, list[Hashable]]:
-    """Return an AUDIT for each class, the users' `Uses.totals`, and the rows whose slopes leave their amounts open.
+) -> tuple[Array, Array, list[Hashable], list[Hashable]]:
+    """Return an AUDIT for each class, the users' `Uses.totals`, and the rows that are _FLAT, and _OFF.
 
     `limit_costs` are the `unit_costs` of the limits' totals. The fees are multiplied by `weight`.
     """
     parts = []  # Each is some AUDITs, with the class of each.
     use_totals = np.zeros((3, len(capacity_prices)))
     flat_rows: list[Hashable] = []
+    off_rows: list[Hashable] = []
     for user_group, allocated in allocated_rows(allocation, 0.0):
         unit_cost = user_group.uses.unit_costs(capacity_prices)
         unit_cost_size = user_group.uses.unit_cost_sizes(capacity_prices, unit_cost)
@@ -156,12 +167,13 @@ def audit_under_several(
             codes = user_group.codes[chosen]
             probed = _probe_deferred_users(users, allocated.y[chosen], terms.prices[codes], step, typical[chosen])
             parts.append((fold([(probed, codes)], AUDIT, allocation.classes), np.arange(allocation.classes)))
-            flat_rows += map(user_group.block.rows.named, chosen[probed["curved_excess"] > 0.0][:MOST_SUSPECTS])
+            flat_rows += map(user_group.block.rows.named, chosen[probed["curved_excess"] == _FLAT][:MOST_SUSPECTS])
+            off_rows += map(user_group.block.rows.named, chosen[probed["curved_excess"] == _OFF][:MOST_SUSPECTS])
     if len(parts) == 1 and allocation.user_groups[0].segments.direct:
         [(audit, _)] = parts
     else:
         audit = fold(parts, AUDIT, allocation.classes)
-    return audit, use_totals, flat_rows
+    return audit, use_totals, flat_rows, off_rows
 
 
 def _turnover(function: Function, amounts: Array) -> float:
@@ -202,7 +214,7 @@ def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: 
         limits = _audit_limits(totals, problem.users.amounts(), step_prices)
         limit_costs = totals.unit_costs(step_prices)
     arguments = terms, capacity_prices, limit_costs, weight
-    audit, user_totals, flat_rows = problem.users.inspect(audit_under_several, *arguments)
+    audit, user_totals, flat_rows, off_rows = problem.users.inspect(audit_under_several, *arguments)
 
     x = np.clip(audit["x"], classes.x_min, classes.x_max)
     class_use_cost = problem.class_uses.cost_at(capacity_prices)
@@ -240,7 +252,7 @@ def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: 
     # Each capacity that binds, and each class at a bound, can fix one amount that its slope leaves open.
     binding_capacities = np.count_nonzero(np.abs(slack) <= FEASIBLE * size)
     binding_classes = np.count_nonzero((x <= classes.x_min) | (x >= classes.x_max))
-    undetermined = flat_rows if len(flat_rows) > binding_capacities + binding_classes + limits.binding else ()
+    undetermined = flat_rows if len(flat_rows) > binding_capacities + binding_classes + limits.binding else off_rows
     certificate = certificate._replace(used=used, violation=violation, undetermined_rows=undetermined)
 
     fit_is_known = ((error <= FEASIBLE * size) | (error <= slack)).all()

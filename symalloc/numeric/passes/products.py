@@ -20,6 +20,13 @@ def _serial_batches(lines: Array) -> list[slice]:
     return [slice(start, start + width) for start in range(0, length, width)]
 
 
+def inner_product(first: Array, second: Array) -> float:
+    """Return the sum of the products of two arrays' entries."""
+    if first.size <= _SERIAL_LENGTH:
+        return float(np.vdot(first, second))
+    return float(np.einsum("i,i", first.ravel(), second.ravel()))
+
+
 def lines_times(lines: Array, vector: Array) -> Array:
     """Return lines @ vector."""
     if lines.size <= _SERIAL_LENGTH:

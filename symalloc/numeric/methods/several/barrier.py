@@ -13,6 +13,7 @@ import numpy as np
 from symalloc.numeric.methods.several.matrices import NormalMatrix
 from symalloc.numeric.methods.several.scaling import inner_point, typical_worths
 from symalloc.numeric.methods.several.variables import Expansion, Variables
+from symalloc.numeric.passes.products import inner_product
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import LAST_STEP
 
@@ -96,8 +97,8 @@ def starting_point(variables: Variables, typical: Array, guess: Array | float = 
 
 def starting_sums(variables: Variables, point: BarrierPoint) -> StartingSums:
     worths = typical_worths(point.expansion.slopes, point.expansion.curvature, point.typical)
-    worth = float(worths @ variables.is_movable)
-    return StartingSums(point.expansion.used, worth, np.count_nonzero(point.inward), variables.count)
+    worth = inner_product(worths, variables.is_movable)
+    return StartingSums(point.expansion.used, worth, int(np.count_nonzero(point.inward)), variables.count)
 
 
 def centred(variables: Variables, point: BarrierPoint, mu: float) -> BarrierPoint:
@@ -120,8 +121,8 @@ def system_sums(variables: Variables, system: NewtonSystem) -> SystemSums:
     point = system.point
     expansion = point.expansion
     right_side = expansion.used + expansion.matrix.times(system.weights * system.gains)
-    complementarity = float(np.vdot(point.rooms, point.multipliers))
-    turnover = float(np.abs(expansion.slopes * point.amounts) @ variables.is_movable)
+    complementarity = inner_product(point.rooms, point.multipliers)
+    turnover = inner_product(np.abs(expansion.slopes * point.amounts), variables.is_movable)
     normal = expansion.matrix.normal(system.weights)
     return SystemSums(normal, right_side, expansion.used, expansion.use_size, complementarity, turnover)
 
@@ -180,8 +181,8 @@ def step_sums(variables: Variables, direction: Direction) -> StepSums:
         room_falls=[-float(direction.rooms.min(initial=0.0))],
         multiplier_falls=[-float(direction.multipliers.min(initial=0.0))],
         by_rooms=float(by_rooms.sum()),
-        by_multipliers=float(np.vdot(products, direction.multipliers)),
-        by_both=float(np.vdot(by_rooms, direction.multipliers)),
+        by_multipliers=inner_product(products, direction.multipliers),
+        by_both=inner_product(by_rooms, direction.multipliers),
     )
 
 
@@ -211,7 +212,7 @@ def advanced(variables: Variables, direction: Direction, primal: float, dual: fl
     curvature = variables.lagrangian_curvature(after, prices) + at_lower + at_upper + 1e-6 / weights
     squares = np.where(step != 0.0, errors * (errors / curvature), 0.0)
     step_size = float(np.where(step != 0.0, step * step / weights, 0.0).sum())
-    overshoot = float(squares @ (errors * step < 0.0))
+    overshoot = inner_product(squares, errors * step < 0.0)
     model_error = float(np.fmin(squares, np.abs(errors * step)).sum())
     return moved._replace(model_error=model_error, overshoot=overshoot, step_size=step_size)
 

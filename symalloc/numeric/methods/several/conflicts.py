@@ -140,7 +140,7 @@ def _links(variables: Variables, point: ActivePoint, is_priced: Array) -> list[A
 
 def _independent_prices(programme: Programme, fit: Fit) -> Iterator[Array]:
     """Yield the prices of the first few components that overrun their weighted sum, and then all the prices."""
-    states, prices = fit.candidate
+    states, prices, _ = fit.candidate
     lines = np.arange(programme.count)
     signs = np.sign(prices)
     extends_run = programme.continues & (signs == np.roll(signs, 1))  # A run of steps has prices of one sign.

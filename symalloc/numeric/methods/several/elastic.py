@@ -111,6 +111,6 @@ class Elastic:
             programme = _with_bounds(programme, *bounds)
         scaling = self._with_overruns(programme)
         for method in general_methods(programme, self.scaling):
-            for (users, others), prices in method(programme, scaling).run():
+            for (users, others), prices, _ in method(programme, scaling).run():
                 *classes, _, _ = others
                 yield _fit_of(programme, Candidate(JoinedStates(users, tuple(classes)), prices), method is Simplex)

@@ -16,16 +16,16 @@ suggest. If that does not end in a certificate, the iterations go on.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from symalloc.numeric.methods.several import barrier
 from symalloc.numeric.methods.several.barrier import Direction, StepSums, SystemSums
-from symalloc.numeric.methods.several.finish import Candidate, finished
+from symalloc.numeric.methods.several.finish import Candidate, Finish
 from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.projection import Guess
-from symalloc.numeric.methods.several.refinement import refined_solution
+from symalloc.numeric.methods.several.refinement import REGULARISATION, LinearMap, refined_solution
 from symalloc.numeric.methods.several.scaling import Scaling
 from symalloc.numeric.methods.several.states import JoinedStates, LocalState
 from symalloc.numeric.methods.several.variables import Variables
@@ -38,10 +38,13 @@ MOST_SHORT_STEPS = 12  # in a row, after which the problem is likely to have no 
 SHORT_STEP = 1e-3
 DIVERGED = 1e40  # mu grows by such a factor only if the problem has no optimum.
 TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
+MOST_OVERSHOOT = 0.75  # of a step's own size. At 1, Newton's method could swing to and fro for ever.
+NEARLY_FEASIBLE = 1e-4  # With this share of the first residuals left, the solves are refined.
 FIRST_GAP = 1e-8  # the relative gap at which the active set is first tried
+SLOW_STEP = 0.25  # A step this short suggests that the gap will not get much smaller,
+SLOW_GAP = 1e3  # so the active set is then tried at a gap that is this much wider.
 GAP_FACTOR = 0.03  # by which the gap must fall before the next try
 MOST_FINISHES = 8
-REGULARISATION = 1e-14  # the share of its diagonal that is added to M D M'
 
 
 def _guess_from(variables: Variables, predictor: Direction) -> Guess:
@@ -62,124 +65,118 @@ class InteriorPoint:
     """This runs the method on one programme, whose variables are those of the `scaling`."""
 
     def __init__(self, programme: Programme, scaling: Scaling) -> None:
+        """Start from a point with s z = mu at every bound, where mu is what a usual variable is worth."""
         self.programme = programme
         self.scaling = scaling
         self.equations, _ = programme.normal_equations(scaling.amounts)
         self.is_linear = is_linear(scaling)
         self.steps = 0
+        self.infeasibility = 1.0  # the share of the first residuals that is left
+        self.model_error = 0.0  # of the last step's prediction of the slopes
+        self.length = 1.0  # of the last step
 
-    def _start(self) -> tuple[JoinedStates, Array, float, float]:
-        """Return a centred first point, its prices, its mu, and the count of bounds."""
-        programme = self.programme
-        points = self.scaling.amounts.map(barrier.starting_point)
+        points = scaling.amounts.map(barrier.starting_point)
         sums = points.total(barrier.starting_sums)
-        slacks = LocalState(programme.slacks(), self.scaling.line_sizes)
+        slacks = LocalState(programme.slacks(), scaling.line_sizes)
         slacks = slacks.map(barrier.starting_point, programme.running(sums.used))
-        mu = sums.worth / max(sums.variable_count, 1.0) or 1.0
-        points = points.joined_by(slacks).map(barrier.centred, mu)
+        self.bound_count = sums.bound_count + np.count_nonzero(slacks.state.inward)
+        self.mu = self.first_mu = sums.worth / max(sums.variable_count, 1.0) or 1.0
+        self.points = points.joined_by(slacks).map(barrier.centred, self.mu)
 
         # A curved use needs a positive price, for its curvature. These prices make the capacities' slacks stationary.
-        at_lower, at_upper = points.others[-1].state.multipliers
-        prices = np.zeros(programme.count)
-        prices[: programme.dense_count] = (at_upper - at_lower)[: programme.dense_count]
-        return points, prices, mu, sums.bound_count + np.count_nonzero(slacks.state.inward)
+        at_lower, at_upper = self.points.others[-1].state.multipliers
+        self.prices = np.zeros(programme.count)
+        self.prices[: programme.dense_count] = (at_upper - at_lower)[: programme.dense_count]
 
     def _step_lengths(self, sums: StepSums, share: float) -> tuple[float, float]:
         """Return the primal and the dual step length. They may differ only in a linear programme."""
         primal = share / max(*sums.room_falls, share)
         dual = share / max(*sums.multiplier_falls, share)
-        return (primal, dual) if self.is_linear else (min(primal, dual),) * 2
+        return (primal, dual) if self.is_linear else (min(primal, dual), min(primal, dual))
 
-    def _factorised(self, systems: JoinedStates, sums: SystemSums, is_late: bool) -> Callable[[Array], Array]:
+    def _factorised(self, systems: JoinedStates, sums: SystemSums) -> LinearMap:
         """Return the solver of the normal equations. A constraint in which nothing can move keeps its price."""
-        normal = sums.normal
-        diagonal = normal.diagonal
+        diagonal = sums.normal.diagonal
         is_empty = diagonal == 0.0
-        links = normal.links if self.programme.has_running_totals else None
+        links = sums.normal.links if self.programme.has_running_totals else None
         held = is_empty if is_empty.any() else None
-        solve = self.equations.factor(normal.gram, REGULARISATION * diagonal + TINY, links, held)
-        if not is_late:
+        solve = self.equations.factor(sums.normal.gram, REGULARISATION * diagonal + TINY, links, held)
+        if self.infeasibility > NEARLY_FEASIBLE:
             return solve
-        allowed = 0.01 * np.abs(sums.residuals) + 0.01 * FEASIBLE * (sums.use_size + NEAR * self.scaling.line_sizes)
+        allowed = 0.01 * (np.abs(sums.residuals) + FEASIBLE * (sums.use_size + NEAR * self.scaling.line_sizes))
         times = functools.partial(systems.total, barrier.system_times)
         return functools.partial(refined_solution, solve, times, allowed=np.where(is_empty, np.inf, allowed))
 
-    def _advance(
-        self, directions: JoinedStates, prices: Array, price_step: Array, gap: float
-    ) -> tuple[JoinedStates, Array, tuple[float, float], float]:
-        """Return the next points and prices, the step lengths, and the error of the slopes' prediction."""
+    def _relative_gap(self, sums: SystemSums) -> float:
+        """Return the gap as a share of the objective's turnover, or of a floor that serves if the optimum is zero."""
+        scale = max(sums.turnover, 1e-12 * self.first_mu)
+        return max((sums.complementarity + self.model_error) / scale, 0.01 * self.infeasibility)
+
+    def _corrections(self, predictors: JoinedStates, gap: float) -> JoinedStates:
+        """Return the aims of the corrector, by Mehrotra's rule."""
+        reach = predictors.total(barrier.step_sums)
+        primal, dual = self._step_lengths(reach, 1.0)
+        gap_left = gap + primal * reach.by_rooms + dual * reach.by_multipliers + primal * dual * reach.by_both
+        centring = min(max(gap_left / gap, 0.0), 1.0) ** 3 if gap else 0.0
+        # mu must not outrun the slopes, or the iterates would jam at bounds that are not active.
+        least = min(self.mu, 0.1 * self.model_error / max(self.bound_count, 1.0))
+        trust_in_predictor = min(1.0, 10.0 * min(primal, dual))
+        return predictors.map(barrier.aimed, max(centring * self.mu, least), trust_in_predictor)
+
+    def _advance(self, directions: JoinedStates, price_step: Array, gap: float) -> None:
+        """Take the longest step that stays inside the bounds, and along which the slopes follow their prediction."""
         primal, dual = self._step_lengths(directions.total(barrier.step_sums), TO_BOUNDARY)
         for _ in range(MOST_HALVINGS):
-            next_prices = prices + dual * price_step
-            points = directions.map(barrier.advanced, primal, dual, next_prices)
+            self.length = min(primal, dual)
+            prices = self.prices + dual * price_step
+            self.points = directions.map(barrier.advanced, primal, dual, prices)
             if self.is_linear:
-                return points, next_prices, (primal, dual), 0.0
-            trial = points.total(barrier.trial_sums)
-            if trial.overshoot <= 0.75 * (trial.step_size + gap):
+                break
+            trial = self.points.total(barrier.trial_sums)
+            self.model_error = trial.model_error
+            if trial.overshoot <= MOST_OVERSHOOT * (trial.step_size + gap):
                 break
             primal = dual = 0.5 * primal
-        return points, next_prices, (primal, dual), trial.model_error
+        self.prices = prices
+        self.infeasibility *= 1.0 - self.length
+        self.steps += 1
 
-    def _finished(self, predictors: JoinedStates, prices: Array) -> Iterator[Candidate]:
+    def _finish(self, predictors: JoinedStates) -> Finish:
         *others, slacks = predictors.others
         guesses = JoinedStates(predictors.users, tuple(others)).map(_guess_from)
-        return finished(self.programme, self.scaling, guesses, barrier.active_sides(slacks.state), prices)
+        return Finish(self.programme, self.scaling, guesses, barrier.active_sides(slacks.state))
 
     def run(self) -> Iterator[Candidate]:
         """Yield ever better candidates, until the iterations make no more progress."""
-        points, prices, mu, bound_count = self._start()
-        first_mu = mu
-        infeasibility = 1.0  # the share of the first residuals that is left
-        model_error = 0.0
         short_steps = finishes = 0
         wanted = FIRST_GAP
-        for self.steps in range(MOST_BARRIER_STEPS):  # noqa: B020
-            systems = points.map(barrier.linearised, prices, mu)
+        last_tried = np.inf
+        while True:
+            systems = self.points.map(barrier.linearised, self.prices, self.mu)
             sums = systems.total(barrier.system_sums)
-            solve = self._factorised(systems, sums, infeasibility < 1e-4)
+            solve = self._factorised(systems, sums)
             price_step = solve(sums.right_side)
-            if not (np.abs(price_step).max(initial=0.0) < np.inf and sums.use_size.max(initial=0.0) < HUGE):
+            # Without bounds, mu only sets the proximal term.
+            self.mu = sums.complementarity / self.bound_count if self.bound_count else 0.01 * self.mu
+            is_finite = np.isfinite(price_step).all() and sums.use_size.max(initial=0.0) < HUGE
+            if not is_finite or self.mu > DIVERGED * self.first_mu:
                 return
             predictors = systems.map(barrier.predicted, price_step)
-            gap = sums.complementarity
-            if bound_count:
-                mu = gap / bound_count
-            if mu > DIVERGED * first_mu:
-                return
 
-            scale = max(sums.turnover, 1e-4 * first_mu * FIRST_GAP)
-            progress = max((gap + model_error) / scale, 1e-2 * infeasibility)
-            is_stuck = short_steps == MOST_SHORT_STEPS or self.steps == MOST_BARRIER_STEPS - 1
-            if TRACE:
-                print(
-                    self.steps,
-                    f"mu {mu:.1e} prog {progress:.1e} inf {infeasibility:.1e} err {model_error:.1e} turn {sums.turnover:.1e} res {np.max(np.abs(sums.residuals) / (sums.use_size + TINY), initial=0):.1e}",
-                    locals().get("lengths"),
-                )
-            if progress <= wanted or is_stuck:
-                yield from self._finished(predictors, prices)
+            gap = self._relative_gap(sums)
+            is_slowing = self.length < SLOW_STEP and gap <= min(SLOW_GAP * FIRST_GAP, 0.3 * last_tried)
+            is_stuck = short_steps == MOST_SHORT_STEPS or self.steps == MOST_BARRIER_STEPS
+            if gap <= wanted or is_slowing or is_stuck:
+                yield from self._finish(predictors).run(self.prices)
                 finishes += 1
-                wanted = GAP_FACTOR * progress
+                last_tried = gap
+                wanted = min(wanted, GAP_FACTOR * gap)
                 if is_stuck or finishes == MOST_FINISHES:
                     return
 
-            reach = predictors.total(barrier.step_sums)
-            primal, dual = self._step_lengths(reach, 1.0)
-            gap_left = gap + primal * reach.by_rooms + dual * reach.by_multipliers + primal * dual * reach.by_both
-            centring = min(max(gap_left / gap, 0.0), 1.0) ** 3 if gap else 0.0
-            # mu must not outrun the slopes, or the iterates would jam at bounds that are not active.
-            target = max(centring * mu, min(mu, 0.1 * model_error / max(bound_count, 1.0)))
-            corrections = predictors.map(barrier.aimed, target, min(1.0, 10.0 * min(primal, dual)))
+            corrections = self._corrections(predictors, sums.complementarity)
             price_step = solve(sums.right_side + corrections.total(barrier.correction_sums))
-            if not np.abs(price_step).max(initial=0.0) < np.inf:
+            if not np.isfinite(price_step).all():
                 return
-            directions = corrections.map(barrier.corrected, price_step)
-
-            points, prices, lengths, model_error = self._advance(directions, prices, price_step, gap)
-            infeasibility *= 1.0 - min(lengths)
-            short_steps = short_steps + 1 if min(lengths) < SHORT_STEP else 0
-            if not bound_count:
-                mu *= 0.01
-
-
-TRACE = False
+            self._advance(corrections.map(barrier.corrected, price_step), price_step, sums.complementarity)
+            short_steps = short_steps + 1 if self.length < SHORT_STEP else 0

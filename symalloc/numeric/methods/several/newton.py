@@ -32,11 +32,13 @@ from symalloc.numeric.methods.several.responses import (
 )
 from symalloc.numeric.methods.several.scaling import scaling_by_bounds
 from symalloc.numeric.methods.several.states import JoinedStates
+from symalloc.numeric.passes.products import inner_product
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import BALANCE, FEASIBLE, HUGE, NEAR, TIE, TINY
 
 MOST_NEWTON_STEPS = 40
 MOST_PIVOTS = 8  # in one step. Each changes the side of any number of prices.
+FEW_PIVOTS = 0.009  # Once only this share of the prices would change side, another factorisation does not pay.
 MOST_TRIALS = 30  # in one line search
 FIRST_DAMPING = 0.03  # D starts as this share of the typical curvature, times the worst relative residual.
 LEAST_DAMPING = 1e-13  # This share of H's diagonal is always added, so that a constraint may be given twice.
@@ -117,24 +119,24 @@ class DualNewton:
                 is_freed = is_held & (
                     sides * (overruns - _hessian_times(hessian, self.pattern, step) - added * step) > 0
                 )
-            if not (has_crossed | is_freed).any():
-                return step
+            if np.count_nonzero(has_crossed | is_freed) <= FEW_PIVOTS * len(prices):
+                break
             is_held = (is_held & ~is_freed) | has_crossed
         return np.where(has_crossed, -prices, step)
 
     def _search(self, start: DualIterate, end: DualIterate, step: Array, targets: Array) -> tuple[DualIterate, float]:
         """Return a point of an overshooting step at which g still falls, but only a little, and its step length."""
-        first_slope = float((targets - start.used) @ step)
+        first_slope = inner_product(targets - start.used, step)
         low, high = 0.0, 1.0
         low_slope = first_slope
-        high_slope = float((targets - end.used) @ step)
+        high_slope = inner_product(targets - end.used, step)
         best = start
         for trial in range(MOST_TRIALS):
-            secant = (0.25 * FLAT_ENOUGH * first_slope - low_slope) / (high_slope - low_slope)
+            secant = np.float64(0.25 * FLAT_ENOUGH * first_slope - low_slope) / (high_slope - low_slope)
             share = min(max(secant, 0.1), 0.9) if trial % 2 == 0 and high_slope < HUGE else 0.5
             length = low + share * (high - low)
             point = self._at(start.prices + length * step, best.responses)
-            slope = float((targets - point.used) @ step)
+            slope = inner_product(targets - point.used, step)
             if slope <= 0.0:
                 low, low_slope, best = length, slope, point
                 if slope >= FLAT_ENOUGH * first_slope:
@@ -164,11 +166,11 @@ class DualNewton:
                 break
 
             sides = self._sides(point)
-            targets = np.where(sides > 0.0, programme.upper, programme.lower)
+            targets: Array = np.where(sides > 0.0, programme.upper, programme.lower)
             typical_curvature = self.scaling.line_sizes / np.maximum(self.typical_prices, np.abs(point.prices))
             added = damping * residual * typical_curvature + LEAST_DAMPING * diagonal + TINY
             step = self._step(point, sides, point.used - targets, hessian, added)
-            first_slope = float((targets - point.used) @ step)
+            first_slope = inner_product(targets - point.used, step)
             if not first_slope < 0.0:
                 break
             self.steps += 1
@@ -176,7 +178,7 @@ class DualNewton:
             prices[np.abs(prices) <= NEAR * np.abs(point.prices)] = 0.0  # Damped steps alone would never reach zero.
             end = self._at(prices, point.responses)
 
-            slope = float((targets - end.used) @ step)
+            slope = inner_product(targets - end.used, step)
             overshoot_is_harmless = slope <= -0.5 * first_slope and end.residuals.max() < 0.7 * least_residual
             if slope <= 0.0 or overshoot_is_harmless or end.residuals.max() <= BALANCE:
                 point = end

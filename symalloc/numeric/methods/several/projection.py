@@ -9,13 +9,16 @@ import numpy as np
 from symalloc.numeric.methods.several.matrices import NormalMatrix
 from symalloc.numeric.methods.several.scaling import inner_point, typical_worths
 from symalloc.numeric.methods.several.variables import Expansion, Variables
+from symalloc.numeric.passes.products import inner_product
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import EPS, HUGE, TIE, TINY
 
 PROXIMAL_SHARE = 1e-7  # A flat variable gets the curvature at which its price changes by this share over its amount.
-LEAST_PRICE_SHARE = 1e-3  # of a usual variable's worth, below which no variable's price is taken to lie
+LEAST_WORTH_SHARE = 1e-3  # For that, each variable is taken to be worth at least this share of the usual.
+LEAST_CURVATURE = 1e-10  # A variable is flat if its slope changes by less than this share over its amount.
+FIRST_LEAST_ROOM = 1e-4  # of a variable's amount
 DUST = 1e-13  # of a typical amount or price: what may be left of one that should be zero
-STATIONARY = 0.5 * TIE  # The certificate takes a slope for a tie if it is twice this near to its price.
+STATIONARY = 0.25 * TIE  # A slope this near to its price is well within what the certificate takes for a tie.
 
 
 class Guess(NamedTuple):
@@ -36,16 +39,14 @@ class ActivePoint(NamedTuple):
     gains: Array  # the slopes of the Lagrangian, in the free variables
     weights: Array  # D, which is zero in the variables that are held
     error: float  # the worst gain, in multiples of what counts as stationary
-    coarse_error: float  # the same, where dust in the prices counts as stationary too
-    released: int  # the count of variables that have just been set free
+    error_beyond_dust: float  # the same, where dust in the prices counts as stationary too
 
 
 class ActiveSums(NamedTuple):
     used: Array
     use_size: Array
     errors: list[float]
-    coarse_errors: list[float]
-    released: int
+    errors_beyond_dust: list[float]
 
 
 class ActiveSystem(NamedTuple):
@@ -55,7 +56,7 @@ class ActiveSystem(NamedTuple):
 
 class WorthSums(NamedTuple):
     worth: float
-    count: int  # type: ignore[assignment]  # hides tuple.count
+    variable_count: int
 
 
 def largest_share(variables: Variables, guess: Guess) -> list[float]:
@@ -69,10 +70,26 @@ def rescaled(variables: Variables, guess: Guess, factor: float) -> Guess:
 
 def worth_sums(variables: Variables, guess: Guess) -> WorthSums:
     slopes, curvature = variables.objective_at(inner_point(variables, guess.typical))
-    return WorthSums(float(typical_worths(slopes, curvature, guess.typical) @ variables.is_movable), variables.count)
+    return WorthSums(
+        inner_product(typical_worths(slopes, curvature, guess.typical), variables.is_movable), variables.count
+    )
 
 
-def on_active_set(variables: Variables, guess: Guess, prices: Array, usual_worth: float, releases: bool, least_room: float) -> ActivePoint:
+def _flat_curvature(variables: Variables, amounts: Array, reach: Array, worths: Array, count: int) -> Array:
+    """Return the proximal term's weight for variables with no curvature, in the step with this number.
+
+    At first a variable moves in proportion to its room, as in the interior-point method, so that few cross their
+    bounds. But then those near a bound converge slowly, so the rooms count for less at each step.
+    """
+    least_room = min(FIRST_LEAST_ROOM * 10.0**count, 1.0) * reach
+    room = np.minimum(amounts - variables.lower, variables.upper - amounts)
+    room = np.where(room > 0.0, room.clip(least_room, reach), np.minimum(reach, variables.upper - variables.lower))
+    return PROXIMAL_SHARE * worths / (room * room)
+
+
+def on_active_set(
+    variables: Variables, guess: Guess, prices: Array, usual_worth: float, releases: bool, count: int
+) -> ActivePoint:
     """Put the held variables on their bounds, and linearise. If it `releases`, free those that would gain by it."""
     sides = guess.sides
     amounts = np.where(sides < 0.0, variables.lower, np.where(sides > 0.0, variables.upper, guess.amounts))
@@ -80,37 +97,28 @@ def on_active_set(variables: Variables, guess: Guess, prices: Array, usual_worth
     gains = expansion.slopes - expansion.matrix.costs(prices)
     curvature = variables.lagrangian_curvature(expansion, prices)
     price_sizes = np.abs(expansion.slopes) + expansion.matrix.abs_costs(np.abs(prices))
-    reach = np.maximum(guess.typical, np.abs(amounts))
-    noise = 0.5 * STATIONARY * price_sizes + 2.0 * EPS * np.minimum(curvature, HUGE) * np.abs(amounts) + TINY
-    dust = DUST * usual_worth / reach
-
-    if variables.groups:  # No step can move a variable off a cusp.
-        at_cusp = curvature >= HUGE
-        sides = np.where(at_cusp, 1.0 * (amounts == variables.upper) - (amounts == variables.lower), sides)
-    released = 0
+    noise = STATIONARY * price_sizes + 2.0 * EPS * np.minimum(curvature, HUGE) * np.abs(amounts) + TINY
     if releases:
-        is_released = (sides * gains < -4.0 * noise) & variables.is_movable & (curvature < HUGE)
-        released = np.count_nonzero(is_released)
-        sides = np.where(is_released, 0.0, sides)
+        sides = np.where(sides * gains < -4.0 * noise, 0.0, sides)
+    if variables.groups:  # No step can move a variable off a cusp.
+        on_bound = 1.0 * (amounts == variables.upper) - (amounts == variables.lower)
+        sides = np.where(curvature >= HUGE, on_bound, sides)
     is_free = (sides == 0.0) & variables.is_movable
     gains = np.where(is_free, gains, 0.0)
 
-    # A flat variable moves in proportion to its room, as it would have in the interior-point method.
-    room = np.minimum(np.minimum(amounts - variables.lower, variables.upper - amounts), reach)
-    room = np.where(room > 0.0, np.maximum(room, least_room * reach), np.minimum(reach, variables.upper - variables.lower))
-    flat_curvature = PROXIMAL_SHARE * np.maximum(price_sizes * reach, LEAST_PRICE_SHARE * usual_worth) / (room * room)
-    is_curved = curvature * reach > PROXIMAL_SHARE * 1e-3 * price_sizes
-    weights = np.where(is_free, 1.0 / np.where(is_curved, curvature, flat_curvature + curvature), 0.0)
-    if DEBUG and variables.count:
-        j = np.argmax(np.abs(gains) / (noise + dust)); print("      ", j, "y", amounts[j], variables.lower[j], variables.upper[j], "g", gains[j], "D", weights[j], weights.max(), "h", (curvature+0*gains)[j], price_sizes[j])
+    reach = np.maximum(guess.typical, np.abs(amounts))
+    worths = np.maximum(price_sizes * reach, LEAST_WORTH_SHARE * usual_worth)
+    is_curved = curvature * reach > LEAST_CURVATURE * price_sizes
+    proximal = np.where(is_curved, 0.0, _flat_curvature(variables, amounts, reach, worths, count))
+    weights = np.where(is_free, 1.0 / (curvature + proximal), 0.0)
     error = float((np.abs(gains) / noise).max(initial=0.0))
-    coarse_error = float((np.abs(gains) / (noise + dust)).max(initial=0.0))
-    return ActivePoint(amounts, sides, guess.typical, expansion, gains, weights, error, coarse_error, released)
+    beyond_dust = float((np.abs(gains) / (noise + DUST * usual_worth / reach)).max(initial=0.0))
+    return ActivePoint(amounts, sides, guess.typical, expansion, gains, weights, error, beyond_dust)
 
 
 def active_sums(variables: Variables, point: ActivePoint) -> ActiveSums:
     expansion = point.expansion
-    return ActiveSums(expansion.used, expansion.use_size, [point.error], [point.coarse_error], point.released)
+    return ActiveSums(expansion.used, expansion.use_size, [point.error], [point.error_beyond_dust])
 
 
 def active_system(variables: Variables, point: ActivePoint) -> ActiveSystem:
@@ -144,5 +152,3 @@ def dusted(variables: Variables, point: ActivePoint) -> Guess:
     amounts = np.where(np.abs(amounts) <= dust, np.clip(0.0, variables.lower, variables.upper), amounts)
     amounts = np.where(amounts - variables.lower <= dust, variables.lower, amounts)
     return Guess(np.where(variables.upper - amounts <= dust, variables.upper, amounts), point.sides, point.typical)
-
-DEBUG = False

@@ -11,9 +11,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from symalloc.numeric.passes.products import inner_product
 from symalloc.runtime.lanes import Array
 
 MOST_REFINEMENTS = 25
+REGULARISATION = 1e-14  # the share of its diagonal that is added to M D M' before it is factorised
 
 LinearMap = Callable[[Array], Array]
 
@@ -29,11 +31,11 @@ def refined_solution(solve: LinearMap, times: LinearMap, right_side: Array, allo
         if not least_error > 1.0:
             break
         preconditioned = solve(residuals)
-        product = residuals @ preconditioned
+        product = np.float64(inner_product(residuals, preconditioned))
         direction = preconditioned + product / last_product * direction
         last_product = product
         change = times(direction)
-        length = product / (direction @ change)
+        length = product / inner_product(direction, change)
         if not 0.0 < length < np.inf:
             break
         x = x + length * direction

@@ -55,7 +55,7 @@ def count_flat(variables: Variables, state: object) -> int:
         elif group.objective is not None:
             inside = inner_point(variables, np.ones(variables.count))[group.place]
             is_flat[group.place] &= group.objective.measured_at(inside)["curved"] == 0.0
-    return np.count_nonzero(is_flat)
+    return int(np.count_nonzero(is_flat))
 
 
 def start_sums(variables: Variables, typical: Array, inverse_terms: Array) -> StartSums:

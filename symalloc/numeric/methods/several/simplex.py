@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from symalloc.numeric.methods.several.finish import Candidate, finished
+from symalloc.numeric.methods.several.finish import Candidate, Finish
 from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.projection import Guess
 from symalloc.numeric.methods.several.scaling import Scaling
@@ -29,6 +29,44 @@ def _power_of_two(sizes: Array) -> Array:
     return np.ldexp(1.0, exponents)
 
 
+class LinearForm(NamedTuple):
+    """This is the programme: maximise gains.v, subject to matrix v = levels and to bounds, in scaled units."""
+
+    gains: Array
+    matrix: Any
+    levels: Array
+    bounds: Array  # a line of lower bounds and one of upper
+    units: Array  # of the variables
+    price_units: Array
+
+
+def _linear_form(parts: list[LocalState], line_units: Array) -> LinearForm:
+    """Set these parts side by side. Each state holds its variables' typical amounts."""
+    from scipy import sparse
+
+    units = _power_of_two(np.concatenate([part.state for part in parts]))
+    line_units = _power_of_two(line_units)
+    levels = np.zeros(len(line_units))
+    all_entries = []
+    start = 0
+    for variables, _, _ in parts:
+        lines, columns, values = variables.matrix.entries()
+        all_entries.append((lines, columns + start, values))
+        start += variables.count
+        constants, _ = variables.constants
+        levels[: len(constants)] -= constants
+    lines, columns, values = map(np.concatenate, zip(*all_entries, strict=True))
+    values *= units[columns] / line_units[lines]
+    matrix = sparse.coo_array((values, (lines, columns)), (len(line_units), len(units)))
+
+    bounds = np.concatenate([(part.variables.lower, part.variables.upper) for part in parts], axis=1)
+    bounds = np.where(np.abs(bounds) < HUGE, bounds / units, np.copysign(np.inf, bounds))
+    gains = np.concatenate([part.variables.slopes for part in parts]) * units
+    sizes = np.abs(gains[gains != 0.0])
+    worth = float(_power_of_two(np.exp(np.log(sizes).mean()))) if len(sizes) else 1.0
+    return LinearForm(gains / worth, matrix, levels / line_units, bounds, units, worth / line_units)
+
+
 class Simplex:
     """This runs the method on one programme, whose variables are those of the `scaling`, all in this process."""
 
@@ -39,58 +77,33 @@ class Simplex:
 
     def run(self) -> Iterator[Candidate]:
         """Yield the optimal vertex, if HiGHS finds one."""
-        from scipy import optimize, sparse  # They are slow to import, and most solves never come here.
+        from scipy.optimize import linprog  # It is slow to import, and most solves never come here.
 
         programme = self.programme
-        line_units = _power_of_two(self.scaling.line_sizes / self.scaling.line_counts)
+        line_units = self.scaling.line_sizes / self.scaling.line_counts
         states = self.scaling.amounts.joined_by(LocalState(programme.slacks(), line_units))
         parts = [cast(LocalState, states.users), *states.others]
-        units = _power_of_two(np.concatenate([part.state for part in parts]))
-        units[len(units) - programme.count :] = line_units
-        starts = np.cumsum([0, *(part.variables.count for part in parts)])
-
-        lines, columns, values = zip(*(part.variables.matrix.entries() for part in parts), strict=True)
-        all_lines = np.concatenate(lines)
-        all_columns = np.concatenate([own + start for own, start in zip(columns, starts, strict=False)])
-        entries = np.concatenate(values) * units[all_columns] / line_units[all_lines]
-        matrix = sparse.coo_array((entries, (all_lines, all_columns)), (programme.count, len(units)))
-        constants = np.zeros(programme.count)
-        for part in parts:
-            constants[: part.variables.constants.shape[1]] += part.variables.constants[0]
-        lower = np.concatenate([part.variables.lower for part in parts])
-        upper = np.concatenate([part.variables.upper for part in parts])
-        gains = np.concatenate([part.variables.slopes for part in parts]) * units
-        sizes = np.abs(gains[gains != 0.0])
-        worth = float(_power_of_two(np.exp(np.log(sizes).mean()))) if len(sizes) else 1.0
-
-        bounds = np.array([np.where(lower > -HUGE, lower, -np.inf), np.where(upper < HUGE, upper, np.inf)]) / units
-        options = dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), SIMPLEX_TOLERANCE)
-        options["time_limit"] = max(programme.users.deadline - time.monotonic(), 0.0)
-        options["presolve"] = False
-        found = optimize.linprog(
-            -gains / worth,
-            A_eq=matrix,
-            b_eq=-constants / line_units,
-            bounds=bounds.T,
-            method="highs-ds",
-            options=options,
-        )
+        form = _linear_form(parts, line_units)
+        options = {
+            "primal_feasibility_tolerance": SIMPLEX_TOLERANCE,
+            "dual_feasibility_tolerance": SIMPLEX_TOLERANCE,
+            "time_limit": max(programme.users.deadline - time.monotonic(), 0.0),
+            "presolve": False,  # On programmes this small it costs more than it saves.
+        }
+        found = linprog(-form.gains, None, None, form.matrix, form.levels, form.bounds.T, "highs-ds", options=options)
         self.steps = found.nit
-        if TRACE:
-            print(found.message)
-        if found.status != 0:
+        if not found.success:
             return
 
-        amounts = (found.x * units).clip(lower, upper)
-        prices = -found.eqlin.marginals * worth / line_units
-        is_at_upper = (amounts == upper) & (found.upper.marginals < 0.0)
-        sides = 1.0 * is_at_upper - ((amounts == lower) & (found.lower.marginals > 0.0))
-        guesses = [
-            LocalState(part.variables, Guess(amounts[start:stop], sides[start:stop], part.state), part.users)
-            for part, start, stop in zip(parts, starts, starts[1:], strict=False)
-        ]
+        amounts = found.x.clip(*form.bounds) * form.units
+        sides = 1.0 * (found.upper.marginals < 0.0) - (found.lower.marginals > 0.0)
+        sides *= ((found.x == form.bounds[0]) & (sides < 0.0)) | ((found.x == form.bounds[1]) & (sides > 0.0))
+        guesses = []
+        start = 0
+        for part in parts:
+            place = slice(start, start + part.variables.count)
+            guesses.append(part._replace(state=Guess(amounts[place], sides[place], part.state)))
+            start = place.stop
         users, *others, slacks = guesses
-        yield from finished(
-            programme, self.scaling, JoinedStates(users, tuple(others)), slacks.state.sides, prices, True
-        )
-TRACE = False
+        finish = Finish(programme, self.scaling, JoinedStates(users, tuple(others)), slacks.state.sides)
+        yield from finish.run(-found.eqlin.marginals * form.price_units, is_vertex=True)

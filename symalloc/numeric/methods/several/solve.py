@@ -81,13 +81,16 @@ class Search:
         return judged
 
     def _succeeds(self, method: DualNewton | Simplex | InteriorPoint, candidates: Iterable[Candidate]) -> bool:
-        """Say whether one of a method's candidates is certified."""
+        """Say whether one of a method's candidates is certified. One that is not exact ends the search only last."""
         self.methods.append(method)
         for candidate in candidates:
             self._judged(candidate)
-            if self.best is not None and self.best.certificate.converged:
-                return True
-        return False
+            if self._is_certified() and candidate.is_exact:
+                break
+        return self._is_certified()
+
+    def _is_certified(self) -> bool:
+        return self.best is not None and self.best.certificate.converged
 
     def _closest_fit(self) -> Fit | None:
         """Return the elastic programme's first feasible candidate off the poles, or else its least infeasible."""

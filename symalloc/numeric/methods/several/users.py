@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -77,7 +77,9 @@ class UsersUnderSeveral(LocalUsers):
         if self.steps is not None:
             positions = [user_group.block.rows.positions for user_group in self.user_groups]
             is_in_order = len(positions) == 1 and positions[0] is None
-            lines.append(self.steps if is_in_order else self.steps[:, _side_by_side(positions).astype(int)])
+            lines.append(
+                self.steps if is_in_order else self.steps[:, _side_by_side(cast(list[Array], positions)).astype(int)]
+            )
         if has_class_lines:
             codes = _side_by_side([user_group.codes for user_group in self.user_groups]).astype(int)
             entries = np.ones(self.members), (codes, np.arange(self.members))
