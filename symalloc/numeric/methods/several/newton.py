@@ -166,7 +166,7 @@ class DualNewton:
                 break
 
             sides = self._sides(point)
-            targets: Array = np.where(sides > 0.0, programme.upper, programme.lower)
+            targets = np.where(sides > 0.0, programme.upper, programme.lower)
             typical_curvature = self.scaling.line_sizes / np.maximum(self.typical_prices, np.abs(point.prices))
             added = damping * residual * typical_curvature + LEAST_DAMPING * diagonal + TINY
             step = self._step(point, sides, point.used - targets, hessian, added)

@@ -31,10 +31,7 @@ from symalloc.runtime.tolerances import FAR, HUGE
 
 
 class Programme:
-    """This holds the constraints' bounds, and gives access to the variables.
-
-    With `overrun_costs`, there is no objective, and each constraint may be overrun at that cost for each unit.
-    """
+    """This holds the constraints' bounds, and gives access to the variables."""
 
     def __init__(self, problem: CanonicalProblem) -> None:
         self.problem = problem
@@ -62,7 +59,9 @@ class Programme:
         bounds = [np.array([np.where(problem.equalities[self.capacities], levels, -FAR), levels])]
         if self.totals is not None:
             bounds.append(np.array([self.totals.lower, self.totals.upper]) - self.totals.constants)
-        self.lower, self.upper = np.concatenate(bounds + class_bounds, axis=1).clip(-FAR, FAR)
+        all_bounds = np.concatenate(bounds + class_bounds, axis=1).clip(-FAR, FAR)
+        self.lower: Array = all_bounds[0]
+        self.upper: Array = all_bounds[1]
         self.count = len(self.lower)
         self.continues = np.zeros(self.count, bool)
         if self.totals is not None:

@@ -21,6 +21,9 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE
 
 SIMPLEX_TOLERANCE = 1e-9
+# HiGHS takes no tolerance below 1e-10, so it gets tighter ones by way of typical amounts and gains of these sizes.
+AMOUNT_SIZE = 2.0**8
+GAIN_SIZE = 2.0**14
 
 
 def _power_of_two(sizes: Array) -> Array:
@@ -44,8 +47,8 @@ def _linear_form(parts: list[LocalState], line_units: Array) -> LinearForm:
     """Set these parts side by side. Each state holds its variables' typical amounts."""
     from scipy import sparse
 
-    units = _power_of_two(np.concatenate([part.state for part in parts]))
-    line_units = _power_of_two(line_units)
+    units = _power_of_two(np.concatenate([part.state for part in parts])) / AMOUNT_SIZE
+    line_units = _power_of_two(line_units) / AMOUNT_SIZE
     levels = np.zeros(len(line_units))
     all_entries = []
     start = 0
@@ -63,7 +66,7 @@ def _linear_form(parts: list[LocalState], line_units: Array) -> LinearForm:
     bounds = np.where(np.abs(bounds) < HUGE, bounds / units, np.copysign(np.inf, bounds))
     gains = np.concatenate([part.variables.slopes for part in parts]) * units
     sizes = np.abs(gains[gains != 0.0])
-    worth = float(_power_of_two(np.exp(np.log(sizes).mean()))) if len(sizes) else 1.0
+    worth = float(_power_of_two(np.exp(np.log(sizes).mean()))) / GAIN_SIZE if len(sizes) else 1.0
     return LinearForm(gains / worth, matrix, levels / line_units, bounds, units, worth / line_units)
 
 
