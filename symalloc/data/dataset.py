@@ -60,6 +60,7 @@ class Dataset:
     With `deferred`, `users` has the columns but no rows: they come later, one partition at a time.
     """
 
+    bounds: set[Source]
     totals: LimitTotals | None = None  # of the limits, if there are any
     limit_parts: tuple[Any, ...] = ()  # each limit's `LimitPart`
 
@@ -227,7 +228,7 @@ class Dataset:
             (read_by_bounds if self.every_usage[role].title.role in SIDES else read_by_functions).update(
                 sources.values()
             )
-        self.bounds: set[Source] = {*self.columns, *(read_by_bounds - read_by_functions)}  # these may hold infinities
+        self.bounds = {*self.columns, *(read_by_bounds - read_by_functions)}  # these may hold infinities
         used = [*self.columns, *(source for sources in self.sources.values() for source in sources.values())]
         used += self.followed
         if self.whole is not None:

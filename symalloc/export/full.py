@@ -42,22 +42,6 @@ def solve(users, classes, capacity, parameters=None, *, tol=1e-9):
 '''
 
 
-def _is_package(name: str) -> bool:
-    spec = importlib.util.find_spec(name)
-    return spec is not None and spec.submodule_search_locations is not None
-
-
-def _stand_in(module: str, importer: ast.Module) -> str:
-    """Return the line that lets an importer go on writing `module.name`, now that all names share one namespace."""
-    used = {
-        node.attr
-        for node in ast.walk(importer)
-        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id == module
-    }
-    members = "".join(f"    {name}={name},\n" for name in sorted(used))
-    return f"{module} = types.SimpleNamespace(\n{members})\n\n"
-
-
 def _gather(name: str, bodies: dict[str, str], imports: dict[str, set[str]]) -> None:
     """Add a module after those that it imports, without its import statements."""
     spec = importlib.util.find_spec(name)
@@ -65,18 +49,11 @@ def _gather(name: str, bodies: dict[str, str], imports: dict[str, set[str]]) -> 
     source = Path(spec.origin).read_text(encoding="utf-8")
     tree = ast.parse(source)
     end = 0
-    stand_ins = ""
     for node in tree.body:
         if isinstance(node, ast.Import):
             imports.setdefault(ast.unparse(node), set())
         elif not isinstance(node, ast.ImportFrom):
             continue
-        elif node.module and node.module.startswith("symalloc") and _is_package(node.module):
-            imports.setdefault("import types", set())
-            for alias in node.names:
-                if f"{node.module}.{alias.name}" not in bodies:
-                    _gather(f"{node.module}.{alias.name}", bodies, imports)
-                stand_ins += _stand_in(alias.name, tree)
         elif node.module and node.module.startswith("symalloc"):
             if node.module not in bodies:
                 _gather(node.module, bodies, imports)
@@ -86,7 +63,7 @@ def _gather(name: str, bodies: dict[str, str], imports: dict[str, set[str]]) -> 
     title = textwrap.indent(
         f"---- {name.removeprefix('symalloc.')} ----\n{ast.get_docstring(tree)}", "# ", lambda line: True
     )
-    bodies[name] = title.replace("# \n", "#\n") + "\n\n" + stand_ins + "\n".join(source.splitlines()[end:]).strip()
+    bodies[name] = title.replace("# \n", "#\n") + "\n\n" + "\n".join(source.splitlines()[end:]).strip()
 
 
 def _literal(value: Any, depth: int = 0) -> str:

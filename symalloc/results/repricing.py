@@ -6,6 +6,8 @@ at which every row's amount stays a best response, so finding the least is a lin
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from symalloc.results.active_set import Placement
@@ -15,6 +17,18 @@ from symalloc.results.margins import Margins
 from symalloc.results.segments import Segments
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import HUGE, SETTLED
+
+
+def _sign_conditions(segments: Segments, users: Placement, other_count: int) -> tuple[Any, Array]:
+    """Return the lines, and their bounds, which keep the price of each total on the side of its bound."""
+    from scipy import sparse
+
+    one_sided = np.flatnonzero(segments.at_lower != segments.at_upper)
+    signs = np.where(segments.at_upper[one_sided], 1.0, -1.0)
+    falls = segments.differences.T.tocsr()[one_sided].multiply(-signs[:, None])
+    scales = line_scales(segments.uses)[one_sided]  # in units of a user's slope, like the other lines
+    lines = sparse.hstack([sparse.csr_array((len(one_sided), other_count)), falls.multiply(scales[:, None])])
+    return lines, scales * signs * segments.prices_of_totals(users)[one_sided]
 
 
 def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Placement] | None:
@@ -49,15 +63,9 @@ def repriced_for_growth(margins: Margins, growth: Array) -> tuple[Placement, Pla
             )
             losses.append(np.where(marginal, 0.0, -way * gain)[rows])
     if segments is not None:
-        # The price of a total keeps the sign of its bound.
-        one_sided = np.flatnonzero(segments.at_lower != segments.at_upper)
-        signs = np.where(segments.at_upper[one_sided], 1.0, -1.0)
-        falls = segments.differences.T.tocsr()[one_sided].multiply(-signs[:, None])
-        # In units of a user's slope, like the other rows.
-        scales = line_scales(segments.uses)[one_sided]
-        no_others = sparse.csr_array((len(one_sided), int(binding.sum()) + count))
-        blocks.append(sparse.hstack([no_others, falls.multiply(scales[:, None])]))
-        losses.append(scales * signs * segments.prices_of_totals(users)[one_sided])
+        block, room = _sign_conditions(segments, users, int(binding.sum()) + count)
+        blocks.append(block)
+        losses.append(room)
     matrix = sparse.vstack(blocks).tocsc()
     loss = np.concatenate(losses)
 

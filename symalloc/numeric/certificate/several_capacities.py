@@ -240,20 +240,20 @@ def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: 
     if not weight:
         # The gap bounds how much less any allocation could use. A class outside its bounds adds to that doubt.
         strays = np.abs(class_prices * (audit["x"] - x)) + np.abs(class_costs - class_use_cost.measured_at(x)["value"])
-        least_overrun = (-priced_slack - certificate.gap - strays.sum()) / (
-            priced_size + limits.priced_magnitude + TINY
-        )
+        least_overrun = -priced_slack - certificate.gap - strays.sum()
+        least_overrun /= priced_size + limits.priced_magnitude + TINY
         return certificate._replace(violation=least_overrun if is_dual_feasible and least_overrun > 0.0 else 0.0)
 
     violations = np.where(problem.equalities, np.abs(slack), -slack) / (size + TINY)
-    violation = max(
-        certificate.violation, limits.violation, float(np.where(np.isnan(violations), inf, violations).max())
+    worst = float(np.where(np.isnan(violations), inf, violations).max())
+    fit_is_known = ((error <= FEASIBLE * size) | (error <= slack)).all()
+    loss = certificate.loss if is_dual_feasible and fit_is_known else inf
+    certificate = certificate._replace(
+        used=used, violation=max(certificate.violation, limits.violation, worst), loss=loss
     )
+
     # Each capacity that binds, and each class at a bound, can fix one amount that its slope leaves open.
     binding_capacities = np.count_nonzero(np.abs(slack) <= FEASIBLE * size)
     binding_classes = np.count_nonzero((x <= classes.x_min) | (x >= classes.x_max))
     undetermined = flat_rows if len(flat_rows) > binding_capacities + binding_classes + limits.binding else off_rows
-    certificate = certificate._replace(used=used, violation=violation, undetermined_rows=undetermined)
-
-    fit_is_known = ((error <= FEASIBLE * size) | (error <= slack)).all()
-    return certificate if is_dual_feasible and fit_is_known else certificate._replace(loss=inf)
+    return certificate._replace(undetermined_rows=undetermined) if certificate.converged else certificate

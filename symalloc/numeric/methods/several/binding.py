@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from symalloc.numeric.methods.several import projection
 from symalloc.numeric.methods.several.normal_equations import NormalEquations
 from symalloc.numeric.methods.several.programme import Programme
+from symalloc.numeric.methods.several.projection import active_system, active_times
 from symalloc.numeric.methods.several.refinement import REGULARISATION, LinearMap, refined_solution
 from symalloc.numeric.methods.several.sparse_rows import Gram
 from symalloc.numeric.methods.several.states import JoinedStates
@@ -90,9 +90,9 @@ class Binding:
     def price_step(self, points: JoinedStates, misses: Array, allowed: Array) -> Array:
         """Return dp, given by how much each total that binds misses its bound, and by how much the step may."""
         programme = self.programme
-        system = points.total(projection.active_system)
+        system = points.total(active_system)
         equations, pattern = programme.normal_equations(points)
-        times = functools.partial(points.total, projection.active_times)
+        times = functools.partial(points.total, active_times)
         allowed = np.where(self.binds, allowed, np.inf)
         if not programme.has_running_totals:
             return _solved(equations, system.normal.gram, times, misses + system.right_side, allowed)

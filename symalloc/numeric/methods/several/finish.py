@@ -19,10 +19,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.numeric.methods.several import projection
 from symalloc.numeric.methods.several.binding import Binding
 from symalloc.numeric.methods.several.programme import Programme
-from symalloc.numeric.methods.several.projection import DUST
+from symalloc.numeric.methods.several.projection import (
+    DUST,
+    active_sums,
+    dusted,
+    largest_share,
+    on_active_set,
+    projected,
+    rescaled,
+    worth_sums,
+)
 from symalloc.numeric.methods.several.scaling import Scaling
 from symalloc.numeric.methods.several.states import JoinedStates
 from symalloc.runtime.lanes import Array
@@ -60,18 +68,18 @@ class Finish:
 
         # Bounds that stand for infinity may have made the typical magnitudes far larger than any in the solution.
         shares = (np.abs(self.binding.targets) / scaling.line_sizes)[self.binding.binds]
-        largest = max(*guesses.total(projection.largest_share), shares.max(initial=0.0))
+        largest = max(*guesses.total(largest_share), shares.max(initial=0.0))
         factor = min(MOST_OVERESTIMATE * largest, 1.0) or 1.0
-        self.guesses = guesses if factor == 1.0 else guesses.map(projection.rescaled, factor)
+        self.guesses = guesses if factor == 1.0 else guesses.map(rescaled, factor)
         line_sizes = factor * scaling.line_sizes
-        sums = self.guesses.total(projection.worth_sums)
+        sums = self.guesses.total(worth_sums)
         self.usual_worth = sums.worth / max(sums.variable_count, 1) or 1.0
         self.use_dust = DUST * programme.running(line_sizes)
         self.price_dust = DUST * self.usual_worth * scaling.line_counts / line_sizes
 
     def _residuals(self, points: JoinedStates) -> _Residuals:
         """Measure the points, and add any constraint that they overrun to those that bind."""
-        sums = points.total(projection.active_sums)
+        sums = points.total(active_sums)
         used = self.programme.running(sums.used)
         size = self.programme.running(sums.use_size)
         self.binding = self.binding.with_overruns(used, size)
@@ -91,7 +99,7 @@ class Finish:
             if corrects:
                 self.binding = self.binding.without(self.binding.has_wrong_sign(prices))
             prices = self.binding.complementary(prices)
-            points = self.guesses.map(projection.on_active_set, prices, self.usual_worth, corrects, count)
+            points = self.guesses.map(on_active_set, prices, self.usual_worth, corrects, count)
             misses, size, error, error_beyond_dust = self._residuals(points)
             if not size.max(initial=0.0) < HUGE:
                 return
@@ -106,7 +114,7 @@ class Finish:
             has_dusted = (error_beyond_dust <= 1.0 or has_stalled) and corrects and not has_dusted
             if has_dusted:
                 dustings += 1
-                self.guesses = points.map(projection.dusted)
+                self.guesses = points.map(dusted)
                 prices = np.where(np.abs(prices) <= self.price_dust, 0.0, prices)
                 continue
 
@@ -120,4 +128,4 @@ class Finish:
             if not np.isfinite(price_step).all():
                 return
             prices = prices + price_step
-            self.guesses = points.map(projection.projected, price_step)
+            self.guesses = points.map(projected, price_step)

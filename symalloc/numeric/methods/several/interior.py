@@ -20,8 +20,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from symalloc.numeric.methods.several import barrier
-from symalloc.numeric.methods.several.barrier import Direction, StepSums, SystemSums
+from symalloc.numeric.methods.several.barrier import (
+    Direction,
+    StepSums,
+    SystemSums,
+    active_sides,
+    advanced,
+    aimed,
+    centred,
+    corrected,
+    correction_sums,
+    linearised,
+    predicted,
+    starting_point,
+    starting_sums,
+    step_sums,
+    system_sums,
+    system_times,
+    trial_sums,
+)
 from symalloc.numeric.methods.several.finish import Candidate, Finish
 from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.projection import Guess
@@ -49,7 +66,7 @@ MOST_FINISHES = 8
 
 def _guess_from(variables: Variables, predictor: Direction) -> Guess:
     point = predictor.system.point
-    return Guess(point.amounts, barrier.active_sides(predictor), point.typical)
+    return Guess(point.amounts, active_sides(predictor), point.typical)
 
 
 def _count_curved(variables: Variables, state: object) -> int:
@@ -75,13 +92,13 @@ class InteriorPoint:
         self.model_error = 0.0  # of the last step's prediction of the slopes
         self.length = 1.0  # of the last step
 
-        points = scaling.amounts.map(barrier.starting_point)
-        sums = points.total(barrier.starting_sums)
+        points = scaling.amounts.map(starting_point)
+        sums = points.total(starting_sums)
         slacks = LocalState(programme.slacks(), scaling.line_sizes)
-        slacks = slacks.map(barrier.starting_point, programme.running(sums.used))
+        slacks = slacks.map(starting_point, programme.running(sums.used))
         self.bound_count = sums.bound_count + np.count_nonzero(slacks.state.inward)
         self.mu = self.first_mu = sums.worth / max(sums.variable_count, 1.0) or 1.0
-        self.points = points.joined_by(slacks).map(barrier.centred, self.mu)
+        self.points = points.joined_by(slacks).map(centred, self.mu)
 
         # A curved use needs a positive price, for its curvature. These prices make the capacities' slacks stationary.
         at_lower, at_upper = self.points.others[-1].state.multipliers
@@ -104,7 +121,7 @@ class InteriorPoint:
         if self.infeasibility > NEARLY_FEASIBLE:
             return solve
         allowed = 0.01 * (np.abs(sums.residuals) + FEASIBLE * (sums.use_size + NEAR * self.scaling.line_sizes))
-        times = functools.partial(systems.total, barrier.system_times)
+        times = functools.partial(systems.total, system_times)
         return functools.partial(refined_solution, solve, times, allowed=np.where(is_empty, np.inf, allowed))
 
     def _relative_gap(self, sums: SystemSums) -> float:
@@ -114,25 +131,25 @@ class InteriorPoint:
 
     def _corrections(self, predictors: JoinedStates, gap: float) -> JoinedStates:
         """Return the aims of the corrector, by Mehrotra's rule."""
-        reach = predictors.total(barrier.step_sums)
+        reach = predictors.total(step_sums)
         primal, dual = self._step_lengths(reach, 1.0)
         gap_left = gap + primal * reach.by_rooms + dual * reach.by_multipliers + primal * dual * reach.by_both
         centring = min(max(gap_left / gap, 0.0), 1.0) ** 3 if gap else 0.0
         # mu must not outrun the slopes, or the iterates would jam at bounds that are not active.
         least = min(self.mu, 0.1 * self.model_error / max(self.bound_count, 1.0))
         trust_in_predictor = min(1.0, 10.0 * min(primal, dual))
-        return predictors.map(barrier.aimed, max(centring * self.mu, least), trust_in_predictor)
+        return predictors.map(aimed, max(centring * self.mu, least), trust_in_predictor)
 
     def _advance(self, directions: JoinedStates, price_step: Array, gap: float) -> None:
         """Take the longest step that stays inside the bounds, and along which the slopes follow their prediction."""
-        primal, dual = self._step_lengths(directions.total(barrier.step_sums), TO_BOUNDARY)
+        primal, dual = self._step_lengths(directions.total(step_sums), TO_BOUNDARY)
         for _ in range(MOST_HALVINGS):
             self.length = min(primal, dual)
             prices = self.prices + dual * price_step
-            self.points = directions.map(barrier.advanced, primal, dual, prices)
+            self.points = directions.map(advanced, primal, dual, prices)
             if self.is_linear:
                 break
-            trial = self.points.total(barrier.trial_sums)
+            trial = self.points.total(trial_sums)
             self.model_error = trial.model_error
             if trial.overshoot <= MOST_OVERSHOOT * (trial.step_size + gap):
                 break
@@ -144,7 +161,7 @@ class InteriorPoint:
     def _finish(self, predictors: JoinedStates) -> Finish:
         *others, slacks = predictors.others
         guesses = JoinedStates(predictors.users, tuple(others)).map(_guess_from)
-        return Finish(self.programme, self.scaling, guesses, barrier.active_sides(slacks.state))
+        return Finish(self.programme, self.scaling, guesses, active_sides(slacks.state))
 
     def run(self) -> Iterator[Candidate]:
         """Yield ever better candidates, until the iterations make no more progress."""
@@ -152,8 +169,8 @@ class InteriorPoint:
         wanted = FIRST_GAP
         last_tried = np.inf
         while True:
-            systems = self.points.map(barrier.linearised, self.prices, self.mu)
-            sums = systems.total(barrier.system_sums)
+            systems = self.points.map(linearised, self.prices, self.mu)
+            sums = systems.total(system_sums)
             solve = self._factorised(systems, sums)
             price_step = solve(sums.right_side)
             # Without bounds, mu only sets the proximal term.
@@ -161,7 +178,7 @@ class InteriorPoint:
             is_finite = np.isfinite(price_step).all() and sums.use_size.max(initial=0.0) < HUGE
             if not is_finite or self.mu > DIVERGED * self.first_mu:
                 return
-            predictors = systems.map(barrier.predicted, price_step)
+            predictors = systems.map(predicted, price_step)
 
             gap = self._relative_gap(sums)
             is_slowing = self.length < SLOW_STEP and gap <= min(SLOW_GAP * FIRST_GAP, 0.3 * last_tried)
@@ -175,8 +192,8 @@ class InteriorPoint:
                     return
 
             corrections = self._corrections(predictors, sums.complementarity)
-            price_step = solve(sums.right_side + corrections.total(barrier.correction_sums))
+            price_step = solve(sums.right_side + corrections.total(correction_sums))
             if not np.isfinite(price_step).all():
                 return
-            self._advance(corrections.map(barrier.corrected, price_step), price_step, sums.complementarity)
+            self._advance(corrections.map(corrected, price_step), price_step, sums.complementarity)
             short_steps = short_steps + 1 if self.length < SHORT_STEP else 0
