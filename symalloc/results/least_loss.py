@@ -54,7 +54,7 @@ class LeastLoss:
         self.proximal = _proximal_curvature(curvature)
         self.sensitivities = 1.0 / (curvature + self.proximal)
         self._no_dense_lines = np.zeros((0, len(curvature)))
-        diagonal = self.rows.gram(self._no_dense_lines, self.sensitivities).diagonal
+        diagonal = self.rows.gram(self._no_dense_lines, self.sensitivities).whole_diagonal
         self._regularisation = np.where(diagonal > 0.0, REGULARISATION * diagonal, 1.0)
         self._factorised: tuple[Array, LinearSolve] | None = None
 

@@ -39,6 +39,7 @@ STRUCTURES = {
     "scattered": (scattered(150, 400, 0.04), 1, 0),
     "full": (scattered(10, 4000, 1.0), 1, 0),
     "full among thin": (sparse.vstack([totals(USERS // 8), scattered(13, 1200, 0.7), totals(USERS % 5)]), 10, 150),
+    "long columns": (sparse.hstack([totals(USERS // 2), scattered(600, 3, 0.95)]), 100, 300),
 }
 
 

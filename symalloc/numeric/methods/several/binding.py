@@ -39,12 +39,14 @@ def _merged(gram: Gram, pattern: PairPattern, lines: Array, count: int) -> tuple
     stays_pair = (earlier < later) & (later < count)
     keys, places = np.unique((later * count + earlier)[stays_pair], return_inverse=True)
     pairs = np.bincount(places, gram.pairs[stays_pair], len(keys))
-    return Gram(gram.dense, cross, np.maximum(diagonal, 0.0), pairs), np.divmod(keys, max(count, 1))
+    dense_count = len(gram.dense)
+    long = np.array([np.append(column[:dense_count], by_line(column[dense_count:])) for column in gram.long])
+    return Gram(gram.dense, cross, np.maximum(diagonal, 0.0), pairs, long), np.divmod(keys, max(count, 1))
 
 
 def _solved(equations: NormalEquations, gram: Gram, times: LinearMap, right_side: Array, allowed: Array) -> Array:
     """Solve the normal equations. A line whose residual is `allowed` to be infinite keeps its price."""
-    diagonal = np.concatenate([gram.dense.diagonal(), gram.diagonal])
+    diagonal = gram.whole_diagonal
     is_held = (allowed == np.inf) | (diagonal == 0.0)
     solve = equations.factor(gram, REGULARISATION * diagonal + TINY, None, is_held)
     return refined_solution(solve, times, np.where(is_held, 0.0, right_side), np.where(is_held, np.inf, allowed))

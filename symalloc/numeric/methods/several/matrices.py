@@ -25,7 +25,7 @@ class NormalMatrix(NamedTuple):
 
     @property
     def diagonal(self) -> Array:
-        return np.concatenate([self.gram.dense.diagonal(), self.gram.diagonal])
+        return self.gram.whole_diagonal
 
 
 def _line_of_each_entry(matrix: Any) -> Array:

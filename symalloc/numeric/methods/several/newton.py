@@ -61,7 +61,7 @@ def suits_dual_newton(programme: Programme) -> bool:
 
 
 def _hessian_times(hessian: NormalMatrix, pattern: Any, vector: Array) -> Array:
-    dense, cross, diagonal, pairs = hessian.gram
+    dense, cross, diagonal, pairs, long = hessian.gram
     head = vector[: len(dense)]
     tail = vector[len(dense) :]
     if not len(tail):
@@ -69,7 +69,8 @@ def _hessian_times(hessian: NormalMatrix, pattern: Any, vector: Array) -> Array:
     lines, columns = pattern
     below = cross @ head + diagonal * tail
     below += np.bincount(lines, pairs * tail[columns], len(tail)) + np.bincount(columns, pairs * tail[lines], len(tail))
-    return np.concatenate([dense @ head + tail @ cross, below])
+    product = np.concatenate([dense @ head + tail @ cross, below])
+    return product + (long @ vector) @ long if len(long) else product
 
 
 class DualNewton:

@@ -6,6 +6,7 @@ The dense lines, and the sparse lines that meet many others, form a *border* aro
         [coupling'  block   ]
 
 The block is eliminated first, and its Schur complement is factorised by dense Cholesky. Either part may be empty.
+Long columns, which would fill H, are left out of it and then restored as an update of low rank.
 
 All pivots lie on the diagonal, so scaling H to a unit diagonal would not change the rounding. It is enough to measure
 each pivot, and any regularisation, against its own diagonal entry.
@@ -31,6 +32,9 @@ _DIAGONAL_SHIFTS = (1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-8, 1e-6, 1e-3, 
 # none, and at these sizes loses only milliseconds.
 _PACKED_SIZES = range(128, 600)
 
+_LEAST_SHORT_SHARE = 1e-14  # Without its long columns H may be singular, so it keeps this share of its diagonal.
+_UPDATE_REFINEMENTS = 2
+
 
 def _dense_factor(matrix: Array, diagonal: Array) -> LinearSolve | None:
     """Factorise a matrix from its upper triangle, which may be overwritten. Return None if a pivot fails."""
@@ -48,6 +52,36 @@ def _dense_factor(matrix: Array, diagonal: Array) -> LinearSolve | None:
     if failed or not are_sound_pivots(cholesky.diagonal() ** 2, diagonal):
         return None
     return lambda side: lapack.dpotrs(cholesky, side, lower=True)[0]
+
+
+def _updated(solve_short: LinearSolve, long: Array) -> LinearSolve:
+    """Return the solve with A + U U', given that with A. The lines of `long` are the columns of U.
+
+    A may be nearly singular, and Woodbury's formula then cancels badly. So this solves A x + U v = b and U'x = v by
+    block elimination, and refines the second equation, after Govaerts and Pryce.
+    """
+    if not len(long):
+        return solve_short
+    eliminated = np.array([solve_short(column) for column in long])
+    schur_complement = tiled_products(long, None, eliminated, is_symmetric=True) + np.eye(len(long))
+    diagonal = schur_complement.diagonal()
+    for shift in (0.0, *_DIAGONAL_SHIFTS):
+        if solve_schur := _dense_factor(schur_complement + np.diag(shift * diagonal), diagonal):
+            break
+    else:
+        return lambda side: np.full(len(side), np.nan)
+
+    @np.errstate(all="ignore")
+    def solve(side: Array) -> Array:
+        v = solve_schur(np.einsum("kj,j", eliminated, side))
+        x = solve_short(side - np.einsum("k,kj", v, long))
+        for _ in range(_UPDATE_REFINEMENTS):
+            change = solve_schur(np.einsum("kj,j", long, x) - v)
+            v = v + change
+            x = x - np.einsum("k,kj", change, eliminated)
+        return x
+
+    return solve
 
 
 class NormalEquations:
@@ -110,16 +144,19 @@ class NormalEquations:
         """
         diagonal = np.concatenate([gram.dense.diagonal(), gram.diagonal])
         diagonal += added
+        if len(gram.long):
+            diagonal = np.maximum(diagonal, _LEAST_SHORT_SHARE * gram.whole_diagonal)
         if self._has_links:
             entries = np.zeros(len(self._graph.first))
             entries[: len(gram.pairs)] = gram.pairs
             if links is not None:
                 entries[self._link_edges] += links[self._linked_lines]
-            gram = Gram(gram.dense, gram.cross, gram.diagonal, entries)
+            gram = gram._replace(pairs=entries)
         if held is None or not np.count_nonzero(held):
-            return self._regularised(gram, diagonal)
+            return _updated(self._regularised(gram, diagonal), gram.long)
         held = held.copy()
-        solve = self._regularised(self._without(gram, held), np.where(held, 1.0, diagonal))
+        gram = self._without(gram, held)
+        solve = _updated(self._regularised(gram, np.where(held, 1.0, diagonal)), gram.long)
         return lambda side: solve(np.where(held, 0.0, side))
 
     def _without(self, gram: Gram, held: Array) -> Gram:
@@ -130,6 +167,7 @@ class NormalEquations:
             np.where(dense[:, None] | sparse, 0.0, gram.cross.T).T,
             gram.diagonal,
             np.where(sparse[self._graph.first] | sparse[self._graph.second], 0.0, gram.pairs),
+            np.where(held, 0.0, gram.long) if len(gram.long) else gram.long,
         )
 
     def _regularised(self, gram: Gram, diagonal: Array) -> LinearSolve:

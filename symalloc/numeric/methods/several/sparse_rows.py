@@ -19,15 +19,27 @@ _LEAST_FULL_LINES = 8  # and if a column meets this many such lines on average.
 _PRODUCTS_PER_ENTRY = 16  # The map from weights to pairs may be this many times the size of the matrix,
 _FEW_PRODUCTS = 2**21  # or have this many entries,
 _MOST_PRODUCTS = 2**26  # but never more than this.
+_LEAST_LONG_ENTRIES = 500  # A column with more entries than this is kept out of the Gram matrix,
+_LEAST_LONG_SAVING = 4  # if all such columns together would fill this many times their own room in it.
 
 
 class Gram(NamedTuple):
-    """The matrix M diag(w) M'. Those of disjoint sets of columns add field by field."""
+    """The matrix M diag(w) M'. Those of disjoint sets of columns add field by field, if only one has long columns.
+
+    A long column would fill the matrix, so the first four fields leave it out. The whole is those plus long' long.
+    """
 
     dense: Array  # K x K
     cross: Array  # m x K
     diagonal: Array  # of the sparse block
     pairs: Array  # the sparse block's entries below the diagonal, in the order of `SparseRows.pattern`
+    long: Array = np.empty((0, 0))  # a line of K + m entries for each long column, times the root of its weight
+
+    @property
+    def whole_diagonal(self) -> Array:
+        """The diagonal of all the lines, with the long columns' part."""
+        diagonal = np.concatenate([self.dense.diagonal(), self.diagonal])
+        return diagonal + np.square(self.long).sum(axis=0) if len(self.long) else diagonal
 
 
 def tiled_products(left: Array, weights: Array | None, right: Array, *, is_symmetric: bool = False) -> Array:
@@ -162,11 +174,20 @@ def _compact(matrix: Any) -> Any:
     return type(matrix)((matrix.data, indices, matrix.indptr.astype(np.int32, copy=False)), shape=matrix.shape)
 
 
+def _long_columns(matrix: Any) -> Array:
+    """Return the columns that are best kept out of the Gram matrix, such as that of the bound in a min-max problem."""
+    line_count = matrix.shape[0]
+    counts = np.bincount(matrix.indices)
+    columns = np.flatnonzero(counts > _LEAST_LONG_ENTRIES)
+    filled = min(np.square(counts[columns]).sum(), line_count**2)
+    return columns if filled >= _LEAST_LONG_SAVING * len(columns) * line_count else columns[:0]
+
+
 class SparseRows:
     """A fixed sparse matrix S, prepared for many products. Threads may share it.
 
     `pattern` holds the lines and the columns of the entries below the diagonal of S S'. Lines that are nearly full are
-    also kept as a dense array, and all pairs of those count as entries.
+    also kept as a dense array, and all pairs of those count as entries. Long columns add nothing to it.
     """
 
     def __init__(self, matrix: Any) -> None:
@@ -181,6 +202,13 @@ class SparseRows:
         self._absolute = self._signed if matrix.data.min(initial=0.0) >= 0.0 else abs(self._signed)
         self._absolute_transpose = self._absolute.T
 
+        self._long_columns = _long_columns(matrix)
+        if len(self._long_columns):
+            self._long = matrix[:, self._long_columns].T.toarray()
+            matrix = matrix.copy()
+            matrix.data[np.isin(matrix.indices, self._long_columns)] = 0.0
+            matrix.eliminate_zeros()
+
         is_full = np.diff(matrix.indptr) > max(_FULL_SHARE * matrix.shape[1], _LEAST_FULL_ENTRIES)
         if np.diff(matrix.indptr)[is_full].sum() < _LEAST_FULL_LINES * matrix.shape[1]:
             is_full[:] = False
@@ -190,7 +218,7 @@ class SparseRows:
             self._thin_lines = np.flatnonzero(~is_full)
             self._thin = matrix[self._thin_lines]
             self._full = self._signed if isinstance(self._signed, np.ndarray) else matrix[self._full_lines].toarray()
-        has_unit_entries = (np.abs(self._thin.data) == 1.0).all() and not is_full.any()
+        has_unit_entries = self._thin is self.matrix and (np.abs(self._thin.data) == 1.0).all()
         self._squares = self._absolute if has_unit_entries else _with_entries(self._thin, self._thin.data**2)
         self._thin_pairs = _LinePairs(self._thin)
         self.pattern = self._pattern_with_full_lines() if is_full.any() else self._thin_pairs.pattern
@@ -222,6 +250,16 @@ class SparseRows:
 
     def gram(self, dense: Array, weights: Array) -> Gram:
         """Return M diag(weights) M', where M is these dense lines above S."""
+        columns = self._long_columns
+        if not len(columns):
+            return self._short_gram(dense, weights)
+        long = np.hstack([dense[:, columns].T, self._long]) * np.sqrt(weights[columns])[:, None]
+        short_weights = weights.copy()
+        short_weights[columns] = 0.0
+        return self._short_gram(dense, short_weights)._replace(long=long)
+
+    def _short_gram(self, dense: Array, weights: Array) -> Gram:
+        """Return the Gram of the columns that are not long."""
         among_dense = tiled_products(dense, weights, dense, is_symmetric=True)
         cross = _weighted_cross(self._thin, weights, dense)
         diagonal = self._squares @ weights
