@@ -19,8 +19,9 @@ _LEAST_FULL_LINES = 8  # and if a column meets this many such lines on average.
 _PRODUCTS_PER_ENTRY = 16  # The map from weights to pairs may be this many times the size of the matrix,
 _FEW_PRODUCTS = 2**21  # or have this many entries,
 _MOST_PRODUCTS = 2**26  # but never more than this.
-_LEAST_LONG_ENTRIES = 500  # A column with more entries than this is kept out of the Gram matrix,
-_LEAST_LONG_SAVING = 4  # if all such columns together would fill this many times their own room in it.
+_LEAST_LONG_ENTRIES = 100  # Only a column with more entries than this is kept out of the Gram matrix,
+_LEAST_LONG_SAVING = 4  # if it would fill this many times its own room there,
+_LEAST_LONG_FILL = 250_000  # and if all such columns would fill this many entries.
 
 
 class Gram(NamedTuple):
@@ -177,10 +178,11 @@ def _compact(matrix: Any) -> Any:
 def _long_columns(matrix: Any) -> Array:
     """Return the columns that are best kept out of the Gram matrix, such as that of the bound in a min-max problem."""
     line_count = matrix.shape[0]
+    break_even = _LEAST_LONG_SAVING * line_count
     counts = np.bincount(matrix.indices)
-    columns = np.flatnonzero(counts > _LEAST_LONG_ENTRIES)
+    columns = np.flatnonzero(counts > max(_LEAST_LONG_ENTRIES, math.sqrt(break_even)))
     filled = min(np.square(counts[columns]).sum(), line_count**2)
-    return columns if filled >= _LEAST_LONG_SAVING * len(columns) * line_count else columns[:0]
+    return columns if filled >= max(_LEAST_LONG_FILL, break_even * len(columns)) else columns[:0]
 
 
 class SparseRows:
