@@ -28,7 +28,7 @@ def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
     """Return the error that names the users who gain without end."""
     return UnboundedError(
         f"No finite allocation is best: in {listed(rows)} of users, the objective keeps improving as the amount "
-        "moves without end, and neither the capacity nor a cost stops it. Bound those users, or their class.",
+        "moves without end, and no constraint or cost stops it. Bound those users, or their class.",
         rows,
     )
 
