@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint
 
 import symalloc
 from symalloc import Limit
+from symalloc.numeric.methods.several.interior import InteriorPoint
 from symalloc.numeric.methods.several.solve import Search
 
 INF = np.inf
@@ -145,3 +146,14 @@ def test_methods_that_all_fail_leave_a_feasible_allocation(monkeypatch):
 @pytest.mark.parametrize("seed", [257, 338, 381, 383, 1275, 2035, 2497, 4981, 9581])
 def test_generated_problems_with_unlike_units_or_free_users(seed):
     assert verdict(drawn(seed)).outcome == "right refusal"
+
+
+def test_the_interior_point_method_stops_once_its_prices_show_a_conflict(monkeypatch):
+    methods = []
+    run = InteriorPoint.run
+    monkeypatch.setattr(InteriorPoint, "run", lambda method: methods.append(method) or run(method))
+    rows = np.arange(600)
+    users = {"w": np.random.default_rng(0).uniform(1, 2, 600), "store": rows // 200, "day": rows % 200, "upper": 2}
+    limits = {"stock": Limit("y - 1", by="store", along="day", lower=-3, upper=3), "all": Limit(lower=660)}
+    assert refusal(symalloc.InfeasibleError, "w*log(1 + y)", users, limits=limits).names == {"stock", "all"}
+    assert methods[0].steps <= 12

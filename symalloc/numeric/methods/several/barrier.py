@@ -127,6 +127,12 @@ def system_sums(variables: Variables, system: NewtonSystem) -> SystemSums:
     return SystemSums(normal, right_side, expansion.used, expansion.use_size, complementarity, turnover)
 
 
+def most_saving(variables: Variables, point: BarrierPoint, prices: Array) -> float:
+    """Return a bound on how far the priced sum of the constraints can fall, as the variables move within bounds."""
+    costs = point.expansion.matrix.costs(prices)
+    return inner_product(costs, point.amounts - np.where(costs > 0.0, variables.lower, variables.upper))
+
+
 def predicted(variables: Variables, system: NewtonSystem, price_step: Array) -> Direction:
     """Return the predictor, given its step in the prices."""
     point = system.point

@@ -31,6 +31,7 @@ from symalloc.numeric.methods.several.barrier import (
     corrected,
     correction_sums,
     linearised,
+    most_saving,
     predicted,
     starting_point,
     starting_sums,
@@ -46,6 +47,7 @@ from symalloc.numeric.methods.several.refinement import REGULARISATION, LinearMa
 from symalloc.numeric.methods.several.scaling import Scaling
 from symalloc.numeric.methods.several.states import JoinedStates, LocalState
 from symalloc.numeric.methods.several.variables import Variables
+from symalloc.numeric.passes.products import inner_product
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FEASIBLE, HUGE, NEAR, TINY
 
@@ -54,6 +56,7 @@ MOST_HALVINGS = 40
 MOST_SHORT_STEPS = 12  # in a row, after which the problem is likely to have no optimum
 SHORT_STEP = 1e-3
 DIVERGED = 1e40  # mu grows by such a factor only if the problem has no optimum.
+CLEAR_CONFLICT = 1e-6  # An overrun of this share of the magnitudes summed is far beyond the tolerance.
 TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
 MOST_OVERSHOOT = 0.75  # of a step's own size. At 1, Newton's method could swing to and fro for ever.
 NEARLY_FEASIBLE = 1e-4  # With this share of the first residuals left, the solves are refined.
@@ -129,6 +132,11 @@ class InteriorPoint:
         scale = max(sums.turnover, 1e-12 * self.first_mu)
         return max((sums.complementarity + self.model_error) / scale, 0.01 * self.infeasibility)
 
+    def _is_in_conflict(self, sums: SystemSums) -> bool:
+        """Say whether the prices weight the constraints into one that no allocation meets, as in Farkas's lemma."""
+        overrun = inner_product(self.prices, sums.residuals) - self.points.total(most_saving, self.prices)
+        return overrun > CLEAR_CONFLICT * inner_product(np.abs(self.prices), sums.use_size)
+
     def _corrections(self, predictors: JoinedStates, gap: float) -> JoinedStates:
         """Return the aims of the corrector, by Mehrotra's rule."""
         reach = predictors.total(step_sums)
@@ -171,6 +179,8 @@ class InteriorPoint:
         while True:
             systems = self.points.map(linearised, self.prices, self.mu)
             sums = systems.total(system_sums)
+            if self.length < SLOW_STEP and self._is_in_conflict(sums):
+                return
             solve = self._factorised(systems, sums)
             price_step = solve(sums.right_side)
             # Without bounds, mu only sets the proximal term.
