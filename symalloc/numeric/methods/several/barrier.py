@@ -56,9 +56,8 @@ class Direction(NamedTuple):
 
 class StartingSums(NamedTuple):
     used: Array
-    worth: float
+    worths: list[float]  # The largest is the most that any variable is worth.
     bound_count: float
-    variable_count: float
 
 
 class SystemSums(NamedTuple):
@@ -97,8 +96,8 @@ def starting_point(variables: Variables, typical: Array, guess: Array | float = 
 
 def starting_sums(variables: Variables, point: BarrierPoint) -> StartingSums:
     worths = typical_worths(point.expansion.slopes, point.expansion.curvature, point.typical)
-    worth = inner_product(worths, variables.is_movable)
-    return StartingSums(point.expansion.used, worth, int(np.count_nonzero(point.inward)), variables.count)
+    most = float(worths.max(initial=0.0, where=variables.is_movable))
+    return StartingSums(point.expansion.used, [most], int(np.count_nonzero(point.inward)))
 
 
 def centred(variables: Variables, point: BarrierPoint, mu: float) -> BarrierPoint:

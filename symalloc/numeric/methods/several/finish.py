@@ -37,6 +37,7 @@ from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import BALANCE, FEASIBLE, HUGE, TINY
 
 MOST_PROJECTIONS = 14
+MOST_WHILE_CONVERGING = 150  # At a multiple root of a slope, Newton's method converges only linearly.
 MOST_DUSTINGS = 2
 NEARLY_EXACT = 1e4  # An error of this many roundings leaves the amounts accurate to about 1e-9.
 MOST_OVERESTIMATE = 1e3  # Typical amounts are kept within this factor of the largest in the solution.
@@ -93,7 +94,7 @@ class Finish:
         last_error = last_miss = np.inf
         dustings = 0
         has_dusted = False
-        for count in range(MOST_PROJECTIONS):
+        for count in range(MOST_WHILE_CONVERGING):
             # The prices of an interior point are too rough to overrule its active set.
             corrects = count > 0 or is_vertex
             if corrects:
@@ -105,13 +106,17 @@ class Finish:
                 return
 
             has_stalled = 0.5 * last_error < error_beyond_dust < NEARLY_EXACT
+            is_converging = error_beyond_dust < 0.5 * last_error or has_dusted
             last_error = error_beyond_dust
-            is_due = (error <= 1.0 and corrects) or has_dusted or has_stalled or count == MOST_PROJECTIONS - 1
-            if is_due and not self.binding.has_wrong_sign(prices).any():
+            is_out_of_steps = count >= MOST_PROJECTIONS or dustings == MOST_DUSTINGS
+            is_last = (error <= 1.0 and corrects) or (is_out_of_steps and not is_converging)
+            has_right_signs = not self.binding.has_wrong_sign(prices).any()
+            if (is_last or has_dusted or has_stalled) and has_right_signs:
                 yield Candidate(points, prices, error_beyond_dust < NEARLY_EXACT)
-                if error <= 1.0 or dustings == MOST_DUSTINGS:
-                    return
-            has_dusted = (error_beyond_dust <= 1.0 or has_stalled) and corrects and not has_dusted
+            if is_last and (has_right_signs or is_out_of_steps):
+                return
+            only_dust_is_left = (error_beyond_dust <= 1.0 or has_stalled) and corrects
+            has_dusted = only_dust_is_left and not has_dusted and dustings < MOST_DUSTINGS
             if has_dusted:
                 dustings += 1
                 self.guesses = points.map(dusted)

@@ -85,7 +85,7 @@ class InteriorPoint:
     """This runs the method on one programme, whose variables are those of the `scaling`."""
 
     def __init__(self, programme: Programme, scaling: Scaling) -> None:
-        """Start from a point with s z = mu at every bound, where mu is what a usual variable is worth."""
+        """Start from a point with s z = mu at every bound, where mu is the most that any variable is worth."""
         self.programme = programme
         self.scaling = scaling
         self.equations, _ = programme.normal_equations(scaling.amounts)
@@ -100,7 +100,7 @@ class InteriorPoint:
         slacks = LocalState(programme.slacks(), scaling.line_sizes)
         slacks = slacks.map(starting_point, programme.running(sums.used))
         self.bound_count = sums.bound_count + np.count_nonzero(slacks.state.inward)
-        self.mu = self.first_mu = sums.worth / max(sums.variable_count, 1.0) or 1.0
+        self.mu = self.first_mu = max(sums.worths) or 1.0
         self.points = points.joined_by(slacks).map(centred, self.mu)
 
         # A curved use needs a positive price, for its curvature. These prices make the capacities' slacks stationary.

@@ -39,7 +39,7 @@ from symalloc.runtime.tolerances import BALANCE, FEASIBLE, HUGE, NEAR, TIE, TINY
 MOST_NEWTON_STEPS = 40
 MOST_PIVOTS = 8  # in one step. Each changes the side of any number of prices.
 FEW_PIVOTS = 0.009  # Once only this share of the prices would change side, another factorisation does not pay.
-MOST_TRIALS = 30  # in one line search
+MOST_TRIALS = 12  # in one line search
 FIRST_DAMPING = 0.03  # D starts as this share of the typical curvature, times the worst relative residual.
 LEAST_DAMPING = 1e-13  # This share of H's diagonal is always added, so that a constraint may be given twice.
 FLAT_ENOUGH = 0.2  # A line search ends where the slope is at most this share of the first.
@@ -186,6 +186,8 @@ class DualNewton:
                 damping *= 0.1 if slope < 0.5 * first_slope else 0.5
             else:
                 point, length = self._search(point, end, step, targets)
+                if not length:  # The quadratic model is of no use here.
+                    return
                 damping /= max(length, 0.1)
         if point.size.max(initial=0.0) < HUGE:
             yield Candidate(point.responses, point.prices)

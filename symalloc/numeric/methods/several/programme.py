@@ -104,9 +104,10 @@ class Programme:
 
     @cached_property
     def bound_sizes(self) -> Array:
-        """The magnitude of each constraint's larger finite bound, or zero if it has none."""
+        """The magnitude of each constraint's least bound that is neither zero nor infinite, or else zero."""
         sizes = np.abs([self.lower, self.upper])
-        return np.where(sizes < HUGE, sizes, 0.0).max(axis=0)
+        least = np.where(sizes > 0.0, sizes, FAR).min(axis=0)
+        return np.where(least < HUGE, least, 0.0)
 
     def normal_equations(self, states: JoinedStates) -> tuple[NormalEquations, Any]:
         """Return the analysis of the normal equations of these variables, and the pattern of their sparse lines."""

@@ -21,6 +21,8 @@ from symalloc.runtime.tolerances import HUGE
 BALANCING_SWEEPS = 4
 BELIEVABLE = 1e4  # the factor by which a bound may differ from the balanced magnitude
 ORDINARY = 1e9  # Votes farther than this from one count only if there are no others.
+SOARING = 1e4  # A slope that grows this much over a tenfold amount is too steep to start from.
+MOST_SHRINKINGS = 30
 MOST_VOTES = 1_000  # of one part's variables
 
 
@@ -79,6 +81,30 @@ def inner_point(variables: Variables, typical: Array, guess: Array | float = 0.0
     return np.minimum(np.maximum(guess, variables.lower + margin), variables.upper - margin)
 
 
+def _steepness(variables: Variables, typical: Array) -> Array:
+    """Return the magnitudes of the slopes at the `inner_point`: a line for the objective, and one for each curved use."""
+    expansion = variables.expanded_at(inner_point(variables, typical))
+    return np.abs(np.vstack([expansion.slopes, expansion.matrix.dense[variables.curved_lines]]))
+
+
+def _tamed(variables: Variables, typical: Array) -> Array:
+    """Shrink the typical amounts of variables whose functions soar over them, as an exponential may."""
+    if not variables.groups:
+        return typical
+    for _ in range(MOST_SHRINKINGS):
+        here = _steepness(variables, typical)
+        nearer = _steepness(variables, 0.1 * typical)
+        overflows = (here >= HUGE) & (here >= nearer)
+        soars = overflows | (here > SOARING * nearer)
+        if soars.any():  # A power grows as much at any scale, so no shrinking would tame it.
+            soars &= overflows | (here / nearer > SOARING * nearer / _steepness(variables, 0.01 * typical))
+        soars = soars.any(axis=0) & variables.is_movable
+        if not soars.any():
+            break
+        typical = np.where(soars, 0.1 * typical, typical)
+    return typical
+
+
 def _line_sizes(variables: Variables, typical: Array) -> Array:
     matrix = variables.matrix
     if len(variables.curved_lines):
@@ -86,16 +112,21 @@ def _line_sizes(variables: Variables, typical: Array) -> Array:
     return matrix.abs_times(typical * variables.is_movable)
 
 
-def _shared(programme: Programme, states: JoinedStates, counts: Array, sizes: Array, usual: float) -> Scaling:
-    """Return the magnitudes at which lines of these sizes are shared equally. A size of zero is unknown."""
-    amounts = states.map(_shared_amounts, np.where(sizes > 0.0, counts / sizes, 0.0), usual)
+def _shared(states: JoinedStates, counts: Array, sizes: Array, usual: float) -> JoinedStates:
+    """Return the amounts at which lines of these sizes are shared equally. A size of zero is unknown."""
+    return states.map(_shared_amounts, np.where(sizes > 0.0, counts / sizes, 0.0), usual)
+
+
+def _scaling_of(amounts: JoinedStates, counts: Array, sizes: Array) -> Scaling:
+    """Return the scaling with these typical amounts. The `sizes` serve for lines in which nothing can move."""
     found = amounts.total(_line_sizes)
     return Scaling(amounts, np.where((found > 0.0) & (found < HUGE), found, np.where(sizes > 0.0, sizes, 1.0)), counts)
 
 
 def scaling_by_bounds(programme: Programme, states: JoinedStates) -> Scaling:
     """Return a quick guess, which believes every constraint's bound."""
-    return _shared(programme, states, np.maximum(states.total(_line_counts), 1.0), programme.bound_sizes, 1.0)
+    counts = np.maximum(states.total(_line_counts), 1.0)
+    return _scaling_of(_shared(states, counts, programme.bound_sizes, 1.0), counts, programme.bound_sizes)
 
 
 def guess_scaling(programme: Programme, states: JoinedStates) -> Scaling:
@@ -113,7 +144,8 @@ def guess_scaling(programme: Programme, states: JoinedStates) -> Scaling:
     votes = stated / balanced
     factor = _common_factor([votes[(stated > 0.0) & (entries > 0.0)], np.concatenate(logs.total(_votes_of_bounds))])
     is_believed = (votes > factor / BELIEVABLE) & (votes < factor * BELIEVABLE)
-    return _shared(programme, states, counts, np.where(is_believed, stated, factor * balanced), factor)
+    sizes = np.where(is_believed, stated, factor * balanced)
+    return _scaling_of(_shared(states, counts, sizes, factor).map(_tamed), counts, sizes)
 
 
 def typical_worths(slopes: Array, curvature: Array | float, amounts: Array) -> Array:

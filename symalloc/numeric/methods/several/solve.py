@@ -136,13 +136,15 @@ class Search:
             if self._succeeds(newton, newton.run(programme.prices_from(self.request.start))):
                 return
         scaling = guess_scaling(programme, programme.states(in_pieces=True))
+        near_miss = None
         for method_class in general_methods(programme, scaling):
             method = method_class(programme, scaling)
             if self._succeeds(method, method.run()):
                 return
-            if not self.is_examined and (near_miss := self._examine()):
-                self.run(eased(programme, near_miss))
-                return
+            if not self.is_examined:
+                near_miss = self._examine()
+        if near_miss is not None:
+            self.run(eased(programme, near_miss))
 
 
 def solve_several(problem: CanonicalProblem, request: Request) -> Proposal:
