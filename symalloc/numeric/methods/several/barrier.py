@@ -35,6 +35,7 @@ class BarrierPoint(NamedTuple):
     model_error: float = 0.0  # by how much the slopes missed the last step's prediction, in the objective's units
     overshoot: float = 0.0  # the part of that which comes from slopes that fell faster than predicted
     step_size: float = 0.0  # that step's squared length in the Newton system's norm
+    use_errors: Array | float = 0.0  # by how much each constraint's use exceeded the last step's prediction
 
 
 class NewtonSystem(NamedTuple):
@@ -83,6 +84,7 @@ class TrialSums(NamedTuple):
     model_error: float
     overshoot: float
     step_size: float
+    use_errors: Array | float
 
 
 def starting_point(variables: Variables, typical: Array, guess: Array | float = 0.0) -> BarrierPoint:
@@ -209,8 +211,9 @@ def advanced(variables: Variables, direction: Direction, primal: float, dual: fl
 
     errors = after.slopes - before.slopes + before.curvature * step
     if len(lines := variables.curved_lines):
-        use_errors = after.matrix.dense[lines] - before.matrix.dense[lines] - before.use_curvature * step
-        errors -= np.abs(prices[lines]) @ use_errors
+        gradient_errors = after.matrix.dense[lines] - before.matrix.dense[lines] - before.use_curvature * step
+        errors -= np.abs(prices[lines]) @ gradient_errors
+        moved = moved._replace(use_errors=after.used - before.used - before.matrix.times(step))
     # The errors are measured by the Newton step that would correct them, as in Deuflhard's monotonicity test.
     weights = direction.system.weights
     at_lower, at_upper = multipliers / rooms
@@ -223,7 +226,7 @@ def advanced(variables: Variables, direction: Direction, primal: float, dual: fl
 
 
 def trial_sums(variables: Variables, point: BarrierPoint) -> TrialSums:
-    return TrialSums(point.model_error, point.overshoot, point.step_size)
+    return TrialSums(point.model_error, point.overshoot, point.step_size, point.use_errors)
 
 
 def active_sides(predictor: Direction) -> Array:

@@ -59,6 +59,7 @@ DIVERGED = 1e40  # mu grows by such a factor only if the problem has no optimum.
 CLEAR_CONFLICT = 1e-6  # An overrun of this share of the magnitudes summed is far beyond the tolerance.
 TO_BOUNDARY = 0.995  # the share of the way to the nearest bound that a step may go
 MOST_OVERSHOOT = 0.75  # of a step's own size. At 1, Newton's method could swing to and fro for ever.
+MOST_USE_ERROR = 0.3  # of the magnitude summed in a curved use
 NEARLY_FEASIBLE = 1e-4  # With this share of the first residuals left, the solves are refined.
 FIRST_GAP = 1e-8  # the relative gap at which the active set is first tried
 SLOW_STEP = 0.25  # A step this short suggests that the gap will not get much smaller,
@@ -148,8 +149,8 @@ class InteriorPoint:
         trust_in_predictor = min(1.0, 10.0 * min(primal, dual))
         return predictors.map(aimed, max(centring * self.mu, least), trust_in_predictor)
 
-    def _advance(self, directions: JoinedStates, price_step: Array, gap: float) -> None:
-        """Take the longest step that stays inside the bounds, and along which the slopes follow their prediction."""
+    def _advance(self, directions: JoinedStates, price_step: Array, sums: SystemSums) -> None:
+        """Take the longest step that stays inside the bounds, and along which slopes and uses follow their models."""
         primal, dual = self._step_lengths(directions.total(step_sums), TO_BOUNDARY)
         for _ in range(MOST_HALVINGS):
             self.length = min(primal, dual)
@@ -159,7 +160,9 @@ class InteriorPoint:
                 break
             trial = self.points.total(trial_sums)
             self.model_error = trial.model_error
-            if trial.overshoot <= MOST_OVERSHOOT * (trial.step_size + gap):
+            # The slopes alone would not show the error in a use whose price is near zero.
+            uses_follow = (trial.use_errors <= MOST_USE_ERROR * sums.use_size).all()
+            if uses_follow and trial.overshoot <= MOST_OVERSHOOT * (trial.step_size + sums.complementarity):
                 break
             primal = dual = 0.5 * primal
         self.prices = prices
@@ -205,5 +208,5 @@ class InteriorPoint:
             price_step = solve(sums.right_side + corrections.total(correction_sums))
             if not np.isfinite(price_step).all():
                 return
-            self._advance(corrections.map(corrected, price_step), price_step, sums.complementarity)
+            self._advance(corrections.map(corrected, price_step), price_step, sums)
             short_steps = short_steps + 1 if self.length < SHORT_STEP else 0

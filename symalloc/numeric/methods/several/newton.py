@@ -39,6 +39,7 @@ from symalloc.runtime.tolerances import BALANCE, FEASIBLE, HUGE, NEAR, TIE, TINY
 MOST_NEWTON_STEPS = 40
 MOST_PIVOTS = 8  # in one step. Each changes the side of any number of prices.
 FEW_PIVOTS = 0.009  # Once only this share of the prices would change side, another factorisation does not pay.
+MOST_SEARCHES = 6
 MOST_TRIALS = 12  # in one line search
 FIRST_DAMPING = 0.03  # D starts as this share of the typical curvature, times the worst relative residual.
 LEAST_DAMPING = 1e-13  # This share of H's diagonal is always added, so that a constraint may be given twice.
@@ -154,6 +155,7 @@ class DualNewton:
         point = self._at(np.where(has_bound, prices, 0.0), self.scaling.amounts.map(first_guesses))
         damping = FIRST_DAMPING
         least_residual = np.inf
+        searches = 0
         while (residual := point.residuals.max(initial=0.0)) > BALANCE:
             if self.steps == MOST_NEWTON_STEPS or not point.size.max() < HUGE:
                 return
@@ -186,7 +188,8 @@ class DualNewton:
                 damping *= 0.1 if slope < 0.5 * first_slope else 0.5
             else:
                 point, length = self._search(point, end, step, targets)
-                if not length:  # The quadratic model is of no use here.
+                searches += 1
+                if not length or searches > MOST_SEARCHES:  # The quadratic model is of little use here.
                     return
                 damping /= max(length, 0.1)
         if point.size.max(initial=0.0) < HUGE:
