@@ -23,6 +23,7 @@ from symalloc.numeric.methods.several.binding import Binding
 from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.projection import (
     DUST,
+    MOST_OVERESTIMATE,
     active_sums,
     dusted,
     largest_share,
@@ -40,7 +41,6 @@ MOST_PROJECTIONS = 14
 MOST_WHILE_CONVERGING = 150  # At a multiple root of a slope, Newton's method converges only linearly.
 MOST_DUSTINGS = 2
 NEARLY_EXACT = 1e4  # An error of this many roundings leaves the amounts accurate to about 1e-9.
-MOST_OVERESTIMATE = 1e3  # Typical amounts are kept within this factor of the largest in the solution.
 
 
 class Candidate(NamedTuple):

@@ -65,7 +65,8 @@ FIRST_GAP = 1e-8  # the relative gap at which the active set is first tried
 SLOW_STEP = 0.25  # A step this short suggests that the gap will not get much smaller,
 SLOW_GAP = 1e3  # so the active set is then tried at a gap that is this much wider.
 GAP_FACTOR = 0.03  # by which the gap must fall before the next try
-MOST_FINISHES = 8
+ZERO_TURNOVER = 1e-12  # of the first mu. Below it the optimum may be zero, or the start may have been far too high,
+MOST_FINISHES = 8  # so a try then counts for only a quarter of one of these.
 
 
 def _guess_from(variables: Variables, predictor: Direction) -> Guess:
@@ -130,7 +131,7 @@ class InteriorPoint:
 
     def _relative_gap(self, sums: SystemSums) -> float:
         """Return the gap as a share of the objective's turnover, or of a floor that serves if the optimum is zero."""
-        scale = max(sums.turnover, 1e-12 * self.first_mu)
+        scale = max(sums.turnover, ZERO_TURNOVER * self.first_mu)
         return max((sums.complementarity + self.model_error) / scale, 0.01 * self.infeasibility)
 
     def _is_in_conflict(self, sums: SystemSums) -> bool:
@@ -176,7 +177,8 @@ class InteriorPoint:
 
     def run(self) -> Iterator[Candidate]:
         """Yield ever better candidates, until the iterations make no more progress."""
-        short_steps = finishes = 0
+        short_steps = 0
+        finishes = 0.0
         wanted = FIRST_GAP
         last_tried = np.inf
         while True:
@@ -198,10 +200,10 @@ class InteriorPoint:
             is_stuck = short_steps == MOST_SHORT_STEPS or self.steps == MOST_BARRIER_STEPS
             if gap <= wanted or is_slowing or is_stuck:
                 yield from self._finish(predictors).run(self.prices)
-                finishes += 1
+                finishes += 1.0 if sums.turnover > ZERO_TURNOVER * self.first_mu else 0.25
                 last_tried = gap
                 wanted = min(wanted, GAP_FACTOR * gap)
-                if is_stuck or finishes == MOST_FINISHES:
+                if is_stuck or finishes >= MOST_FINISHES:
                     return
 
             corrections = self._corrections(predictors, sums.complementarity)

@@ -17,6 +17,7 @@ PROXIMAL_SHARE = 1e-7  # A flat variable gets the curvature at which its price c
 LEAST_WORTH_SHARE = 1e-3  # For that, each variable is taken to be worth at least this share of the usual.
 LEAST_CURVATURE = 1e-10  # A variable is flat if its slope changes by less than this share over its amount.
 FIRST_LEAST_ROOM = 1e-4  # of a variable's amount
+MOST_OVERESTIMATE = 1e3  # Typical magnitudes are kept within this factor of those in the solution.
 DUST = 1e-13  # of a typical amount or price: what may be left of one that should be zero
 STATIONARY = 0.25 * TIE  # A slope this near to its price is well within what the certificate takes for a tie.
 
@@ -69,10 +70,13 @@ def rescaled(variables: Variables, guess: Guess, factor: float) -> Guess:
 
 
 def worth_sums(variables: Variables, guess: Guess) -> WorthSums:
-    slopes, curvature = variables.objective_at(inner_point(variables, guess.typical))
-    return WorthSums(
-        inner_product(typical_worths(slopes, curvature, guess.typical), variables.is_movable), variables.count
-    )
+    """Sum what each variable is worth, by the lesser of its slopes near the solution and at its typical amount."""
+    typical = guess.typical
+    worths = typical_worths(*variables.objective_at(inner_point(variables, typical)), typical)
+    if variables.groups:
+        slopes, curvature = variables.objective_at(guess.amounts)
+        worths = np.fmin(worths, MOST_OVERESTIMATE * (np.abs(slopes) + curvature * np.abs(guess.amounts)) * typical)
+    return WorthSums(inner_product(worths, variables.is_movable), variables.count)
 
 
 def _flat_curvature(variables: Variables, amounts: Array, reach: Array, worths: Array, count: int) -> Array:
