@@ -197,3 +197,21 @@ def test_long_lines_are_summed_in_full(count):
     prices = np.array([solution.capacity_price[k] for k in range(count)])
     np.testing.assert_allclose(solution.y, w / (prices @ lines), rtol=1e-9)
     assert (lines @ solution.y).max() == pytest.approx(9e3, rel=1e-10)
+
+
+@pytest.mark.parametrize("fee", ["-w*(y/k - 1)**4", "w*y/(k + y)", "-w*(y/k)*log(y/k)"])
+def test_an_exponential_use_among_users_of_very_different_sizes(fee):
+    """The second capacity is met with room to spare, so the first alone gives the answer."""
+    rng = np.random.default_rng(0)
+    users = {"w": 10 ** rng.uniform(-4, 4, 30), "k": 10 ** rng.uniform(-2, 2, 30)}
+    alone = solved(eta=fee, users=users, capacity=0.2 * users["k"].sum())
+    room = 2 * users["k"] @ np.exp(alone.y / users["k"] / 300)
+    phi = {"total": "y", "heat": "k*exp(y/k/300)", "kinked": "Abs(y - k)"}
+    both = solved(eta=fee, users=users, phi=phi, capacity={"total": alone.capacity_used, "heat": room, "kinked": 1e9})
+    assert both.certified and both.objective == pytest.approx(alone.objective, rel=1e-9)
+
+
+def test_an_optimum_of_zero_at_a_multiple_root():
+    phi = {"total": "y", "kinked": "Abs(y - 1)"}
+    solution = solved(cost="(y - k)**4", users={"k": [1.3, 0.4]}, phi=phi, capacity={"total": 5, "kinked": 5})
+    np.testing.assert_allclose(solution.y, [1.3, 0.4], rtol=1e-9)

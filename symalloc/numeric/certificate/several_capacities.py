@@ -32,7 +32,9 @@ from symalloc.runtime.tolerances import EPS, FEASIBLE, HUGE, TIE, TINY
 
 _FLAT = 1.0
 _OFF = 2.0
-MOST_ROUNDING = 1e-7  # of the objective's own terms and slopes, which is the most that rounding may add to the gap
+# Rounding may add these shares of the objective's own terms and slopes to the gap: without a warning, and with one.
+USUAL_ROUNDING = 1e-9
+MOST_ROUNDING = 1e-6
 
 
 def _users_as_classes(
@@ -192,13 +194,18 @@ def fee_turnover(allocation: Allocation) -> float:
 def _without_excuse_of_prices(problem: CanonicalProblem, certificate: Certificate, tol: float) -> Certificate:
     """Cap the allowance for rounding, which grows with the prices.
 
-    Where constraints leave no room, opposite prices can be of any size, and would otherwise excuse any gap.
+    Where constraints leave no room, opposite prices can be of any size, and would otherwise excuse any gap. What they
+    still excuse counts as noise, of which the caller is warned.
     """
     turnover = problem.users.inspect(fee_turnover) + _turnover(problem.classes.mu, certificate.x)
-    most = tol * certificate.scale + MOST_ROUNDING * (certificate.scale + turnover)
-    if certificate.allowance <= most:
+    size = certificate.scale + turnover
+    allowance = tol * certificate.scale + USUAL_ROUNDING * size
+    if certificate.gap <= allowance or certificate.allowance <= allowance:
         return certificate
-    return certificate._replace(allowance=most, loss=certificate.loss + certificate.rounding, rounding=0.0)
+    loss = certificate.loss + certificate.rounding
+    excused = min(loss, certificate.allowance, MOST_ROUNDING * size)
+    noise_gap = certificate.noise_gap + excused
+    return certificate._replace(allowance=allowance, loss=loss - excused, noise_gap=noise_gap, rounding=0.0)
 
 
 def gap_under_several(problem: CanonicalProblem, multipliers: Multipliers, tol: float, weight: float) -> Certificate:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import time
 
+import numpy as np
+
 from symalloc.data.columns import to_number
 from symalloc.data.tables import shown
 from symalloc.errors import AccuracyWarning, ConvergenceError, ConvexityWarning, DataWarning, InputError, warn
@@ -52,10 +54,16 @@ def warn_of_shortfalls(result: Result, tol: float) -> None:
             AccuracyWarning,
         )
     if not found.is_resolved and found.converged:
-        where = f" in {listed(found.noisy_rows)}" if found.noisy_rows else ""
+        cause = "large terms cancel in the functions"
+        remedy = "Rewrite them without the difference."
+        if found.noisy_rows:
+            cause += f" in {listed(found.noisy_rows)}"
+        elif np.ndim(found.used):
+            cause += ", or the prices of constraints that leave almost no room"
+            remedy = "Rewrite such terms without the difference, or ease those constraints."
         warn(
-            f"float64 cannot determine the objective to tol={tol:g}: large terms cancel in the functions{where}. "
-            f"The gap of {found.gap:.2g} allows for that. Rewrite them without the difference.",
+            f"float64 cannot determine the objective to tol={tol:g}: {cause}. "
+            f"The gap of {found.gap:.2g} allows for that. {remedy}",
             AccuracyWarning,
         )
 

@@ -82,7 +82,7 @@ def inner_point(variables: Variables, typical: Array, guess: Array | float = 0.0
 
 
 def _steepness(variables: Variables, typical: Array) -> Array:
-    """Return the magnitudes of the slopes at the `inner_point`: a line for the objective, and one for each curved use."""
+    """Return the sizes of the slopes at the `inner_point`: a line for the objective, and one for each curved use."""
     expansion = variables.expanded_at(inner_point(variables, typical))
     return np.abs(np.vstack([expansion.slopes, expansion.matrix.dense[variables.curved_lines]]))
 

@@ -84,8 +84,8 @@ class Search:
         """Say whether one of a method's candidates is certified. One that is not exact ends the search only last."""
         self.methods.append(method)
         for candidate in candidates:
-            self._judged(candidate)
-            if self._is_certified() and candidate.is_exact:
+            judged = self._judged(candidate)
+            if self._is_certified() and candidate.is_exact and judged.certificate.is_resolved:
                 break
         return self._is_certified()
 
@@ -100,7 +100,7 @@ class Search:
             judged = self._judged(fit.candidate._replace(prices=np.zeros(self.programme.count)))
             if judged.certificate.feasible and math.isfinite(judged.certificate.objective):
                 return fit
-            if judged.certificate.feasible and not fit.is_vertex:
+            if judged.certificate.violation <= FIT and not fit.is_vertex:
                 at_pole = judged
             if closest is None or fit.violation < closest.violation:
                 closest = fit
