@@ -115,7 +115,7 @@ class Finish:
                 yield Candidate(points, prices, error_beyond_dust < NEARLY_EXACT)
             if is_last and (has_right_signs or is_out_of_steps):
                 return
-            only_dust_is_left = (error_beyond_dust <= 1.0 or has_stalled) and corrects
+            only_dust_is_left = ((error_beyond_dust <= 1.0 and error > NEARLY_EXACT) or has_stalled) and corrects
             has_dusted = only_dust_is_left and not has_dusted and dustings < MOST_DUSTINGS
             if has_dusted:
                 dustings += 1

@@ -66,6 +66,7 @@ class Programme:
         self.continues = np.zeros(self.count, bool)
         if self.totals is not None:
             self.continues[self.dense_count : self.class_lines_start] = self.totals.continues
+        self._analyses: dict[int, NormalEquations] = {}  # for users who have no sparse lines in this process
         self.has_running_totals = bool(self.continues.any())
 
     @cached_property
@@ -113,7 +114,7 @@ class Programme:
         """Return the analysis of the normal equations of these variables, and the pattern of their sparse lines."""
         sparse = states.users.variables.matrix.sparse if isinstance(states.users, LocalState) else None
         pattern = (np.arange(0), np.arange(0)) if sparse is None else sparse.pattern  # No user is in two classes.
-        known = {} if sparse is None else vars(sparse).setdefault("analyses", {})
+        known = self._analyses if sparse is None else sparse.analyses
         continues = self.continues[self.dense_count :]
         if self.dense_count not in known:
             known[self.dense_count] = NormalEquations(self.dense_count, len(continues), pattern, continues)

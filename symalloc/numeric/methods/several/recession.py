@@ -277,6 +277,9 @@ def refuse_unbounded(programme: Programme, prices: Array) -> None:
 
 def refuse_unattained(programme: Programme, prices: Array, certificate: Certificate) -> None:
     """Raise UnboundedError if the certified allocation that the users hold only approaches the best objective."""
+    program = programme.problem.program
+    if all(curve.degree is not None for curve in (*program.eta, *program.mu, *program.phi)):
+        return  # A convex programme of degree two attains any finite optimum.
     unstopped = _unstopped_users(programme)
     if unstopped.curved or (unstopped.affine and programme.has_class_variables):
         _refuse_rays(programme, prices, 10.0 * (certificate.allowance + certificate.gap), certificate.largest or 1.0)

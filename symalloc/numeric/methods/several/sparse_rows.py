@@ -198,6 +198,7 @@ class SparseRows:
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
+        self.analyses: dict[int, Any] = {}  # of the normal equations, by the count of dense lines beside these
         self.matrix = matrix = _compact(matrix)
         self._signed = _for_products(matrix)
         self._signed_transpose = self._signed.T
