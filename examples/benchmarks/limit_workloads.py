@@ -9,7 +9,6 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
-from capacities import drawn
 from scipy.optimize import LinearConstraint
 
 import symalloc
@@ -36,9 +35,21 @@ def _filled(case, matrix, room):
     return cp.Problem(cp.Maximize(w @ cp.log(1 + cp.multiply(k, y))), [y >= 0, y <= 3, matrix @ y <= room])
 
 
+def _water_filling(users, count):
+    rng = np.random.default_rng(0)
+    (w, k), uses = rng.uniform(1, 5, (2, users)), rng.random((count, users)) ** 3
+    return {
+        "eta": "w*log(1 + k*y)",
+        "phi": {f"r{i}": f"a{i}*y" for i in range(count)},
+        "users": {"w": w, "k": k} | {f"a{i}": column for i, column in enumerate(uses)},
+        "upper": 3.0,
+        "capacity": {f"r{i}": column.sum() * rng.uniform(0.5, 0.6) for i, column in enumerate(uses)},
+    }
+
+
 def several_capacities(count, capacities):
     """Water-filling in which every user draws on each capacity."""
-    case = drawn(count, capacities)
+    case = _water_filling(count, capacities)
     uses = [case["users"][f"a{i}"] for i in range(capacities)]
     return Workload(case, lambda: _filled(case, np.array(uses), np.array(list(case["capacity"].values()))))
 

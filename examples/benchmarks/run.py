@@ -13,7 +13,6 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 
 import numpy as np
 from branching import beside_scip, s_curves, valve_points, whole_water_filling
-from capacities import several
 from compact import beside_cvxpygen, beside_plain_c
 from fees import FEES, water_filling, with_fee
 from forms import draws, equal_statements, negated, own_use, peak_bytes
@@ -154,7 +153,6 @@ SECTIONS = {
     ),
     "compact": ("Exported C, 510 users", [(beside_plain_c, name) for name in ("Q", "EQ", "E", "LG")]),
     "cvxpygen": ("Exported C beside CVXPYgen's, family Q", [(beside_cvxpygen, "ECOS")]),
-    "capacities": ("Several capacities", [(several, users, count) for users in (500, 100_000) for count in (5, 30)]),
     "public": ("Linear limits, in public test sets", [(public_case, name) for name in public_names()]),
     "limits": ("Linear limits", [(lead_on_peers, line) for line in LEADS.values()]),
     "tenfold": ("Linear limits, at ten times the users or the steps", [(tenfold, line) for line in GROWTHS.values()]),

@@ -54,7 +54,7 @@ def _dense_factor(matrix: Array, diagonal: Array) -> LinearSolve | None:
     return lambda side: lapack.dpotrs(cholesky, side, lower=True)[0]
 
 
-def _updated(solve_short: LinearSolve, long: Array) -> LinearSolve:
+def _with_long_columns(solve_short: LinearSolve, long: Array) -> LinearSolve:
     """Return the solve with A + U U', given that with A. The lines of `long` are the columns of U.
 
     A may be nearly singular, and Woodbury's formula then cancels badly. So this solves A x + U v = b and U'x = v by
@@ -153,10 +153,10 @@ class NormalEquations:
                 entries[self._link_edges] += links[self._linked_lines]
             gram = gram._replace(pairs=entries)
         if held is None or not np.count_nonzero(held):
-            return _updated(self._regularised(gram, diagonal), gram.long)
+            return _with_long_columns(self._regularised(gram, diagonal), gram.long)
         held = held.copy()
         gram = self._without(gram, held)
-        solve = _updated(self._regularised(gram, np.where(held, 1.0, diagonal)), gram.long)
+        solve = _with_long_columns(self._regularised(gram, np.where(held, 1.0, diagonal)), gram.long)
         return lambda side: solve(np.where(held, 0.0, side))
 
     def _without(self, gram: Gram, held: Array) -> Gram:
