@@ -35,7 +35,7 @@ def _filled(case, matrix, room):
     return cp.Problem(cp.Maximize(w @ cp.log(1 + cp.multiply(k, y))), [y >= 0, y <= 3, matrix @ y <= room])
 
 
-def _water_filling(users, count):
+def _drawing_on_each(users, count):
     rng = np.random.default_rng(0)
     (w, k), uses = rng.uniform(1, 5, (2, users)), rng.random((count, users)) ** 3
     return {
@@ -49,7 +49,7 @@ def _water_filling(users, count):
 
 def several_capacities(count, capacities):
     """Water-filling in which every user draws on each capacity."""
-    case = _water_filling(count, capacities)
+    case = _drawing_on_each(count, capacities)
     uses = [case["users"][f"a{i}"] for i in range(capacities)]
     return Workload(case, lambda: _filled(case, np.array(uses), np.array(list(case["capacity"].values()))))
 
