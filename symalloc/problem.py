@@ -105,17 +105,13 @@ def _no_capacity(sense: str, has_limits: bool) -> float:
     return -math.inf if sense == ">=" else math.inf
 
 
-def _refuse_combinations(names: tuple[Hashable, ...], limits: Mapping[Any, Any], whole: bool, on_dask: bool) -> None:
-    """Raise if the capacities with these names, the limits, whole amounts and Dask do not combine."""
+def _refuse_combinations(names: tuple[Hashable, ...], limits: Mapping[Any, Any], on_dask: bool) -> None:
+    """Raise if the capacities with these names, the limits and Dask do not combine."""
     for name in names:
         if name in limits:
             raise InputError(f"A limit and a capacity share the name {shown(name)}. Rename one of them.")
     if limits and on_dask:
         raise InputError(NO_LIMITS_ON_DASK)
-    if whole and limits:
-        raise InputError("Whole amounts do not combine with limits. Drop integer=.")
-    if whole and len(names) > 1:
-        raise InputError("Whole amounts need a single capacity. Drop integer=, or all the capacities but one.")
 
 
 def _limit_in_words(limit: StatedLimit, totals: int) -> str:
@@ -266,7 +262,7 @@ class Problem:
         if not isinstance(integer, bool | np.bool_ | str):
             raise InputError(f"integer must be True, False or the name of a column of users, not {shown(integer)}.")
         integer = integer if isinstance(integer, str) else bool(integer)
-        _refuse_combinations(names, given_limits, bool(integer), self._frame is not None)
+        _refuse_combinations(names, given_limits, self._frame is not None)
         several = len(names) > 1 or bool(given_limits)
         tables = open_tables(users if self._frame is None else users._meta, classes, parameters)
 

@@ -108,9 +108,6 @@ def _model_of(problem: Problem, method: str) -> Model:
     shapes = [(shape, index) for role in ROLES for index, shape in enumerate(by_role[role])]
     calls = min(SHAPE_CALLS, MODEL_CALLS // len(shapes))
     branching = method == "BB" or why_branching(data.form, by_role["phi"]) is not None
-    if data.form.uses and method not in ("AUTO", "BS"):
-        needed = "does not take limits. Use" if data.form.limits else "needs a single capacity. For several, use"
-        raise InputError(f"The method {method} {needed} method='BS', or leave it to 'auto'.")
     if method == "BB":
         shapes = [(s._replace(title=s.title._replace(nonconvex=s.title.table == "users")), k) for s, k in shapes]
     derivations = tuple(derive(shape, _samples(shape, index, data), calls, not branching) for shape, index in shapes)

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.numeric.certificate.gap import Certificate
+from symalloc.numeric.certificate.global_gap import allowing_rounded_zero, gap_to_bound
 from symalloc.numeric.certificate.overestimators import Overestimator
 from symalloc.numeric.certificate.piecewise_function import NO_PIECE, PiecewiseFunction
-from symalloc.numeric.certificate.smooth_intervals import JUMP_MARGIN, FeeAndUse, smooth_intervals_of
+from symalloc.numeric.certificate.smooth_intervals import FeeAndUse, smooth_intervals_of
 from symalloc.numeric.certificate.subintervals import (
     COUNTER,
     COUNTERS,
@@ -35,9 +36,7 @@ from symalloc.numeric.certificate.subintervals import (
     LinearParts,
 )
 from symalloc.runtime.lanes import Array, Cells
-from symalloc.runtime.tolerances import CONTINUITY, EPS, FAR, FIT, HUGE, SETTLED, TINY, ZERO_GAP
-
-FINEST_WIDTH = 10 * SETTLED  # of an amount: a few of the narrowest subintervals that the tree makes
+from symalloc.runtime.tolerances import FAR, HUGE, TINY
 
 
 class EvaluatedAllocations(NamedTuple):
@@ -208,60 +207,23 @@ class GlobalProblem:
         missed = np.abs(slack) if self.is_equality else np.maximum(-slack, 0.0)
         return np.where(use_size < np.inf, missed / (use_size + TINY), np.inf)
 
-    def _resolution(self, pieces: Array, amounts: Array, values: Array) -> float:
-        """Return the change in the objective across the finest subintervals. Anything less is zero to the tree."""
-        steps = np.where(self.whole[self.rows], 0.0, FINEST_WIDTH * np.abs(amounts))
-        beside = self.functions.fee.on_pieces(np.tile(pieces, 2), np.append(amounts - steps, amounts + steps))
-        changes = np.fmin(*np.abs(beside.value.reshape(2, -1) - values))
-        return float(changes[changes < np.inf].sum())
-
     def judge(self, y: Array, dual_bound: float, capacity_price: float, tol: float) -> Certificate:
         """Return the certificate of an allocation. The price only sets the size of the rounding that is allowed."""
-        amounts, fees, uses, slack, use_size, class_violations = (line for (line,) in self.evaluate(y[None]))
-        fee = self.functions.fee
-        objective = float(fees.sum())
-        scale = float(np.abs(fees).sum())
-
-        pieces = fee.piece_at(self.rows, amounts)
-        values, errors, slopes, _, _ = fee.on_pieces(pieces, amounts)
-        on_other_piece = np.abs(values - fees) > JUMP_MARGIN * errors + CONTINUITY * np.abs(fees)
-        errors[on_other_piece] = 0.0
-        value_error = float(errors[errors < np.inf].sum() + EPS * (scale + np.abs(fee.intercept).sum()))
-
+        amounts, _, uses, slack, use_size, class_violations = (line for (line,) in self.evaluate(y[None]))
         lower, upper = self.bounds[:, : self.users]
         allowed = (y >= lower) & (y <= upper) & (~self.whole[: self.users] | (y == np.rint(y)))
         violation = max(float(self.capacity_violation(slack, use_size)), class_violations.max(initial=0.0))
         if not allowed.all() or math.isnan(violation):
             violation = math.inf
 
-        gap = max(dual_bound - objective, 0.0) if math.isfinite(objective) and not math.isnan(dual_bound) else math.inf
-        gap_from_rounding = min(gap, 4.0 * value_error)  # the vertices carry their values' rounding too
-
-        # A relative change of FIT in every amount and in the capacity moves the objective by FIT times this.
-        by_row = np.abs((slopes + fee.slope) * amounts)
-        sensitivity = float(by_row[by_row < HUGE].sum() + abs(capacity_price) * use_size)
-        resolution = self._resolution(pieces, amounts, values) + ZERO_GAP
-        least_allowance = resolution if scale <= resolution else TINY**0.5
-        allowance = tol * scale + 2.0 * FIT * sensitivity + least_allowance
-
-        x = np.bincount(self.codes, y, self.classes).astype(float) if self.has_classes else np.empty(0)
-        largest_amount = float(np.abs(y).max(initial=0.0))
-        return Certificate(
-            x,
-            objective,
-            float(uses.sum()),
-            float(use_size),
-            violation,
-            gap - gap_from_rounding,
-            gap_from_rounding,
-            self.neglected,
-            value_error,
-            scale,
-            allowance,
-            largest_amount,
-            (),
-            (),
-            (),
+        priced_size = float(abs(capacity_price) * use_size)
+        return gap_to_bound(self.functions.fee, amounts, self.whole, dual_bound, priced_size, tol)._replace(
+            x=np.bincount(self.codes, y, self.classes).astype(float) if self.has_classes else np.empty(0),
+            used=float(uses.sum()),
+            use_size=float(use_size),
+            violation=violation,
+            rounding=self.neglected,
+            largest=float(np.abs(y).max(initial=0.0)),
         )
 
 
@@ -277,8 +239,4 @@ class TreeBound(NamedTuple):
         """Return the certificate. Beside an objective of zero, the bound's own rounding is allowed too."""
         problem = self.global_problem
         certificate = problem.judge(y, self.bound, self.capacity_price, tol)
-        if certificate.scale > 0.0:
-            return certificate
-        at_bounds = np.abs(problem.functions.fee.slope * problem.bounds)
-        bound_error = max(2.0 * FIT * float(at_bounds[at_bounds < HUGE].sum()), self.rounded_zero)
-        return certificate._replace(allowance=certificate.allowance + bound_error)
+        return allowing_rounded_zero(certificate, problem.functions.fee, problem.bounds, self.rounded_zero)

@@ -97,6 +97,14 @@ class PiecewiseFunction:
         self.pieces_by_row, self.row_starts = grouped(self.piece_row, count)
         self.piece_shape = np.append(self.shape_of[self.piece_row], -1)  # the last entry is for NO_PIECE
 
+        # An array of one repeated value takes no memory, so a linear function costs only its slopes.
+        if not self.intercept.any():
+            self.intercept = np.broadcast_to(0.0, count)
+        if not self.shapes:
+            self.shape_of = np.broadcast_to(-1, count)
+            self.place = np.broadcast_to(0, count)
+            self.row_starts = np.broadcast_to(0, count + 1)
+
     def _by_shape(self, indices: Array) -> Iterator[tuple[_CurvedShape, Array]]:
         """Yield each curved shape whose index is among `indices`, with the places where it is."""
         for index, places in _places_by_key(indices, len(self.shapes)):
@@ -152,6 +160,13 @@ class PiecewiseFunction:
         if not self.shapes:
             return affine
         return affine + self.curved_values(np.broadcast_to(rows, y.shape).ravel(), y.ravel()).reshape(y.shape)
+
+    def at_every_row(self, y: Array) -> Array:
+        """Return the function's values, given one amount for each row."""
+        values = self.slope * y + self.intercept
+        curved = np.flatnonzero(self.shape_of >= 0)
+        values[curved] += self.curved_values(curved, y[curved])
+        return values
 
     def on_pieces(self, pieces: Array, y: Array) -> PieceValues:
         """Evaluate the formula of each piece at its amount. NO_PIECE gives zeros."""

@@ -26,6 +26,7 @@ class TreeFacts(NamedTuple):
 
     nodes: int
     is_late: bool  # whether the time ran out
+    rests_on_highs: bool = False  # whether the bound on a mixed-integer subproblem is HiGHS's
 
 
 class Proposal(NamedTuple):

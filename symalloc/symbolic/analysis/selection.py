@@ -108,6 +108,10 @@ def _sense_that_works(derivation: Derivation) -> str:
     return "Use sense='<=' if it is convex, or sense='>=' if it is concave."
 
 
+def _why_several(form: Form) -> str:
+    return "there are limits" if form.limits else "there are several capacities"
+
+
 def why_branching(form: Form, uses: Sequence[Shape]) -> str | None:
     """Return the reason why whole amounts need branch and bound, or None if they do not.
 
@@ -115,6 +119,8 @@ def why_branching(form: Form, uses: Sequence[Shape]) -> str | None:
     """
     if isinstance(form.integer, str):
         return "only some of the amounts may be whole"
+    if form.integer and form.uses:
+        return f"the amounts are whole, and {_why_several(form)}"
     if form.integer and (form.has_own_use or any(shape.expression != shape.variable for shape in uses)):
         return "the amounts are whole, and phi is not their plain sum x"
     return None
@@ -131,8 +137,6 @@ def refuse_curved_equality(derivation: Derivation, named: str) -> None:
 
 def select_method(method: str, derivations: Sequence[Derivation], form: Form) -> Selection:
     """Return the method to use, given the name that was asked for or "AUTO". Refuse one that cannot apply."""
-    if form.uses:
-        return Selection("BS", "there are limits" if form.limits else "there are several capacities", ())
     if form.is_equality:
         for derivation in derivations:
             refuse_curved_equality(derivation, _named(derivation))
@@ -143,6 +147,11 @@ def select_method(method: str, derivations: Sequence[Derivation], form: Form) ->
         raise InputError(f"The method {method} cannot apply: {branching}. Use method='BB', or leave it to 'auto'.")
     if branching:
         return Selection("BB", f"{branching}, so no single price decides them", ())
+    if form.uses and method not in ("AUTO", "BS"):
+        needed = "does not take limits. Use" if form.limits else "needs a single capacity. For several, use"
+        raise InputError(f"The method {method} {needed} method='BS', or leave it to 'auto'.")
+    if form.uses:
+        return Selection("BS", _why_several(form), ())
     obstacles = {name: obstacle(name, derivations) for name in _AUTOMATIC}
     best = next(name for name, why in obstacles.items() if why is None)
     if method == "AUTO":

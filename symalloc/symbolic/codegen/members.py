@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
-from symalloc.runtime.program import BRANCH, Claim, Curve, Node
+from symalloc.runtime.program import BRANCH, Claim, Curve, IntervalForms, Node
 from symalloc.symbolic.model.sharing import Member
 
 
@@ -46,6 +46,12 @@ class _Renamer:
     def claim(self, claim: Claim) -> Claim:
         return claim._replace(node=self.node(claim.node), columns=self.names(claim.columns))
 
+    def optional_claim(self, claim: Claim | None) -> Claim | None:
+        return None if claim is None else self.claim(claim)
+
+    def interval_forms(self, forms: IntervalForms) -> IntervalForms:
+        return IntervalForms(self.claim(forms.value), self.claim(forms.curvature), self.optional_claim(forms.convexity))
+
 
 def curve_of(member: Member, curve: Curve, text: str) -> Curve:
     """Return the shared curve in one capacity's column names, with that capacity's constants and formula `text`."""
@@ -53,7 +59,10 @@ def curve_of(member: Member, curve: Curve, text: str) -> Curve:
     pieces = curve.pieces
     if pieces is not None:
         pieces = pieces._replace(
-            inputs=rename.names(pieces.inputs), local=rename.names(pieces.local), needs=rename.names(pieces.needs)
+            inputs=rename.names(pieces.inputs),
+            local=rename.names(pieces.local),
+            needs=rename.names(pieces.needs),
+            outlines=tuple(map(rename.optional_claim, pieces.outlines)),
         )
     return curve._replace(
         text=text,
@@ -62,5 +71,6 @@ def curve_of(member: Member, curve: Curve, text: str) -> Curve:
         arguments=rename.names(curve.arguments),
         claims=tuple(tuple(map(rename.claim, claims)) for claims in curve.claims),
         pieces=pieces,
+        interval_forms=tuple(map(rename.interval_forms, curve.interval_forms)),
         constants=tuple((rename.name(name), value) for name, value in member.constants.items()),
     )

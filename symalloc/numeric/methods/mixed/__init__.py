@@ -1,0 +1,7 @@
+"""BB under several capacities or limits: our own bounds shrink the problem, and HiGHS searches the core that is left.
+
+Read `certificate/coupled_problem.py` and `outcome.py` first, and then `solve.py`, which selects a search.
+
+    linear.py    where every function is affine
+    outer.py     where some function is curved, or jumps
+"""
