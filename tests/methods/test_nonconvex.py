@@ -1,4 +1,4 @@
-"""BB on functions that are not convex. `test_whole_amounts.py` also compares it with enumeration."""
+"""BB on functions that are not convex. `test_against_enumeration.py` also compares it with enumeration."""
 
 import io
 import sys

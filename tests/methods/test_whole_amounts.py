@@ -1,29 +1,17 @@
-"""Whole amounts, against enumeration, the greedy rule and dynamic programming."""
+"""Whole amounts, against the greedy rule and dynamic programming."""
 
 import heapq
 import runpy
 import warnings
 
 import dask.dataframe as dd
-import enumeration
 import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from shortcuts import compiled, quickly, solved
+from shortcuts import compiled, solved
 
 import symalloc
-
-
-@pytest.mark.parametrize("first", quickly([0, 20], range(0, 3_600, 20)))
-def test_against_enumeration(first):
-    for seed in range(first, first + 20):
-        enumeration.check(seed)
-
-
-@pytest.mark.parametrize("seed", quickly([0, 3], [0, 3, 6, 13, 22]))
-def test_against_enumeration_in_machine_code(seed):
-    enumeration.check(seed, "numba")
 
 
 def highest_averages(votes, seats, divisor):
