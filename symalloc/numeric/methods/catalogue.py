@@ -9,7 +9,7 @@ from symalloc.numeric.methods.bs import solve_bs
 from symalloc.numeric.methods.cgdm import solve_cgdm
 from symalloc.numeric.methods.dml import solve_dml
 from symalloc.numeric.methods.interface import Proposal
-from symalloc.numeric.methods.mixed.solve import solve_mixed
+from symalloc.numeric.methods.mixed.solve import solve_coupled
 from symalloc.numeric.methods.own_uses import solve_exactly
 from symalloc.numeric.methods.sdm import solve_sdm
 from symalloc.numeric.methods.several.solve import solve_several
@@ -33,5 +33,5 @@ SOLVERS: dict[str, partial[Proposal]] = {
 def method_for(program: Program, name: str | None = None) -> partial[Proposal]:
     """Return the program's own method, or the one named. Several capacities, or limits, have their own BS and BB."""
     if program.uses:
-        return partial(solve_mixed if program.method == "BB" else solve_several)
+        return partial(solve_coupled if program.method == "BB" else solve_several)
     return SOLVERS[name or program.method]

@@ -25,7 +25,7 @@ def search_mixed(coupled_problem: CoupledProblem, request: Request) -> MixedOutc
     return search(coupled_problem, request)
 
 
-def solve_mixed(problem: CanonicalProblem, request: Request) -> Proposal:
+def solve_coupled(problem: CanonicalProblem, request: Request) -> Proposal:
     """Find the global optimum under several capacities or limits, or raise the error that says why there is none."""
     unreachable = np.flatnonzero((problem.capacities == -np.inf) | (problem.equalities & np.isinf(problem.capacities)))
     if len(unreachable):
