@@ -27,8 +27,8 @@ def s_curves(count):
     return {"eta": "w*y**s/(k**s + y**s)", "users": users, "upper": 10.0, "capacity": 1.5 * count}
 
 
-def scip(case):
-    """Its seconds, the objective of its allocation, and its relative gap."""
+def scip(case, gap=SCIP_GAP, groups=()):
+    """Its seconds, the objective of its allocation, and its relative gap. `groups` pairs rows with their cap."""
     import pyscipopt
 
     model, sign, amounts = pyscipopt.Model(), 1 if "cost" in case else -1, []
@@ -41,23 +41,31 @@ def scip(case):
         )
     total = pyscipopt.quicksum(amounts)
     model.addCons(total == case["capacity"] if "sense" in case else total <= case["capacity"])
+    for rows, cap in groups:
+        model.addCons(pyscipopt.quicksum(amounts[row] for row in rows) <= cap)
     model.hideOutput()
-    model.setParams({"limits/time": SCIP_SECONDS, "limits/gap": SCIP_GAP})
+    model.setParams({"limits/time": SCIP_SECONDS, "limits/gap": gap})
     began = time.perf_counter()
     model.optimize()
     seconds, y = time.perf_counter() - began, np.array([model.getVal(own) for own in amounts])
     return seconds, eval(code, {"Abs": abs, "sin": np.sin}, case["users"] | {"y": y}).sum(), model.getGap()
 
 
-def beside_scip(title, make, count):
+def beside_scip(title, make, count, backend="numba", with_peers=True):
     case = make(count)
     first = symalloc.solve(symalloc.Problem(**case), method="BB")
-    (ours,), (theirs, objective, gap) = medians([resolving(case, method="BB")], 9), scip(case)
-    loss = (objective / first.objective - 1) * (1 if "cost" in case else -1)
-    if loss < -1e-6:
-        raise AssertionError("SCIP found a better allocation")
+    (ours,) = medians([resolving(case, backend, "BB")], 9)
     row = {"Work": f"{count} {title}", "symalloc, ms": f"{1e3 * ours:.0f}", "Nodes": first.stats.nodes}
-    row |= {"SCIP, s": f"{theirs:.2f}", "SCIP's gap": f"{gap:.0e}", "SCIP's loss": f"{max(loss, 0):.0e}"}
+    return row | (lead_on_scip(case, first, ours) if with_peers else {})
+
+
+def lead_on_scip(case, solution, ours, gap=SCIP_GAP, groups=()):
+    """The rest of a table's row, given our solution and our seconds."""
+    theirs, objective, gap = scip(case, gap, groups)
+    loss = (objective / solution.objective - 1) * (1 if "cost" in case else -1)
+    if loss < -1e-6 - solution.gap / abs(solution.objective):
+        raise AssertionError("SCIP found a better allocation")
+    row = {"SCIP, s": f"{theirs:.2f}", "SCIP's gap": f"{gap:.0e}", "SCIP's loss": f"{max(loss, 0):.0e}"}
     return row | {"Lead": ("over " if theirs >= SCIP_SECONDS else "") + f"{theirs / ours:,.0f}"}
 
 

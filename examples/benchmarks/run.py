@@ -12,7 +12,8 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
 import numpy as np
-from branching import beside_scip, s_curves, valve_points, whole_water_filling
+from branching import whole_water_filling
+from combined import COUPONS, CURVES_UNDER_LIMITS, MEMORY, ONE_CAPACITY, linear_cases
 from compact import beside_cvxpygen, beside_plain_c
 from fees import FEES, water_filling, with_fee
 from forms import draws, equal_statements, negated, own_use, peak_bytes
@@ -157,11 +158,11 @@ SECTIONS = {
     "limits": ("Linear limits", [(lead_on_peers, line) for line in LEADS.values()]),
     "tenfold": ("Linear limits, at ten times the users or the steps", [(tenfold, line) for line in GROWTHS.values()]),
     "whole": ("Whole amounts", [(whole_water_filling, MILLION)]),
-    "branching": (
-        "Functions that are not convex",
-        [(beside_scip, "generators with valve points", valve_points, count) for count in (13, 40)]
-        + [(beside_scip, "S-curves", s_curves, count) for count in (20, 300)],
-    ),
+    "branching": ("Functions that are not convex", list(ONE_CAPACITY.values())),
+    "knapsacks": ("Whole amounts with linear fees and uses", list(linear_cases().values())),
+    "coupons": ("Menus under budgets, at `tol=1e-5`", list(COUPONS.values())),
+    "menus": ("A million menus, at `tol=1e-5`", list(MEMORY.values())),
+    "curves": ("S-curves under limits, at `tol=1e-4`", list(CURVES_UNDER_LIMITS.values())),
     "growth": ("From 1 to 10 million users", [(growth, name) for name in NAMES]),
     "startup": ("First answer in a new process", [(startup, name) for name in NAMES]),
     "waits": ("Compiling, in a new process", [(waits,)]),
