@@ -1,13 +1,211 @@
-"""The search on a coupled problem with affine functions."""
+"""The search on a coupled problem with affine functions, which is a mixed-integer linear programme.
+
+Where users far outnumber constraints, the Lagrangian bound is nearly tight, and nearly every amount of the optimum is
+its best response (Shapley and Folkman). So HiGHS gets only a core: the allocations whose loss against that bound is at
+most a threshold (`reduced_costs.py`). Those outside are worth at most the bound less the threshold. The core grows
+until the gap is met, at the latest when the threshold is the incumbent's own loss. A small problem is its own core.
+"""
 
 from __future__ import annotations
 
-from symalloc.errors import InputError
+import math
+import time
+
+import numpy as np
+
+from symalloc.numeric.canonical.problem import Multipliers
 from symalloc.numeric.certificate.coupled_problem import CoupledProblem
+from symalloc.numeric.certificate.piecewise_function import PiecewiseFunction
 from symalloc.numeric.methods.interface import Request
+from symalloc.numeric.methods.mixed.affine import Core, affine_programme, core_within
+from symalloc.numeric.methods.mixed.highs import MixedAnswer, MixedProgramme, MixedStatus, solve_mixed
+from symalloc.numeric.methods.mixed.menus import menus_of
 from symalloc.numeric.methods.mixed.outcome import MixedOutcome
+from symalloc.numeric.methods.mixed.reduced_costs import LagrangianBound
+from symalloc.numeric.methods.mixed.repairs import gaining_ray, with_constraints_tightened, without_point
+from symalloc.numeric.methods.mixed.root_prices import root_prices
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import TINY
+
+LARGEST_DIRECT_PROGRAMME = 300  # amounts
+FIRST_CORE_MOVES = 32
+CORE_GROWTH = 4
+NODES_FOR_AN_INCUMBENT = 200  # in a core that is too small to prove the optimum
+SHARE_OF_GAP_FOR_HIGHS = 0.9
+MOST_EXCLUSIONS = 20
+
+
+class _LinearSearch:
+    """The state of one search: its incumbent, and its least dual bound."""
+
+    def __init__(self, problem: CoupledProblem, request: Request) -> None:
+        self.problem = problem
+        self.request = request
+        self.programme = affine_programme(problem)
+        self.incumbent: Array | None = None  # the programme's amounts
+        self.objective = -math.inf
+        self.allowance = 0.0  # the gap that the incumbent is allowed
+        self.dual_bound = math.inf
+        self.rests_on_highs = False
+        self.nodes = 0
+
+    @property
+    def is_closed(self) -> bool:
+        return self.dual_bound <= self.objective + self.allowance
+
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() >= self.request.deadline
+
+    def run(self) -> None:
+        """Search until the gap is met, or the time runs out, or HiGHS can do no more."""
+        programme = self.programme
+        if (programme.lower > programme.upper).any() or (programme.least > programme.most).any():
+            self.dual_bound = -math.inf
+            return
+        if len(programme.gains) <= LARGEST_DIRECT_PROGRAMME:
+            self._search_core(core_within(programme, programme.lower, programme.upper), -math.inf)
+        if not self.is_closed and not self.is_late:
+            self._search_growing_cores()
+
+    def _search_growing_cores(self) -> None:
+        menus = menus_of(self.problem, self.programme)
+        bound = LagrangianBound(self.programme, menus, root_prices(self.programme, menus, self.request))
+        self._lower_bound_to(bound.value, rests_on_highs=False)
+        losses = bound.move_losses() if bound.value < math.inf else np.empty(0)
+        moves = FIRST_CORE_MOVES
+        while not self.is_closed and not self.is_late:
+            had_incumbent = self.incumbent is not None
+            enough = bound.value - self.objective  # no better allocation has a greater loss
+            is_last = np.searchsorted(losses, enough, "right") <= 2 * moves
+            threshold = enough if is_last else float(losses[moves])
+            outside = -math.inf if threshold == math.inf else bound.value - threshold
+            self._search_core(bound.core(threshold), outside, None if is_last else NODES_FOR_AN_INCUMBENT)
+            # The first incumbent tells the size of the gap that is allowed, so it is worth one more search.
+            if is_last and (had_incumbent or self.incumbent is None):
+                return
+            moves = CORE_GROWTH * max(moves, int(np.searchsorted(losses, threshold, "right")))
+
+    def _lower_bound_to(self, dual_bound: float, rests_on_highs: bool) -> None:
+        if dual_bound < self.dual_bound and not (self.is_closed and rests_on_highs):
+            self.dual_bound = dual_bound
+            self.rests_on_highs = rests_on_highs
+
+    def _search_core(self, core: Core, outside: float, most_nodes: int | None = None) -> None:
+        """Have HiGHS search a core, outside which no objective exceeds `outside`.
+
+        An answer that fits only within HiGHS's tolerances is searched for again under stricter ones. If that fails too
+        it is excluded, or else the constraints are tightened, which gives an incumbent but no bound.
+        """
+        programme = core.programme
+        for attempt in range(MOST_EXCLUSIONS):
+            answer = self._ask_highs(programme, core.columns, outside, most_nodes, is_strict=attempt > 0)
+            fits = answer.amounts is not None and self._offer(core.all_amounts(answer.amounts))
+            self._lower_bound_to(max(answer.dual_bound, outside), rests_on_highs=True)
+            if fits or self.is_closed or self.is_late:
+                return
+            if attempt == 0 and (answer.amounts is not None or answer.status is MixedStatus.FAILED):
+                continue
+            if answer.amounts is None:
+                return
+            rest = without_point(programme, answer.amounts)
+            if rest is None:
+                break
+            programme = rest
+        for tightened in with_constraints_tightened(programme):
+            answer = self._ask_highs(tightened, core.columns, math.inf, most_nodes, is_strict=True)
+            if answer.amounts is None or self._offer(core.all_amounts(answer.amounts)):
+                return
+
+    def _ask_highs(
+        self, programme: MixedProgramme, columns: Array, outside: float, most_nodes: int | None, is_strict: bool
+    ) -> MixedAnswer:
+        """Return HiGHS's answer on a core's programme, from the incumbent, and keep the progress bar going."""
+
+        def watch(nodes: int, objective: float, dual_bound: float) -> None:
+            objective = max(objective, self.objective)
+            gap = min(self.dual_bound, max(dual_bound, outside)) - objective
+            if self.request.watch is not None:
+                self.request.watch(self.nodes + nodes, gap / (abs(objective) + TINY) if gap < math.inf else gap)
+
+        watch(0, -math.inf, math.inf)
+        answer = solve_mixed(
+            programme,
+            SHARE_OF_GAP_FOR_HIGHS * self.allowance,
+            self.request.deadline,
+            relative_gap=SHARE_OF_GAP_FOR_HIGHS * self.request.tol if self.incumbent is None else 0.0,
+            start=None if self.incumbent is None else self.incumbent[columns],
+            most_nodes=most_nodes,
+            is_strict=is_strict,
+            watch=watch,
+        )
+        self.nodes += answer.nodes
+        return answer
+
+    def _offer(self, amounts: Array) -> bool:
+        """Keep an allocation if it is the best so far. Return whether it fits, with its continuous amounts mended."""
+        candidates = [amounts]
+        if not self.programme.is_whole.all():
+            core, answer = self._continuous_part(amounts, self.request.deadline)
+            if answer.amounts is not None:
+                candidates.insert(0, core.all_amounts(answer.amounts))
+        for candidate in candidates:
+            certificate = self.problem.judge(candidate[: self.problem.users], math.inf, self.request.tol)
+            if certificate.feasible:
+                if certificate.objective > self.objective:
+                    self.incumbent = candidate
+                    self.objective = certificate.objective
+                    self.allowance = certificate.allowance
+                return True
+        return False
+
+    def _continuous_part(self, amounts: Array, deadline: float) -> tuple[Core, MixedAnswer]:
+        """Return the linear programme that is left with the whole amounts held, and its answer."""
+        programme = self.programme
+        bounds = np.where(programme.is_whole, amounts, [programme.lower, programme.upper])
+        core = core_within(programme, *bounds)
+        answer = solve_mixed(core.programme, 0.0, deadline, relative_gap=self.request.tol, is_strict=True)
+        return core, answer
+
+    def multipliers(self) -> Multipliers | None:
+        """Return the incumbent's prices, with its whole amounts held. Only continuous amounts give them a meaning."""
+        problem = self.problem
+        if self.incumbent is None or problem.whole.all():
+            return None
+        core, answer = self._continuous_part(self.incumbent, self.request.deadline)
+        if answer.prices is None:
+            return None
+        prices = np.zeros(len(self.programme.least))
+        prices[core.lines] = answer.prices
+        class_prices = prices[-problem.classes :]
+        class_prices -= problem.fee.slope[problem.users :]
+        for price, negated_use in zip(prices, problem.negated_uses, strict=False):
+            class_prices -= price * negated_use.slope[problem.users :]
+        class_prices[problem.whole[problem.users :]] = math.nan
+        return problem.multipliers(prices + 0.0)
 
 
 def search_linear(coupled_problem: CoupledProblem, request: Request) -> MixedOutcome:
-    """Refuse the problem, as BB has no search for it."""
-    raise InputError("BB needs a single capacity, and no limits, for affine functions.")
+    """Search for the optimum of a problem whose functions are all affine."""
+    search = _LinearSearch(coupled_problem, request)
+    ray = gaining_ray(search.programme, request.deadline)
+    if ray is not None:
+        return _outcome_along_ray(coupled_problem, request, ray)
+    search.run()
+    return MixedOutcome(
+        incumbent=None if search.incumbent is None else search.incumbent[: coupled_problem.users],
+        dual_bound=search.dual_bound,
+        multipliers=search.multipliers(),
+        nodes=search.nodes,
+        timed_out=search.is_late and not search.is_closed,
+        rests_on_highs=search.rests_on_highs,
+    )
+
+
+def _outcome_along_ray(problem: CoupledProblem, request: Request, ray: Array) -> MixedOutcome:
+    """Return the outcome where the relaxation gains without end. So does the problem then, if it is feasible (Meyer)."""
+    no_fee = PiecewiseFunction([], len(problem.whole), problem.fee.backend)
+    outcome = search_linear(problem._replace(fee=no_fee), request)
+    if outcome.incumbent is None:
+        return outcome._replace(dual_bound=-math.inf if outcome.dual_bound == -math.inf else math.inf)
+    return outcome._replace(dual_bound=math.inf, unbounded_rows=np.flatnonzero(ray[: problem.users]).tolist())
