@@ -16,6 +16,7 @@ from symalloc.data.row_names import name_of_row
 from symalloc.data.rows import format_amount
 from symalloc.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
 from symalloc.numeric.canonical.problem import CanonicalProblem, Multipliers
+from symalloc.numeric.certificate.coupled_problem import coupled_problem_of
 from symalloc.numeric.certificate.global_problem import GlobalProblem, TreeBound
 from symalloc.numeric.certificate.piecewise_function import PiecewiseFunction, SignedBlock
 from symalloc.numeric.certificate.smooth_intervals import FeeAndUse
@@ -24,6 +25,9 @@ from symalloc.numeric.methods.branching.knapsack import common_divisor
 from symalloc.numeric.methods.branching.tree import Tree, TreeOutcome, lacks_overestimator, root_subintervals
 from symalloc.numeric.methods.extreme_use import endless
 from symalloc.numeric.methods.interface import Proposal, Request, TreeFacts
+from symalloc.numeric.methods.mixed.linear import search_linear
+from symalloc.numeric.methods.mixed.menus import has_menus
+from symalloc.numeric.methods.mixed.solve import proposal_from
 from symalloc.numeric.passes.given import GivenUsers
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FAR, FEASIBLE, FIT, HUGE
@@ -31,6 +35,8 @@ from symalloc.runtime.tolerances import FAR, FEASIBLE, FIT, HUGE
 
 def solve_bb(problem: CanonicalProblem, request: Request) -> Proposal:
     """Find the global optimum, whatever the curvature of the users' functions, and with any amounts whole."""
+    if (proposal := _proposal_for_menus(problem, request)) is not None:
+        return proposal
     global_problem = global_problem_of(problem)
     outcome = _run_tree(_with_attainable_capacity(global_problem), problem, request)
     if outcome.incumbent is None and outcome.dual_bound == -math.inf:
@@ -50,6 +56,19 @@ def solve_bb(problem: CanonicalProblem, request: Request) -> Proposal:
         global_bound=TreeBound(global_problem, outcome.dual_bound, outcome.largest_price, outcome.rounded_zero),
         tree=TreeFacts(outcome.nodes, outcome.timed_out),
     )
+
+
+def _proposal_for_menus(problem: CanonicalProblem, request: Request) -> Proposal | None:
+    """Solve an affine problem with menus on a core. The tree takes any other, and explains one that is infeasible."""
+    if not problem.data.is_whole.all() or not math.isfinite(problem.data.capacity):
+        return None
+    coupled_problem = coupled_problem_of(problem)
+    if not (coupled_problem.is_affine and has_menus(coupled_problem)):
+        return None
+    outcome = search_linear(coupled_problem, request)
+    if outcome.incumbent is None and not outcome.timed_out:
+        return None
+    return proposal_from(problem, coupled_problem, outcome)
 
 
 def global_problem_of(problem: CanonicalProblem) -> GlobalProblem:

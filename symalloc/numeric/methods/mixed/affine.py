@@ -22,12 +22,14 @@ def _with_infinities(bounds: Array) -> Array:
     return np.where(np.abs(bounds) < HUGE, bounds, np.copysign(np.inf, bounds))
 
 
-def _rounded_inwards(lower: Array, upper: Array, is_whole: Array) -> tuple[Array, Array]:
-    """Return the bounds, with those of whole amounts rounded to whole numbers."""
+def user_ranges(problem: CoupledProblem) -> tuple[Array, Array]:
+    """Return the users' bounds, with those of whole amounts rounded to whole numbers."""
+    lower, upper = _with_infinities(problem.bounds[:, : problem.users])
+    is_whole = problem.whole[: problem.users]
     return np.where(is_whole, np.ceil(lower), lower), np.where(is_whole, np.floor(upper), upper)
 
 
-def _class_ranges(problem: CoupledProblem, lower: Array, upper: Array) -> tuple[Array, Array]:
+def class_ranges_of(problem: CoupledProblem, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Return the bounds on the classes' sums. One that the users' own bounds imply is infinite."""
     least, most = _with_infinities(problem.bounds[:, problem.users :])
     is_whole = problem.whole[problem.users :]
@@ -101,7 +103,7 @@ def affine_programme(problem: CoupledProblem) -> MixedProgramme:
         return function.slope[:users] + function.slope[users:][problem.codes]
 
     is_whole = problem.whole[:users]
-    lower, upper = _rounded_inwards(*_with_infinities(problem.bounds[:, :users]), is_whole)
+    lower, upper = user_ranges(problem)
     lines = [sparse.csr_array(-slopes_of(use)[None]) for use in problem.negated_uses]
     room = problem.capacities + [use.intercept.sum() for use in problem.negated_uses]
     ranges = [(np.where(problem.equalities, room, -np.inf), room)]
@@ -110,7 +112,7 @@ def affine_programme(problem: CoupledProblem) -> MixedProgramme:
         ranges.append((totals.lower - totals.constants, totals.upper - totals.constants))
     places = problem.codes.astype(np.int32), np.arange(users, dtype=np.int32)
     lines.append(sparse.csr_array((np.ones(users), places), (problem.classes, users)))
-    ranges.append(_class_ranges(problem, lower, upper))
+    ranges.append(class_ranges_of(problem, lower, upper))
 
     matrix = sparse.csr_array(sparse.vstack(lines, "csr"))
     matrix.eliminate_zeros()

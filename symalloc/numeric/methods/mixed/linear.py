@@ -203,7 +203,7 @@ def search_linear(coupled_problem: CoupledProblem, request: Request) -> MixedOut
 
 
 def _outcome_along_ray(problem: CoupledProblem, request: Request, ray: Array) -> MixedOutcome:
-    """Return the outcome where the relaxation gains without end. So does the problem then, if it is feasible (Meyer)."""
+    """Return the outcome where the relaxation gains without end, as the problem then does if it is feasible."""
     no_fee = PiecewiseFunction([], len(problem.whole), problem.fee.backend)
     outcome = search_linear(problem._replace(fee=no_fee), request)
     if outcome.incumbent is None:

@@ -1,6 +1,6 @@
 """Menus: classes of whole amounts that have room for just one unit above their users' lower bounds.
 
-The best response of a menu is its best user, or none. So it stays inside the subproblem, and needs no search for a price.
+The best response of a menu is its best user, or none. So it stays in the subproblem, and its price needs no search.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.numeric.certificate.coupled_problem import CoupledProblem
+from symalloc.numeric.methods.mixed.affine import class_ranges_of, user_ranges
 from symalloc.numeric.methods.mixed.highs import MixedProgramme
 from symalloc.runtime.lanes import Array
 
@@ -37,14 +38,25 @@ class Menus(NamedTuple):
         return picked[picked >= 0]
 
 
+def _has_one_unit(problem: CoupledProblem, taken: Array, most: Array) -> Array:
+    """Return whether each class is whole, and has room for just one unit more than is taken."""
+    return problem.whole[problem.users :] & np.isfinite(taken) & (most == taken + 1.0)
+
+
+def has_menus(problem: CoupledProblem) -> bool:
+    """Return whether some class is a menu whose bound its users could break."""
+    lower, upper = user_ranges(problem)
+    _, most = class_ranges_of(problem, lower, upper)
+    return bool(_has_one_unit(problem, problem.class_sums(lower), most).any())
+
+
 def menus_of(problem: CoupledProblem, programme: MixedProgramme) -> Menus:
     """Return the menus among the classes of a problem, given its `affine_programme`."""
     first_line = len(programme.least) - problem.classes
     lower = programme.lower[: problem.users]
     is_free = lower < programme.upper[: problem.users]
     taken = problem.class_sums(lower)
-    is_menu = problem.whole[problem.users :] & np.isfinite(taken) & (problem.class_sums(is_free) > 0)
-    is_menu &= programme.most[first_line:] == taken + 1.0
+    is_menu = _has_one_unit(problem, taken, programme.most[first_line:]) & (problem.class_sums(is_free) > 0)
     classes = np.flatnonzero(is_menu)
     options = np.flatnonzero(is_free & is_menu[problem.codes])
     owners = (np.cumsum(is_menu) - 1)[problem.codes[options]]

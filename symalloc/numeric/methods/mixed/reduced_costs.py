@@ -55,7 +55,7 @@ class LagrangianBound:
         self.value = float(of_amounts.sum() + of_constraints.sum() + programme.constant + self.rounding)
 
     def move_losses(self) -> Array:
-        """Return in rising order the least loss of each move of a whole amount, or of a menu, from its best response."""
+        """Return the loss of moving each whole amount or menu one unit from its best response, in rising order."""
         programme = self.programme
         costs = self.reduced_costs[programme.is_whole & (programme.lower < programme.upper)]
         losses = np.sort(np.append(costs, self.menu_prices[~self.menus.is_required]))
