@@ -2,7 +2,7 @@
 
 It collects feasible allocations, and none may beat an answer by more than its gap. For whole amounts on finite bounds
 it tries them all. For other affine problems it adds HiGHS's optimum of a well-scaled twin. For the rest it is
-one-sided: it tries a grid that holds the jumps, and polishes the best points.
+one-sided: it tries a grid that holds the jumps, changes its best points at random, and polishes them.
 """
 
 import contextlib
@@ -18,6 +18,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp, minimize
 OWN_SLACK = 1e-14  # what the judge's own allocations may miss a constraint by, as a part of its magnitudes
 PROMISED_SLACK = 1.01e-9  # what an answer may miss one by
 STEP = 1e-6  # of central differences, in unscaled amounts
+PENALTIES = (2, 10, 1e9)  # on infeasibility, in the search for points to polish
+ROUNDS, TRIALS = 4, 600  # of that search
 HIGHS_INFEASIBLE = 2
 
 
@@ -44,6 +46,8 @@ class Judge:
         self.upper = case.arguments["users"]["upper"]
         self.is_open = np.isinf(self.upper)
         self.sign = 1 if case.model.role == "eta" else -1
+        k = case.arguments["users"]["k"]
+        self.jumps = case.unit * np.array(np.broadcast_arrays(k, 2 * k, 2, 3 * k, 4, 0))  # where a formula may have one
         # The constraints are the capacities, and then the lines.
         line_scales = np.abs(case.lines.A * case.unit).max(axis=1)
         self.scales = np.append([own.scale for own in case.capacities], np.where(line_scales > 0, line_scales, 1))
@@ -82,8 +86,7 @@ class Judge:
         room = MOST_ALLOCATIONS / max(1, np.prod([len(axis) for axis in axes.values()]))
         for done, j in enumerate(continuous := np.flatnonzero(~case.whole)):
             count = max(2, int(room ** (1 / (len(continuous) - done))))
-            k = self.arguments["users"]["k"][j]
-            jumps = (case.unit[j] * np.array([k, 2 * k, 2, 3 * k, 4]))[: (count - 1) // 2]
+            jumps = self.jumps[: (count - 1) // 2, j]
             even = np.linspace(self.lower[j], case.reach[j], count - len(jumps))
             axes[j] = np.unique(np.clip(np.append(even, jumps), self.lower[j], case.reach[j]))
             room /= len(axes[j])
@@ -109,9 +112,24 @@ class Judge:
         with output_discarded():
             return milp(costs, constraints=lines, integrality=case.whole, bounds=bounds, options=options)
 
-    def polished(self, start):
+    def improved(self, start, penalty):
+        """Where random changes to a few users at a time lead, when each unit of infeasibility costs `penalty`."""
+        case, rng = self.case, np.random.default_rng(0)
+        choices = np.vstack([self.jumps, *[self.lower, case.reach] * 3, np.linspace(self.lower, case.reach, 25)])
+        choices = np.clip(choices, self.lower, case.reach)
+        choices = np.where(case.whole, np.clip(np.rint(choices), np.ceil(self.lower), np.floor(case.reach)), choices)
+        shape = (TRIALS, len(start))
+        for _ in range(ROUNDS):
+            changes = np.take_along_axis(choices, rng.integers(len(choices), size=shape), axis=0)
+            trials = np.vstack([start, np.where(rng.random(shape) < 2.5 / len(start), changes, start)])
+            start = trials[np.nanargmax(self.values(trials) / case.scale - penalty * self.misses(trials, OWN_SLACK))]
+        return start
+
+    def polished(self, start, holds_jumps):
         """Where SLSQP goes from `start`, with the whole amounts held. The result may be infeasible."""
         free = ~self.case.whole & (self.lower < self.upper)
+        if holds_jumps:
+            free &= (start != self.jumps).all(axis=0)
         unit = self.case.unit[free]
         lower = self.lower[free] / unit
         upper = np.minimum(self.upper[free] / unit, 1e4)
@@ -155,7 +173,22 @@ class Judge:
                 constraints=[{"type": name, "fun": part(name, 0), "jac": part(name, 1)} for name in ("eq", "ineq")],
                 options={"maxiter": 15, "ftol": 1e-14},
             )
-        return allocations(found.x[None])[0]
+        return self.restored(allocations(found.x[None])[0], free)
+
+    def restored(self, y, free):
+        """SLSQP stops a little outside the constraints. Newton's method on the users that have room returns to them."""
+        room = np.minimum(y - self.lower, self.upper - y) / self.case.unit
+        moves = np.diag(self.case.unit)[free & (room > STEP)]
+        for _ in range(3):
+            if not len(moves) or not 0 < self.misses(y[None], OWN_SLACK)[0] < 0.1:
+                break
+            totals = self.totals(np.vstack([y, y + STEP * moves]))[0] / self.scales
+            least, most = self.least / self.scales, self.most / self.scales
+            is_active = (totals[0] < least + STEP) | (totals[0] > most - STEP)
+            slopes = (totals[1:] - totals[0]).T / STEP
+            wanted = np.clip(totals[0], least, most) - totals[0]
+            y = np.clip(y + np.linalg.lstsq(slopes[is_active], wanted[is_active])[0] @ moves, self.lower, self.upper)
+        return y
 
     def along_rays(self, start):
         """For each user without an upper bound, allocations that give it ever more."""
@@ -171,13 +204,15 @@ class Judge:
         points = np.vstack([points, case.anchor])
         if not self.is_exhaustive:
             values, misses = self.values(points) / case.scale, self.misses(points, OWN_SLACK)
-            starts = [points[np.nanargmax(values - penalty * misses)] for penalty in (1, 5, 1e9)]
+            starts = [self.improved(points[np.nanargmax(values - own * misses)], own) for own in PENALTIES]
             if (case.model.is_affine or misses.min() > 0 or self.is_open.any()) and self.twin.x is not None:
                 found = np.where(case.whole, np.rint(self.twin.x), self.twin.x * case.unit)
                 starts.append(np.clip(found, self.lower, self.upper))
             starts = np.unique(starts + ([] if answer is None else [answer]), axis=0)
             rays = [ray for start in starts for ray in self.along_rays(start)]
-            points = np.vstack([starts, *map(self.polished, starts), *rays])
+            polished = [self.polished(start, holds_jumps=True) for start in starts]
+            polished += [self.polished(start, holds_jumps=False) for start in starts if (start == self.jumps).any()]
+            points = np.vstack([starts, *polished, *rays])
         worths = self.worths(points)
         return points[worths.argmax()], worths.max()
 
