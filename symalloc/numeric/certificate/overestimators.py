@@ -37,11 +37,15 @@ class Overestimator(NamedTuple):
         after = self.apex + (self.end - self.apex) * ((share - self.share) / (1.0 - self.share))
         return np.where(share == self.share, self.apex, np.where(share < self.share, before, after))
 
-    def or_constant(self, top: Array) -> Overestimator:
-        """Return this overestimator, with the constant bound `top` in its place wherever that is lower on average."""
+    def or_constant(self, top: Array, values: Array) -> Overestimator:
+        """Return this overestimator, with the constant bound `top` in its place wherever that is lower on average.
+
+        `values` has a line for the function at each end. The constant's overestimate is measured from those, since
+        the two lines may be infinite.
+        """
         mean = 0.5 * (self.apex + self.share * self.start + (1.0 - self.share) * self.end)
         flat = ~(mean <= top)
-        lowest = np.fmin(np.fmin(self.start, self.end), top)
+        lowest = np.fmin(np.fmin(*values), top)
         overestimate = np.where(flat, np.fmax(top - lowest, TIE * np.abs(top)), self.overestimate)
         return Overestimator(
             start=np.where(flat, top, self.start),

@@ -277,7 +277,7 @@ class PiecewiseFunction:
         # A concave function that has overflowed, and still falls, does not come back.
         falls = (at_ends.value == -np.inf) & (slopes * inward <= 0.0)
         top = np.where(falls.any(axis=0) & (max_curvature <= 0.0), LOWEST_HEIGHT, np.maximum(top, LOWEST_HEIGHT))
-        return lines.or_constant(top) if (lines.apex > top).any() else lines
+        return lines.or_constant(top, values) if (lines.apex > top).any() else lines
 
 
 def _written_columns(block: Block, places: Array) -> Sequence[Array]:

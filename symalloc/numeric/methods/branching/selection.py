@@ -32,7 +32,7 @@ from symalloc.numeric.methods.branching.refinement import MOST_PARTS, even_split
 from symalloc.numeric.methods.branching.relaxation import RelaxedSolution, TypicalSizes
 from symalloc.numeric.methods.branching.symmetry import SymmetryClasses, branchings_on
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, NEAR, SETTLED, TINY
+from symalloc.runtime.tolerances import BALANCE, EPS, FIT, HUGE, NEAR, SETTLED, TINY
 
 LOOSENESS_ALLOWED = 0.1  # of what is at stake in a node
 FEWEST_PARTS = 3  # into which a loose subinterval is split
@@ -46,6 +46,7 @@ class SolvedBatch(NamedTuple):
     batch: NodeBatch
     multipliers: Array  # a line for each node: the capacity price, the class prices, and those of the counters
     solution: RelaxedSolution
+    jumps: Array  # by node and row, the jump across which the solution mixes amounts, or NaN
     bounds: Array  # each node's dual bound
     subinterval_bounds: Array  # the dual bound with the subinterval's row confined to it
     reduced_costs: Array  # of each subinterval
@@ -132,7 +133,8 @@ def choose_division(
     node_looseness = row_looseness.sum(axis=1)
 
     wrong = errors.disallowed | (errors.error > 2.0 * row_looseness + LOOSENESS_ALLOWED * allowance / batch.rows)
-    fractional = wrong & (solution.least < solution.amount) & (solution.amount < solution.most)
+    is_inside = (solution.least < solution.amount) & (solution.amount < solution.most)
+    fractional = wrong & (is_inside | ~np.isnan(solved.jumps))
     fractional[:, sums] &= errors.disallowed[:, sums]  # a class's functions are convex
     fractional_error = np.where(fractional, errors.error, 0.0).sum(axis=1)
 
@@ -150,11 +152,24 @@ def choose_division(
     parts = np.where(looseness > target, np.sqrt(overestimate / target).clip(FEWEST_PARTS, MOST_PARTS), 1)
     parts = np.where(must_split | (whole & (parts > 1)), MOST_PARTS, parts).astype(np.int64)
 
-    tight_enough = (fractional_error > 2.0 * node_looseness) & (np.bincount(node, must_split) == 0)
+    # Where looseness explains the whole gap, refinement alone may close the node, and a branch would double that work.
+    tight_enough = (fractional_error > 2.0 * node_looseness) & (gaps > node_looseness)
+    tight_enough &= np.bincount(node, must_split) == 0
     nothing_to_split = np.bincount(node, parts - 1) == 0
     scores = np.where(fractional & (tight_enough | nothing_to_split)[:, None], errors.error, 0.0)
     scores[:, sums] = np.where(scores[:, sums] > 0.0, np.inf, 0.0)  # a branch on a sum constrains many users at once
     return Division(parts, scores)
+
+
+def last_resort_scores(problem: GlobalProblem, solved: SolvedBatch) -> Array:
+    """Return branching scores for nodes whose relaxed solutions look like allocations, but do not close them.
+
+    A share too small to show in an amount can still matter, as beside a weight that dwarfs the others. Any row that
+    mixes whole amounts, or amounts across a jump, then serves. Such branches are finitely many.
+    """
+    solution = solved.solution
+    is_discrete = (problem.whole & (np.abs(solution.amount) < 1 / EPS)) | ~np.isnan(solved.jumps)
+    return np.where(is_discrete & (solution.least < solution.most), TINY, 0.0)
 
 
 def child_nodes(
@@ -181,7 +196,7 @@ def child_nodes(
             kept = kept & ~of_node
 
     table = batch.subintervals[kept]
-    branchings = branchings_on(rows, branches, solved.solution, symmetry, problem.whole)
+    branchings = branchings_on(rows, branches, solved.solution, solved.jumps, symmetry, problem.whole)
     refined, refinement_points = even_splits(table, division.parts[kept])
     straddling, branching_points = branchings.splits(table, symmetry)
     parents = np.concatenate([refined, straddling])

@@ -8,8 +8,9 @@ number k, the two children are then
     y_j >= t for all j <= k     (more than k members lie at or above t).
 
 A row that is alone in its symmetry class has k = 0, which gives the usual branches y <= t and y >= t. The point t is
-the row's amount in the relaxed solution; for a whole row it is the half-integer beside that amount. The number k is
-how many members the relaxed solution puts above t, rounded down.
+the row's amount in the relaxed solution. For a whole row it is the half-integer beside that amount, and where the
+row mixes amounts across a jump it is the jump. The number k is how many members the relaxed solution puts above t,
+rounded down.
 """
 
 from __future__ import annotations
@@ -109,16 +110,18 @@ class Branchings(NamedTuple):
 
 
 def branchings_on(
-    rows: Array, branches: Array, solution: RelaxedSolution, symmetry: SymmetryClasses, whole: Array
+    rows: Array, branches: Array, solution: RelaxedSolution, jumps: Array, symmetry: SymmetryClasses, whole: Array
 ) -> Branchings:
     """Return the branchings on `rows`, which holds a fractional row for each node that `branches`.
 
     The relaxed solution gives each row a convex combination of vertices, whose amounts run from `least` to `most`.
+    `jumps` has the jump that each combination crosses, or NaN.
     """
     y, least, most = solution.amount, solution.least, solution.most
     nodes = np.arange(len(rows))
     amount = y[nodes, rows]
     point = np.where(whole[rows], np.minimum(np.floor(amount), most[nodes, rows] - 1.0) + 0.5, amount)
+    point = np.where(np.isnan(jumps[nodes, rows]), point, jumps[nodes, rows])
 
     # A member whose vertices lie on both sides of the point counts in part.
     share_above = np.where(most <= point[:, None], 0.0, (y - least) / (most - least))

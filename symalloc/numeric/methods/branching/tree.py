@@ -36,6 +36,7 @@ from symalloc.numeric.certificate.subintervals import (
     proved_bounds,
 )
 from symalloc.numeric.methods.branching.heuristics import best_repaired, rounded_allocations
+from symalloc.numeric.methods.branching.jumps import Jumps
 from symalloc.numeric.methods.branching.knapsack import common_divisor, knapsack_options, solve_knapsack
 from symalloc.numeric.methods.branching.polish import Incumbent, polish
 from symalloc.numeric.methods.branching.refinement import MOST_PARTS, even_splits, split_at
@@ -46,6 +47,7 @@ from symalloc.numeric.methods.branching.selection import (
     SolvedBatch,
     child_nodes,
     choose_division,
+    last_resort_scores,
     relaxation_errors,
 )
 from symalloc.numeric.methods.branching.symmetry import SymmetryClasses
@@ -130,6 +132,7 @@ class Tree:
         self.tol = tol
         self.deadline = deadline
         self.symmetry = SymmetryClasses(problem)
+        self.jumps = Jumps(problem)
         self.typical = typical_sizes(NodeBatch(root, problem.linear))
         self.objective_step = _objective_step(problem)
 
@@ -259,6 +262,7 @@ class Tree:
             batch=batch,
             multipliers=np.concatenate([kind.reshape(batch.nodes, -1) for kind in multipliers], axis=1),
             solution=solution,
+            jumps=self.jumps.crossed_by(solution),
             bounds=bounds,
             subinterval_bounds=np.minimum(subinterval_bounds, bounds[batch.node]),
             reduced_costs=reduced_costs,
@@ -296,7 +300,11 @@ class Tree:
         # What is accurate depends on the gap, which a new incumbent may just have narrowed.
         gaps = solved.bounds - self.cutoff
         accurate = solved.accuracy <= np.maximum(3.0 * DUAL_ACCURACY * gaps, FINEST_DUAL_ACCURACY * self.allowance)
-        kept = (solved.subinterval_bounds > self.cutoff) & ~(indivisible & accurate)[batch.node]
+        stuck = indivisible & accurate & (gaps > 0.0)
+        if stuck.any():
+            division.scores[stuck] = last_resort_scores(self.problem, solved)[stuck]
+            stuck &= ~division.scores.any(axis=1)
+        kept = (solved.subinterval_bounds > self.cutoff) & ~stuck[batch.node]
         self._record_pruned(solved.subinterval_bounds[~kept].max(initial=-np.inf))
         if not kept.any():
             return
