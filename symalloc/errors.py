@@ -48,6 +48,12 @@ class _FunctionError(SymallocError):
 class ConvexityError(_FunctionError):
     """The function `role` has curvature of the wrong sign at `point`, on the bounds of `row`."""
 
+    _table = "classes"  # or "users", if the function is each user's own
+
+    def _of(self, table: str) -> ConvexityError:
+        self._table = table
+        return self
+
 
 class DomainError(_FunctionError):
     """The function `role` is not real at `point`, on the bounds of `row`."""

@@ -9,6 +9,7 @@ from symalloc.backends.loading import has_machine_code
 from symalloc.backends.switching import STEERING_SECONDS, numpy_seconds
 from symalloc.data.dataset import Dataset
 from symalloc.data.revisions import Revision
+from symalloc.errors import ConvexityError
 from symalloc.numeric.engine.core import Engine
 from symalloc.numeric.methods.catalogue import method_for
 from symalloc.numeric.methods.interface import Request
@@ -16,6 +17,7 @@ from symalloc.numeric.presolve.result import Result
 from symalloc.results.extras import closing_gap
 from symalloc.results.sole_capacity import SoleCapacity
 from symalloc.runners import Runner
+from symalloc.runtime.tolerances import HUGE
 from symalloc.symbolic.analysis.selection import on_partitions
 from symalloc.verification import check_witnesses, needs_exact_objective, with_exact_objective
 
@@ -23,6 +25,14 @@ if TYPE_CHECKING:
     from symalloc.backends.plans import Plan
 
 ROWS_IN_A_PARTITION = 10**6  # a guess, for the choice of back end
+
+
+def _offer_of_bb(error: ConvexityError, data: Dataset) -> str:
+    """Return a sentence that offers BB for the function that is not convex, or "" if BB would refuse it too."""
+    if error._table != "users":
+        return ""
+    is_bounded = data.bound("users", "lower").low > -HUGE and data.bound("users", "upper").high < HUGE
+    return f' method="BB" solves such a function as it is{"" if is_bounded else ", given finite bounds"}.'
 
 
 class Route:
@@ -73,12 +83,20 @@ class Route:
         if result is None:
             with closing_gap(self.model.selection.method == "BB") as watch:
                 request = request._replace(witnessed=not self.runner.is_verified, watch=watch)
-                result = self._verified(self.engine.solve(self._reduced(revision.dataset()), request))
+                result = self._verified(self._by_engine(self._reduced(revision.dataset()), request))
             if self.choice == "auto":
                 self.runner.seconds += time.perf_counter() - began
         if needs_exact_objective(result):
             return with_exact_objective(self.model, self._reduced(revision.dataset()), result)
         return result
+
+    def _by_engine(self, data: Dataset, request: Request) -> Result:
+        """Run the engine. It also runs in exports and on Dask, where there is no BB, so only here is BB offered."""
+        try:
+            return self.engine.solve(data, request)
+        except ConvexityError as error:
+            error.args = (f"{error}{_offer_of_bb(error, data)}",)
+            raise
 
     def solve_on_dask(self, frame: Any, template: Dataset, scalars: Any, request: Request) -> tuple[Result, str]:
         """Return the result for users on Dask, and the name of the method that ran."""

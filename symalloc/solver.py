@@ -6,22 +6,27 @@ import os
 import time
 from collections.abc import Hashable, Iterable, Mapping
 from concurrent.futures import Executor
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symalloc.data.dataset import Dataset
 from symalloc.data.replacing import Changes
 from symalloc.data.revisions import Revision
 from symalloc.data.tables import kind_of
 from symalloc.data.totals import LimitTotals
-from symalloc.errors import ConvexityError, InputError
+from symalloc.errors import InputError
 from symalloc.export.files import exported_files
 from symalloc.limits import Limit, replaced_limits
 from symalloc.numeric.canonical.problem import Multipliers
-from symalloc.numeric.engine.shortfalls import read_deadline, read_tol, unconverged, warn_of_shortfalls
+from symalloc.numeric.engine.shortfalls import (
+    deadline_after,
+    read_time_limit,
+    read_tol,
+    unconverged,
+    warn_of_shortfalls,
+)
 from symalloc.numeric.methods.interface import Request
 from symalloc.problem import Problem, is_dask_frame, refuse_on_partitions
 from symalloc.results.curvature import checked_terms
@@ -36,7 +41,6 @@ from symalloc.results.sweep import Sweep, read_capacities
 from symalloc.routes import Route
 from symalloc.runners import Runner
 from symalloc.runtime.scratch import reserve
-from symalloc.runtime.tolerances import HUGE
 from symalloc.scenarios import solve_scenarios
 from symalloc.stages import runner_for
 from symalloc.symbolic.analysis.terms import Term
@@ -55,6 +59,8 @@ def _start_from(
     if not isinstance(start, Solution):
         raise InputError(f"start must be an earlier Solution, not {kind_of(start)}.")
     earlier = start._result
+    if earlier.tree is not None:  # BB's prices are local, and some may be NaN
+        return None
     if max(len(names), len(earlier.capacity_prices)) > 1 and (start._reduction or start._form.names != names):
         return None
     if totals is None:
@@ -70,15 +76,6 @@ def _correspond(totals: LimitTotals, others: LimitTotals) -> bool:
     """Return whether two solves have totals in the same places. Labels may differ, as when a horizon moves on."""
     places, other_places = ([(limit.name, limit.place) for limit in own.limits] for own in (totals, others))
     return places == other_places and np.array_equal(totals.continues, others.continues)
-
-
-def _advice_to_branch(error: ConvexityError, data: Dataset) -> str:
-    """Return a sentence that offers BB for the function that is not convex, or "" if BB would refuse the problem."""
-    is_of_users = error.role in ("eta", "cost") or (error.role == "phi" and data.form.has_own_use)
-    if data.form.uses or not is_of_users:
-        return ""
-    is_bounded = data.bound("users", "lower").low > -HUGE and data.bound("users", "upper").high < HUGE
-    return f' method="BB" solves such a function as it is{"" if is_bounded else ", given finite bounds"}.'
 
 
 class Solver:
@@ -171,7 +168,7 @@ class Solver:
     ) -> Outcome:
         began = time.perf_counter()
         tol = read_tol(tol)
-        deadline = read_deadline(time_limit, self.method)
+        deadline_of = partial(deadline_after, read_time_limit(time_limit), time.monotonic())
         data = self._problem._data
         if changes.limits is not None:
             changes = changes._replace(limits=replaced_limits(data, changes.limits) or None)
@@ -182,13 +179,8 @@ class Solver:
             route = self._route_for(place)
             totals = revision.dataset().totals if data.limits else None
             multipliers = _start_from(start, data.form.names if place is None else (), totals)
-            request = Request(tol, multipliers, deadline=deadline)
-            try:
-                result = route.solve(revision, request)
-            except ConvexityError as error:
-                error.args = (f"{error}{_advice_to_branch(error, revision.dataset())}",)
-                raise
             method = route.model.selection.method
+            result = route.solve(revision, Request(tol, multipliers, deadline=deadline_of(method)))
         else:
             from symalloc.backends.partition_solves import template_for
 
@@ -196,7 +188,9 @@ class Solver:
             revision = Revision(template_for(frame, data, changes))
             place = None
             route = self._route_for(None)
-            request = Request(tol, _start_from(start, data.form.names), deadline=deadline)
+            request = Request(
+                tol, _start_from(start, data.form.names), deadline=deadline_of(route.model.selection.method)
+            )
             result, method = route.solve_on_dask(frame, revision.dataset(), changes.users, request)
         return Outcome(result, revision, place, tol, method, route.engine.backend.name, time.perf_counter() - began)
 

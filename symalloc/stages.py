@@ -17,7 +17,13 @@ from symalloc.symbolic.analysis.derive import SHAPE_CALLS, Derivation, derive
 from symalloc.symbolic.analysis.evaluation import Points
 from symalloc.symbolic.analysis.net import net_of
 from symalloc.symbolic.analysis.samples import sample_rows
-from symalloc.symbolic.analysis.selection import on_partitions, refuse_curved_equality, select_method, why_branching
+from symalloc.symbolic.analysis.selection import (
+    on_partitions,
+    refuse_branching_on_partitions,
+    refuse_curved_equality,
+    select_method,
+    why_branching,
+)
 from symalloc.symbolic.codegen.generate import generate
 from symalloc.symbolic.codegen.members import curve_of
 from symalloc.symbolic.codegen.source import Model
@@ -107,7 +113,10 @@ def _model_of(problem: Problem, method: str) -> Model:
     by_role = {"phi": uses} | problem._shapes
     shapes = [(shape, index) for role in ROLES for index, shape in enumerate(by_role[role])]
     calls = min(SHAPE_CALLS, MODEL_CALLS // len(shapes))
-    branching = method == "BB" or why_branching(data.form, by_role["phi"]) is not None
+    reason = why_branching(data.form, by_role["phi"])
+    if reason is not None and method != "BB" and problem._frame is not None:
+        refuse_branching_on_partitions(method, reason)
+    branching = method == "BB" or reason is not None
     if method == "BB":
         shapes = [(s._replace(title=s.title._replace(nonconvex=s.title.table == "users")), k) for s, k in shapes]
     derivations = tuple(derive(shape, _samples(shape, index, data), calls, not branching) for shape, index in shapes)

@@ -19,12 +19,11 @@ def exported_files(
     path: Path, compact: bool, model: Model, data: Dataset, problem_of: Callable[[Model, Dataset], CanonicalProblem]
 ) -> dict[Path, str]:
     """Return the text of each file. `problem_of` binds a model to the data that chooses the conditions."""
-    if data.limits:
+    if data.limits or model.selection.method == "BB":
         raise InputError(
-            "export() cannot write limits. To solve elsewhere, pickle the Solver, and load it with symalloc."
+            f"export() cannot write {'limits' if data.limits else 'BB'}. "
+            "To solve elsewhere, pickle the Solver, and load it with symalloc."
         )
-    if model.selection.method == "BB":
-        raise InputError("export() cannot write BB. It writes convex problems, with integer=True if phi is x.")
     if path.suffix.lower() in (".h", ".cc", ".cpp", ".cxx", ".hpp"):
         raise InputError(f"export() writes Python or C. For C and its header, name the file {path.stem + '.c'!r}.")
     if path.suffix.lower() == ".c":

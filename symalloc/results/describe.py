@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from symalloc.numeric.methods.interface import TreeFacts
 from symalloc.problem import Problem
 from symalloc.results.describe_limits import add_limits
 from symalloc.results.frames import label_header
@@ -34,10 +35,6 @@ def _what_binds(margins: Margins) -> str:
     price = margins.result.stated_prices(form)[0]
     left_over = form.use_sign * (capacity - used)
     capped = classes.at_upper & ~classes.full & (classes.prices > classes.right)
-    if margins.result.tree is not None:
-        nodes = counted(margins.result.tree.nodes, "node")
-        caveat = "" if math.isnan(price) else " The price holds only for tiny changes."
-        return f"The tree had {nodes}.{caveat} Use sweep to see what another capacity would achieve."
     if form.integer and (form.is_equality or price != 0):
         text = "Amounts are whole, so the price lies between the worth of the last unit given and that of the next."
     elif form.is_equality:
@@ -75,6 +72,23 @@ def _what_binds(margins: Margins) -> str:
     return text
 
 
+def _how_the_search_ended(margins: Margins, tree: TreeFacts) -> str:
+    """Return sentences on the size of BB's tree, on whose word the gap rests, and on what the prices are worth."""
+    prices = margins.result.capacity_prices if margins.data.has_capacity else np.empty(0)
+    if margins.data.totals is not None:
+        prices = np.append(prices, margins.limits.prices)
+    sentences = [f"The tree had {counted(tree.nodes, 'node')}."]
+    if tree.rests_on_highs:
+        sentences.append("The gap rests on HiGHS's bound for a mixed-integer subproblem.")
+    if not np.isnan(prices).all():
+        sentences.append(f"{'A' if len(prices) > 1 else 'The'} price holds only for tiny changes.")
+    if margins.data.form.uses and np.isnan(prices).any():
+        sentences.append("A price of nan says that the objective has no derivative there.")
+    if margins.data.has_capacity:
+        sentences.append("Use sweep to see what another capacity would achieve.")
+    return " ".join(sentences)
+
+
 def _use_of_capacity(margins: Margins) -> str:
     """Return a sentence on how much of the one capacity is used, and at what price."""
     form = margins.data.form
@@ -100,7 +114,11 @@ def _add_capacities(report: Report, margins: Margins) -> None:
     used = margins.result.stated_uses(form)
     prices = margins.result.stated_prices(form)
     binds = margins.binding
-    order = np.argsort(-np.abs(prices * used) - binds, kind="stable") if len(used) > MOST_ROWS else np.arange(len(used))
+    order = (
+        np.argsort(-np.nan_to_num(np.abs(prices * used)) - binds, kind="stable")
+        if len(used) > MOST_ROWS
+        else np.arange(len(used))
+    )
     report.sentence(
         f"Of {len(used)} capacities, {binds.sum()} bind{'s' * int(binds.sum() == 1)}. "
         "A price is the change in the objective for one more unit."
@@ -132,7 +150,9 @@ def describe_solution(margins: Margins, method: str) -> Report:
         _add_capacities(report, margins)
     elif data.has_capacity:
         report.sentence(_use_of_capacity(margins))
-    if not data.form.uses:
+    if margins.result.tree is not None:
+        report.sentence(_how_the_search_ended(margins, margins.result.tree))
+    elif not data.form.uses:
         report.sentence(_what_binds(margins))
     if data.totals is not None:
         add_limits(report, margins)

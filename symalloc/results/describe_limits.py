@@ -9,6 +9,7 @@ import numpy as np
 from symalloc.results.limits import LimitMargins, label_in_words
 from symalloc.results.margins import Margins
 from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import TINY
 from symalloc.symbolic.model.report import MOST_ROWS, Report, counted
 
 
@@ -42,7 +43,7 @@ def _add_each_limit(report: Report, limits: LimitMargins, prices: Array) -> None
     lines: list[dict[str, Any]] = []
     for limit in limits.totals.limits:
         own = prices[limit.place]
-        dearest = int(np.abs(own).argmax()) if own.any() else None
+        dearest = int(np.nan_to_num(np.abs(own), nan=TINY).argmax()) if own.any() else None
         lines.append(
             {
                 "limit": limit.name,
@@ -54,7 +55,7 @@ def _add_each_limit(report: Report, limits: LimitMargins, prices: Array) -> None
             }
         )
     if len(lines) > MOST_ROWS:
-        lines.sort(key=lambda line: -abs(line["largest price"]))
+        lines.sort(key=lambda line: -np.nan_to_num(abs(line["largest price"])))
     report.table({header: [line[header] for line in lines] for header in lines[0]})
 
 

@@ -52,6 +52,14 @@ def _algorithm(model: Model, data: Dataset, on_dask: bool) -> Iterator[str]:
     """Yield sentences on the algorithm that really runs under the method's name."""
     method = model.selection.method
     form = data.form
+    if method == "BB" and form.uses and sole_finite(form, data.capacities) is None:
+        yield (
+            "What runs is a Lagrangian bound, whose reduced costs rule out most amounts, and then HiGHS on the "
+            "mixed-integer programme that is left. Curved functions enter that through proved piecewise-linear bounds, "
+            "which are refined where its answer lands."
+        )
+        yield "Each allocation is checked against the functions themselves. A solution says if its gap rests on HiGHS."
+        return
     if method == "BB":
         yield (
             "What runs is branch and bound on the Lagrangian relaxation. Each user's range is cut into subintervals, "

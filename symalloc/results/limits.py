@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import datetime
 from collections.abc import Hashable
 from functools import cached_property
@@ -13,7 +14,7 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.schema import Source
 from symalloc.data.totals import LimitTotals, NamedLimit, prices_of_totals
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import FEASIBLE, SETTLED
+from symalloc.runtime.tolerances import FEASIBLE, ROUGH, SETTLED
 from symalloc.symbolic.model.report import Report, counted
 
 
@@ -108,6 +109,9 @@ class LimitMargins:
         self.step_prices = step_prices
         self.prices = prices_of_totals(step_prices, totals.continues)
         self.used, sizes = totals.used(y)
+        # Under BB a step price may be NaN for the sake of a later total. One with ample slack has no price of its own.
+        has_slack = np.minimum(self.used - totals.lower, totals.upper - self.used) > ROUGH * sizes
+        self.prices[np.isnan(self.prices) & has_slack] = 0.0
         # The magnitude summed in a long running total dwarfs the total, so only its rounding counts.
         reach = FEASIBLE * (totals.abs_steps() @ np.abs(y) + np.abs(self.used)) + SETTLED * sizes
         is_equality = totals.lower == totals.upper
@@ -118,10 +122,17 @@ class LimitMargins:
     def binding(self) -> Array:
         return self.at_lower | self.at_upper
 
+    def with_prices_only(self) -> LimitMargins:
+        """Return the same totals, of which those whose price is NaN do not count as binding."""
+        other = copy.copy(self)
+        other.at_lower = self.at_lower & ~np.isnan(self.prices)
+        other.at_upper = self.at_upper & ~np.isnan(self.prices)
+        return other
+
     @property
     def presses_upward(self) -> Array:
         """Whether a total binds at its upper bound. Of two equal bounds, the one that it presses on binds."""
-        return self.at_upper & (self.prices >= 0.0)
+        return self.at_upper & ~(self.prices < 0.0)
 
     @property
     def used_or_bound(self) -> Array:

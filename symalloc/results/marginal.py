@@ -38,10 +38,10 @@ def marginal_allocation(margins: Margins) -> Array | dict[Hashable, Array]:
     users = margins.users
     lines = np.full((len(margins.capacity_prices), len(users.y)), np.nan)
     in_whole_units = form.integer and margins.result.tree is None
-    if not in_whole_units and (np.abs(margins.capacity_prices) < HUGE).all():
+    if not in_whole_units and not (np.abs(margins.capacity_prices) >= HUGE).any():
         lines[~margins.binding] = 0.0
         with np.errstate(all="ignore"):
-            for k, step in _steps_of_binding(margins):
+            for k, step in _steps_of_binding(margins.with_prices_only()):
                 lines[k] = step + 0.0
     return dict(zip(form.names, lines, strict=True)) if form.names else lines[0]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable
 from functools import cached_property
 
@@ -180,6 +181,17 @@ class Margins:
         """The totals of a problem that has limits."""
         assert self.data.totals is not None and self.result.step_prices is not None
         return LimitMargins(self.data.totals, self.result.y, self.result.step_prices)
+
+    def with_prices_only(self) -> Margins:
+        """Return the same solution, in which a constraint whose price is NaN does not count as binding.
+
+        Only BB has such prices. The rows in such a constraint have NaN for their reduced gains, so none of them moves.
+        """
+        other = copy.copy(self)
+        other.binding = self.binding & ~np.isnan(self.capacity_prices)
+        if self.data.totals is not None:
+            other.limits = self.limits.with_prices_only()
+        return other
 
     def _prices_for_users(self, class_prices: Array, magnitudes: Array) -> RowPrices:
         """Return all that the users pay, given each one's class price and the magnitude summed in that."""

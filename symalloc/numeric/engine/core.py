@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -69,4 +70,5 @@ def _result(problem: CanonicalProblem, request: Request, proposal: Proposal, cer
         tied=proposal.tied,
         tree=proposal.tree,
         step_prices=proposal.multipliers.step_prices,
+        is_late=time.monotonic() >= request.deadline or (proposal.tree is not None and proposal.tree.is_late),
     )

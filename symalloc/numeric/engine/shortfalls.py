@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 
 import numpy as np
 
@@ -25,13 +24,18 @@ def read_tol(tol: object) -> float:
     return value
 
 
-def read_deadline(time_limit: object, method: str) -> float:
-    """Return when a solve must end, by `time.monotonic`."""
+def read_time_limit(time_limit: object) -> float | None:
+    """Return the caller's `time_limit` in seconds, or raise InputError."""
     if time_limit is None:
-        return time.monotonic() + TREE_SECONDS if method == "BB" else math.inf
+        return None
     if isinstance(time_limit, bool) or not (seconds := to_number(time_limit, "time_limit")) > 0.0:
         raise InputError(f"time_limit must be a positive number of seconds, or None, not {shown(time_limit)}.")
-    return time.monotonic() + seconds
+    return seconds
+
+
+def deadline_after(seconds: float | None, began: float, method: str) -> float:
+    """Return when a solve must end, by `time.monotonic`."""
+    return began + (seconds or (TREE_SECONDS if method == "BB" else math.inf))
 
 
 def warn_of_shortfalls(result: Result, tol: float) -> None:
@@ -75,12 +79,14 @@ def unconverged(result: Result, method: str, tol: float, solution: object) -> Co
         return ConvergenceError(
             f"{method} found no feasible allocation: its best misses a constraint by {found.violation:.1e}, relatively."
         )
-    remedy = "rewrite terms that cancel or overflow" if method in ("SDM", "SQ", "BS") else "use method='auto'"
-    if result.tree is not None:
-        remedy = "raise time_limit" if result.tree.is_late else "rewrite terms that cancel or overflow"
+    if result.is_late:
+        remedy = "raise time_limit"
+    else:
+        remedy = "rewrite terms that cancel or overflow" if method in ("SDM", "SQ", "BS", "BB") else "use method='auto'"
     reached = found.gap / found.scale if found.scale else math.inf
+    advice = f"Loosen tol, or {remedy}" if reached < 1.0 else remedy.capitalize()  # no tol is as large as 1
     return ConvergenceError(
         f"{method} reached a relative gap of {reached:.1e}, not tol={tol:g}. "
-        f"The error's `solution` is its best. Loosen tol, or {remedy}.",
+        f"The error's `solution` is its best. {advice}.",
         solution,
     )

@@ -28,7 +28,7 @@ def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
     """Return the error that names the users who gain without end."""
     return UnboundedError(
         f"No finite allocation is best: in {listed(rows)} of users, the objective keeps improving as the amount "
-        "moves without end, and no constraint or cost stops it. Bound those users, or their class.",
+        "moves without end, and no constraint or cost stops it. Give those users finite bounds.",
         rows,
     )
 
@@ -38,9 +38,11 @@ def _first_few(described: list[str], count: int, what: str) -> list[str]:
 
 
 def _described_total(totals: LimitTotals, total: int, price: float) -> str:
-    """Return a total's name with the bound that the sign of its price selects."""
+    """Return a total's name with the bound that the sign of its price selects. A price of NaN selects both."""
     lower = totals.lower[total]
     upper = totals.upper[total]
+    if np.isnan(price) and lower < upper:
+        return f"{totals.described(total)} (from {format_amount(lower)} to {format_amount(upper)})"
     sense = "==" if lower == upper else "<=" if price > 0.0 else ">="
     return f"{totals.described(total)} ({sense} {format_amount(upper if price > 0.0 else lower)})"
 
@@ -50,11 +52,12 @@ def in_conflict(
     capacities: Array,
     total_prices: Array | None = None,
     class_bounds: Sequence[tuple[int, str, float]] = (),
+    cause: str = "",
 ) -> InfeasibleError:
     """Return the error that names the constraints which cannot hold together.
 
     They are the `capacities` with these indices, the totals that have a price, and some bounds of classes, each of
-    which is a row, a sense and a value.
+    which is a row, a sense and a value. `cause` is a further sentence, on why they cannot.
     """
     form = data.form
     names = [form.names[k] for k in capacities] if form.names else []
@@ -77,9 +80,6 @@ def in_conflict(
 
     phrases = [f"{one if len(items) == 1 else many} {', '.join(items)}" for one, many, items in kinds if items]
     is_alone = sum(len(items) for _, _, items in kinds) == 1
-    fault = (
-        "cannot hold within the bounds. Ease it"
-        if is_alone
-        else "cannot hold together within the bounds. Ease one of them"
-    )
-    return InfeasibleError(f"The {' and the '.join(phrases)} {fault}, or widen the bounds.", names=names)
+    fault = "cannot hold" if is_alone else "cannot hold together"
+    remedy = f"Ease {'it' if is_alone else 'one of them'}, or widen the bounds."
+    return InfeasibleError(f"The {' and the '.join(phrases)} {fault} within the bounds.{cause} {remedy}", names=names)

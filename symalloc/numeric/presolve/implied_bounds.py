@@ -3,6 +3,7 @@
 This is bound tightening, in three steps:
 
 1. A row may use at most the capacity, less the least that all the others use. A convex use makes that an interval.
+   The same holds for each of several capacities, and for each total of the limits.
 2. A user may take at most its class's greatest total, less the other users' lower bounds; and likewise from below.
 3. Each range gets a margin, so that no feasible allocation touches a new bound, and the multipliers stay the same.
 """
@@ -13,6 +14,8 @@ import numpy as np
 
 from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
+from symalloc.data.schema import SIDES
+from symalloc.data.totals import LimitTotals, running_sums
 from symalloc.numeric.canonical.class_ranges import class_bounds
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.methods.extreme_use import totals_that_fit
@@ -24,7 +27,7 @@ from symalloc.numeric.presolve.result import Result
 from symalloc.numeric.proofs.checker import Checker
 from symalloc.numeric.proofs.poles import check_fixed_rows
 from symalloc.runtime.lanes import Array, Cells
-from symalloc.runtime.tolerances import FAR, HUGE, ROUGH
+from symalloc.runtime.tolerances import FAR, FEASIBLE, HUGE, ROUGH
 
 MARGIN = 0.25  # of an implied range, which is added at each end
 
@@ -44,7 +47,8 @@ def _with_margin(stated: tuple[Cells, Cells], low: Array, high: Array) -> tuple[
 def _has_wide_bounds(data: Dataset) -> bool:
     """Return whether some user's bound is infinite, or dwarfs the capacity."""
     widest = max(-data.bound("users", "lower").low, data.bound("users", "upper").high)
-    return widest >= min(HUGE, max(abs(data.capacity), 1.0) / ROUGH)
+    largest = np.abs(data.capacities).max(initial=1.0, where=np.isfinite(data.capacities) | (not data.form.uses))
+    return bool(widest >= min(HUGE, largest / ROUGH))
 
 
 def _is_convex(block: Block) -> bool:
@@ -58,23 +62,63 @@ def _is_convex(block: Block) -> bool:
     return not Checker(lenient=True).check([Block(strict, block.functions, block.rows)], Backend(block.functions))
 
 
-def _ranges_that_fit(problem: CanonicalProblem) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Return the ranges of the users' amounts, and of the classes' totals, that the capacity allows each alone.
+def _ranges_that_fit(problem: CanonicalProblem) -> tuple[Array, Array]:
+    """Return the ranges of the users' amounts, and of the classes' totals, that each constraint allows each alone.
 
-    Only the rows that use the capacity get narrower, and only if their use is proved convex.
+    Each is a line of lower and one of upper ends. Only the rows that use a capacity get narrower, and only if their
+    use is proved convex.
     """
     data = problem.data
-    instance = problem.instance()
-    amounts = data.bound("users", "lower").full(data.count), data.bound("users", "upper").full(data.count)
-    totals = instance.classes.x_min, instance.classes.x_max
-    uses = problem.user_blocks("phi") if data.form.has_own_use else []
-    if problem.unproved["phi"] or not all(map(_is_convex, uses)):
-        return amounts, totals
-    if not data.form.has_own_use:
-        return amounts, totals_that_fit(instance, instance.users.summary["span"])
-    # Each user stands to the capacity as a class does, so pose the users as classes. Their `mu` is never read.
-    use = Function(uses, data.count, problem.backend)
-    return totals_that_fit(instance._replace(classes=Classes(use, use, *np.nan_to_num(amounts))), 0.0), totals
+    classes = problem.classes
+    amounts = np.array([data.bound("users", side).full(data.count) for side in SIDES])
+    totals = np.array([classes.x_min, classes.x_max])
+    for k, role in enumerate(data.form.uses or ("phi",)):
+        instance = problem.instance()._replace(capacity=problem.capacities[k], is_equality=problem.equalities[k])
+        if data.usages[role].title.table == "users":
+            blocks = problem.user_blocks(role)
+            if not problem.unproved[role] and all(map(_is_convex, blocks)):
+                # Each user stands to the capacity as a class does, so pose the users as classes. No `mu` is read.
+                use = Function(blocks, data.count, problem.backend)
+                posed = Classes(use, use, *np.nan_to_num(amounts))
+                amounts = np.array(totals_that_fit(instance._replace(classes=posed), 0.0))
+        else:
+            use = problem.class_uses.functions[k] if data.form.uses else classes.phi
+            if not problem.unproved[role]:
+                posed = Classes(classes.mu, use, *totals)
+                totals = np.array(totals_that_fit(instance._replace(classes=posed), problem.users.summary["span"]))
+    return (amounts if data.totals is None else _amounts_within_limits(data.totals, amounts)), totals
+
+
+def _least_from_here_on(values: Array, continues: Array) -> Array:
+    """Return the least of each total's value and of the later ones in its chain."""
+    chains = np.cumsum(~continues)
+    least = values.copy()
+    reach = 1
+    while (is_linked := chains[reach:] == chains[:-reach]).any():
+        least[:-reach] = np.minimum(least[:-reach], np.where(is_linked, least[reach:], np.inf))
+        reach *= 2
+    return least
+
+
+def _amounts_within_limits(totals: LimitTotals, amounts: Array) -> Array:
+    """Return the users' ranges, in which each takes at most the room that the others can leave in each total."""
+    entries = totals.steps.tocoo()
+    is_entry = entries.data != 0.0
+    lines, users = entries.row[is_entry], entries.col[is_entry]
+    lower, upper = amounts.clip(-FAR, FAR)
+    least, most = amounts.copy()
+    for side, bound in (1.0, totals.upper), (-1.0, totals.lower):
+        slopes = side * entries.data[is_entry]
+        cheapest = np.where(slopes > 0.0, lower[users], upper[users])
+        use, size, endless = (
+            running_sums(np.bincount(lines, terms, len(bound)).astype(float), totals.continues)
+            for terms in (slopes * cheapest, np.abs(slopes * cheapest), np.abs(cheapest) >= HUGE)
+        )
+        room = np.maximum(side * (bound - totals.constants) - use, 0.0) + FEASIBLE * (size + np.abs(totals.constants))
+        ends = cheapest + _least_from_here_on(np.where(endless > 0.0, np.inf, room), totals.continues)[lines] / slopes
+        np.minimum.at(most, users[slopes > 0.0], ends[slopes > 0.0])
+        np.maximum.at(least, users[slopes < 0.0], ends[slopes < 0.0])
+    return np.array([least, most])
 
 
 def _amounts_within_totals(problem: CanonicalProblem, low: Array, high: Array) -> tuple[Array, Array]:
@@ -123,10 +167,12 @@ class ImpliedBounds(Reduction):
         """Narrow the users' bounds, and those of classes that use the capacity, if the method has need of that."""
         problem = self.original
         data = self.original.data
-        if problem.program.uses or not problem.is_local or not len(data.labels):
+        if not problem.is_local or not len(data.labels):
             return None
         if problem.program.method == "BB":
             narrowed = self._narrowed_without_fees() if _has_wide_bounds(data) else None
+        elif problem.program.uses:
+            narrowed = None
         else:
             # Reading `classes` runs the proofs, whose outcome `first_unproved` then reports.
             is_undecided = problem.classes is not None and problem.first_unproved() is not None

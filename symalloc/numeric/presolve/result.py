@@ -29,6 +29,7 @@ class Result(NamedTuple):
     tied: Sequence[Hashable] = ()  # the first rows that are tied for the last whole units
     tree: TreeFacts | None = None
     step_prices: Array | None = None  # of the limits' totals, if there are any (see `data/totals.py`)
+    is_late: bool = False  # whether the time ran out
 
     @property
     def uses(self) -> Array:

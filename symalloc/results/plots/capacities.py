@@ -54,7 +54,7 @@ def draw_gauges(panel: Axes, gauges: Sequence[Gauge]) -> None:
         # The rounding of a use is no news, least of all beside a bound of zero.
         use = gauge.bound if gauge.binds else gauge.used
         text = f"{_figure_text(use)} {SIGNS[gauge.sense]} {_figure_text(gauge.bound)}"
-        if gauge.price:
+        if gauge.price and not np.isnan(gauge.price):
             text += f", price {gauge.price:.3g}"
         panel.text(1.0, place - 0.2, text, fontsize="small", verticalalignment="bottom")
     panel.set_yticks(places, [gauge.name for gauge in gauges], fontsize="small")

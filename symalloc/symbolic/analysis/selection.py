@@ -79,15 +79,26 @@ def on_partitions(selection: Selection) -> Selection:
         return selection
     if selection.method == "BB":
         why = "branches on single users"
-        remedy = "Use users.compute(), or integer=True with the default phi."
+        remedy = "Give `users.compute()`."
     else:
         why = "orders all users"
         remedy = "Use method='BS'."
     raise InputError(f"The method {selection.method} {why}, so it cannot run on a Dask DataFrame. {remedy}")
 
 
+def refuse_branching_on_partitions(method: str, reason: str) -> None:
+    """Refuse a problem on Dask that only BB can solve, for this `reason`."""
+    change = "" if method == "AUTO" else ", and leave the method to 'auto'"
+    raise InputError(
+        f"Only BB applies, as {reason}. It cannot run on a Dask DataFrame. Give `users.compute()`{change}."
+    )
+
+
 def _sense_that_works(derivation: Derivation) -> str:
     """Return advice on which inequality suits a curved use, by comparing its chords with it at their midpoints."""
+    title = derivation.shape.title
+    if title.nonconvex:
+        return "Use sense='<=' or sense='>=', under which BB takes any shape."
     y = derivation.shape.variable
     points = derivation.points
     if not len(points[y]):
@@ -101,6 +112,8 @@ def _sense_that_works(derivation: Derivation) -> str:
         second_difference = (at_start + at_end - 2 * at_middle) / (np.abs(at_start) + np.abs(at_end) + TINY)
     convex_count = np.sum(second_difference > SETTLED)
     concave_count = np.sum(second_difference < -SETTLED)
+    if title.table == "users" and (convex_count > 0) == (concave_count > 0):
+        return "Use sense='<=' or sense='>=', with method='BB' unless it is convex or concave to match."
     if convex_count > concave_count:
         return "It looks convex, so use sense='<='."
     if convex_count < concave_count:
@@ -129,10 +142,7 @@ def why_branching(form: Form, uses: Sequence[Shape]) -> str | None:
 def refuse_curved_equality(derivation: Derivation, named: str) -> None:
     """Refuse a use that is not affine, for a capacity that must be met exactly."""
     if derivation.shape.role == "phi" and derivation.degree not in (0, 1):
-        raise InputError(
-            f"sense='==' needs an affine phi, and {named} is not: "
-            f"the problem would not be convex. {_sense_that_works(derivation)}"
-        )
+        raise InputError(f"sense='==' needs an affine phi, and {named} is not. {_sense_that_works(derivation)}")
 
 
 def select_method(method: str, derivations: Sequence[Derivation], form: Form) -> Selection:

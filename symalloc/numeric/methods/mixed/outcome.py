@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -26,3 +27,7 @@ class MixedOutcome(NamedTuple):
     rests_on_highs: bool = False  # whether some part of `dual_bound` is HiGHS's word, and not proved by us
     unbounded_rows: Sequence[int] = ()  # the users that gain without end in a problem that is feasible
     rounded_zero: float = 0.0  # the margin for rounding in `dual_bound`, which is allowed beside an objective of zero
+
+    @property
+    def is_infeasible(self) -> bool:
+        return self.incumbent is None and self.dual_bound == -math.inf

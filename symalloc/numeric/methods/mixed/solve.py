@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from typing import cast
 
 import numpy as np
 
 from symalloc.data.row_names import name_of_row
-from symalloc.errors import ConvergenceError, InfeasibleError
+from symalloc.errors import ConvergenceError
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.certificate.coupled_problem import CoupledBound, CoupledProblem, coupled_problem_of
 from symalloc.numeric.methods.interface import Proposal, Request, TreeFacts
+from symalloc.numeric.methods.mixed.infeasible import infeasible_error
 from symalloc.numeric.methods.mixed.linear import search_linear
+from symalloc.numeric.methods.mixed.local_prices import local_multipliers
 from symalloc.numeric.methods.mixed.outcome import MixedOutcome
 from symalloc.numeric.methods.mixed.outer import search_outer
 from symalloc.numeric.methods.refusals import in_conflict, unbounded
@@ -32,8 +33,8 @@ def solve_coupled(problem: CanonicalProblem, request: Request) -> Proposal:
         raise in_conflict(problem.data, unreachable)
     coupled_problem = coupled_problem_of(problem)
     outcome = search_mixed(coupled_problem, request)
-    if outcome.incumbent is None and outcome.dual_bound == -math.inf:
-        raise InfeasibleError("No allocation fits.", names=[*problem.data.form.names, *problem.data.form.limits])
+    if outcome.is_infeasible:
+        raise infeasible_error(problem, search_mixed, request)
     return proposal_from(problem, coupled_problem, outcome)
 
 
@@ -47,7 +48,7 @@ def proposal_from(problem: CanonicalProblem, coupled_problem: CoupledProblem, ou
             raise ConvergenceError("BB found no allocation that fits in time. Raise time_limit.")
         raise ConvergenceError("BB found no allocation that fits that float64 can confirm. Rewrite terms that cancel.")
     cast(GivenUsers, problem.users).hold(outcome.incumbent + 0.0)
-    multipliers = outcome.multipliers or coupled_problem.multipliers()
+    multipliers = local_multipliers(coupled_problem, outcome.incumbent, outcome.multipliers)
     assert multipliers.class_prices is not None
     return Proposal(
         multipliers._replace(class_prices=multipliers.class_prices[: len(data.labels)]),
