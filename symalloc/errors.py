@@ -48,11 +48,16 @@ class _FunctionError(SymallocError):
 class ConvexityError(_FunctionError):
     """The function `role` has curvature of the wrong sign at `point`, on the bounds of `row`."""
 
-    _table = "classes"  # or "users", if the function is each user's own
-
-    def _of(self, table: str) -> ConvexityError:
-        self._table = table
-        return self
+    def __init__(
+        self,
+        message: str,
+        role: str | None = None,
+        row: Any = None,
+        point: float | None = None,
+        table: str | None = None,
+    ) -> None:
+        super().__init__(message, role, row, point)
+        self._table = table  # "users" or "classes", whose function it is
 
 
 class DomainError(_FunctionError):

@@ -138,4 +138,4 @@ class _MeasuredPieces:
             f"at {title.variable} = {format_amount(at[k])} {fault} from {before} to {after}. "
             "Keep the bounds to one side of that point, or mend the pieces."
         )
-        raise ConvexityError(message, title.name, row, float(at[k]))._of(title.table)
+        raise ConvexityError(message, title.name, row, float(at[k]), title.table)

@@ -97,4 +97,4 @@ def refusal(
     else:
         remedy = _WRONG_THROUGHOUT[title.role, title.sign]
     message = f"{curve.stated} is not {claim.text} {place}. {remedy}"
-    return ConvexityError(message, title.name, label, point)._of(title.table)
+    return ConvexityError(message, title.name, label, point, title.table)
