@@ -188,9 +188,7 @@ class Solver:
             revision = Revision(template_for(frame, data, changes))
             place = None
             route = self._route_for(None)
-            request = Request(
-                tol, _start_from(start, data.form.names), deadline=deadline_of(route.model.selection.method)
-            )
+            request = Request(tol, _start_from(start, data.form.names), deadline=deadline_of(self.method))
             result, method = route.solve_on_dask(frame, revision.dataset(), changes.users, request)
         return Outcome(result, revision, place, tol, method, route.engine.backend.name, time.perf_counter() - began)
 

@@ -39,7 +39,7 @@ def assert_solved(statement):
 
 def methods_in(error):
     """Every method that a message recommends."""
-    return re.findall(r"""(?:method=|it to |or )["'](\w+)["']""", str(error))
+    return re.findall(r"""(?:method=|it to |' or )["'](\w+)["']""", str(error))
 
 
 @pytest.mark.parametrize("constraints", CONSTRAINTS)
@@ -81,20 +81,20 @@ def test_bb_is_offered_with_finite_bounds_and_may_find_them_itself(constraints):
     statement = CONSTRAINTS[constraints] | {"eta": "w*floor(y)", "method": "BB"}
     endless = {"users": USERS | {"upper": np.inf}}
     assert "given finite bounds" in str(refused(ConvexityError, CONSTRAINTS[constraints] | endless | {"eta": "y**2"}))
-    assert assert_solved(statement | endless).objective == solve(statement | {"upper": 9}).objective
+    assert assert_solved(statement | endless).objective == solve(statement | {"users": USERS | {"upper": 9}}).objective
 
 
 @pytest.mark.parametrize("constraints", [{"capacity": np.inf}, {"limits": {"regions": Limit(by="region", lower=1)}}])
 def test_finite_bounds_let_bb_take_any_shape(constraints):
     statement = constraints | {"eta": "w*sin(y)", "method": "BB", "users": USERS | {"upper": np.inf}}
     assert "`lower` and `upper`" in str(refused(InputError, statement))
-    assert assert_solved(statement | {"lower": 0, "upper": 4}).objective == pytest.approx(6)
+    assert assert_solved(statement | {"users": USERS | {"lower": 0}}).objective == pytest.approx(6)
 
 
 def test_the_range_in_a_message_makes_the_function_concave():
     statement = CONSTRAINTS["several"] | {"eta": "w*y**2/(1 + y**2)"}
     low, high = re.search(r"from (\S+) to (\S+):", str(refused(ConvexityError, statement))).groups()
-    assert_solved(statement | {"lower": float(low), "upper": float(high)})
+    assert_solved(statement | {"users": USERS | {"lower": float(low), "upper": float(high)}})
 
 
 def test_a_convex_fee_is_solved_as_a_cost():

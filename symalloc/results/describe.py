@@ -114,11 +114,8 @@ def _add_capacities(report: Report, margins: Margins) -> None:
     used = margins.result.stated_uses(form)
     prices = margins.result.stated_prices(form)
     binds = margins.binding
-    order = (
-        np.argsort(-np.nan_to_num(np.abs(prices * used)) - binds, kind="stable")
-        if len(used) > MOST_ROWS
-        else np.arange(len(used))
-    )
+    worths = np.nan_to_num(np.abs(prices * used))
+    order = np.argsort(-worths - binds, kind="stable") if len(used) > MOST_ROWS else np.arange(len(used))
     report.sentence(
         f"Of {len(used)} capacities, {binds.sum()} bind{'s' * int(binds.sum() == 1)}. "
         "A price is the change in the objective for one more unit."

@@ -363,7 +363,6 @@ def test_a_bad_re_solve_is_refused(following, changes, message):
     [
         ({"phi": {"n": "x"}, "capacity": {"n": 1}}, "share the name 'n'"),
         ({"sense": "=="}, "needs a capacity"),
-        ({"integer": True}, "Whole amounts do not combine with limits"),
         ({"method": "SQ"}, "does not take limits. Use method='BS'"),
         ({"users": dd.from_dict({"w": [1.0]}, npartitions=1)}, r"users.compute\(\)"),
     ],

@@ -45,9 +45,8 @@ def draw_totals(panel: Axes, margins: Margins, named: Sequence[NamedLimit]) -> N
     bounds = np.where(is_upper, totals.upper, totals.lower)
     nearness = np.nan_to_num(np.abs(bounds) / (np.abs(bounds) + np.abs(bounds - limits.used)))  # at most 1
     gauges = []
-    for total in places[
-        largest(np.where(binding, 2.0 + np.nan_to_num(np.abs(prices)), nearness)[places], MOST_BARS)
-    ].tolist():
+    ranks = np.where(binding, 2.0 + np.nan_to_num(np.abs(prices)), nearness)
+    for total in places[largest(ranks[places], MOST_BARS)].tolist():
         limit = totals.owner(total)
         label = label_in_words(limit, total)
         name = f"{name_text(limit.name)}: {name_text(label)}" if label else name_text(limit.name)

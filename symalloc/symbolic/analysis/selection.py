@@ -89,9 +89,7 @@ def on_partitions(selection: Selection) -> Selection:
 def refuse_branching_on_partitions(method: str, reason: str) -> None:
     """Refuse a problem on Dask that only BB can solve, for this `reason`."""
     change = "" if method == "AUTO" else ", and leave the method to 'auto'"
-    raise InputError(
-        f"Only BB applies, as {reason}. It cannot run on a Dask DataFrame. Give `users.compute()`{change}."
-    )
+    raise InputError(f"BB is needed, as {reason}. It cannot run on a Dask DataFrame. Give `users.compute()`{change}.")
 
 
 def _sense_that_works(derivation: Derivation) -> str:

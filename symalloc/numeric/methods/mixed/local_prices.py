@@ -16,7 +16,7 @@ from symalloc.numeric.canonical.problem import Multipliers
 from symalloc.numeric.certificate.coupled_problem import CoupledProblem
 from symalloc.numeric.certificate.piecewise_function import NO_PIECE
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import FEASIBLE, ROUGH, TINY
+from symalloc.runtime.tolerances import FEASIBLE, NEAR, ROUGH, TINY
 
 STATIONARY = 1e-4  # a reduced gain this small, of the magnitudes summed in it, confirms the prices
 
@@ -48,7 +48,8 @@ def _free_rows(problem: CoupledProblem, amounts: Array) -> Array:
 def _constraints_at(problem: CoupledProblem, y: Array, free: Array, use_slopes: Array) -> _ConstraintsAtIncumbent:
     used, sizes = problem.used(y)
     above = np.where(problem.equalities, 0.0, (problem.capacities - used) / (sizes + TINY))
-    capacities = _ConstraintsAtIncumbent(above, np.where(problem.equalities, 0.0, np.inf), use_slopes.any(axis=1))
+    below = np.where(problem.equalities, 0.0, np.inf)
+    capacities = _ConstraintsAtIncumbent(above, below, np.count_nonzero(use_slopes, axis=1) > 0)
     if (totals := problem.totals) is None:
         return capacities
     used, sizes = totals.used(y)
@@ -92,8 +93,8 @@ def _class_prices(problem: CoupledProblem, free: Array, slopes: Array, prices: A
     class_prices[owners[is_user]] = break_evens[is_user]
     class_prices[owners[~is_user]] = break_evens[~is_user]
     # The slopes of a row at its own peak all vanish, so the other rows lend it a size.
-    allowed = STATIONARY * (sizes + np.abs(class_prices[owners])) + FEASIBLE * sizes.max(initial=0.0)
-    return class_prices if not prices.any() or (np.abs(break_evens - class_prices[owners]) <= allowed).all() else None
+    allowed = STATIONARY * (sizes + np.abs(class_prices[owners])) + NEAR * sizes.max(initial=0.0)
+    return class_prices if (np.abs(break_evens - class_prices[owners]) <= allowed).all() else None
 
 
 def local_multipliers(problem: CoupledProblem, y: Array, proposed: Multipliers | None) -> Multipliers:
