@@ -79,12 +79,13 @@ def solve_mixed(
     start: np.ndarray | None = None,
     most_nodes: int | None = None,
     is_strict: bool = False,
+    cuts_at_nodes: bool = True,
     watch: MixedWatch | None = None,
 ) -> MixedAnswer:
     """Solve a programme until either the absolute or the relative gap is met, or `time.monotonic` passes the deadline.
 
     Only objectives above `cutoff` are searched for. `is_strict` tightens the tolerances, for a programme whose first
-    answer was not feasible enough.
+    answer was not feasible enough. Without `cuts_at_nodes`, cuts are made only at the root.
     """
     import highspy
 
@@ -98,6 +99,7 @@ def solve_mixed(
         "output_flag": False,
         "threads": 1,
         "time_limit": max(deadline - time.monotonic(), 0.0),
+        "mip_allow_cut_separation_at_nodes": cuts_at_nodes,
         "mip_abs_gap": gap / scales.objective,
         "mip_rel_gap": relative_gap,
         "mip_feasibility_tolerance": tolerance,

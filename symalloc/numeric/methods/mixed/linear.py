@@ -137,6 +137,7 @@ class _LinearSearch:
             start=None if self.incumbent is None else self.incumbent[columns],
             most_nodes=most_nodes,
             is_strict=is_strict,
+            cuts_at_nodes=False,  # on a knapsack's core they double the time
             watch=watch,
         )
         self.nodes += answer.nodes
