@@ -1,13 +1,14 @@
-"""Divide each row's range at its breakpoints, into closed intervals on which both of its functions are smooth.
+"""Divide each row's range at its breakpoints, into closed intervals on which all of its functions are smooth.
 
 Where a function jumps, the side that does not hold the breakpoint is open. Its interval starts a little way in, and
 a breakpoint that neither side holds becomes an interval of its own. Forbidden amounts get no interval:
-they are those of a piece whose value is infinite. The two functions are the fee and the use, and these intervals are
+they are those of a piece whose value is infinite. The functions are the fee and the uses, and these intervals are
 the subintervals with which BB starts (`subintervals.py` lists the columns of their table).
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,42 +43,65 @@ class _BetweenBreakpoints(NamedTuple):
     at_breakpoints: Array  # the value as written, at every breakpoint
 
 
+class SmoothIntervals(NamedTuple):
+    """The intervals in order of row and position. `pieces` and `heights` have a line for each function."""
+
+    rows: Array
+    low: Array
+    high: Array
+    pieces: Array
+    heights: Array  # at least the curved part's value at an isolated point, and zero elsewhere
+    neglected: float  # what the amounts skipped at open ends could add to the first function
+
+
 def smooth_intervals_of(functions: FeeAndUse, bounds: Array, whole: Array, owners: Array) -> tuple[Array, float]:
     """Return the intervals as a table of subintervals, and what the amounts skipped at open ends could add to the fee.
 
     Only isolated points have the heights of their vertices filled in.
     """
+    intervals = find_smooth_intervals(functions, bounds, whole)
+    table = np.zeros((len(intervals.rows), SUBINTERVAL_COLUMNS))
+    table[:, ROW] = intervals.rows
+    table[:, OWNER] = owners[intervals.rows]
+    table[:, LOW] = intervals.low
+    table[:, HIGH] = intervals.high
+    table[:, PIECES] = intervals.pieces.T
+    for columns, heights in zip(VERTEX_HEIGHTS, intervals.heights, strict=True):
+        table[:, columns] = heights[:, None]
+    return table, intervals.neglected
+
+
+def find_smooth_intervals(functions: Sequence[PiecewiseFunction], bounds: Array, whole: Array) -> SmoothIntervals:
+    """Return the intervals on which all the functions are smooth and finite. The fee comes first among those."""
     rows, at = _sorted_breakpoints(functions, bounds, whole)
     before = np.flatnonzero(rows[1:] == rows[:-1])
     end_places = np.array([before, before + 1])
     interval_rows = rows[before]
-    fee, use = (_between_breakpoints(function, rows, at, end_places, whole) for function in functions)
+    parts = [_between_breakpoints(function, rows, at, end_places, whole) for function in functions]
 
-    allowed = ~(fee.forbidden | use.forbidden)
-    low, high = at[end_places] + np.maximum(fee.steps, use.steps) * [[1.0], [-1.0]]
+    allowed = ~np.any([part.forbidden for part in parts], axis=0)
+    is_open = np.any([part.is_open for part in parts], axis=0)
+    low, high = at[end_places] + np.max([part.steps for part in parts], axis=0) * [[1.0], [-1.0]]
     low, high = np.where(whole[interval_rows], [np.ceil(low) + 0.0, np.floor(high)], [low, high])
-    values = np.array([fee.at_breakpoints, use.at_breakpoints])
+    values = np.array([part.at_breakpoints for part in parts])
     # A breakpoint needs an interval of its own if a row may take it, and no neighbouring interval is closed there.
     isolated = (values > -np.inf).all(axis=0) & (~whole[rows] | (at == np.rint(at)))
-    isolated[end_places[~(fee.is_open | use.is_open) & allowed]] = False
+    isolated[end_places[~is_open & allowed]] = False
 
     # The intervals come first, and then the breakpoints.
-    count = len(interval_rows)
-    table_rows = np.append(interval_rows, rows)
-    table = np.zeros((len(table_rows), SUBINTERVAL_COLUMNS))
-    table[:, ROW] = table_rows
-    table[:, OWNER] = owners[table_rows]
-    table[:, LOW] = np.append(low, at)
-    table[:, HIGH] = np.append(high, at)
-    table[:count, PIECES] = np.transpose([fee.pieces, use.pieces])
-    table[count:, PIECES] = NO_PIECE
-    for heights, value in zip(VERTEX_HEIGHTS, values, strict=True):
-        table[count:, heights] = (value + TIE * np.nan_to_num(np.abs(value)))[:, None]
-    table = table[np.append(allowed & (low <= high), isolated)]
-    return table[np.lexsort((table[:, HIGH], table[:, LOW], table[:, ROW]))], fee.neglected
+    kept = np.flatnonzero(np.append(allowed & (low <= high), isolated))
+    rows = np.append(interval_rows, rows)
+    low = np.append(low, at)
+    high = np.append(high, at)
+    pieces = np.hstack([[part.pieces for part in parts], np.full(values.shape, NO_PIECE)])
+    heights = np.hstack([np.zeros((len(parts), len(before))), values + TIE * np.nan_to_num(np.abs(values))])
+    order = kept[np.lexsort((high[kept], low[kept], rows[kept]))]
+    return SmoothIntervals(
+        rows[order], low[order], high[order], pieces[:, order], heights[:, order], parts[0].neglected
+    )
 
 
-def _sorted_breakpoints(functions: FeeAndUse, bounds: Array, whole: Array) -> tuple[Array, Array]:
+def _sorted_breakpoints(functions: Sequence[PiecewiseFunction], bounds: Array, whole: Array) -> tuple[Array, Array]:
     """Return the rows and the amounts of all bounds and breakpoints, in order and without repeats."""
     lower, upper = bounds
     every_row = np.arange(len(lower))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
-from symalloc.numeric.certificate.global_problem import GlobalProblem
 from symalloc.numeric.certificate.subintervals import HIGH, LOW, ROW
 from symalloc.numeric.passes.backend import CHUNK_ROWS
 from symalloc.runtime.lanes import Array
@@ -15,7 +16,15 @@ GEOMETRIC_RATIO = 16.0  # of its ends, past which a subinterval is split in geom
 _STEPS_ALONG_RAY = 2.0 ** np.array([0, 2, 4, 7, 10, 15, 22, 35, 60, 110, 200])  # from the finite end
 
 
-def split_at(problem: GlobalProblem, subintervals: Array, parents: Array, points: Array) -> Array:
+class Overestimated(Protocol):
+    """Rows whose subintervals can be given overestimators."""
+
+    whole: Array
+
+    def with_vertices(self, table: Array) -> Array: ...
+
+
+def split_at(problem: Overestimated, subintervals: Array, parents: Array, points: Array) -> Array:
     """Return the table with subinterval `parents[k]` split at `points[k]`, for every k.
 
     The splits come in order of parent and then of point. A whole row is split between floor(point) and the next

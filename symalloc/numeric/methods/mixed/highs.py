@@ -39,6 +39,7 @@ class MixedProgramme(NamedTuple):
     upper: np.ndarray
     is_whole: np.ndarray
     constant: float = 0.0
+    is_scaled: bool = False  # whether the amounts and the constraints are in units that suit HiGHS already
 
 
 class MixedStatus(enum.Enum):
@@ -166,6 +167,9 @@ def _mixed_scales(programme: MixedProgramme, gap: float, relative_gap: float) ->
     is_free = programme.lower < programme.upper
     largest_entries = _largest_by_index(lines, entries * amounts[columns], len(programme.least))
     constraints = _power_of_two_near(largest_entries / np.clip(largest_entries, 1.0, LARGEST_SCALED_ENTRY))
+    if programme.is_scaled:
+        amounts = np.ones(len(amounts))
+        constraints = np.ones(len(constraints))
     largest_gain = float(np.max(np.abs(programme.gains) * amounts, where=is_free, initial=0.0))
     wanted = min(max(gap, relative_gap * largest_gain) / LEAST_SCALED_GAP, largest_gain)
     objective = float(_power_of_two_near(max(wanted, largest_gain / LARGEST_SCALED_GAIN)))

@@ -1,13 +1,506 @@
-"""The search on a coupled problem with curved functions."""
+"""The global optimum of a coupled problem with curved functions, by outer approximation.
+
+Proved piecewise-linear overestimators stand in for the functions (`curved/cover.py`). On a region of the amounts:
+
+1. The convex hull relaxation gives prices, at which we prove the Lagrangian bound. The overestimators are refined
+   about the best responses, and reduced costs drop what cannot beat the incumbent.
+2. HiGHS solves the mixed-integer programme on the core, which is the subintervals of low reduced cost. A local solve
+   turns its answer into an allocation, and the overestimators are refined at both. That repeats until the gap closes.
+3. If no refinement is left to make, HiGHS's answer owes something to its tolerances. The region is then divided, so
+   that our own propagation and bounds can settle the choice that it made.
+"""
 
 from __future__ import annotations
 
-from symalloc.errors import InputError
+import heapq
+import itertools
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from symalloc.errors import ConvergenceError, InputError
 from symalloc.numeric.certificate.coupled_problem import CoupledProblem
+from symalloc.numeric.certificate.subintervals import HIGH, LOW
+from symalloc.numeric.methods.branching.refinement import MOST_PARTS
 from symalloc.numeric.methods.interface import Request
+from symalloc.numeric.methods.mixed.curved.approximation import (
+    Approximation,
+    Landing,
+    RelaxedPoint,
+    chosen_subintervals,
+)
+from symalloc.numeric.methods.mixed.curved.cover import (
+    SMOOTH_INTERVAL,
+    Cover,
+    function_columns,
+    lacks_finite_heights,
+    rows_of_subintervals,
+    starts_of_runs,
+)
+from symalloc.numeric.methods.mixed.curved.dual_bound import RegionBound, lagrangian_bound, within_reduced_cost
+from symalloc.numeric.methods.mixed.curved.local_solve import LocalPoint, LocalProblem
+from symalloc.numeric.methods.mixed.curved.regions import (
+    Region,
+    bounded_by_programmes,
+    confined,
+    propagated,
+    unbounded_nonconvex_rows,
+)
+from symalloc.numeric.methods.mixed.curved.standard_form import StandardForm, standard_form_of
+from symalloc.numeric.methods.mixed.highs import MixedAnswer, MixedStatus, solve_mixed
 from symalloc.numeric.methods.mixed.outcome import MixedOutcome
+from symalloc.runtime.lanes import Array
+from symalloc.runtime.tolerances import FIT, HUGE, SETTLED, TINY
+
+FIRST_PARTS = 6  # into which each curved smooth interval is split
+MOST_COVERING_ROUNDS = 40  # of splitting, in which every subinterval must get a finite overestimator
+MOST_UNCOVERED_PER_ROW = 20
+MOST_HULL_ROUNDS = 60
+HULL_ACCURACY = 0.1  # of the gap: what the overestimators may add to the Lagrangian bound
+HULL_ACCURACY_UNAIDED = 1e-3  # of the objective's size, while there is no incumbent
+PRICE_ACCURACY = 1e-5  # of the gap, to which the linear programmes are solved
+ROUGH_CORE_ACCURACY = 0.02  # of the gap, to which a core is solved while its overestimators are still loose
+FIRST_CORE_ROWS = 30  # that have a choice of cells, beside two for each line that has a price
+CORE_GROWTH = 4.0
+RUNAWAY_AMOUNT = 1e60  # an incumbent that has grown past this shows that the problem is unbounded
+
+
+class _Incumbent:
+    """The best allocation so far, and the bound at or below which a region cannot improve on it enough."""
+
+    def __init__(self, problem: CoupledProblem, tol: float) -> None:
+        self.problem = problem
+        self.tol = tol
+        self.point: LocalPoint | None = None
+        self.objective = -math.inf
+        self.allowance = 0.0  # a quarter of the gap that the certificate accepts
+        self.is_zero = False  # whether every term of the objective is zero
+        self.rounded_zero = 0.0
+
+    @property
+    def cutoff(self) -> float:
+        return self.objective + self.allowance
+
+    def closes(self, bound: float) -> bool:
+        """Return whether a bound is close enough. That leaves room for HiGHS to stop a little above the cutoff."""
+        return bound <= self.objective + 3.0 * self.allowance
+
+    def allow_rounding(self, margin: float) -> None:
+        """Allow a bound's margin for rounding, if the objective has no size by which to judge it."""
+        if self.is_zero and self.rounded_zero < margin < math.inf:
+            self.rounded_zero = margin
+            self.allowance = max(self.allowance, 0.25 * margin)
+
+    def offer(self, point: LocalPoint) -> float:
+        """Keep the point if it is feasible and better. Return its objective, or -inf if it is not feasible."""
+        certificate = self.problem.judge(point.z[: self.problem.users], -math.inf, self.tol)
+        if not (certificate.violation <= FIT and math.isfinite(certificate.objective)):
+            return -math.inf
+        # A KKT point has all its digits, so it is preferred to a point that only rounding makes better.
+        rank = (point.prices is not None) - (self.point is not None and self.point.prices is not None)
+        rounding = certificate.value_error + min(0.01 * certificate.allowance, SETTLED * certificate.scale)
+        if certificate.objective + rank * rounding > self.objective:
+            self.point = point
+            self.objective = certificate.objective
+            self.allowance = 0.25 * certificate.allowance + certificate.value_error
+            self.is_zero = certificate.scale == 0.0
+            self.rounded_zero = 0.0
+        return certificate.objective
+
+
+class _OpenRegion(NamedTuple):
+    """A region that waits to be searched, with the point and the prices from which that starts."""
+
+    region: Region
+    bound: float
+    centre: RelaxedPoint
+    prices: Array
+    is_strict: bool = False  # whether HiGHS gets its finest units and tolerances
+
+
+class _OuterSearch:
+    """The state that all regions share."""
+
+    def __init__(self, form: StandardForm, cover: Cover, request: Request) -> None:
+        self.form = form
+        self.cover = cover
+        self.request = request
+        self.incumbent = _Incumbent(form.problem, request.tol)
+        self.closed_bound = -math.inf  # the highest bound of all that has been dropped
+        self.waiting: list[tuple[float, int, _OpenRegion]] = []
+        self.nodes = 0
+        self.rests_on_highs = False
+
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() > self.request.deadline
+
+    def runaway_rows(self) -> Array:
+        point = self.incumbent.point
+        if point is None:
+            return np.arange(0)
+        users = slice(self.form.problem.users)
+        is_free = np.abs(self.form.bounds[:, users]).max(axis=0) >= HUGE
+        return np.flatnonzero(is_free & (np.abs(point.z[users]) > RUNAWAY_AMOUNT))
+
+    def report(self, bound: float, more_nodes: int = 0) -> None:
+        """Tell the watcher the gap, given the bound of the region in hand."""
+        if self.request.watch is not None:
+            objective = self.incumbent.objective
+            bound = max([bound, *(own.bound for _, _, own in self.waiting[:1])])
+            gap = (bound - objective) / (abs(objective) + TINY) if objective > -math.inf else math.inf
+            self.request.watch(self.nodes + more_nodes, gap)
+
+    def run(self, root: Region) -> MixedOutcome:
+        """Search the regions, best first, until none is open or the time runs out."""
+        form = self.form
+        centre = RelaxedPoint(np.clip(0.0, *root.bounds), np.zeros((len(form.functions), len(form.curved_rows))))
+        serials = itertools.count()
+        opened = [_OpenRegion(root, math.inf, centre, np.zeros(form.lines))]
+        while True:
+            for own in opened:
+                heapq.heappush(self.waiting, (-own.bound, -next(serials), own))
+            if not self.waiting or self.is_late or len(self.runaway_rows()):
+                break
+            _, _, own = heapq.heappop(self.waiting)
+            opened = _RegionSearch(self, own).run()
+
+        open_bound = max((own.bound for _, _, own in self.waiting), default=-math.inf)
+        point = self.incumbent.point
+        return MixedOutcome(
+            incumbent=None if point is None else point.z[: form.problem.users],
+            dual_bound=max(self.closed_bound, open_bound, self.incumbent.objective),
+            multipliers=None if point is None else form.problem.multipliers(point.prices),
+            nodes=self.nodes,
+            timed_out=not self.incumbent.closes(open_bound),
+            rests_on_highs=self.rests_on_highs,
+            unbounded_rows=self.runaway_rows().tolist(),
+            rounded_zero=self.incumbent.rounded_zero,
+        )
+
+
+class _RegionSearch:
+    """The search of one region, which narrows as it goes."""
+
+    def __init__(self, search: _OuterSearch, start: _OpenRegion) -> None:
+        self.search = search
+        self.form = search.form
+        self.cover = search.cover
+        self.incumbent = search.incumbent
+        self.deadline = search.request.deadline
+        self.region, self.bound, self.centre, self.prices, self.is_strict = start
+        self.last_choice: tuple[Array, Landing] | None = None  # each curved row's cell, as its two ends
+
+    def run(self) -> list[_OpenRegion]:
+        """Close the region, or return the regions that take its place."""
+        if not self.is_over():
+            self.solve_hull()
+        if not self.is_over():
+            self.solve_cores()
+        if not self.incumbent.closes(self.bound):
+            whole_region = _OpenRegion(self.region, self.bound, self.centre, self.prices, self.is_strict)
+            if self.is_over():
+                return [whole_region]
+            if (parts := self.divided()) is not None:
+                return [whole_region._replace(region=part) for part in parts]
+            if not self.is_strict:
+                return [whole_region._replace(is_strict=True)]
+        self.search.closed_bound = max(self.search.closed_bound, self.bound)
+        return []
+
+    def is_over(self) -> bool:
+        return self.incumbent.closes(self.bound) or self.search.is_late or len(self.search.runaway_rows()) > 0
+
+    def objective_size(self) -> float:
+        return self.form.objective_size(*self.centre)
+
+    def prove(self) -> RegionBound:
+        """Lower the region's bound to the Lagrangian's, and drop what its reduced costs rule out.
+
+        Return the proof for the region that is left.
+        """
+        proof = lagrangian_bound(self.form, self.region, self.prices)
+        self.bound = min(self.bound, proof.bound)
+        self.incumbent.allow_rounding(4.0 * proof.margin if proof.bound <= 2.0 * proof.margin else 0.0)
+        self.search.report(self.bound)
+        most = proof.bound - self.incumbent.cutoff
+        if self.incumbent.closes(self.bound) or not most < HUGE:
+            return proof
+        self.search.closed_bound = max(self.search.closed_bound, self.incumbent.cutoff)
+        region = propagated(self.form, self.cover, *within_reduced_cost(self.form, self.region, proof, most))
+        if region is None:
+            self.bound = -math.inf
+            return proof
+        self.region = region
+        return lagrangian_bound(self.form, region, self.prices)
+
+    def refine_by_reduced_cost(self, proof: RegionBound, errors: Array, floor: float, most: float = math.inf) -> bool:
+        """Split the subintervals whose errors are large beside both `floor` and their reduced costs, up to `most`."""
+        weighted = self.form.weights(self.prices) @ errors
+        allowed = np.maximum(floor, 0.5 * proof.reduced_costs)
+        is_loose = (weighted > allowed) & (proof.reduced_costs <= most)
+        parts = np.where(is_loose, np.ceil(np.sqrt(weighted / allowed)).clip(2, MOST_PARTS), 1)
+        return self.take_table(self.cover.split_evenly(self.region.table, parts.astype(np.int64)))
+
+    def take_table(self, table: Array) -> bool:
+        """Put a refined table in the region, and return whether it differs."""
+        is_finer = len(table) > len(self.region.table)
+        self.region = self.region._replace(table=table)
+        return is_finer
+
+    def solve_hull(self) -> None:
+        """Find prices from the convex hull relaxation, and refine it until that adds little to the gap."""
+        gap = math.inf
+        for _ in range(MOST_HULL_ROUNDS):
+            hull = Approximation(self.form, self.region, self.centre, self.prices, is_strict=self.is_strict)
+            accuracy = PRICE_ACCURACY * min(max(gap, self.incumbent.allowance), hull.typical_gain())
+            answer = self.ask_highs(hull, accuracy)
+            is_confined = answer.status in (MixedStatus.UNBOUNDED, MixedStatus.FAILED)
+            if is_confined:
+                answer = self.ask_highs(hull, accuracy, is_trusted_far=False)
+            elif answer.status is MixedStatus.INFEASIBLE:
+                self.search.rests_on_highs = True
+                self.bound = -math.inf
+            if answer.status is not MixedStatus.SOLVED:
+                return
+            self.prices = hull.prices_of(answer)
+            landing = hull.landing(answer)
+            self.centre = landing.point
+            local, _ = self.polish(self.region.table, self.cover.cells(self.region.table), landing)
+            proof = self.prove()
+            if self.is_over():
+                return
+
+            gap = min(self.bound - self.incumbent.objective, self.objective_size() or math.inf)
+            wanted = HULL_ACCURACY * gap if self.incumbent.point else HULL_ACCURACY_UNAIDED * gap
+            floor = max(wanted if wanted < math.inf else accuracy, self.incumbent.allowance) / len(
+                self.form.curved_rows
+            )
+            errors = function_columns(self.region.table).overestimate
+            is_finer = self.refine_by_reduced_cost(proof, errors, floor)
+            if local.prices is not None and local is self.incumbent.point and self.closes_at(local):
+                return
+            if not (is_finer or is_confined):
+                return
+
+    def closes_at(self, local: LocalPoint) -> bool:
+        """Try the incumbent's own prices, with tangents at its amounts. They close a region that is convex."""
+        assert local.prices is not None
+        prices = np.where(np.isnan(local.prices), self.prices, local.prices)
+        prices[self.form.curved_lines] = np.maximum(prices[self.form.curved_lines], 0.0)
+        table = self.cover.split_about(self.region.table, local.z, self.form.weights(prices), 0.0, most_grades=0)
+        bound = lagrangian_bound(self.form, self.region._replace(table=table), prices).bound
+        self.bound = min(self.bound, bound)
+        return self.incumbent.closes(bound)
+
+    def ask_highs(self, approximation: Approximation, accuracy: float, is_trusted_far: bool = True) -> MixedAnswer:
+        """Solve an approximation. The bound that comes back is on the problem's own objective."""
+        programme = approximation.programme(accuracy, is_trusted_far)
+        answer = solve_mixed(
+            programme,
+            accuracy,
+            self.deadline,
+            cutoff=self.incumbent.cutoff - approximation.constant if programme.is_whole.any() else -math.inf,
+            is_strict=self.is_strict,
+            watch=lambda nodes, _objective, _bound: self.search.report(self.bound, nodes),
+        )
+        self.search.nodes += max(answer.nodes, 1)
+        return answer._replace(dual_bound=answer.dual_bound + approximation.constant)
+
+    def polish(self, table: Array, cells: Array, landing: Landing) -> tuple[LocalPoint, float]:
+        """Offer the allocation that a landing leads to, and return it with its objective."""
+        chosen = chosen_subintervals(table, cells, landing)
+        starts = starts_of_runs(cells)
+        cell_ends = np.array([table[starts, LOW], np.maximum.reduceat(table[:, HIGH], starts)])
+        self.last_choice = cell_ends[:, cells[chosen]], landing
+        intervals = table[chosen, SMOOTH_INTERVAL].astype(np.int64)
+        problem = LocalProblem(self.form, self.cover.intervals, intervals, landing.point.z)
+        local = problem.solve(self.prices, self.deadline)
+        objective = self.incumbent.offer(local)
+        at_start = (
+            self.form.constant + self.form.gains @ problem.start + self.form.curved_values(problem.start)[0].sum()
+        )
+        if at_start > max(objective + self.incumbent.allowance, self.incumbent.objective):
+            projected = problem.solve(self.prices, self.deadline, is_projection=True)
+            if (projected_objective := self.incumbent.offer(projected)) > objective:
+                return projected, projected_objective
+        return local, objective
+
+    def first_core_cost(self, proof: RegionBound) -> float:
+        """Return a reduced cost below which only a few rows have a choice of cells or of whole amounts."""
+        table = self.region.table
+        rows = rows_of_subintervals(table)
+        choices = np.where(self.form.whole[rows], np.arange(len(rows)), self.cover.cells(table))
+        starts = starts_of_runs(choices)
+        costs = np.minimum.reduceat(proof.reduced_costs, starts)
+        order = np.lexsort((costs, rows[starts]))
+        seconds = np.setdiff1d(starts_of_runs(rows[starts])[:-1] + 1, starts_of_runs(rows[starts]))
+        runners_up = np.sort(costs[order[seconds]])
+        count = FIRST_CORE_ROWS + 2 * np.count_nonzero(self.prices)
+        return float(runners_up[count]) if count < len(runners_up) else math.inf
+
+    def solve_cores(self) -> None:
+        """Have HiGHS solve ever larger and finer cores, until the gap closes or nothing is left to refine."""
+        form = self.form
+        incumbent = self.incumbent
+        most = None
+        is_rough = True
+        while not self.is_over():
+            proof = self.prove()
+            if self.is_over():
+                return
+            size = self.objective_size()
+            incumbent.allow_rounding(SETTLED * proof.bound if proof.bound < HUGE else 0.0)
+            allowance = incumbent.allowance if incumbent.point else 0.25 * self.search.request.tol * size
+            if most is None:
+                most = max(self.first_core_cost(proof), allowance) if proof.bound < HUGE else math.inf
+            gap = min(self.bound - incumbent.objective, most, size or math.inf)
+            floor = max(
+                min(proof.bound - incumbent.objective, most, size) / min(len(form.curved_rows), 2 * form.lines),
+                allowance,
+            )
+            if floor > 0.0 and self.refine_by_reduced_cost(
+                proof, function_columns(self.region.table).excess, floor, most
+            ):
+                proof = lagrangian_bound(form, self.region, self.prices)
+
+            is_all = most >= proof.reduced_costs.max()
+            core = confined(form, self.cover, self.region.bounds, self.region.table[proof.reduced_costs <= most])
+            assert core is not None
+            cells = self.cover.cells(core.table)
+            approximation = Approximation(form, core, self.centre, self.prices, cells, self.is_strict)
+            is_rough = is_rough and bool(function_columns(core.table).excess.any()) and gap < math.inf
+            accuracy = max(allowance, ROUGH_CORE_ACCURACY * gap if is_rough else 0.0)
+            accuracy = max(accuracy, FIT * approximation.typical_gain() if not incumbent.point else 0.0)
+            answer = self.ask_highs(approximation, accuracy)
+            outside = -math.inf if is_all else proof.bound - proof.reduced_costs[proof.reduced_costs > most].min()
+            if max(answer.dual_bound, outside) < self.bound:
+                self.bound = max(answer.dual_bound, outside)
+                self.search.rests_on_highs = True
+
+            is_finer = False
+            if answer.amounts is not None:
+                landing = approximation.landing(answer)
+                local, objective = self.polish(core.table, cells, landing)
+                if self.is_over():
+                    return
+                is_finer = self.refine_about(landing, local, objective, accuracy)
+            if not is_all and outside > answer.dual_bound - accuracy:
+                most = max(CORE_GROWTH * most, proof.bound - outside)
+            elif not is_finer:
+                if not is_rough and (is_all or not incumbent.closes(answer.dual_bound)):
+                    return
+                most = most if is_rough else math.inf
+                is_rough = False
+
+    def refine_about(self, landing: Landing, local: LocalPoint, objective: float, accuracy: float) -> bool:
+        """Refine about the local solution, and wherever the landing owes something to an overestimator."""
+        form = self.form
+        incumbent = self.incumbent
+        z, heights = landing.point
+        _, line_sizes = form.residuals(z, heights)
+        # A curved use whose price is zero may still have let the landing be infeasible.
+        size = form.objective_size(z, heights) or accuracy
+        weights = form.weights(np.maximum(self.prices, size / np.maximum(line_sizes, 1.0 / HUGE)))
+        count = len(form.curved_rows)
+        table = self.region.table
+        least_error = (incumbent.allowance or accuracy) / count
+        if objective > -math.inf:
+            table = self.cover.split_about(
+                table, local.z, weights, max(least_error, 0.25 * (incumbent.objective - objective) / count)
+            )
+        errors = np.nan_to_num(weights @ np.maximum(heights - form.curved_values(z), 0.0), nan=np.inf)
+        at = np.full(len(z), np.nan)
+        at[form.curved_rows] = np.where(errors > least_error, z[form.curved_rows], np.nan)
+        return self.take_table(self.cover.split_about(table, at, weights, 0.0, most_grades=1))
+
+    def divided(self) -> list[Region] | None:
+        """Divide the region about the last choice of one variable, or return None if no variable has a choice."""
+        form = self.form
+        lower, upper = self.region.bounds
+        z = self.centre.z
+        low, high = self.region.bounds.copy()
+        if self.last_choice is not None:
+            (low[form.curved_rows], high[form.curved_rows]), landing = self.last_choice
+            z = landing.point.z
+        is_whole_user = form.whole & (np.arange(len(z)) < form.problem.users)
+        held = np.rint(z.clip(low, high))
+        low, high = np.where(is_whole_user, held, [low, high])
+        has_choice = ((low > lower) | (high < upper)) & (low <= upper) & (high >= lower)
+        if not has_choice.any():
+            return None
+        # First comes an amount outside its cell, and then one at an end of its cell that no other cell shares.
+        outside = np.abs(z - z.clip(low, high)) / np.maximum(np.abs(z), TINY)
+        table = self.region.table
+        rows = rows_of_subintervals(table)
+        is_open_below = (table[:, HIGH] < low[rows]) & (
+            low[rows] - table[:, HIGH] <= 4 * SETTLED * np.abs(low[rows]) + 1 / HUGE
+        )
+        is_open_above = (table[:, LOW] > high[rows]) & (
+            table[:, LOW] - high[rows] <= 4 * SETTLED * np.abs(high[rows]) + 1 / HUGE
+        )
+        is_beside_jump = np.bincount(rows, is_open_below | is_open_above, len(z)) > 0
+        variable = int(np.where(has_choice, outside + SETTLED * is_beside_jump, -1.0).argmax())
+
+        step = 1.0 if form.whole[variable] else 0.0
+        is_own = rows == variable
+        is_below = (table[:, LOW] < low[variable]) | ~is_own
+        is_above = (table[:, HIGH] > high[variable]) | ~is_own
+        is_within = ~is_own | (~is_below & ~is_above) | form.whole[variable]
+        parts = []
+        for ends, kept in (
+            ((lower[variable], low[variable] - step), is_below),
+            ((high[variable] + step, upper[variable]), is_above),
+            ((max(low[variable], lower[variable]), min(high[variable], upper[variable])), is_within),
+        ):
+            bounds = self.region.bounds.copy()
+            bounds[:, variable] = ends
+            parts.append(propagated(form, self.cover, bounds, table[kept]))
+        return [part for part in parts if part is not None]
+
+
+def _covered(cover: Cover, table: Array) -> Array:
+    """Split the curved subintervals once, and then those without a finite overestimator, until none is left."""
+    wanted = function_columns(table).excess.any(axis=0)
+    parts = np.where(table[:, HIGH] - table[:, LOW] >= HUGE, MOST_PARTS, FIRST_PARTS)
+    table = cover.split_evenly(table, np.where(wanted, parts, 1))
+    for _ in range(MOST_COVERING_ROUNDS):
+        wanted = lacks_finite_heights(table)
+        if not 0 < wanted.sum() <= MOST_UNCOVERED_PER_ROW * len(cover.curved_rows):
+            break
+        table = cover.split_evenly(table, np.where(wanted, MOST_PARTS, 1))
+    return table
+
+
+def _root_region(form: StandardForm, cover: Cover, deadline: float) -> Region | None:
+    """Return the region that holds every allocation, or None if there is none."""
+    region = propagated(form, cover, form.bounds, cover.first_table())
+    if region is not None and len(unbounded_nonconvex_rows(region.table)):
+        region = bounded_by_programmes(form, cover, region, deadline)
+    if region is None:
+        return None
+    return propagated(form, cover, region.bounds, _covered(cover, region.table))
 
 
 def search_outer(coupled_problem: CoupledProblem, request: Request) -> MixedOutcome:
-    """Refuse the problem, as BB has no search for it."""
-    raise InputError("BB needs a single capacity, and no limits, for curved functions.")
+    """Search for the global optimum, until the gap meets `request.tol` or the time runs out."""
+    with np.errstate(all="ignore"):
+        form = standard_form_of(coupled_problem)
+        cover = Cover(form)
+        root = _root_region(form, cover, request.deadline)
+        if root is None:
+            return MixedOutcome(None, -math.inf)
+        if time.monotonic() > request.deadline:
+            return MixedOutcome(None, math.inf, timed_out=True)
+        if len(unbounded_nonconvex_rows(root.table)):
+            raise InputError(
+                "BB needs finite bounds where a function may have any curvature, and the constraints set none. "
+                "Give `lower` and `upper`."
+            )
+        if lacks_finite_heights(root.table).any():
+            raise ConvergenceError(
+                "BB finds no bound on the functions. Narrow the bounds, or write them in another way."
+            )
+        return _OuterSearch(form, cover, request).run(root)
