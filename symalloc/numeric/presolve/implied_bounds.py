@@ -153,7 +153,8 @@ def _narrowed(problem: CanonicalProblem, narrow_classes: bool) -> Dataset | None
     lower, upper = _with_margin((stated_lower, stated_upper), least, most)
     if not ((lower > stated_lower) | (upper < stated_upper)).any() or (low > high).any():
         return None
-    narrowed = data.with_bounds("users", *np.where(data.is_whole, [np.ceil(lower), np.floor(upper)], [lower, upper]))
+    # Whole bounds are rounded outward, since a range with no whole number in it is for the search to refuse.
+    narrowed = data.with_bounds("users", *np.where(data.is_whole, [np.floor(lower), np.ceil(upper)], [lower, upper]))
     return narrowed.with_bounds("classes", *_with_margin(class_bounds(data), low, high)) if narrow_classes else narrowed
 
 
