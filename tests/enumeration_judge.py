@@ -69,10 +69,10 @@ class Judge:
         totals = np.column_stack([*(use.sum(axis=1) for use in uses), y @ matrix])
         return totals, np.column_stack([*(np.abs(use).sum(axis=1) for use in uses), np.abs(y) @ np.abs(matrix)])
 
-    def misses(self, y, slack):
+    def misses(self, y, slack, floor=0.0):
         """By how much more than `slack` each line of `y` misses the constraints, each in its own scale."""
         totals, magnitudes = self.totals(y)
-        allowed = slack * (magnitudes + np.abs(totals)) + 1e-15 * self.scales
+        allowed = slack * (magnitudes + np.abs(totals)) + floor * self.scales
         return (np.maximum(np.maximum(self.least - totals, totals - self.most) - allowed, 0) / self.scales).sum(axis=1)
 
     def worths(self, y):
@@ -241,7 +241,7 @@ class Judge:
             return "y breaks its bounds"
         if not (y == np.rint(y))[self.case.whole].all():
             return "y is not whole"
-        if (miss := self.misses(y[None], PROMISED_SLACK)[0]) != 0:
+        if (miss := self.misses(y[None], PROMISED_SLACK, floor=1e-15)[0]) != 0:
             return f"y is infeasible by {miss:.3g}"
         value = self.values(y[None])[0]
         if not (np.isfinite(value) and abs(value - objective) <= 1e-11 * self.magnitude(y)):

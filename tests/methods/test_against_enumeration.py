@@ -6,7 +6,7 @@ from enumeration_problems import SEEDS_PER_MODEL
 from shortcuts import quickly
 
 
-@pytest.mark.parametrize("first", quickly([60, 200, 420, 440], range(0, 5_000, SEEDS_PER_MODEL)))
+@pytest.mark.parametrize("first", quickly([200, 220, 420, 440, 720], range(0, 5_000, SEEDS_PER_MODEL)))
 def test_against_enumeration(first):
     for seed in range(first, first + SEEDS_PER_MODEL):
         enumeration.check(seed)
