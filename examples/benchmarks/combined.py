@@ -3,7 +3,6 @@
 python examples/benchmarks/combined.py [LINE ...] [--ours] [--backend numpy] [--shrink 100]
 """
 
-import argparse
 import json
 import re
 import statistics
@@ -16,6 +15,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 import numpy as np
 import scipy.sparse as sparse
 from branching import beside_scip, lead_on_scip, s_curves, valve_points
+from command_line import asked_lines
 from forms import peak_bytes
 from limit_workloads import SHARED
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -201,15 +201,7 @@ def main():
     cases = linear_cases()
     groups = {"linear": cases, "coupons": COUPONS | MEMORY, "curves": CURVES_UNDER_LIMITS | ONE_CAPACITY}
     lines = {name: line for group in groups.values() for name, line in group.items()}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("lines", nargs="*", metavar="LINE", help=f"any of {', '.join([*groups, *lines])}")
-    parser.add_argument("--ours", action="store_true", help="run no peer")
-    parser.add_argument("--backend", default="numba")
-    parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by this, for a quick trial")
-    options = parser.parse_args()
-    asked = options.lines or list(groups)
-    if unknown := set(asked) - {*groups, *lines}:
-        parser.error(f"unknown lines: {', '.join(sorted(unknown))}")
+    asked, options = asked_lines(__doc__, groups, lines)
     if "linear" in asked and not cases:
         print("The linear cases are skipped: ../shared is not beside this checkout.")
     for name in (name for own in asked for name in groups.get(own, [own])):

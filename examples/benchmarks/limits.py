@@ -3,7 +3,6 @@
 python examples/benchmarks/limits.py [LINE ...] [--ours] [--backend numpy] [--shrink 100]
 """
 
-import argparse
 import math
 import statistics
 import sys
@@ -15,6 +14,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 
 import cvxpy as cp
 import numpy as np
+from command_line import asked_lines
 from forms import peak_bytes
 from limit_workloads import media_plan, network, public, public_names, several_capacities, storage
 
@@ -142,15 +142,7 @@ def main():
     cases = public_names()
     groups = {"public": cases, "leads": list(LEADS), "growth": list(GROWTHS)}
     lines = [*cases, *LEADS, *GROWTHS]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("lines", nargs="*", metavar="LINE", help=f"any of {', '.join([*groups, *lines])}")
-    parser.add_argument("--ours", action="store_true", help="run no peer")
-    parser.add_argument("--backend", default="numba")
-    parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by this, for a quick trial")
-    options = parser.parse_args()
-    asked = options.lines or list(groups)
-    if unknown := set(asked) - {*groups, *lines}:
-        parser.error(f"unknown lines: {', '.join(sorted(unknown))}")
+    asked, options = asked_lines(__doc__, groups, lines)
     if "public" in asked and not cases:
         print("The public cases are skipped: ../shared is not beside this checkout.")
     for name in (name for own in asked for name in groups.get(own, [own])):
