@@ -20,6 +20,7 @@ EXAMPLES = {  # a script, and something that it must print
     "carbon_cap": "lignite",
     "battery": "The battery saves",
     "network_rates": "certified",
+    "chargers": "Solution by BB: objective 24.2714",
     "coupons": "400 of 2000 customers get a coupon.",
     "apportionment": "Jefferson             33",
     "s_shaped_marketing": "Solution by BB: objective 732.971",
