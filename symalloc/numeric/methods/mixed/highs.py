@@ -23,6 +23,7 @@ HIGHS_BOUND_ERROR = 1e-6  # what its dual bound is allowed for those tolerances,
 LEAST_SCALED_GAP = 1e-4
 LARGEST_SCALED_GAIN = 2.0**30
 LARGEST_SCALED_ENTRY = 2.0**16
+FEWEST_INTERIOR_POINT_CONSTRAINTS = 1000  # of a linear programme; from here the simplex method is the slower
 SECONDS_BETWEEN_REPORTS = 0.1
 
 MixedWatch = Callable[[int, float, float], None]  # is told the count of nodes, the best objective and the dual bound
@@ -111,6 +112,8 @@ def solve_mixed(
         options["mip_max_nodes"] = most_nodes
     if programme.is_whole.any():
         options["objective_bound"] = -cutoff / scales.objective
+    elif len(programme.least) >= FEWEST_INTERIOR_POINT_CONSTRAINTS:
+        options["solver"] = "ipm"
     highs = highspy.Highs()
     for name, value in options.items():
         highs.setOptionValue(name, value)
@@ -210,12 +213,15 @@ def _run_highs(highs: Any, unit: float, watch: MixedWatch | None) -> None:
     has_ended = threading.Event()
     progress = (0, -math.inf, math.inf)
 
+    def stop_if_cancelled(event: Any) -> None:
+        if is_cancelled.is_set():
+            event.interrupt()
+
     def note_progress(event: Any) -> None:
         nonlocal progress
         facts = event.data_out
         progress = (facts.mip_node_count, -facts.mip_primal_bound * unit, -facts.mip_dual_bound * unit)
-        if is_cancelled.is_set():
-            event.interrupt()
+        stop_if_cancelled(event)
 
     def run() -> None:
         try:
@@ -224,6 +230,7 @@ def _run_highs(highs: Any, unit: float, watch: MixedWatch | None) -> None:
             has_ended.set()
 
     highs.cbMipInterrupt.subscribe(note_progress)
+    highs.cbIpmInterrupt.subscribe(stop_if_cancelled)
     worker = threading.Thread(target=run, name="symalloc-highs")
     worker.start()
     try:

@@ -71,20 +71,24 @@ class _LinearSearch:
     def _search_growing_cores(self) -> None:
         menus = menus_of(self.problem, self.programme)
         bound = LagrangianBound(self.programme, menus, root_prices(self.programme, menus, self.request))
-        self._lower_bound_to(bound.value, rests_on_highs=False)
+        self._lower_bound_to(-math.inf if bound.proves_infeasible() else bound.value, rests_on_highs=False)
         losses = bound.move_losses() if bound.value < math.inf else np.empty(0)
         moves = FIRST_CORE_MOVES
         while not self.is_closed and not self.is_late:
             had_incumbent = self.incumbent is not None
             enough = bound.value - self.objective  # no better allocation has a greater loss
-            is_last = np.searchsorted(losses, enough, "right") <= 2 * moves
-            threshold = enough if is_last else float(losses[moves])
-            outside = -math.inf if threshold == math.inf else bound.value - threshold
-            self._search_core(bound.core(threshold), outside, None if is_last else NODES_FOR_AN_INCUMBENT)
+            threshold = float(losses[moves]) if moves < len(losses) else math.inf
+            moves, enough_moves = np.searchsorted(losses, [threshold, enough], "right")
+            is_last = enough_moves <= 2 * moves
+            if is_last:
+                self._search_core(bound.core(enough), self.objective)
+            else:
+                outside = bound.value - threshold if self.programme.is_whole.all() else math.inf
+                self._search_core(bound.core(threshold, holds_continuous=True), outside, NODES_FOR_AN_INCUMBENT)
             # The first incumbent tells the size of the gap that is allowed, so it is worth one more search.
             if is_last and (had_incumbent or self.incumbent is None):
                 return
-            moves = CORE_GROWTH * max(moves, int(np.searchsorted(losses, threshold, "right")))
+            moves *= CORE_GROWTH
 
     def _lower_bound_to(self, dual_bound: float, rests_on_highs: bool) -> None:
         if dual_bound < self.dual_bound and not (self.is_closed and rests_on_highs):
@@ -144,38 +148,41 @@ class _LinearSearch:
         return answer
 
     def _offer(self, amounts: Array) -> bool:
-        """Keep an allocation if it is the best so far. Return whether it fits, with its continuous amounts mended."""
-        candidates = [amounts]
-        if not self.programme.is_whole.all():
-            core, answer = self._continuous_part(amounts, self.request.deadline)
-            if answer.amounts is not None:
-                candidates.insert(0, core.all_amounts(answer.amounts))
-        for candidate in candidates:
-            certificate = self.problem.judge(candidate[: self.problem.users], math.inf, self.request.tol)
-            if certificate.feasible:
-                if certificate.objective > self.objective:
-                    self.incumbent = candidate
-                    self.objective = certificate.objective
-                    self.allowance = certificate.allowance
-                return True
-        return False
+        """Return whether an allocation fits, if need be with other continuous amounts. Keep it if it is the best."""
+        if self._keep_if_best(amounts):
+            return True
+        if self.programme.is_whole.all():
+            return False
+        core, answer = self._continuous_part(amounts)
+        return answer.amounts is not None and self._keep_if_best(core.all_amounts(answer.amounts))
 
-    def _continuous_part(self, amounts: Array, deadline: float) -> tuple[Core, MixedAnswer]:
+    def _keep_if_best(self, amounts: Array) -> bool:
+        """Judge an allocation, and return whether it fits."""
+        certificate = self.problem.judge(amounts[: self.problem.users], math.inf, self.request.tol)
+        if certificate.feasible and certificate.objective > self.objective:
+            self.incumbent = amounts
+            self.objective = certificate.objective
+            self.allowance = certificate.allowance
+        return certificate.feasible
+
+    def _continuous_part(self, amounts: Array) -> tuple[Core, MixedAnswer]:
         """Return the linear programme that is left with the whole amounts held, and its answer."""
         programme = self.programme
+        request = self.request
         bounds = np.where(programme.is_whole, amounts, [programme.lower, programme.upper])
         core = core_within(programme, *bounds)
-        answer = solve_mixed(core.programme, 0.0, deadline, relative_gap=self.request.tol, is_strict=True)
+        answer = solve_mixed(core.programme, 0.0, request.deadline, relative_gap=request.tol, is_strict=True)
         return core, answer
 
-    def multipliers(self) -> Multipliers | None:
-        """Return the incumbent's prices, with its whole amounts held. Only continuous amounts give them a meaning."""
+    def polish(self) -> Multipliers | None:
+        """Make the incumbent's continuous amounts the best for its whole ones, and return their prices, if any."""
         problem = self.problem
         if self.incumbent is None or problem.whole.all():
             return None
-        core, answer = self._continuous_part(self.incumbent, self.request.deadline)
-        if answer.prices is None:
+        core, answer = self._continuous_part(self.incumbent)
+        if answer.amounts is None or answer.prices is None:
             return None
+        self._keep_if_best(core.all_amounts(answer.amounts))
         prices = np.zeros(len(self.programme.least))
         prices[core.lines] = answer.prices
         class_prices = prices[-problem.classes :]
@@ -193,10 +200,11 @@ def search_linear(coupled_problem: CoupledProblem, request: Request) -> MixedOut
     if ray is not None:
         return _outcome_along_ray(coupled_problem, request, ray)
     search.run()
+    multipliers = search.polish()
     return MixedOutcome(
         incumbent=None if search.incumbent is None else search.incumbent[: coupled_problem.users],
         dual_bound=search.dual_bound,
-        multipliers=search.multipliers(),
+        multipliers=multipliers,
         nodes=search.nodes,
         timed_out=search.is_late and not search.is_closed,
         rests_on_highs=search.rests_on_highs,

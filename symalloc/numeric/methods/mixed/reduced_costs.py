@@ -15,7 +15,7 @@ from symalloc.numeric.methods.mixed.affine import Core, core_within, entry_sizes
 from symalloc.numeric.methods.mixed.highs import MixedProgramme
 from symalloc.numeric.methods.mixed.menus import Menus
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import EPS
+from symalloc.runtime.tolerances import EPS, FEASIBLE, HUGE, TINY
 
 ROUNDINGS_IN_A_SUM = 64  # NumPy sums in pairs, so this covers any length
 
@@ -51,32 +51,51 @@ class LagrangianBound:
         of_amounts = _highest_terms(net_gains - errors, net_gains + errors, programme.lower, programme.upper)
         of_constraints = _highest_terms(prices, prices, programme.least, programme.most)
         size = np.abs(of_amounts).sum() + np.abs(of_constraints).sum() + abs(programme.constant)
-        self.rounding = float(ROUNDINGS_IN_A_SUM * EPS * size)
-        self.value = float(of_amounts.sum() + of_constraints.sum() + programme.constant + self.rounding)
+        self.feasibility_margin = 2.0 * FEASIBLE * float(size)  # what allocations that only nearly fit may add
+        self.value = float(
+            of_amounts.sum() + of_constraints.sum() + programme.constant + ROUNDINGS_IN_A_SUM * EPS * size
+        )
+
+    def proves_infeasible(self) -> bool:
+        """Return whether the bound is below the objective of every point within the amounts' bounds."""
+        programme = self.programme
+        falls = _highest_terms(-programme.gains, -programme.gains, programme.lower, programme.upper)
+        rounding = ROUNDINGS_IN_A_SUM * EPS * np.abs(falls).sum()
+        return bool(self.value < programme.constant - falls.sum() - rounding - self.feasibility_margin)
+
+    def _moves(self) -> Array:
+        """Return each amount's least move: one unit if it is whole, and otherwise across its range."""
+        programme = self.programme
+        return np.where(programme.is_whole, 1.0, np.minimum(programme.upper - programme.lower, HUGE))
 
     def move_losses(self) -> Array:
-        """Return the loss of moving each whole amount or menu one unit from its best response, in rising order."""
-        programme = self.programme
-        costs = self.reduced_costs[programme.is_whole & (programme.lower < programme.upper)]
+        """Return the loss of moving each amount or menu from its best response, in rising order."""
+        costs = (self.reduced_costs * self._moves())[self.programme.lower < self.programme.upper]
         losses = np.sort(np.append(costs, self.menu_prices[~self.menus.is_required]))
         return losses[len(self.menus.lines) :]  # each menu's best response is among them, with no loss
 
-    def core(self, threshold: float) -> Core:
-        """Return a core that holds every allocation whose loss is at most `threshold`."""
+    def _bounds_within(self, threshold: float, holds_continuous: bool) -> tuple[Array, Array]:
+        """Return the bounds within which no single amount loses more than `threshold`."""
+        programme = self.programme
+        with np.errstate(divide="ignore", over="ignore"):
+            reach = (threshold * (1.0 + 4 * EPS) + TINY) / self.reduced_costs
+        is_held = holds_continuous & (reach < self._moves())
+        reach = np.where(programme.is_whole, np.floor(reach), np.where(is_held, 0.0, np.inf))
+        is_limited = reach < np.inf
+        lower = np.subtract(programme.upper, reach, out=programme.lower.copy(), where=is_limited & self.prefers_upper)
+        upper = np.add(programme.lower, reach, out=programme.upper.copy(), where=is_limited & ~self.prefers_upper)
+        return np.maximum(lower, programme.lower, out=lower), np.minimum(upper, programme.upper, out=upper)
+
+    def core(self, threshold: float, holds_continuous: bool = False) -> Core:
+        """Return a core that holds every allocation whose loss is at most `threshold`.
+
+        With `holds_continuous` it is smaller and proves nothing: continuous amounts are held as whole ones are.
+        """
         programme = self.programme
         menus = self.menus
         if threshold == math.inf:
             return core_within(programme, programme.lower, programme.upper)
-        limited = np.flatnonzero(programme.is_whole & (self.reduced_costs > 0.0))
-        with np.errstate(over="ignore"):
-            units = np.floor(threshold * (1.0 + 4 * EPS) / self.reduced_costs[limited])
-        lower = programme.lower.copy()
-        upper = programme.upper.copy()
-        is_high = self.prefers_upper[limited]
-        high, low = limited[is_high], limited[~is_high]
-        lower[high] = np.maximum(lower[high], upper[high] - units[is_high])
-        upper[low] = np.minimum(upper[low], lower[low] + units[~is_high])
-
+        lower, upper = self._bounds_within(threshold, holds_continuous)
         must_pick = menus.is_required | (self.menu_prices > threshold)
         least = programme.least.copy()
         least[menus.lines[must_pick]] = programme.most[menus.lines[must_pick]]
