@@ -20,6 +20,9 @@ def drawn(kind, seed, classes=16):
     gains = uses.mean(axis=0) + rng.normal(0, 2, count)
     if seed % 2 or kind == "equality":  # ties
         uses, gains = np.rint(uses), np.rint(gains)
+    if seed % 4 < 2:  # copies of a few menus
+        places = np.argsort(np.argsort(codes, kind="stable")) % 15
+        uses, gains = uses[:, places], gains[places]
     lower = np.zeros(count)
     upper = np.ones(count)
     is_whole = np.ones(count, bool)
@@ -93,7 +96,7 @@ def small_cores(monkeypatch):
     monkeypatch.setattr(root_prices, "FEWEST_CUTTING_AMOUNTS", 0)
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(2, 14))])
+@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(3, 14))])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_core_loses_no_better_allocation(kind, seed, small_cores):
     check(kind, seed)
@@ -118,6 +121,18 @@ def test_a_thousand_menus_under_one_capacity_agree_with_a_dynamic_programme():
     solution = symalloc.solve(problem, backend="numpy")
     assert solution.certified
     assert solution.objective == pytest.approx(best[-1], rel=1e-9)
+
+
+def test_thousands_of_equal_menus_are_solved_as_counts():
+    rng = np.random.default_rng(0)
+    gains, first, second = rng.uniform(1, 9, (3, 12))  # four kinds of menu, with three options
+    users = {"w": gains, "a": first, "b": second}
+    users = {name: np.tile(column, 1000) for name, column in users.items()} | {"class": np.arange(4000).repeat(3)}
+    solution = two_capacities(users, [7000, 9000], classes={"upper": np.ones(4000)})
+    counts = LinearConstraint([first, second, *np.eye(4).repeat(3, axis=1)], ub=[7000, 9000, *[1000] * 4])
+    peer = milp(-gains, constraints=counts, integrality=1, options={"mip_rel_gap": 0.0})
+    assert solution.certified
+    assert solution.objective == pytest.approx(-peer.fun, rel=1e-9)
 
 
 def test_menus_that_cannot_fit_are_refused_with_the_least_capacity():

@@ -137,6 +137,10 @@ class Core(NamedTuple):
     lines: Array  # the constraints that are kept
     fixed: Array  # every amount, with zero for those that are free
 
+    def own_amounts(self, amounts: Array) -> Array:
+        """Return the amounts of the core, given those of the whole programme."""
+        return amounts[self.columns]
+
     def all_amounts(self, own_amounts: Array) -> Array:
         """Return the amounts of the whole programme, given those of the core."""
         amounts = self.fixed.copy()

@@ -97,7 +97,7 @@ def solve_mixed(
         return MixedAnswer(MixedStatus.LATE, None, math.inf, 0)
     scales = _mixed_scales(programme, gap, relative_gap)
     tolerance = STRICT_HIGHS_TOLERANCE if is_strict else HIGHS_TOLERANCE
-    options = {
+    options: dict[str, float | str] = {
         "output_flag": False,
         "threads": 1,
         "time_limit": max(deadline - time.monotonic(), 0.0),

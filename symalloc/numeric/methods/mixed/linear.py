@@ -18,6 +18,7 @@ from symalloc.numeric.certificate.coupled_problem import CoupledProblem
 from symalloc.numeric.certificate.piecewise_function import PiecewiseFunction
 from symalloc.numeric.methods.interface import Request
 from symalloc.numeric.methods.mixed.affine import Core, affine_programme, core_within
+from symalloc.numeric.methods.mixed.copies import MergedCore, with_copies_merged
 from symalloc.numeric.methods.mixed.highs import MixedAnswer, MixedProgramme, MixedStatus, solve_mixed
 from symalloc.numeric.methods.mixed.menus import menus_of
 from symalloc.numeric.methods.mixed.outcome import MixedOutcome
@@ -75,18 +76,19 @@ class _LinearSearch:
         losses = bound.move_losses() if bound.value < math.inf else np.empty(0)
         moves = FIRST_CORE_MOVES
         while not self.is_closed and not self.is_late:
-            had_incumbent = self.incumbent is not None
+            objective_before = self.objective
             enough = bound.value - self.objective  # no better allocation has a greater loss
             threshold = float(losses[moves]) if moves < len(losses) else math.inf
             moves, enough_moves = np.searchsorted(losses, [threshold, enough], "right")
             is_last = enough_moves <= 2 * moves
             if is_last:
-                self._search_core(bound.core(enough), self.objective)
+                self._search_core(with_copies_merged(bound.core(enough), menus), self.objective)
             else:
                 outside = bound.value - threshold if self.programme.is_whole.all() else math.inf
-                self._search_core(bound.core(threshold, holds_continuous=True), outside, NODES_FOR_AN_INCUMBENT)
-            # The first incumbent tells the size of the gap that is allowed, so it is worth one more search.
-            if is_last and (had_incumbent or self.incumbent is None):
+                core = bound.core(threshold, holds_continuous=True)
+                self._search_core(with_copies_merged(core, menus), outside, NODES_FOR_AN_INCUMBENT)
+            # The gap that is allowed depends on the incumbent, so a new one may need one more search.
+            if is_last and self.objective == objective_before:
                 return
             moves *= CORE_GROWTH
 
@@ -95,7 +97,7 @@ class _LinearSearch:
             self.dual_bound = dual_bound
             self.rests_on_highs = rests_on_highs
 
-    def _search_core(self, core: Core, outside: float, most_nodes: int | None = None) -> None:
+    def _search_core(self, core: Core | MergedCore, outside: float, most_nodes: int | None = None) -> None:
         """Have HiGHS search a core, outside which no objective exceeds `outside`.
 
         An answer that fits only within HiGHS's tolerances is searched for again under stricter ones. If that fails too
@@ -103,7 +105,7 @@ class _LinearSearch:
         """
         programme = core.programme
         for attempt in range(MOST_EXCLUSIONS):
-            answer = self._ask_highs(programme, core.columns, outside, most_nodes, is_strict=attempt > 0)
+            answer = self._ask_highs(programme, core, outside, most_nodes, is_strict=attempt > 0)
             fits = answer.amounts is not None and self._offer(core.all_amounts(answer.amounts))
             self._lower_bound_to(max(answer.dual_bound, outside), rests_on_highs=True)
             if fits or self.is_closed or self.is_late:
@@ -117,12 +119,17 @@ class _LinearSearch:
                 break
             programme = rest
         for tightened in with_constraints_tightened(programme):
-            answer = self._ask_highs(tightened, core.columns, math.inf, most_nodes, is_strict=True)
+            answer = self._ask_highs(tightened, core, math.inf, most_nodes, is_strict=True)
             if answer.amounts is None or self._offer(core.all_amounts(answer.amounts)):
                 return
 
     def _ask_highs(
-        self, programme: MixedProgramme, columns: Array, outside: float, most_nodes: int | None, is_strict: bool
+        self,
+        programme: MixedProgramme,
+        core: Core | MergedCore,
+        outside: float,
+        most_nodes: int | None,
+        is_strict: bool,
     ) -> MixedAnswer:
         """Return HiGHS's answer on a core's programme, from the incumbent, and keep the progress bar going."""
 
@@ -138,7 +145,7 @@ class _LinearSearch:
             SHARE_OF_GAP_FOR_HIGHS * self.allowance,
             self.request.deadline,
             relative_gap=SHARE_OF_GAP_FOR_HIGHS * self.request.tol if self.incumbent is None else 0.0,
-            start=None if self.incumbent is None else self.incumbent[columns],
+            start=None if self.incumbent is None else core.own_amounts(self.incumbent),
             most_nodes=most_nodes,
             is_strict=is_strict,
             cuts_at_nodes=False,  # on a knapsack's core they double the time
@@ -185,11 +192,7 @@ class _LinearSearch:
         self._keep_if_best(core.all_amounts(answer.amounts))
         prices = np.zeros(len(self.programme.least))
         prices[core.lines] = answer.prices
-        class_prices = prices[-problem.classes :]
-        class_prices -= problem.fee.slope[problem.users :]
-        for price, negated_use in zip(prices, problem.negated_uses, strict=False):
-            class_prices -= price * negated_use.slope[problem.users :]
-        class_prices[problem.whole[problem.users :]] = math.nan
+        prices[-problem.classes :] = math.nan  # `local_multipliers` works these out
         return problem.multipliers(prices + 0.0)
 
 
