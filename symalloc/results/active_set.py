@@ -86,6 +86,13 @@ class Placement:
         return ~self.at_lower & ~self.at_upper & ~self.table.whole & (self.left == self.right)
 
     @property
+    def lacks_a_price(self) -> bool:
+        """Whether some row could move either way on a smooth piece, but faces a price that is NaN."""
+        is_smooth = np.all([points["left"] == points["right"] for points in self.slopes.points], axis=0)
+        is_inside = ~self.at_lower & ~self.at_upper & ~self.table.whole
+        return bool((is_smooth & is_inside & np.isnan(self.left_gain)).any())
+
+    @property
     def on_jump(self) -> Array:
         return self.slopes.jumps("left") | self.slopes.jumps("right")
 

@@ -33,7 +33,7 @@ from symalloc.symbolic.analysis.nodes import Each, Mean, every, interp_piece_of,
 from symalloc.symbolic.analysis.pieces import MIDDLE, all_of, decided_at_middle, selection
 from symalloc.symbolic.analysis.vectors import VectorLowering, branch_limits, span_formulas
 from symalloc.symbolic.model import vocabulary
-from symalloc.symbolic.model.expressions import renamed
+from symalloc.symbolic.model.expressions import real, renamed
 from symalloc.symbolic.model.shapes import Shape
 
 
@@ -145,6 +145,23 @@ def _breakpoint(kink: sp.Expr, columns: Points, at: Array) -> _Breakpoint:
     return _Breakpoint(kink, points, np.abs(evaluate(kink, columns | points) - at) <= tolerance)
 
 
+def _kinks_of(margins: Margins, role: str, shape: int) -> list[sp.Expr]:
+    """Return the formulas of a shape's breakpoints, in its own columns even if several capacities share the shape."""
+    model = margins.model
+    uses = margins.data.form.uses
+    if role not in uses:
+        return list(model.of(role)[shape].kinks)
+    program = model.code.program
+    own = program.uses[uses.index(role)][shape]
+    place = [curve.name for curve in program.phi].index(own.name)
+    constants = dict(own.constants)
+    names: dict[sp.Basic, sp.Basic] = {
+        real(shared): sp.Float(constants[name]) if name in constants else real(name)
+        for shared, name in zip(program.phi[place].columns, own.columns, strict=True)
+    }
+    return [renamed(kink, names) for kink in model.of("phi")[place].kinks]
+
+
 def _add_jumps(column: ColumnGradient, margins: Margins, table: str, roles: list[str], follow_last: bool) -> None:
     """Add what the rows on a jump gain as the column moves that jump.
 
@@ -159,7 +176,7 @@ def _add_jumps(column: ColumnGradient, margins: Margins, table: str, roles: list
         for group in data.layout.groups[role] if on_jump.any() else ():
             rows = _rows_of(group)
             on_own_step = {MIDDLE: placed.table.found[rows]}
-            for kink in margins.model.of(role)[group.shape].kinks:
+            for kink in _kinks_of(margins, role, group.shape):
                 own = _breakpoint(kink, columns_of(data, role, group) | on_own_step, placed.amounts[rows])
                 found.append(
                     (role, group, _Breakpoint(own.formula, own.points | on_own_step, own.reached & on_jump[rows]))

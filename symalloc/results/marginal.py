@@ -48,7 +48,7 @@ def marginal_allocation(margins: Margins) -> Array | dict[Hashable, Array]:
 
 def _steps_of_binding(margins: Margins) -> Iterator[tuple[int, Array]]:
     """Yield the place of each binding capacity for which there is a step, and that step."""
-    if not margins.binding.any():
+    if not margins.binding.any() or margins.users.placed.lacks_a_price:
         return
     cone_at = CriticalCone if margins.data.totals is None else LimitedCone
     cone = cone_at(margins, margins.users.placed, margins.classes.placed)

@@ -103,3 +103,12 @@ def test_a_running_total_with_slack_has_a_price_of_zero_before_one_that_has_none
     solution = compiled(eta="w*y", users=users, integer="counted", limits=limits).solve()
     assert solution.y == pytest.approx([0, 2, 1.5])
     assert solution.limits["stock"].price == pytest.approx([0, np.nan, 2], nan_ok=True)
+
+
+def test_users_follow_the_jumps_of_uses_that_share_a_formula():
+    users = {"w": [2.0, 1.0], "free": [1.0, 9.0], "light": [9.0, 3.0], "upper": 5.0}
+    phi = {"fee": "Piecewise((0, y <= free), (2, True))", "van": "Piecewise((0, y <= light), (3, True))"}
+    solution = compiled(eta="w*y", users=users, phi=phi, capacity={"fee": 1, "van": 1}, method="BB").solve()
+    assert solution.y == pytest.approx([1, 3])
+    assert solution.gradient("free") == pytest.approx([2, 0])
+    assert solution.gradient("light") == pytest.approx([0, 1])

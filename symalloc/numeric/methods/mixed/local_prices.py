@@ -76,25 +76,28 @@ def _step_prices(problem: CoupledProblem, total_prices: Array) -> Array | None:
 def _class_prices(problem: CoupledProblem, free: Array, slopes: Array, prices: Array) -> Array | None:
     """Return the class prices at which the free rows are stationary, or None if there are none.
 
-    `slopes` has a line for the fee and for each negated use. A class with no free user gets NaN.
+    `slopes` has a line for the fee and for each negated use. A row that needs a price of NaN is not checked, and a
+    class with no other free row gets NaN.
     """
     count = len(problem.capacities)
     weights = np.append(1.0, prices[:count])
-    gains = weights @ slopes
-    sizes = np.abs(weights) @ np.abs(slopes)
+    terms = np.where(slopes == 0.0, 0.0, weights[:, None] * slopes)
+    gains = terms.sum(axis=0)
+    sizes = np.abs(terms).sum(axis=0)
     is_user = free < problem.users
     if problem.totals is not None and (step_prices := _step_prices(problem, prices[count:])) is not None:
         unit_costs, cost_sizes = problem.totals.unit_costs(step_prices)
         gains[is_user] -= unit_costs[free[is_user]]
         sizes[is_user] += cost_sizes[free[is_user]]
     break_evens = np.where(is_user, gains, -gains)  # a user pays its class's price, and the class earns it
+    is_known = ~np.isnan(break_evens)
     owners = problem.owners()[free]
     class_prices = np.full(problem.classes, np.nan)
-    class_prices[owners[is_user]] = break_evens[is_user]
-    class_prices[owners[~is_user]] = break_evens[~is_user]
+    for chosen in is_known & is_user, is_known & ~is_user:
+        class_prices[owners[chosen]] = break_evens[chosen]
     # The slopes of a row at its own peak all vanish, so the other rows lend it a size.
-    allowed = STATIONARY * (sizes + np.abs(class_prices[owners])) + NEAR * sizes.max(initial=0.0)
-    return class_prices if (np.abs(break_evens - class_prices[owners]) <= allowed).all() else None
+    allowed = STATIONARY * (sizes + np.abs(class_prices[owners])) + NEAR * sizes[is_known].max(initial=0.0)
+    return class_prices if (np.abs(break_evens - class_prices[owners]) <= allowed)[is_known].all() else None
 
 
 def local_multipliers(problem: CoupledProblem, y: Array, proposed: Multipliers | None) -> Multipliers:
