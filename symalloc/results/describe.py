@@ -147,12 +147,12 @@ def describe_solution(margins: Margins, method: str) -> Report:
         _add_capacities(report, margins)
     elif data.has_capacity:
         report.sentence(_use_of_capacity(margins))
+    if data.totals is not None:
+        add_limits(report, margins)
     if margins.result.tree is not None:
         report.sentence(_how_the_search_ended(margins, margins.result.tree))
     elif not data.form.uses:
         report.sentence(_what_binds(margins))
-    if data.totals is not None:
-        add_limits(report, margins)
     if all(own.degree == 0 for own in margins.model.derivations if own.shape.role != "phi"):
         report.sentence("The objective does not depend on y, so any allocation that fits is optimal.")
     if type(margins.result.y) is np.ndarray:
