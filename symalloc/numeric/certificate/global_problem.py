@@ -126,11 +126,24 @@ class GlobalProblem:
         intervals[:, VERTEX_NEGATED_USES] = 0.0
 
         other = self.with_capacity(math.inf)
-        other.functions = FeeAndUse(objective, PiecewiseFunction([], len(self.rows), objective.backend))
+        other.functions = FeeAndUse(objective, self._zero_function())
         other.smooth_intervals = intervals
         other.is_equality = False
         other.neglected = 0.0
         return other
+
+    def feasibility_problem(self) -> GlobalProblem:
+        """Return the problem with a fee of zero, in which every allocation that fits is optimal."""
+        other = self.with_capacity(self.capacity)
+        other.functions = self.functions._replace(fee=self._zero_function())
+        other.smooth_intervals = self.smooth_intervals.copy()
+        other.smooth_intervals[:, PIECES.start] = NO_PIECE
+        other.smooth_intervals[:, VERTEX_FEES] = 0.0
+        other.neglected = 0.0
+        return other
+
+    def _zero_function(self) -> PiecewiseFunction:
+        return PiecewiseFunction([], len(self.rows), self.functions.fee.backend)
 
     def first_subintervals(self) -> Array:
         """Return the smooth intervals with their vertices, and a point at zero for each idle counter."""

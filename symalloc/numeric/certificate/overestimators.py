@@ -17,7 +17,7 @@ import numpy as np
 
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.special import charged
-from symalloc.runtime.tolerances import ROUNDING, STEEP, TIE
+from symalloc.runtime.tolerances import NEAR, ROUNDING, STEEP, TIE
 
 LOWEST_HEIGHT = -1e200  # an overestimator is raised to this, so that no price times it overflows
 
@@ -45,7 +45,7 @@ class Overestimator(NamedTuple):
         """
         mean = 0.5 * (self.apex + self.share * self.start + (1.0 - self.share) * self.end)
         flat = ~(mean <= top)
-        lowest = np.fmin(np.fmin(*values), top)
+        lowest = np.maximum(np.fmin(np.fmin(*values), top), LOWEST_HEIGHT)
         overestimate = np.where(flat, np.fmax(top - lowest, TIE * np.abs(top)), self.overestimate)
         return Overestimator(
             start=np.where(flat, top, self.start),
@@ -78,12 +78,15 @@ def two_line_overestimator(width: Array, values: Array, slopes: Array, curvature
     has_rise = first_known & (np.abs(rise) < STEEP)
     has_fall = last_known & (np.abs(fall) < STEEP)
 
-    # Past the point where the lines cross, the first is the higher, so an apex on it is safe.
-    share = np.fmin((chord - fall + ROUNDING * (np.abs(chord) + np.abs(fall))) / (rise - fall), 1.0)
-    share = np.where(has_rise & (rise > chord), share, 0.0)
+    # Past the point where the lines cross the first is the higher, and before it the second, so an apex there is safe.
+    # It goes on the first line, unless that is so much the steeper that its height would be lost in rounding.
+    on_rise = has_rise & ~(has_fall & (np.abs(rise) * NEAR > np.abs(fall) + np.abs(last) / width))
+    margin = np.where(on_rise, ROUNDING, -ROUNDING) * (np.abs(chord) + np.abs(fall))
+    share = np.fmin(np.maximum((chord - fall + margin) / (rise - fall), 0.0), 1.0)
+    share = np.where(has_rise & (rise > chord), share, np.where(on_rise | ~has_rise, 0.0, 1.0))
     share = np.where(has_fall, share, 1.0)
-    climb = np.where(has_rise, rise * width * share, -fall * width)
-    base = np.where(has_rise, first, np.where(has_fall, last, np.inf))
+    climb = np.where(on_rise, rise * width * share, -fall * width * (1.0 - share))
+    base = np.where(on_rise, first, np.where(has_fall, last, np.inf))
     apex = base + climb + ROUNDING * np.abs(climb)
     apex = np.where(np.isnan(apex), np.inf, apex)
     apex = np.where(width == 0.0, first, apex)

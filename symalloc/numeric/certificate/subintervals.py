@@ -27,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, Cells
 from symalloc.runtime.special import charged
 from symalloc.runtime.tolerances import BALANCE, ROUNDING, TIE
 
@@ -69,7 +69,7 @@ class LinearParts(NamedTuple):
     intercepts: Array
     signs: Array  # with which each row's amount enters its class's total
     classes: int
-    capacity: float
+    capacity: Cells  # a batch may have one for each node
     is_equality: bool
 
 

@@ -7,6 +7,7 @@ This file states the global problem, runs the tree on it, and explains a problem
 from __future__ import annotations
 
 import math
+import time
 from typing import cast
 
 import numpy as np
@@ -17,20 +18,26 @@ from symalloc.data.rows import format_amount
 from symalloc.errors import ConvergenceError, InfeasibleError, InputError, UnboundedError
 from symalloc.numeric.canonical.problem import CanonicalProblem, Multipliers
 from symalloc.numeric.certificate.coupled_problem import coupled_problem_of
-from symalloc.numeric.certificate.global_problem import GlobalProblem, TreeBound
+from symalloc.numeric.certificate.global_problem import GlobalProblem
 from symalloc.numeric.certificate.piecewise_function import PiecewiseFunction, SignedBlock
 from symalloc.numeric.certificate.smooth_intervals import FeeAndUse
 from symalloc.numeric.certificate.subintervals import HIGH, LOW, MAX_CURVATURES, ROW
-from symalloc.numeric.methods.branching.knapsack import common_divisor
+from symalloc.numeric.methods.branching.rays import finite_cases, opposed_rays
+from symalloc.numeric.methods.branching.refinement import confined
+from symalloc.numeric.methods.branching.tightening import tightened_root
 from symalloc.numeric.methods.branching.tree import Tree, TreeOutcome, lacks_overestimator, root_subintervals
 from symalloc.numeric.methods.extreme_use import endless
+from symalloc.numeric.methods.handover import search_in_turns
 from symalloc.numeric.methods.interface import Proposal, Request, TreeFacts
 from symalloc.numeric.methods.mixed.linear import search_linear
 from symalloc.numeric.methods.mixed.menus import has_menus
 from symalloc.numeric.methods.mixed.solve import proposal_from
+from symalloc.numeric.methods.refusals import unbounded
 from symalloc.numeric.passes.given import GivenUsers
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import FAR, FEASIBLE, FIT, HUGE
+from symalloc.runtime.tolerances import FAR, FEASIBLE, HUGE
+
+INFEASIBLE = TreeOutcome(None, dual_bound=-math.inf, largest_price=0.0, nodes=0, passes=0, is_open=False)
 
 
 def solve_bb(problem: CanonicalProblem, request: Request) -> Proposal:
@@ -38,13 +45,13 @@ def solve_bb(problem: CanonicalProblem, request: Request) -> Proposal:
     if (proposal := _proposal_for_menus(problem, request)) is not None:
         return proposal
     global_problem = global_problem_of(problem)
-    outcome = _run_tree(_with_attainable_capacity(global_problem), problem, request)
+    outcome = _search(global_problem, problem, request)
     if outcome.incumbent is None and outcome.dual_bound == -math.inf:
         global_problem = _with_capacity_at_limit(global_problem, problem, request)
-        outcome = _run_tree(global_problem, problem, request)
+        outcome = _search(global_problem, problem, request)
     incumbent = outcome.incumbent
     if incumbent is None:
-        if outcome.timed_out:
+        if outcome.is_open:
             raise ConvergenceError("BB found no allocation that fits in time. Raise time_limit.")
         raise ConvergenceError("BB found no allocation that fits that float64 can confirm. Rewrite terms that cancel.")
     users = cast(GivenUsers, problem.users)
@@ -53,8 +60,8 @@ def solve_bb(problem: CanonicalProblem, request: Request) -> Proposal:
     return Proposal(
         Multipliers(np.array([incumbent.capacity_price]), incumbent.class_prices[: len(problem.data.labels)]),
         iterations=outcome.nodes,
-        global_bound=TreeBound(global_problem, outcome.dual_bound, outcome.largest_price, outcome.rounded_zero),
-        tree=TreeFacts(outcome.nodes, outcome.timed_out),
+        global_bound=outcome.bound_on(global_problem),
+        tree=TreeFacts(outcome.nodes, outcome.is_open and time.monotonic() > request.deadline, outcome.rests_on_highs),
     )
 
 
@@ -112,39 +119,66 @@ def _owner_of_row(data: Dataset, row: int) -> str:
     return f"class in row {name_of_row(row - data.count, data.row_names('classes'))!r}"
 
 
-def _with_attainable_capacity(problem: GlobalProblem) -> GlobalProblem | None:
-    """Round the capacity down to a use that can be attained. Return None if that shows `==` to be infeasible.
+def _search(global_problem: GlobalProblem, problem: CanonicalProblem, request: Request) -> TreeOutcome:
+    """Search for the optimum, in each of the cases into which opposed rays divide the problem."""
+    if global_problem.capacity == -math.inf:
+        return INFEASIBLE
+    rays, has_no_optimum = opposed_rays(global_problem)
+    if has_no_optimum:
+        _refuse_unbounded_nonconvex(global_problem.first_subintervals(), problem.data)  # rays must be concave
+        outcome = _run_tree(global_problem.feasibility_problem(), problem.data, request._replace(watch=None))
+        if outcome.incumbent is None:
+            return outcome
+        raise unbounded([name_of_row(row, problem.data.row_names("users")) for row in np.unique(rays.rows).tolist()])
 
-    With whole amounts and affine uses, the total use moves in multiples of the common divisor of the uses' slopes.
-    """
-    negated_use = problem.functions.negated_use
-    users = slice(problem.users)
-    lower, upper = problem.bounds[:, users]
-    movable = lower < upper
-    if negated_use.shapes or not problem.whole[users][movable].all() or problem.capacity == math.inf:
-        return problem
-    slopes = -negated_use.slope[users] - negated_use.slope[problem.users + problem.codes]
-    divisor = common_divisor(slopes[movable])
-    if not divisor:
-        return problem
-    fixed_use = float(np.where(movable, 0.0, slopes * lower).sum() - negated_use.intercept.sum())
-    multiples = (problem.capacity - fixed_use) / divisor
-    if abs(multiples - round(multiples)) * divisor <= FIT * (abs(problem.capacity) + abs(fixed_use)):
-        return problem
-    if problem.is_equality:
+    outcomes = []
+    for bounds in finite_cases(global_problem, rays):
+        tree = _tree_within(global_problem, bounds, problem.data, request)
+        if tree is None:
+            outcomes.append(INFEASIBLE)
+        elif any(function.shapes for function in global_problem.functions) or global_problem.capacity == math.inf:
+            outcomes.append(tree.run(request.watch))
+        else:
+            coupled_problem = coupled_problem_of(problem)._replace(capacities=np.array([tree.problem.capacity]))
+            outcomes.append(search_in_turns(tree, coupled_problem, request))
+    return _combined(global_problem, outcomes)
+
+
+def _combined(problem: GlobalProblem, outcomes: list[TreeOutcome]) -> TreeOutcome:
+    """Return the outcome of a problem, given those of cases that together hold an optimum."""
+    if len(outcomes) == 1:
+        return outcomes[0]
+    incumbents = [outcome.incumbent for outcome in outcomes if outcome.incumbent is not None]
+    return TreeOutcome(
+        incumbent=max(incumbents, key=lambda own: problem.evaluate(own.y[None]).fees.sum(), default=None),
+        dual_bound=max(outcome.dual_bound for outcome in outcomes),
+        largest_price=max(outcome.largest_price for outcome in outcomes),
+        nodes=sum(outcome.nodes for outcome in outcomes),
+        passes=sum(outcome.passes for outcome in outcomes),
+        is_open=any(outcome.is_open for outcome in outcomes),
+        rounded_zero=max(outcome.rounded_zero for outcome in outcomes),
+        rests_on_highs=any(outcome.rests_on_highs for outcome in outcomes),
+    )
+
+
+def _run_tree(problem: GlobalProblem, data: Dataset, request: Request) -> TreeOutcome:
+    """Search a problem by the tree alone."""
+    tree = _tree_within(problem, problem.bounds, data, request)
+    return INFEASIBLE if tree is None else tree.run(request.watch)
+
+
+def _tree_within(problem: GlobalProblem, bounds: Array, data: Dataset, request: Request) -> Tree | None:
+    """Return a tree whose root lies within the users' `bounds`, or None if the root is seen to be infeasible."""
+    subintervals = problem.first_subintervals()
+    _refuse_unbounded_nonconvex(subintervals, data)
+    rows = subintervals[:, ROW].astype(np.int64)
+    low, high = np.where(rows < problem.users, bounds.take(rows, axis=1, mode="clip"), [[-np.inf], [np.inf]])
+    if (within := confined(problem, subintervals, low, high)) is None:
         return None
-    return problem.with_capacity(fixed_use + divisor * math.floor(multiples))
-
-
-def _run_tree(global_problem: GlobalProblem | None, problem: CanonicalProblem, request: Request) -> TreeOutcome:
-    """Build the root and search from it. None stands for a problem that is known to be infeasible."""
-    if global_problem is None or global_problem.capacity == -math.inf:
-        return TreeOutcome(None, dual_bound=-math.inf, largest_price=0.0, nodes=0, passes=0, timed_out=False)
-    subintervals = global_problem.first_subintervals()
-    _refuse_unbounded_nonconvex(subintervals, problem.data)
-    root = root_subintervals(global_problem, subintervals)
-    _refuse_without_overestimator(global_problem, root, problem.data)
-    return Tree(global_problem, root, request.tol, request.deadline).run(request.watch)
+    root = root_subintervals(problem, within)
+    _refuse_without_overestimator(problem, root, data)
+    tightened = tightened_root(problem, root)
+    return None if tightened is None else Tree(problem, tightened, request.tol, request.deadline)
 
 
 def _refuse_unbounded_nonconvex(subintervals: Array, data: Dataset) -> None:
@@ -186,7 +220,8 @@ def _with_capacity_at_limit(
     capacity = global_problem.capacity
     limits = {1.0: -math.inf, -1.0: math.inf}  # by side: the least use, and the most
     for side in (1.0, -1.0) if global_problem.is_equality else (1.0,):
-        incumbent = _run_tree(global_problem.extreme_use_problem(side), problem, request._replace(watch=None)).incumbent
+        extreme_problem = global_problem.extreme_use_problem(side)
+        incumbent = _run_tree(extreme_problem, problem.data, request._replace(watch=None)).incumbent
         if incumbent is None:
             raise InfeasibleError("No allocation meets the classes' bounds, whatever the capacity. Widen them.")
         extreme = global_problem.evaluate(incumbent.y[None])

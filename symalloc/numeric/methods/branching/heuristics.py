@@ -52,8 +52,10 @@ def _amounts_taking_slack(problem: GlobalProblem, base: EvaluatedAllocations) ->
     x = base.amounts[:, class_rows]
     lower, upper = problem.bounds[:, users]
     x_min, x_max = problem.bounds[:, class_rows]
-    lower = np.maximum(lower, y + (x_min - x))
-    upper = np.maximum(np.minimum(upper, y + (x_max - x)), lower)
+    whole = problem.whole[users]
+    fall, rise = np.where(whole, np.floor([x - x_min, x_max - x] + 0.5 * BALANCE * np.abs(x)), [x - x_min, x_max - x])
+    lower = np.maximum(lower, y - fall)
+    upper = np.maximum(np.minimum(upper, y + rise), lower)
     present_use = base.uses[:, users] + base.uses[:, class_rows]
     slack = base.slack[:, None]
 
@@ -74,7 +76,6 @@ def _amounts_taking_slack(problem: GlobalProblem, base: EvaluatedAllocations) ->
         use_slope = -(negated_use.slope[user_rows] + negated_use.slope[class_rows])
         at = np.clip(y + np.nan_to_num(slack / use_slope, posinf=0.0, neginf=0.0), lower, upper)
 
-    whole = problem.whole[users]
     if whole.any():
         # If the nearest whole amount breaks the capacity, go one unit back, or one further if it was broken before.
         at = np.clip(np.where(whole, np.rint(at), at), lower, upper)

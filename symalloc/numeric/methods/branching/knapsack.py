@@ -20,24 +20,13 @@ import numpy as np
 
 from symalloc.numeric.certificate.global_problem import GlobalProblem
 from symalloc.numeric.certificate.subintervals import HIGH, LOW, ROW, completion_bounds
+from symalloc.numeric.methods.branching.divisibility import common_divisor
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import BALANCE, NEAR, ROUNDING, TINY
 
 MOST_OPTIONS = 400_000
 MOST_STATES_AT_ONCE = 3_000_000
 MOST_STATES_KEPT = 25_000_000  # over all stages, at four bytes each
-DIVISOR_DECIMALS = 6
-LARGEST_MULTIPLE = 1e12  # beyond this, rounding could make any number look whole
-
-
-def common_divisor(values: Array) -> float:
-    """Return the greatest number with a few decimals of which all `values` are multiples, or 0 if there is none."""
-    for scale in 10.0 ** np.arange(DIVISOR_DECIMALS + 1):
-        scaled = values * scale
-        are_whole = (np.abs(scaled - np.rint(scaled)) <= ROUNDING * np.abs(scaled)).all()
-        if are_whole and (np.abs(scaled) < LARGEST_MULTIPLE).all():
-            return float(np.gcd.reduce(np.rint(scaled).astype(np.int64), initial=0) / scale)
-    return 0.0
 
 
 class KnapsackOptions(NamedTuple):
@@ -49,7 +38,7 @@ class KnapsackOptions(NamedTuple):
     uses: Array
 
     def where(self, chosen: Array) -> KnapsackOptions:
-        """Return the options in the mask `chosen`."""
+        """Return the options that are `chosen`, by a mask or by their places."""
         return KnapsackOptions(*(field[chosen] for field in self))
 
 
@@ -83,6 +72,26 @@ def knapsack_options(problem: GlobalProblem, subintervals: Array) -> KnapsackOpt
     uses = -(problem.functions.negated_use.curved_values(rows, y) + negated_use_slopes * y)
     options = KnapsackOptions(rows, y, fees, uses).where(np.isfinite(fees - uses))
     return options if len(np.unique(options.rows)) == problem.users else None
+
+
+def _bundled(moves: KnapsackOptions) -> tuple[KnapsackOptions, Array]:
+    """Merge users whose only moves are equal into bundles of 1, 2, 4 and so on. Return those, and each move's bundle.
+
+    Any count of such users is a sum of bundles, so they take a few stages and not one each. Any other move is a
+    bundle by itself. A bundle has the row and the amount of its first member.
+    """
+    places = np.arange(len(moves.rows))
+    is_only = np.bincount(moves.rows)[moves.rows] == 1
+    keys = np.array([moves.fees, moves.uses, np.where(is_only, -1, places)])
+    order = np.lexsort(keys)
+    starts_group = np.append(True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0))[: len(order)]
+    group_start = np.maximum.accumulate(np.where(starts_group, places, 0))
+    _, digits = np.frexp(places - group_start + 1)  # of each rank in binary, counted from 1
+    first_members = np.empty(len(places), np.int64)
+    first_members[order] = order[group_start + 2 ** (digits - 1) - 1]
+    firsts, bundle_of, sizes = np.unique(first_members, return_inverse=True, return_counts=True)
+    bundles = moves.where(firsts)
+    return bundles._replace(fees=sizes * bundles.fees, uses=sizes * bundles.uses), bundle_of
 
 
 def _core_order(moves: KnapsackOptions, price: float, is_equality: bool) -> tuple[Array, Array, Array]:
@@ -146,10 +155,11 @@ def solve_knapsack(
     base = np.lexsort((np.abs(amounts - near[rows]), ~is_best, rows))[row_starts]  # each user's starting option
 
     # A move is an option whose fee and use are measured from its user's start.
-    moves = KnapsackOptions(rows, amounts, fees - fees[base][rows], uses - uses[base][rows])
-    moves = moves.where(moves.uses != 0.0)  # at the same use, no option beats a best response
+    own_moves = KnapsackOptions(rows, amounts, fees - fees[base][rows], uses - uses[base][rows])
+    own_moves = own_moves.where(own_moves.uses != 0.0)  # at the same use, no option beats a best response
+    moves, bundle_of = _bundled(own_moves)
     core, low_prices, high_prices = _core_order(moves, price, problem.is_equality)
-    objective_step = common_divisor(moves.fees)
+    objective_step = common_divisor(own_moves.fees)
 
     start = problem.evaluate(amounts[base][None])
     start_value = float(start.fees.sum())
@@ -164,7 +174,9 @@ def solve_knapsack(
         feasible_values = np.where(problem.capacity_violation(slack, use_size) <= BALANCE, values, -np.inf)
         if feasible_values.max() > objective:
             objective = float(feasible_values.max())
-            best = _traced_back(amounts[base], moves, stages, int(feasible_values.argmax()))
+            made = own_moves.where(np.isin(bundle_of, _traced_back(stages, int(feasible_values.argmax()))))
+            best = amounts[base]
+            best[made.rows] = made.amounts
 
         bounds = completion_bounds(values, slack, low_prices[k], high_prices[k], use_size)
         if objective_step:  # every objective lies whole steps from the start's, so the bounds round down
@@ -188,12 +200,12 @@ def solve_knapsack(
     return best, float(dual_bound + reduced_costs[base].sum())
 
 
-def _traced_back(y: Array, moves: KnapsackOptions, stages: list[_KnapsackStage], state: int) -> Array:
-    """Apply to the starting amounts `y` the moves that led to a state of the last stage, and return them."""
+def _traced_back(stages: list[_KnapsackStage], state: int) -> list[int]:
+    """Return the moves that led to a state of the last stage."""
+    made = []
     for stage in reversed(stages):
         choice, parent = divmod(state, len(stage.survivors))
         if choice:
-            move = stage.moves.start + choice - 1
-            y[moves.rows[move]] = moves.amounts[move]
+            made.append(stage.moves.start + choice - 1)
         state = int(stage.survivors[parent])
-    return y
+    return made

@@ -38,8 +38,27 @@ def split_at(problem: Overestimated, subintervals: Array, parents: Array, points
     above = parents + np.arange(1, len(parents) + 1)  # the new line that starts at each point
     table[above - 1, HIGH] = np.where(whole, np.floor(points) + 0.0, points)
     table[above, LOW] = np.where(whole, np.floor(points) + 1.0, points)
+    return _with_new_vertices(problem, table, (parts > 1).repeat(parts))
+
+
+def confined(problem: Overestimated, subintervals: Array, low: Array, high: Array) -> Array | None:
+    """Return one node with each subinterval cut down to its `low` and `high`, or None if some row has none left."""
+    is_cut = (low > subintervals[:, LOW]) | (high < subintervals[:, HIGH])
+    if not is_cut.any():
+        return subintervals
+    table = subintervals.copy()
+    table[:, LOW] = np.maximum(table[:, LOW], low)
+    table[:, HIGH] = np.minimum(table[:, HIGH], high)
     nonempty = table[:, LOW] <= table[:, HIGH]
-    changed = np.flatnonzero((parts > 1).repeat(parts) & nonempty)
+    if not np.bincount(table[:, ROW].astype(np.int64), nonempty).all():
+        return None
+    return _with_new_vertices(problem, table, is_cut)
+
+
+def _with_new_vertices(problem: Overestimated, table: Array, is_new: Array) -> Array:
+    """Work out the vertices of the subintervals in the mask `is_new`, and drop those that are empty."""
+    nonempty = table[:, LOW] <= table[:, HIGH]
+    changed = np.flatnonzero(is_new & nonempty)
     for chunk in np.array_split(changed, 1 + len(changed) // CHUNK_ROWS):
         table[chunk] = problem.with_vertices(table.take(chunk, axis=0))
     return table if nonempty.all() else table[nonempty]

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.numeric.certificate.subintervals import AMOUNT_AT, COUNT, COUNTERS, FEE, USE, VERTEX_LINES, NodeBatch
-from symalloc.runtime.lanes import Array
+from symalloc.runtime.lanes import Array, Cells
 from symalloc.runtime.tolerances import BALANCE, HUGE, SETTLED
 
 # A combination of vertices has a column for each slot. Its lines are those of a vertex, then the least and the most
@@ -146,19 +146,24 @@ class DualSearch:
         multiplier = np.where(np.abs(inherited) < DIVERGED**0.5 * scale, inherited, 0.0)
         size = np.abs(multiplier)
         step = np.where(size > SETTLED * scale, WARM_STEP * size, COLD_STEP * scale)
-        return multiplier, step, np.maximum(scale, size)
+        return multiplier, step, scale
 
-    def _tangent(self, depth: int, multiplier: Array, combination: Array, limit: float) -> Array:
-        """Return three lines: each constraint's multiplier, gain and slack. A slack within rounding becomes zero."""
+    def _tangent(self, depth: int, multiplier: Array, combination: Array, limit: Cells) -> tuple[Array, Array]:
+        """Return three lines, of each constraint's multiplier, gain and slack; and its bound's margin for rounding.
+
+        A slack within rounding becomes zero.
+        """
         kind = self.batch.kinds[depth]
         constraint_of = self.batch.constraint_of[kind]
         count = len(multiplier)
         # The gain is added up from the fees, and not taken from the bound, since the multiplier may dwarf them.
         gains = combination[FEE] - sum(self.paid[outer] * combination[outer] for outer in self.batch.kinds[:depth])
         slack = limit - np.bincount(constraint_of, combination[kind], count)
-        size = np.bincount(constraint_of, np.abs(combination[kind]), count) + abs(limit)
+        size = np.bincount(constraint_of, np.abs(combination[kind]), count) + np.abs(limit)
         slack[np.abs(slack) <= 0.5 * BALANCE * size] = 0.0
-        return np.array([multiplier, np.bincount(constraint_of, gains, count), slack])
+        return np.array([multiplier, np.bincount(constraint_of, gains, count), slack]), BALANCE * size * np.abs(
+            multiplier
+        )
 
     def _search(self, depth: int, lagrangian: Array) -> _DualProbe:
         """Minimise over the multipliers at `depth`. `lagrangian` is each vertex's fee, less its outer payments."""
@@ -168,6 +173,7 @@ class DualSearch:
         limit = batch.linear.capacity if kind == USE else 0.0
         lowest = 0.0 if kind == USE and not batch.linear.is_equality else -np.inf
         multiplier, step, scale = self._start(kind)
+        diverged = DIVERGED * np.maximum(scale, np.abs(multiplier))
         growth = FIRST_STEP_GROWTH
         count = len(multiplier)
         low = _TangentEnd(constraint_of, count)
@@ -185,14 +191,16 @@ class DualSearch:
             combination, terms = self._probe(depth + 1, lagrangian - payments)
             combination[_MULTIPLIER_LINES + kind] = paid
 
-            tangent = self._tangent(depth, multiplier, combination, limit)
+            tangent, margin = self._tangent(depth, multiplier, combination, limit)
             _, _, slack = tangent
             balanced = slack == 0.0
             is_high = np.where(balanced, multiplier >= 0.0, slack > 0.0)
             low.move(searching & ~is_high, tangent, combination)
             high.move(searching & is_high, tangent, combination)
 
-            bound = np.bincount(constraint_of, terms, count) + multiplier * limit
+            # With its margin, a bound is worse at a multiplier that is larger than it need be.
+            is_far = np.abs(multiplier) > FAR_FROM_TYPICAL * scale
+            bound = np.bincount(constraint_of, terms, count) + multiplier * limit + np.where(is_far, margin, 0.0)
             better = searching & ~(bound >= best_bound)
             if better.any():
                 best_bound = np.where(better, bound, best_bound)
@@ -201,17 +209,18 @@ class DualSearch:
                 np.copyto(best_terms, terms, where=better[constraint_of])
 
             crossing, least_possible = _tangents_crossing(low, high)
-            done = balanced & (np.abs(multiplier) <= FAR_FROM_TYPICAL * scale)
+            done = balanced & (~is_far | (margin <= self.accuracy[kind]))
             done |= is_high & (multiplier <= lowest)
             done |= best_bound - least_possible <= self.accuracy[kind]
             done |= (crossing <= low.multiplier) | (crossing >= high.multiplier)
-            searching &= ~done & (np.abs(multiplier) < DIVERGED * scale)
+            searching &= ~done & (np.abs(multiplier) < diverged)
             if kind == USE:
                 searching &= best_bound > self.cutoff
             if not searching.any():
                 break
 
             stepped = np.maximum(multiplier + np.where(is_high, -step, step), lowest)
+            stepped[balanced] = 0.0
             multiplier = np.where(searching, np.where(np.isnan(crossing), stepped, crossing), multiplier)
             step = step * growth
             growth = min(growth**1.6, MOST_STEP_GROWTH)

@@ -14,8 +14,9 @@ one of two causes:
   either not allowed or has an error above twice the looseness.
 
 A node is refined until its looseness is a small part of what is at stake. It branches once its fractional rows'
-errors exceed twice its looseness, or nothing is left to refine. It branches on a fractional class or counter if it
-has one, and otherwise on the user with the largest error. `symmetry.py` and `cardinality.py` state the branches.
+errors exceed twice its looseness and its gap exceeds the looseness, or nothing is left to refine. It branches on a
+fractional class or counter if it has one, and otherwise on the user with the largest error. `symmetry.py` and
+`cardinality.py` state the branches.
 """
 
 from __future__ import annotations
@@ -124,6 +125,7 @@ def choose_division(
     low, high = table[:, LOW], table[:, HIGH]
     whole = problem.whole[batch.row]
     sums = slice(problem.users, None)  # the classes and the counters
+    allowance = min(allowance, HUGE)  # as errors are, so that an incumbent far up a steep wall excuses none
 
     fee_overestimate, use_overestimate = table[:, OVERESTIMATES].T
     overestimate = fee_overestimate + errors.capacity_price[node] * use_overestimate

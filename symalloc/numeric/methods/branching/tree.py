@@ -11,7 +11,8 @@ duality gap is small, and few branches close it. Each round takes a batch of the
 4. refines the subintervals whose overestimators are loose, and branches on a fractional row (`selection.py`).
 
 Before the first branch, a problem with few amounts left is tried by dynamic programming (`knapsack.py`). The tree's
-dual bound is the highest bound of all that it has pruned or left open.
+dual bound is the highest bound of all that it has pruned or left open. A search can pause, and then adopt the incumbent
+and the bound of another (`methods/handover.py`).
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symalloc.numeric.certificate.global_problem import GlobalProblem
+from symalloc.numeric.certificate.global_problem import GlobalProblem, TreeBound
 from symalloc.numeric.certificate.subintervals import (
     COUNTERS,
     NODE,
@@ -35,9 +36,10 @@ from symalloc.numeric.certificate.subintervals import (
     NodeBatch,
     proved_bounds,
 )
+from symalloc.numeric.methods.branching.divisibility import Divisibility, common_divisor
 from symalloc.numeric.methods.branching.heuristics import best_repaired, rounded_allocations
 from symalloc.numeric.methods.branching.jumps import Jumps
-from symalloc.numeric.methods.branching.knapsack import common_divisor, knapsack_options, solve_knapsack
+from symalloc.numeric.methods.branching.knapsack import knapsack_options, solve_knapsack
 from symalloc.numeric.methods.branching.polish import Incumbent, polish
 from symalloc.numeric.methods.branching.refinement import MOST_PARTS, even_splits, split_at
 from symalloc.numeric.methods.branching.relaxation import DualSearch, typical_sizes
@@ -64,6 +66,10 @@ FINEST_DUAL_ACCURACY = 0.02  # of the gap that is allowed
 POLISH_LOSS = 0.01  # of the gap that is allowed: what polishing may cost the objective
 ROOT_ROUNDS = 40  # of splitting, in which every subinterval must get a finite overestimator
 MOST_UNBOUNDED_PER_ROW = 20  # subintervals without one, past which splitting is given up
+# Work is counted in visits to a vertex. These are the costs of what does not grow with the vertices.
+WORK_OF_A_PASS = 5_000
+WORK_OF_A_NODE = 5_000
+PASSES_OF_A_ROUND = 30  # beside those of its search for multipliers
 
 Watch = Callable[[int, float], None]  # takes the nodes so far, and the relative gap
 
@@ -74,11 +80,20 @@ class OpenNode(NamedTuple):
     negated_bound: float
     negated_serial: int
     subintervals: Array
+    capacity: float  # rounded down to a use that the node can attain
     multipliers: Array  # its parent's, from which its search starts
 
     @property
     def bound(self) -> float:
         return -self.negated_bound
+
+
+class ForeignBound(NamedTuple):
+    """A dual bound that another search has proved on the same problem."""
+
+    dual_bound: float = math.inf
+    rounded_zero: float = 0.0
+    rests_on_highs: bool = False
 
 
 class TreeOutcome(NamedTuple):
@@ -89,8 +104,13 @@ class TreeOutcome(NamedTuple):
     largest_price: float  # of capacity at which an incumbent was judged, which sets the rounding that the gap may have
     nodes: int
     passes: int
-    timed_out: bool
+    is_open: bool  # whether the time or the work ran out with nodes left
     rounded_zero: float = 0.0  # the highest bound of a node that is zero but for its margin for rounding
+    rests_on_highs: bool = False  # whether the dual bound is HiGHS's word
+
+    def bound_on(self, problem: GlobalProblem) -> TreeBound:
+        """Return the dual bound in the form that judges an allocation of the problem."""
+        return TreeBound(problem, self.dual_bound, self.largest_price, self.rounded_zero)
 
 
 def lacks_overestimator(subintervals: Array) -> Array:
@@ -132,13 +152,14 @@ class Tree:
         self.tol = tol
         self.deadline = deadline
         self.symmetry = SymmetryClasses(problem)
+        self.divisibility = Divisibility(problem)
         self.jumps = Jumps(problem)
         self.typical = typical_sizes(NodeBatch(root, problem.linear))
         self.objective_step = _objective_step(problem)
 
-        self.heap = [OpenNode(-math.inf, 0, root, np.zeros(1 + problem.classes + COUNTERS))]
+        self.heap: list[OpenNode] = []
         self.stack: list[OpenNode] = []  # for going depth first, when memory is short
-        self.open_bytes = root.nbytes
+        self.open_bytes = 0
         self.serial = 0
         self.has_branched = False
 
@@ -151,6 +172,11 @@ class Tree:
         self.rounded_zero = 0.0
         self.nodes = 0
         self.passes = 0
+        self.work = 0
+        self.adopted = ForeignBound()
+        self._open(root, math.inf, np.zeros(1 + problem.classes + COUNTERS))
+        if self.heap and self.divisibility.unit:  # what no allocation can use is not slack, and so sets no price
+            self.problem = problem.with_capacity(self.heap[0].capacity)
 
     @property
     def cutoff(self) -> float:
@@ -161,20 +187,38 @@ class Tree:
         """Return the highest bound among the open nodes."""
         return max((node.bound for node in (*self.heap[:1], *self.stack)), default=-math.inf)
 
-    def run(self, watch: Watch | None) -> TreeOutcome:
-        """Search until no node is open, or until the deadline."""
-        while nodes := self._take_nodes():
+    def run(self, watch: Watch | None, most_work: float = math.inf) -> TreeOutcome:
+        """Search until no node is open, or until the deadline, or until the work so far passes `most_work`."""
+        while self.work <= most_work and (nodes := self._take_nodes()):
             self._expand(nodes)
             if watch is not None:
-                watch(self.nodes, (self.open_bound() - self.objective) / (abs(self.objective) + TINY))
+                bound = min(self.open_bound(), self.adopted.dual_bound)
+                watch(self.nodes, (bound - self.objective) / (abs(self.objective) + TINY))
             if time.monotonic() > self.deadline:
                 break
+        return self.outcome()
+
+    def outcome(self) -> TreeOutcome:
+        """Return what has been found and proved so far."""
         open_bound = self.open_bound()
-        dual_bound = max(self.pruned_bound, open_bound)
-        timed_out = open_bound > self.cutoff
+        own_bound = max(self.pruned_bound, open_bound)
+        is_adopted = self.adopted.dual_bound < own_bound and own_bound > self.cutoff
         return TreeOutcome(
-            self.incumbent, dual_bound, self.largest_price, self.nodes, self.passes, timed_out, self.rounded_zero
+            incumbent=self.incumbent,
+            dual_bound=self.adopted.dual_bound if is_adopted else own_bound,
+            largest_price=self.largest_price,
+            nodes=self.nodes,
+            passes=self.passes,
+            is_open=open_bound > self.cutoff,
+            rounded_zero=self.adopted.rounded_zero if is_adopted else self.rounded_zero,
+            rests_on_highs=is_adopted and self.adopted.rests_on_highs,
         )
+
+    def adopt_bound(self, other: ForeignBound, nodes: int) -> None:
+        """Count the nodes of another search on the same problem, and keep its bound unless the incumbent refutes it."""
+        self.nodes += nodes
+        if self.objective - self.allowance <= other.dual_bound < self.adopted.dual_bound:
+            self.adopted = other
 
     def _record_pruned(self, bound: float) -> None:
         self.pruned_bound = max(self.pruned_bound, bound)
@@ -205,19 +249,25 @@ class Tree:
         has_every_row = np.bincount(node[starts_row], minlength=count) == rows
         offsets = node.searchsorted(np.arange(count + 1))
         for k in np.flatnonzero(has_every_row).tolist():
-            self.serial += 1
-            subintervals = table[offsets[k] : offsets[k + 1]].copy()
-            child = OpenNode(-float(parents.bounds[k]), -self.serial, subintervals, parents.multipliers[k])
-            self.open_bytes += subintervals.nbytes
-            if self.open_bytes > MOST_OPEN_BYTES or self.stack:
-                self.stack.append(child)
-            else:
-                heapq.heappush(self.heap, child)
+            self._open(table[offsets[k] : offsets[k + 1]].copy(), float(parents.bounds[k]), parents.multipliers[k])
 
-    def offer(self, y: Array) -> None:
+    def _open(self, subintervals: Array, bound: float, multipliers: Array) -> None:
+        """Open one node, unless divisibility shows that it is infeasible."""
+        narrowed = self.divisibility.narrowed(subintervals)
+        if narrowed is None:
+            return
+        self.serial += 1
+        node = OpenNode(-bound, -self.serial, narrowed.subintervals, narrowed.capacity, multipliers)
+        self.open_bytes += node.subintervals.nbytes
+        if self.has_branched and (self.open_bytes > MOST_OPEN_BYTES or self.stack):
+            self.stack.append(node)
+        else:
+            heapq.heappush(self.heap, node)
+
+    def offer(self, y: Array, most_violation: float = FIT) -> None:
         """Make `y` the incumbent if it is feasible and better. It is polished, unless that loses more than rounding."""
         certificate = self.problem.judge(y, -math.inf, self.root_price, self.tol)
-        if not (certificate.violation <= FIT and certificate.objective > self.objective):
+        if not (certificate.violation <= most_violation and certificate.objective > self.objective):
             return
         self.largest_price = max(self.largest_price, abs(self.root_price))
         self.incumbent = polish(self.problem, y, self.root_price)
@@ -236,7 +286,7 @@ class Tree:
         """Find the nodes' multipliers and relaxed solutions, and prove their bounds."""
         table = np.concatenate([node.subintervals for node in nodes])
         table[:, NODE] = np.arange(len(nodes)).repeat([len(node.subintervals) for node in nodes])
-        batch = NodeBatch(table, self.problem.linear)
+        batch = NodeBatch(table, self.problem.linear._replace(capacity=np.array([node.capacity for node in nodes])))
         parent_bounds = np.array([node.bound for node in nodes])
         inherited = np.array([node.multipliers for node in nodes])
         multipliers = [kind.flatten() for kind in np.split(inherited, [1, 1 + self.problem.classes], axis=1)]
@@ -248,6 +298,8 @@ class Tree:
         solution = search.solve()
         self.nodes += len(nodes)
         self.passes += search.passes + 1
+        self.work += (search.passes + PASSES_OF_A_ROUND) * (len(batch.vertices.T) + WORK_OF_A_PASS)
+        self.work += WORK_OF_A_NODE * len(nodes)
 
         proved, margins, reduced_costs = proved_bounds(batch, multipliers)
         if self.incumbent is None:  # there is no cutoff yet, so only a proof of infeasibility can prune
@@ -329,13 +381,13 @@ class Tree:
     def _closed_as_knapsack(self, subintervals: Array, root: SolvedBatch, errors: RelaxationErrors) -> bool:
         """Try dynamic programming on what is left of the root, and return whether that ended the search."""
         options = knapsack_options(self.problem, subintervals)
-        if options is None:
+        if options is None or (narrowed := self.divisibility.narrowed(subintervals)) is None:
             return False
         # Without an incumbent there is no allowance yet, so a cautious one is estimated.
         allowance = self.allowance or 0.25 * self.tol * float(np.abs(root.solution.fee).sum())
         near = rounded_allocations(self.problem, root.solution, errors)[0]
         y, dual_bound = solve_knapsack(
-            self.problem,
+            self.problem.with_capacity(narrowed.capacity) if self.divisibility.unit else self.problem,
             options,
             near,
             self.root_price,

@@ -39,9 +39,10 @@ MOST_EXCLUSIONS = 20
 class _LinearSearch:
     """The state of one search: its incumbent, and its least dual bound."""
 
-    def __init__(self, problem: CoupledProblem, request: Request) -> None:
+    def __init__(self, problem: CoupledProblem, request: Request, most_nodes: int | None) -> None:
         self.problem = problem
         self.request = request
+        self.most_nodes = most_nodes
         self.programme = affine_programme(problem)
         self.incumbent: Array | None = None  # the programme's amounts
         self.objective = -math.inf
@@ -58,15 +59,22 @@ class _LinearSearch:
     def is_late(self) -> bool:
         return time.monotonic() >= self.request.deadline
 
-    def run(self) -> None:
-        """Search until the gap is met, or the time runs out, or HiGHS can do no more."""
+    @property
+    def is_over(self) -> bool:
+        """Whether the gap is met, or the time or the nodes have run out."""
+        return self.is_closed or self.is_late or (self.most_nodes is not None and self.nodes >= self.most_nodes)
+
+    def run(self, start: Array | None) -> None:
+        """Search until that is over, or HiGHS can do no more. `start` has the programme's amounts, if any are known."""
         programme = self.programme
+        if start is not None:
+            self._offer(start)
         if (programme.lower > programme.upper).any() or (programme.least > programme.most).any():
             self.dual_bound = -math.inf
             return
         if len(programme.gains) <= LARGEST_DIRECT_PROGRAMME:
             self._search_core(core_within(programme, programme.lower, programme.upper), -math.inf)
-        if not self.is_closed and not self.is_late:
+        if not self.is_over:
             self._search_growing_cores()
 
     def _search_growing_cores(self) -> None:
@@ -75,7 +83,7 @@ class _LinearSearch:
         self._lower_bound_to(-math.inf if bound.proves_infeasible() else bound.value, rests_on_highs=False)
         losses = bound.move_losses() if bound.value < math.inf else np.empty(0)
         moves = FIRST_CORE_MOVES
-        while not self.is_closed and not self.is_late:
+        while not self.is_over:
             objective_before = self.objective
             enough = bound.value - self.objective  # no better allocation has a greater loss
             threshold = float(losses[moves]) if moves < len(losses) else math.inf
@@ -108,7 +116,7 @@ class _LinearSearch:
             answer = self._ask_highs(programme, core, outside, most_nodes, is_strict=attempt > 0)
             fits = answer.amounts is not None and self._offer(core.all_amounts(answer.amounts))
             self._lower_bound_to(max(answer.dual_bound, outside), rests_on_highs=True)
-            if fits or self.is_closed or self.is_late:
+            if fits or self.is_over:
                 return
             if attempt == 0 and (answer.amounts is not None or answer.status is MixedStatus.FAILED):
                 continue
@@ -139,6 +147,8 @@ class _LinearSearch:
             if self.request.watch is not None:
                 self.request.watch(self.nodes + nodes, gap / (abs(objective) + TINY) if gap < math.inf else gap)
 
+        if self.most_nodes is not None:
+            most_nodes = min(max(self.most_nodes - self.nodes, 1), most_nodes or self.most_nodes)
         watch(0, -math.inf, math.inf)
         answer = solve_mixed(
             programme,
@@ -196,13 +206,18 @@ class _LinearSearch:
         return problem.multipliers(prices + 0.0)
 
 
-def search_linear(coupled_problem: CoupledProblem, request: Request) -> MixedOutcome:
-    """Search for the optimum of a problem whose functions are all affine."""
-    search = _LinearSearch(coupled_problem, request)
+def search_linear(
+    coupled_problem: CoupledProblem, request: Request, start: Array | None = None, most_nodes: int | None = None
+) -> MixedOutcome:
+    """Search for the optimum of a problem whose functions are all affine.
+
+    A problem without limits may bring an allocation to `start` from. HiGHS gets `most_nodes` nodes in all.
+    """
+    search = _LinearSearch(coupled_problem, request, most_nodes)
     ray = gaining_ray(search.programme, request.deadline)
     if ray is not None:
         return _outcome_along_ray(coupled_problem, request, ray)
-    search.run()
+    search.run(start)
     multipliers = search.polish()
     return MixedOutcome(
         incumbent=None if search.incumbent is None else search.incumbent[: coupled_problem.users],
