@@ -362,7 +362,7 @@ class _RegionSearch:
                 allowance,
             )
             if floor > 0.0 and self.refine_by_reduced_cost(
-                proof, function_columns(self.region.table).excess, floor, most
+                proof, function_columns(self.region.table).overestimate, floor, most
             ):
                 proof = lagrangian_bound(form, self.region, self.prices)
 
@@ -463,7 +463,7 @@ class _RegionSearch:
 
 def _covered(cover: Cover, table: Array) -> Array:
     """Split the curved subintervals once, and then those without a finite overestimator, until none is left."""
-    wanted = function_columns(table).excess.any(axis=0)
+    wanted = function_columns(table).overestimate.any(axis=0)
     parts = np.where(table[:, HIGH] - table[:, LOW] >= HUGE, MOST_PARTS, FIRST_PARTS)
     table = cover.split_evenly(table, np.where(wanted, parts, 1))
     for _ in range(MOST_COVERING_ROUNDS):
