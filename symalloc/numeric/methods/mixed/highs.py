@@ -25,6 +25,17 @@ LARGEST_SCALED_GAIN = 2.0**30
 LARGEST_SCALED_ENTRY = 2.0**16
 FEWEST_INTERIOR_POINT_CONSTRAINTS = 1000  # of a linear programme; from here the simplex method is the slower
 SECONDS_BETWEEN_REPORTS = 0.1
+BRIEF_SEARCH_OPTIONS = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+}
+PRIMAL_SIMPLEX = 4
+RANGE_MARGIN = 1e-4  # by which the range of a scaled amount is widened, which is far more than the tolerances
 
 MixedWatch = Callable[[int, float, float], None]  # is told the count of nodes, the best objective and the dual bound
 
@@ -82,12 +93,14 @@ def solve_mixed(
     most_nodes: int | None = None,
     is_strict: bool = False,
     cuts_at_nodes: bool = True,
+    is_brief: bool = False,
     watch: MixedWatch | None = None,
 ) -> MixedAnswer:
     """Solve a programme until either the absolute or the relative gap is met, or `time.monotonic` passes the deadline.
 
     Only objectives above `cutoff` are searched for. `is_strict` tightens the tolerances, for a programme whose first
     answer was not feasible enough. Without `cuts_at_nodes`, cuts are made only at the root.
+    `is_brief` is for one of many small programmes, and leaves out what pays only in a long search.
     """
     import highspy
 
@@ -108,6 +121,8 @@ def solve_mixed(
         "primal_feasibility_tolerance": tolerance,
         "dual_feasibility_tolerance": tolerance,
     }
+    if is_brief:
+        options |= BRIEF_SEARCH_OPTIONS
     if most_nodes is not None:
         options["mip_max_nodes"] = most_nodes
     if programme.is_whole.any():
@@ -123,6 +138,38 @@ def solve_mixed(
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start / scales.amounts)
     _run_highs(highs, scales.objective, watch)
     return _read_mixed_answer(highs, programme, scales, cutoff)
+
+
+def linear_ranges(programme: MixedProgramme, columns: np.ndarray, deadline: float) -> np.ndarray:
+    """Return a line of lower and one of upper bounds on these amounts, over the linear relaxation's feasible points.
+
+    Each bound takes one linear programme, which starts from the last one's basis.
+    """
+    import highspy
+
+    count = len(programme.gains)
+    programme = programme._replace(gains=np.zeros(count), is_whole=np.zeros(count, bool), constant=0.0)
+    scales = _mixed_scales(programme, 0.0, 0.0)
+    ranges = np.array([programme.lower[columns], programme.upper[columns]]) / scales.amounts[columns]
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, "presolve": "off", "simplex_strategy": PRIMAL_SIMPLEX}.items():
+        highs.setOptionValue(name, value)
+    is_open = np.full(ranges.shape, _pass_programme(highs, programme, scales) != highspy.HighsStatus.kError)
+    for end, place in np.ndindex(ranges.shape):
+        if not is_open[end, place] or time.monotonic() > deadline:
+            continue
+        outward = 1.0 if end else -1.0
+        highs.changeColCost(int(columns[place]), -outward)
+        highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+            break
+        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            amounts = np.array(highs.getSolution().col_value)[columns]
+            is_open &= np.abs(amounts - ranges) > RANGE_MARGIN  # a bound that is attained cannot be narrowed
+            if is_open[end, place]:
+                ranges[end, place] = amounts[place] + outward * RANGE_MARGIN * max(1.0, abs(amounts[place]))
+        highs.changeColCost(int(columns[place]), 0.0)
+    return np.clip(ranges * scales.amounts[columns], programme.lower[columns], programme.upper[columns])
 
 
 def _answer_without_amounts(programme: MixedProgramme, cutoff: float) -> MixedAnswer:

@@ -42,6 +42,7 @@ from symalloc.numeric.methods.mixed.curved.cover import (
 from symalloc.numeric.methods.mixed.curved.dual_bound import RegionBound, lagrangian_bound, within_reduced_cost
 from symalloc.numeric.methods.mixed.curved.local_solve import LocalPoint, LocalProblem
 from symalloc.numeric.methods.mixed.curved.regions import (
+    WORTHWHILE_SHARE,
     Region,
     bounded_by_programmes,
     confined,
@@ -61,9 +62,10 @@ MOST_HULL_ROUNDS = 60
 HULL_ACCURACY = 0.1  # of the gap: what the overestimators may add to the Lagrangian bound
 HULL_ACCURACY_UNAIDED = 1e-3  # of the objective's size, while there is no incumbent
 PRICE_ACCURACY = 1e-5  # of the gap, to which the linear programmes are solved
-ROUGH_CORE_ACCURACY = 0.02  # of the gap, to which a core is solved while its overestimators are still loose
 FIRST_CORE_ROWS = 30  # that have a choice of cells, beside two for each line that has a price
 CORE_GROWTH = 4.0
+FEW_NODES = 20  # a core that takes HiGHS more is worth narrowing by linear programmes
+MOST_NARROWED_ROWS = 100
 RUNAWAY_AMOUNT = 1e60  # an incumbent that has grown past this shows that the problem is unbounded
 
 
@@ -304,6 +306,7 @@ class _RegionSearch:
             self.deadline,
             cutoff=self.incumbent.cutoff - approximation.constant if programme.is_whole.any() else -math.inf,
             is_strict=self.is_strict,
+            is_brief=True,
             watch=lambda nodes, _objective, _bound: self.search.report(self.bound, nodes),
         )
         self.search.nodes += max(answer.nodes, 1)
@@ -328,6 +331,32 @@ class _RegionSearch:
                 return projected, projected_objective
         return local, objective
 
+    def narrow_by_programmes(self) -> None:
+        """Narrow the nonconvex rows to where the convex hull relaxation beats the incumbent, for as long as that pays.
+
+        A narrower range has a lower chord, so each round strengthens the next.
+        """
+        while self.incumbent.point and self.bound < HUGE and not self.is_over():
+            table = self.region.table
+            is_nonconvex = (function_columns(table).max_curvature > 0.0).any(axis=0) & (table[:, LOW] < table[:, HIGH])
+            rows = np.unique(rows_of_subintervals(table)[is_nonconvex])
+            if not 0 < len(rows) <= MOST_NARROWED_ROWS:
+                return
+            widths = np.diff(self.region.bounds[:, rows], axis=0)
+            cutoff = self.incumbent.cutoff
+            hull = Approximation(self.form, self.region, self.centre, self.prices)
+            gap = max(hull.constant, self.bound) - cutoff
+            region = propagated(self.form, self.cover, hull.bounds_above(cutoff, gap, rows, self.deadline), table)
+            self.search.rests_on_highs = True
+            self.search.closed_bound = max(self.search.closed_bound, cutoff)
+            if region is None:
+                self.bound = -math.inf
+                return
+            self.region = region
+            self.solve_hull()
+            if not np.mean(np.diff(self.region.bounds[:, rows], axis=0) / widths) < WORTHWHILE_SHARE:
+                return
+
     def first_core_cost(self, proof: RegionBound) -> float:
         """Return a reduced cost below which only a few rows have a choice of cells or of whole amounts."""
         table = self.region.table
@@ -346,7 +375,6 @@ class _RegionSearch:
         form = self.form
         incumbent = self.incumbent
         most = None
-        is_rough = True
         while not self.is_over():
             proof = self.prove()
             if self.is_over():
@@ -356,7 +384,6 @@ class _RegionSearch:
             allowance = incumbent.allowance if incumbent.point else 0.25 * self.search.request.tol * size
             if most is None:
                 most = max(self.first_core_cost(proof), allowance) if proof.bound < HUGE else math.inf
-            gap = min(self.bound - incumbent.objective, most, size or math.inf)
             floor = max(
                 min(proof.bound - incumbent.objective, most, size) / min(len(form.curved_rows), 2 * form.lines),
                 allowance,
@@ -371,9 +398,8 @@ class _RegionSearch:
             assert core is not None
             cells = self.cover.cells(core.table)
             approximation = Approximation(form, core, self.centre, self.prices, cells, self.is_strict)
-            is_rough = is_rough and bool(function_columns(core.table).excess.any()) and gap < math.inf
-            accuracy = max(allowance, ROUGH_CORE_ACCURACY * gap if is_rough else 0.0)
-            accuracy = max(accuracy, FIT * approximation.typical_gain() if not incumbent.point else 0.0)
+            accuracy = allowance if incumbent.point else max(allowance, FIT * approximation.typical_gain())
+            objective_before = incumbent.objective
             answer = self.ask_highs(approximation, accuracy)
             outside = -math.inf if is_all else proof.bound - proof.reduced_costs[proof.reduced_costs > most].min()
             if max(answer.dual_bound, outside) < self.bound:
@@ -389,11 +415,10 @@ class _RegionSearch:
                 is_finer = self.refine_about(landing, local, objective, accuracy)
             if not is_all and outside > answer.dual_bound - accuracy:
                 most = max(CORE_GROWTH * most, proof.bound - outside)
-            elif not is_finer:
-                if not is_rough and (is_all or not incumbent.closes(answer.dual_bound)):
-                    return
-                most = most if is_rough else math.inf
-                is_rough = False
+            elif not is_finer and incumbent.objective == objective_before:
+                return
+            if answer.nodes > FEW_NODES:
+                self.narrow_by_programmes()
 
     def refine_about(self, landing: Landing, local: LocalPoint, objective: float, accuracy: float) -> bool:
         """Refine about the local solution, and wherever the landing owes something to an overestimator."""

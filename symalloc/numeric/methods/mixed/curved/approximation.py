@@ -19,7 +19,14 @@ from symalloc.numeric.certificate.subintervals import HIGH, LOW
 from symalloc.numeric.methods.mixed.curved.cover import rows_of_subintervals, starts_of_runs, vertices_of
 from symalloc.numeric.methods.mixed.curved.regions import Region
 from symalloc.numeric.methods.mixed.curved.standard_form import StandardForm, with_infinities
-from symalloc.numeric.methods.mixed.highs import HIGHS_TOLERANCE, STRICT_HIGHS_TOLERANCE, MixedAnswer, MixedProgramme
+from symalloc.numeric.methods.mixed.highs import (
+    HIGHS_TOLERANCE,
+    RANGE_MARGIN,
+    STRICT_HIGHS_TOLERANCE,
+    MixedAnswer,
+    MixedProgramme,
+    linear_ranges,
+)
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import BALANCE, HUGE
 
@@ -29,6 +36,7 @@ LEAST_SIZE_SHARE = 1e-3  # of a typical amount: what a variable at zero adds to 
 STRICT_ZOOM = 1e-4
 LARGEST_WHOLE_UNIT = 1e7  # beside larger amounts HiGHS cannot tell what is whole
 LARGEST_GAIN = 1e11  # in units of the accuracy that is asked for
+LARGEST_CUT_ENTRY = 1e5  # in units of the gap
 TRUST_RADIUS = 1e4  # in the variables' units
 
 
@@ -178,6 +186,28 @@ class Approximation:
             gains = gains.clip(-largest, largest)
         is_whole = np.concatenate([self.is_whole, np.zeros(len(weights), bool), ones > 0.0])
         return MixedProgramme(gains, matrix, sides, sides, lower, upper, is_whole, is_scaled=True)
+
+    def bounds_above(self, cutoff: float, gap: float, rows: Array, deadline: float) -> Array:
+        """Return the region's bounds, with those of `rows` narrowed to where the relaxation reaches the cutoff.
+
+        `gap` is about how far above the cutoff the relaxation's optimum lies.
+        """
+        from scipy import sparse
+
+        programme = self.programme(gap * LARGEST_CUT_ENTRY / LARGEST_GAIN)
+        cut = programme.gains / gap
+        bounds = self.region.bounds.copy()
+        if not np.abs(cut).max() <= 2.0 * LARGEST_CUT_ENTRY:
+            return bounds
+        programme = programme._replace(
+            matrix=sparse.vstack([programme.matrix, sparse.csr_array(cut[None])]),
+            least=np.append(programme.least, (cutoff - self.constant) / gap - RANGE_MARGIN),
+            most=np.append(programme.most, np.inf),
+        )
+        moves = linear_ranges(programme, rows, deadline)
+        is_narrowed = moves != [programme.lower[rows], programme.upper[rows]]
+        bounds[:, rows] = np.where(is_narrowed, self.centre.z[rows] + moves * self.units[rows], bounds[:, rows])
+        return bounds
 
     def prices_of(self, answer: MixedAnswer) -> Array:
         """Return the lines' prices, from the answer to a linear programme."""

@@ -162,7 +162,8 @@ class Cover:
         high = table[own, HIGH, None]
         grades = np.arange(1, most_grades + 1)
         is_needed = GRADING_RATIO ** (2.0 * grades - 2.0) * accuracy < excess[own, None]
-        is_needed &= (weights @ function_columns(table).overestimate)[own, None] > accuracy
+        # Each part of a chord costs a binary, so a chord is graded only if one grade is asked for.
+        is_needed &= (weights @ function_columns(table).overestimate > accuracy)[own, None] | (most_grades == 1)
         shares = np.where(is_needed, GRADING_RATIO**-grades, np.nan)
         beside = np.where(self.whole[rows[own], None], at + np.array([-2.0, -1.0, 1.0]), np.nan)
         points = np.hstack([at, beside, at + shares * (low - at), at + shares * (high - at)])

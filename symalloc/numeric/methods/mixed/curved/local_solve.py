@@ -132,8 +132,9 @@ class LocalProblem:
             scaled_gradient = (gradient * units / model.objective_size)[free]
             solution = factors.solve(np.append(scaled_gradient, -residuals / line_units))
             moves = np.zeros(len(z))
-            moves[free] = solution[: free.sum()] * units[free]
-            price_steps = solution[free.sum() :] * model.objective_size / line_units
+            count = free.sum()
+            moves[free] = solution[:count] * units[free]
+            price_steps = solution[count:] * model.objective_size / line_units
             if not np.isfinite(solution).all():
                 break
 
@@ -154,15 +155,17 @@ class LocalProblem:
             gradient = model.gradient - np.bincount(model.variables, model.slopes * price_steps[model.lines], len(z))
             inward = np.where(z == self.lower, gradient, -gradient)
             wants_in = ~free & is_smooth & (self.lower < self.upper) & (inward > FEASIBLE * model.gradient_sizes)
-            is_settled = (np.abs(moves) <= LAST_STEP * np.minimum(units, np.abs(z) + NEAR * units)).all()
+            is_still = (np.abs(moves) <= LAST_STEP * np.minimum(units, np.abs(z) + NEAR * units)).all()
+            # The damping leaves each line this far from being met.
+            is_settled = is_still and PRICE_DAMPING * np.abs(solution[count:]).max() <= ROUNDING
             if (wants_in & is_concave).any():
                 free |= wants_in & is_concave
-            elif is_settled and wants_in.any():
+            elif is_still and wants_in.any():
                 free[np.where(wants_in, inward * units, 0.0).argmax()] = True
             elif is_settled:
-                is_feasible = (np.abs(residuals) <= NEAR * model.line_sizes).all()
-                has_prices = is_feasible and not is_projection
-                return LocalPoint(z, self._determined(prices, factors, free) if has_prices else None)
+                return LocalPoint(z, None if is_projection else self._determined(prices, factors, free))
+            elif is_still and (np.abs(residuals) > NEAR * model.line_sizes).any():
+                break
         return LocalPoint(z, None)
 
     def _determined(self, prices: Array, factors: Any, free: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,12 @@ import numpy as np
 from symalloc.numeric.certificate.subintervals import HIGH, LOW
 from symalloc.numeric.methods.mixed.curved.cover import Cover, function_columns, rows_of_subintervals, starts_of_runs
 from symalloc.numeric.methods.mixed.curved.standard_form import StandardForm, with_infinities
-from symalloc.numeric.methods.mixed.highs import MixedProgramme, MixedStatus, solve_mixed
+from symalloc.numeric.methods.mixed.highs import MixedProgramme, MixedStatus, linear_ranges, solve_mixed
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import BALANCE, FAR, HUGE, NEAR
+from symalloc.runtime.tolerances import BALANCE, FAR, HUGE
 
 MOST_PROPAGATIONS = 12
 WORTHWHILE_SHARE = 0.9  # a range is narrowed only to less than this share of its width
-LINEAR_BOUND_MARGIN = 1e-3  # of a bound from HiGHS, which is far more than its tolerances
 
 
 class Region(NamedTuple):
@@ -120,25 +118,12 @@ def bounded_by_programmes(form: StandardForm, cover: Cover, region: Region, dead
     """Bound each unbounded nonconvex row by a linear programme, in which the lines with curved uses are left out."""
     matrix = form.matrix[np.setdiff1d(np.arange(form.lines), form.curved_lines)]
     zeros = np.zeros(matrix.shape[0])
-    continuous = np.zeros(len(form.gains), bool)
-    for row in unbounded_nonconvex_rows(region.table):
-        for end, direction in enumerate((-1.0, 1.0)):
-            if abs(region.bounds[end, row]) < HUGE or time.monotonic() > deadline:
-                continue
-            gains = np.zeros(len(form.gains))
-            gains[row] = direction
-            lower, upper = with_infinities(region.bounds)
-            answer = solve_mixed(
-                MixedProgramme(gains, matrix, zeros, zeros, lower, upper, continuous), 0.0, deadline, relative_gap=NEAR
-            )
-            if answer.status is MixedStatus.INFEASIBLE:
-                return None
-            if answer.status is not MixedStatus.SOLVED:
-                return region
-            bounds = region.bounds.copy()
-            bounds[end, row] = direction * (answer.dual_bound + LINEAR_BOUND_MARGIN * abs(answer.dual_bound))
-            narrower = propagated(form, cover, bounds, region.table)
-            if narrower is None:
-                return None
-            region = narrower
-    return region
+    nothing = np.zeros(len(form.gains))
+    lower, upper = with_infinities(region.bounds)
+    programme = MixedProgramme(nothing, matrix, zeros, zeros, lower, upper, nothing > 0.0)
+    if solve_mixed(programme, 0.0, deadline).status is MixedStatus.INFEASIBLE:
+        return None
+    rows = unbounded_nonconvex_rows(region.table)
+    bounds = region.bounds.copy()
+    bounds[:, rows] = linear_ranges(programme, rows, deadline).clip(-FAR, FAR)
+    return propagated(form, cover, bounds, region.table)
