@@ -77,23 +77,23 @@ class _Incumbent:
         self.tol = tol
         self.point: LocalPoint | None = None
         self.objective = -math.inf
-        self.allowance = 0.0  # a quarter of the gap that the certificate accepts
+        self.allowance = 0.0  # half the gap that the certificate accepts
         self.is_zero = False  # whether every term of the objective is zero
         self.rounded_zero = 0.0
 
     @property
     def cutoff(self) -> float:
-        return self.objective + self.allowance
+        return self.objective + 1.5 * self.allowance
 
     def closes(self, bound: float) -> bool:
         """Return whether a bound is close enough. That leaves room for HiGHS to stop a little above the cutoff."""
-        return bound <= self.objective + 3.0 * self.allowance
+        return bound <= self.objective + 1.8 * self.allowance
 
     def allow_rounding(self, margin: float) -> None:
         """Allow a bound's margin for rounding, if the objective has no size by which to judge it."""
         if self.is_zero and self.rounded_zero < margin < math.inf:
             self.rounded_zero = margin
-            self.allowance = max(self.allowance, 0.25 * margin)
+            self.allowance = max(self.allowance, 0.5 * margin)
 
     def offer(self, point: LocalPoint) -> float:
         """Keep the point if it is feasible and better. Return its objective, or -inf if it is not feasible."""
@@ -106,7 +106,7 @@ class _Incumbent:
         if certificate.objective + rank * rounding > self.objective:
             self.point = point
             self.objective = certificate.objective
-            self.allowance = 0.25 * certificate.allowance + certificate.value_error
+            self.allowance = 0.5 * certificate.allowance + certificate.value_error
             self.is_zero = certificate.scale == 0.0
             self.rounded_zero = 0.0
         return certificate.objective
@@ -381,7 +381,7 @@ class _RegionSearch:
                 return
             size = self.objective_size()
             incumbent.allow_rounding(SETTLED * proof.bound if proof.bound < HUGE else 0.0)
-            allowance = incumbent.allowance if incumbent.point else 0.25 * self.search.request.tol * size
+            allowance = incumbent.allowance if incumbent.point else 0.5 * self.search.request.tol * size
             if most is None:
                 most = max(self.first_core_cost(proof), allowance) if proof.bound < HUGE else math.inf
             floor = max(
@@ -400,7 +400,7 @@ class _RegionSearch:
             approximation = Approximation(form, core, self.centre, self.prices, cells, self.is_strict)
             accuracy = allowance if incumbent.point else max(allowance, FIT * approximation.typical_gain())
             objective_before = incumbent.objective
-            answer = self.ask_highs(approximation, accuracy)
+            answer = self.ask_highs(approximation, 0.5 * accuracy)
             outside = -math.inf if is_all else proof.bound - proof.reduced_costs[proof.reduced_costs > most].min()
             if max(answer.dual_bound, outside) < self.bound:
                 self.bound = max(answer.dual_bound, outside)
@@ -414,7 +414,8 @@ class _RegionSearch:
                     return
                 is_finer = self.refine_about(landing, local, objective, accuracy)
             if not is_all and outside > answer.dual_bound - accuracy:
-                most = max(CORE_GROWTH * most, proof.bound - outside)
+                has_improved = incumbent.objective > objective_before or not incumbent.point
+                most = max(CORE_GROWTH * most, proof.bound - outside) if has_improved else math.inf
             elif not is_finer and incumbent.objective == objective_before:
                 return
             if answer.nodes > FEW_NODES:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.numeric.certificate.subintervals import HIGH, LOW
-from symalloc.numeric.methods.mixed.curved.cover import rows_of_subintervals, starts_of_runs, vertices_of
+from symalloc.numeric.methods.mixed.curved.cover import outer_vertices, rows_of_subintervals, starts_of_runs
 from symalloc.numeric.methods.mixed.curved.regions import Region
 from symalloc.numeric.methods.mixed.curved.standard_form import StandardForm, with_infinities
 from symalloc.numeric.methods.mixed.highs import (
@@ -88,11 +88,11 @@ class Approximation:
         self.prices = prices
         z = centre.z.clip(*region.bounds)
         self.centre = centre._replace(z=np.where(form.whole, np.rint(z), z))
-        self.vertices = vertices_of(region.table)
         rows = rows_of_subintervals(region.table)
         places = form.curved_rows.searchsorted(rows)  # among the curved rows
-        self.vertex_places = places[self.vertices.subinterval]
         self.cells = places if cells is None else cells
+        self.vertices = outer_vertices(region.table, self.cells)
+        self.vertex_places = places[self.vertices.subinterval]
         self.cell_places = places[starts_of_runs(self.cells)]
         self.moves = self.vertices.amounts - self.centre.z[rows[self.vertices.subinterval]]
         self.rises = self.vertices.heights - centre.heights[:, self.vertex_places]
@@ -226,7 +226,7 @@ class Approximation:
         weights = weights * self.vertex_units
         z = (self.centre.z + moves * self.units).clip(*self.region.bounds)
         heights = np.array([np.bincount(self.vertex_places, weights * line) for line in self.vertices.heights])
-        return Landing(RelaxedPoint(z, heights), np.bincount(self.vertices.subinterval, weights))
+        return Landing(RelaxedPoint(z, heights), np.bincount(self.vertices.subinterval, weights, len(self.cells)))
 
 
 def chosen_subintervals(table: Array, cells: Array, landing: Landing) -> Array:

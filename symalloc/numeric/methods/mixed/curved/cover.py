@@ -19,12 +19,13 @@ from symalloc.numeric.certificate.subintervals import HIGH, LOW, ROW
 from symalloc.numeric.methods.branching.refinement import MOST_PARTS, even_splits, split_at
 from symalloc.numeric.methods.mixed.curved.standard_form import StandardForm
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import CONTINUITY, FAR, HUGE, SETTLED, TIE
+from symalloc.runtime.tolerances import CONTINUITY, FAR, HUGE, ROUNDING, SETTLED, TIE
 
 SMOOTH_INTERVAL = HIGH + 1  # the column that says which smooth interval holds the subinterval
 MOST_LISTED_AMOUNTS = 24  # a whole subinterval with no more amounts is split into points, at which it is exact
 GRADING_RATIO = 4.0  # of the widths of neighbouring subintervals about a point of interest
 MOST_GRADES = 9
+PRUNING_SWEEPS = 8
 
 
 class FunctionColumns(NamedTuple):
@@ -83,6 +84,23 @@ def vertices_of(table: Array) -> Vertices:
     amounts = np.clip(near + shares * (far - near), np.minimum(near, far), np.maximum(near, far))
     heights = np.where(shares == 0.0, lines.start, np.where(shares == 1.0, lines.end, lines.at(shares)))
     return Vertices(subinterval, np.where(shares == 1.0, far, amounts), heights)
+
+
+def outer_vertices(table: Array, cells: Array) -> Vertices:
+    """Return the vertices, without most of those that lie under the chord of their neighbours in the same cell."""
+    subinterval, amounts, heights = vertices_of(table)
+    kept = np.lexsort((amounts, subinterval))
+    for sweep in range(PRUNING_SWEEPS):
+        # Every other vertex is tried, so that its neighbours stay.
+        places = np.arange(1 + sweep % 2, len(kept) - 1, 2)
+        before, own, after = kept[places - 1], kept[places], kept[places + 1]
+        width = amounts[after] - amounts[before]
+        from_before = heights[:, before] * ((amounts[after] - amounts[own]) / width)
+        from_after = heights[:, after] * ((amounts[own] - amounts[before]) / width)
+        chord = from_before + from_after - ROUNDING * (np.abs(from_before) + np.abs(from_after))
+        is_under = (heights[:, own] - TIE * np.abs(heights[:, own]) <= chord).all(axis=0)
+        kept = np.delete(kept, places[is_under & (cells[subinterval[before]] == cells[subinterval[after]])])
+    return Vertices(subinterval[kept], amounts[kept], heights[:, kept])
 
 
 def lacks_finite_heights(table: Array) -> Array:
