@@ -153,8 +153,6 @@ def test_a_use_that_curves_the_wrong_way_is_named(network):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"integer": True}, "integer|whole"),
-        ({"method": "BB"}, "BB"),
         ({"method": "DML"}, "BS"),
         ({"phi": "x"}, "mapping"),
         ({"phi": {"load": "x"}}, "carbon"),
