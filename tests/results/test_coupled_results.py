@@ -112,3 +112,11 @@ def test_users_follow_the_jumps_of_uses_that_share_a_formula():
     assert solution.y == pytest.approx([1, 3])
     assert solution.gradient("free") == pytest.approx([2, 0])
     assert solution.gradient("light") == pytest.approx([0, 1])
+
+
+def test_one_capacity_bounds_a_use_in_steps_anew_in_each_solve():
+    phi = {"money": "a*y", "vans": "ceiling(y/2)"}
+    users = {"w": [3.0, 2.0], "a": [1.0, 2.0]}
+    solver = compiled(eta="w*y", users=users, phi=phi, capacity={"money": 3, "vans": 10}, method="BB")
+    assert solver.solve().y == pytest.approx([3, 0])
+    assert solver.solve(capacity={"money": 60}).y == pytest.approx([20, 0])

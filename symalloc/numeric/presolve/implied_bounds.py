@@ -16,6 +16,7 @@ from symalloc.data.dataset import Dataset
 from symalloc.data.rows import user_rows
 from symalloc.data.schema import SIDES
 from symalloc.data.totals import LimitTotals, running_sums
+from symalloc.errors import InputError
 from symalloc.numeric.canonical.class_ranges import class_bounds
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.methods.extreme_use import totals_that_fit
@@ -75,7 +76,10 @@ def _ranges_that_fit(problem: CanonicalProblem) -> tuple[Array, Array]:
     for k, role in enumerate(data.form.uses or ("phi",)):
         instance = problem.instance()._replace(capacity=problem.capacities[k], is_equality=problem.equalities[k])
         if data.usages[role].title.table == "users":
-            blocks = problem.user_blocks(role)
+            try:
+                blocks = problem.user_blocks(role)
+            except InputError:  # Steps have too many pieces until another constraint narrows the range.
+                continue
             if not problem.unproved[role] and all(map(_is_convex, blocks)):
                 # Each user stands to the capacity as a class does, so pose the users as classes. No `mu` is read.
                 use = Function(blocks, data.count, problem.backend)

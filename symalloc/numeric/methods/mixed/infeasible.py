@@ -27,6 +27,8 @@ MOST_FILTER_TRIALS = 100
 FILTER_WORK = 500_000  # the trials may have so many rows in all, but each capacity and limit gets one
 ANY_FIT = 0.5  # the `tol` of a trial, which needs only an allocation that fits
 
+_UNDECIDED = MixedOutcome(None, math.inf)
+
 MixedSearch = Callable[[CoupledProblem, Request], MixedOutcome]
 
 
@@ -46,26 +48,26 @@ class _ConflictFilter:
         count = len(self.stated.capacities)
         return np.split(values, [count, count + self.stated.steps])
 
-    def conflicts(self, problem: CoupledProblem, kept: Array) -> bool:
-        """Say whether a search proves that no allocation meets the `kept` constraints."""
+    def trial(self, problem: CoupledProblem, kept: Array) -> MixedOutcome:
+        """Search for an allocation that meets the `kept` constraints."""
         if time.monotonic() >= self.request.deadline:
-            return False
+            return _UNDECIDED
         capacities, uppers, lowers = self.parts(kept)
         totals = problem.totals
         if totals is not None:
             upper = np.where(uppers, totals.upper, np.inf)
             totals = totals._replace(lower=np.where(lowers, totals.lower, -np.inf), upper=upper)
         uses = zip(problem.negated_uses, capacities, strict=True)
-        trial = problem._replace(
+        eased = problem._replace(
             negated_uses=tuple(use if is_kept else self.zero for use, is_kept in uses),
             capacities=np.where(capacities, problem.capacities, np.inf),
             equalities=problem.equalities & capacities,
             totals=totals,
         )
         try:
-            return self.search(trial, self.request).is_infeasible
+            return self.search(eased, self.request)
         except (InputError, ConvergenceError, UnboundedError):  # A constraint that is left out made some range finite.
-            return False
+            return _UNDECIDED
 
     def simplest_conflict(self) -> tuple[CoupledProblem, Array, str]:
         """Return the simplest variant that is infeasible, its constraints, and a sentence on any cause beside them."""
@@ -74,16 +76,19 @@ class _ConflictFilter:
         continuous = stated._replace(fee=self.zero, whole=np.zeros_like(stated.whole))
         linear = every.copy()
         linear[: len(stated.capacities)] &= [not use.shapes for use in stated.negated_uses]
-        if self.conflicts(continuous, linear):
+        if (linear != every).any() and self.trial(continuous, linear).is_infeasible:
             return continuous, linear, ""
-        if (linear != every).any() and self.conflicts(continuous, every):
+        outcome = self.trial(continuous, every)
+        if outcome.is_infeasible:
             return continuous, every, ""
-        whole = stated._replace(fee=self.zero)
-        if stated.whole[: stated.users].any() and self.conflicts(whole, every):
-            return whole, every, " That is so only because the amounts must be whole."
-        if time.monotonic() < self.request.deadline and any(own.block.curve.forbids for own in stated.fee.shapes):
-            return stated, every, " That is so only because an infinite value forbids some amounts."
-        return stated, every, ""
+        if stated.whole[: stated.users].any():
+            whole = stated._replace(fee=self.zero)
+            cause = "" if outcome.incumbent is None else " That is so only because the amounts must be whole."
+            outcome = self.trial(whole, every)
+            if outcome.is_infeasible:
+                return whole, every, cause
+        cause = "" if outcome.incumbent is None else " That is so only because an infinite value forbids some amounts."
+        return stated, every, cause
 
     def filtered(self, problem: CoupledProblem, kept: Array) -> Array:
         """Return fewer of the `kept` constraints that still conflict."""
@@ -99,7 +104,7 @@ class _ConflictFilter:
             trials -= 1
             rest = kept.copy()
             rest[suspect] = False
-            if self.conflicts(problem, rest):
+            if self.trial(problem, rest).is_infeasible:
                 kept = rest
             elif len(suspect) > 1:
                 suspects += reversed(np.array_split(suspect, 2))
