@@ -20,9 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symalloc.data.rows import format_amount
 from symalloc.errors import ConvergenceError, InputError
 from symalloc.numeric.certificate.coupled_problem import CoupledProblem
-from symalloc.numeric.certificate.subintervals import HIGH, LOW
+from symalloc.numeric.certificate.subintervals import HIGH, LOW, ROW
 from symalloc.numeric.methods.branching.refinement import MOST_PARTS
 from symalloc.numeric.methods.interface import Request
 from symalloc.numeric.methods.mixed.curved.approximation import (
@@ -34,6 +35,7 @@ from symalloc.numeric.methods.mixed.curved.approximation import (
 from symalloc.numeric.methods.mixed.curved.cover import (
     SMOOTH_INTERVAL,
     Cover,
+    cell_ends,
     function_columns,
     lacks_finite_heights,
     rows_of_subintervals,
@@ -49,6 +51,7 @@ from symalloc.numeric.methods.mixed.curved.regions import (
     propagated,
     unbounded_nonconvex_rows,
 )
+from symalloc.numeric.methods.mixed.curved.rounding_cuts import RoundingCut, cuts_against
 from symalloc.numeric.methods.mixed.curved.standard_form import StandardForm, standard_form_of
 from symalloc.numeric.methods.mixed.highs import MixedAnswer, MixedStatus, solve_mixed
 from symalloc.numeric.methods.mixed.outcome import MixedOutcome
@@ -132,6 +135,7 @@ class _OuterSearch:
         self.incumbent = _Incumbent(form.problem, request.tol)
         self.closed_bound = -math.inf  # the highest bound of all that has been dropped
         self.waiting: list[tuple[float, int, _OpenRegion]] = []
+        self.cuts: list[RoundingCut] = []
         self.nodes = 0
         self.rests_on_highs = False
 
@@ -255,6 +259,7 @@ class _RegionSearch:
     def solve_hull(self) -> None:
         """Find prices from the convex hull relaxation, and refine it until that adds little to the gap."""
         gap = math.inf
+        was_infeasible = False
         for _ in range(MOST_HULL_ROUNDS):
             hull = Approximation(self.form, self.region, self.centre, self.prices, is_strict=self.is_strict)
             accuracy = PRICE_ACCURACY * min(max(gap, self.incumbent.allowance), hull.typical_gain())
@@ -263,8 +268,15 @@ class _RegionSearch:
             if is_confined:
                 answer = self.ask_highs(hull, accuracy, is_trusted_far=False)
             elif answer.status is MixedStatus.INFEASIBLE:
-                self.search.rests_on_highs = True
-                self.bound = -math.inf
+                # Unless we can prove that, HiGHS must say it again in the units of the point that comes nearest.
+                if self.is_proved_infeasible(hull):
+                    self.bound = -math.inf
+                elif not was_infeasible:
+                    was_infeasible = True
+                    continue
+                else:
+                    self.search.rests_on_highs = True
+                    self.bound = -math.inf
             if answer.status is not MixedStatus.SOLVED:
                 return
             self.prices = hull.prices_of(answer)
@@ -287,11 +299,19 @@ class _RegionSearch:
             if not (is_finer or is_confined):
                 return
 
+    def is_proved_infeasible(self, hull: Approximation) -> bool:
+        """Return whether the prices of the point that misses the lines least prove it. That becomes the centre."""
+        answer = solve_mixed(hull.elastic_programme(), PRICE_ACCURACY, self.deadline, is_strict=self.is_strict)
+        if answer.prices is None:
+            return False
+        self.centre = hull.landing(answer).point
+        prices = self.form.admissible(answer.prices[: self.form.lines] / hull.line_units)
+        return lagrangian_bound(self.form, self.region, prices, fee_weight=0.0).bound < 0.0
+
     def closes_at(self, local: LocalPoint) -> bool:
         """Try the incumbent's own prices, with tangents at its amounts. They close a region that is convex."""
         assert local.prices is not None
-        prices = np.where(np.isnan(local.prices), self.prices, local.prices)
-        prices[self.form.curved_lines] = np.maximum(prices[self.form.curved_lines], 0.0)
+        prices = self.form.admissible(np.where(np.isnan(local.prices), self.prices, local.prices))
         table = self.cover.split_about(self.region.table, local.z, self.form.weights(prices), 0.0, most_grades=0)
         bound = lagrangian_bound(self.form, self.region._replace(table=table), prices).bound
         self.bound = min(self.bound, bound)
@@ -300,6 +320,8 @@ class _RegionSearch:
     def ask_highs(self, approximation: Approximation, accuracy: float, is_trusted_far: bool = True) -> MixedAnswer:
         """Solve an approximation. The bound that comes back is on the problem's own objective."""
         programme = approximation.programme(accuracy, is_trusted_far)
+        if programme.is_whole.any():
+            programme = approximation.with_cuts(programme, self.search.cuts)
         answer = solve_mixed(
             programme,
             accuracy,
@@ -315,9 +337,7 @@ class _RegionSearch:
     def polish(self, table: Array, cells: Array, landing: Landing) -> tuple[LocalPoint, float]:
         """Offer the allocation that a landing leads to, and return it with its objective."""
         chosen = chosen_subintervals(table, cells, landing)
-        starts = starts_of_runs(cells)
-        cell_ends = np.array([table[starts, LOW], np.maximum.reduceat(table[:, HIGH], starts)])
-        self.last_choice = cell_ends[:, cells[chosen]], landing
+        self.last_choice = cell_ends(table, cells)[:, cells[chosen]], landing
         intervals = table[chosen, SMOOTH_INTERVAL].astype(np.int64)
         problem = LocalProblem(self.form, self.cover.intervals, intervals, landing.point.z)
         local = problem.solve(self.prices, self.deadline)
@@ -413,6 +433,8 @@ class _RegionSearch:
                 if self.is_over():
                     return
                 is_finer = self.refine_about(landing, local, objective, accuracy)
+                if objective == -math.inf:
+                    is_finer |= self.add_cuts(core, cells, landing)
             if not is_all and outside > answer.dual_bound - accuracy:
                 has_improved = incumbent.objective > objective_before or not incumbent.point
                 most = max(CORE_GROWTH * most, proof.bound - outside) if has_improved else math.inf
@@ -420,6 +442,14 @@ class _RegionSearch:
                 return
             if answer.nodes > FEW_NODES:
                 self.narrow_by_programmes()
+
+    def add_cuts(self, core: Region, cells: Array, landing: Landing) -> bool:
+        """Add the cuts that exclude a choice of cells that does not fit, and return whether any is new."""
+        chosen_cells = cells[chosen_subintervals(core.table, cells, landing)]
+        cuts = cuts_against(self.form, core, cells, chosen_cells)
+        cuts = [cut for cut in cuts if cut not in self.search.cuts]
+        self.search.cuts += cuts
+        return bool(cuts)
 
     def refine_about(self, landing: Landing, local: LocalPoint, objective: float, accuracy: float) -> bool:
         """Refine about the local solution, and wherever the landing owes something to an overestimator."""
@@ -510,6 +540,11 @@ def _root_region(form: StandardForm, cover: Cover, deadline: float) -> Region | 
     return propagated(form, cover, region.bounds, _covered(cover, region.table))
 
 
+def _described_row(form: StandardForm, row: int) -> str:
+    users = form.problem.users
+    return f"the user at position {row}" if row < users else f"the class at position {row - users}"
+
+
 def search_outer(coupled_problem: CoupledProblem, request: Request) -> MixedOutcome:
     """Search for the global optimum, until the gap meets `request.tol` or the time runs out."""
     with np.errstate(all="ignore"):
@@ -520,13 +555,17 @@ def search_outer(coupled_problem: CoupledProblem, request: Request) -> MixedOutc
             return MixedOutcome(None, -math.inf)
         if time.monotonic() > request.deadline:
             return MixedOutcome(None, math.inf, timed_out=True)
-        if len(unbounded_nonconvex_rows(root.table)):
+        for row in unbounded_nonconvex_rows(root.table):
             raise InputError(
-                "BB needs finite bounds where a function may have any curvature, and the constraints set none. "
-                "Give `lower` and `upper`."
+                "BB needs finite bounds where a function may have any curvature, and the constraints set none "
+                f"for {_described_row(form, row)}. Give it `lower` and `upper`."
             )
-        if lacks_finite_heights(root.table).any():
+        for subinterval in root.table[lacks_finite_heights(root.table)]:
+            row = int(subinterval[ROW])
+            if (coupled_problem.fee.curved_values(np.full(2, row), subinterval[[LOW, HIGH]]) == np.inf).any():
+                return MixedOutcome(None, math.inf, unbounded_rows=[row])
             raise ConvergenceError(
-                "BB finds no bound on the functions. Narrow the bounds, or write them in another way."
+                f"BB finds no bound on the functions near {format_amount(subinterval[LOW])} for "
+                f"{_described_row(form, row)}. Narrow its bounds, or write the functions in another way."
             )
         return _OuterSearch(form, cover, request).run(root)

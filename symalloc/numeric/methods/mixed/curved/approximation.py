@@ -11,13 +11,15 @@ units shrink with it, as in iterative refinement.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from symalloc.numeric.certificate.subintervals import HIGH, LOW
-from symalloc.numeric.methods.mixed.curved.cover import outer_vertices, rows_of_subintervals, starts_of_runs
+from symalloc.numeric.methods.mixed.curved.cover import cell_ends, outer_vertices, rows_of_subintervals, starts_of_runs
 from symalloc.numeric.methods.mixed.curved.regions import Region
+from symalloc.numeric.methods.mixed.curved.rounding_cuts import MOST_MULTIPLES, RoundingCut
 from symalloc.numeric.methods.mixed.curved.standard_form import StandardForm, with_infinities
 from symalloc.numeric.methods.mixed.highs import (
     HIGHS_TOLERANCE,
@@ -28,7 +30,7 @@ from symalloc.numeric.methods.mixed.highs import (
     linear_ranges,
 )
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import BALANCE, HUGE
+from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, NEAR
 
 UNITS_IN_LINE = 128.0  # a line's size, in the units that HiGHS sees
 FARTHEST_VERTEX = 64.0  # in sizes of a line. The column of a vertex beyond that is scaled down, and tends to a ray.
@@ -71,6 +73,17 @@ def _line_sizes(form: StandardForm, region: Region, centre: RelaxedPoint) -> Arr
     return np.where(sizes > 0.0, sizes, 1.0)
 
 
+def _with_line(programme: MixedProgramme, line: Array, most: float) -> MixedProgramme:
+    """Return the programme with one more upper limit."""
+    from scipy import sparse
+
+    return programme._replace(
+        matrix=sparse.vstack([programme.matrix, sparse.csr_array(line[None])]),
+        least=np.append(programme.least, -np.inf),
+        most=np.append(programme.most, most),
+    )
+
+
 class Approximation:
     """The programme of one region. `cells` gives each subinterval's cell, or is None for the convex hull."""
 
@@ -111,11 +124,15 @@ class Approximation:
         form = self.form
         widths = np.diff(self.region.bounds, axis=0)[0]
         sizes = _line_sizes(form, self.region, self.centre)
-        finest = BALANCE * sizes / (STRICT_HIGHS_TOLERANCE if is_strict else HIGHS_TOLERANCE)
+        # HiGHS's tolerance must cover the rounding in a line, and unless it is strict the margins of the bounds too.
+        finest = sizes * (BALANCE / STRICT_HIGHS_TOLERANCE if is_strict else 4.0 * FIT / HIGHS_TOLERANCE)
         spans = np.minimum(sizes * (STRICT_ZOOM if is_strict else 1.0), form.magnitudes @ widths)
         self.line_units = np.maximum(spans / UNITS_IN_LINE, finest)
         spans = np.maximum(spans, finest)
-        units = np.minimum(form.filling_amounts(spans), np.where(widths > 0.0, widths, np.inf))
+        units = np.minimum(
+            form.filling_amounts(spans),
+            np.where(widths > 0.0, np.maximum(widths, NEAR * np.abs(self.centre.z)), np.inf),
+        )
         reach = np.abs(self.moves) / units[form.curved_rows][self.vertex_places]
         reach = np.vstack([reach, np.abs(self.rises[1:]) / spans[form.curved_lines, None]]).max(axis=0)
         self.vertex_units = 1.0 / np.maximum(reach / FARTHEST_VERTEX, 1.0)
@@ -123,10 +140,8 @@ class Approximation:
         # A class is whole because its users are, and a row whose cells are points because of its binaries.
         self.is_whole = form.whole & is_mixed & (units <= LARGEST_WHOLE_UNIT)
         self.is_whole[form.problem.users :] = False
-        table = self.region.table
-        starts = starts_of_runs(self.cells)
-        is_point = table[starts, LOW] == np.maximum.reduceat(table[:, HIGH], starts)
-        self.is_whole[form.curved_rows] &= np.bincount(self.cell_places, ~is_point) > 0
+        low, high = cell_ends(self.region.table, self.cells)
+        self.is_whole[form.curved_rows] &= np.bincount(self.cell_places, low < high) > 0
         self.units = np.where(self.is_whole, 1.0, units)
         self.link_units = np.minimum(units / UNITS_IN_LINE, self.units)[form.curved_rows]
 
@@ -187,23 +202,43 @@ class Approximation:
         is_whole = np.concatenate([self.is_whole, np.zeros(len(weights), bool), ones > 0.0])
         return MixedProgramme(gains, matrix, sides, sides, lower, upper, is_whole, is_scaled=True)
 
+    def with_cuts(self, programme: MixedProgramme, cuts: Sequence[RoundingCut]) -> MixedProgramme:
+        """Return the programme with a line on the binaries for each cut."""
+        for cut in cuts:
+            coefficients, most = cut.on_cells(self.form, self.region, self.cells)
+            is_later = np.diff(self.cell_places, prepend=-1) == 0
+            line = np.zeros(len(programme.gains))
+            line[len(self.units) + len(self.moves) :] = np.diff(coefficients, prepend=0.0)[is_later]
+            if most <= MOST_MULTIPLES:
+                programme = _with_line(programme, line, most - coefficients[~is_later].sum())
+        return programme
+
+    def elastic_programme(self) -> MixedProgramme:
+        """Return the programme that minimises by how much the lines are missed. Its extra columns come last."""
+        from scipy import sparse
+
+        programme = self.programme(1.0)
+        misses = sparse.eye_array(len(programme.least), self.form.lines)
+        ones = np.ones(2 * self.form.lines)
+        return programme._replace(
+            gains=np.append(np.zeros(len(programme.gains)), -ones),
+            matrix=sparse.hstack([programme.matrix, misses, -misses]),
+            lower=np.append(programme.lower, 0.0 * ones),
+            upper=np.append(programme.upper, np.inf * ones),
+            is_whole=np.append(programme.is_whole, ones < 0.0),
+        )
+
     def bounds_above(self, cutoff: float, gap: float, rows: Array, deadline: float) -> Array:
         """Return the region's bounds, with those of `rows` narrowed to where the relaxation reaches the cutoff.
 
         `gap` is about how far above the cutoff the relaxation's optimum lies.
         """
-        from scipy import sparse
-
         programme = self.programme(gap * LARGEST_CUT_ENTRY / LARGEST_GAIN)
         cut = programme.gains / gap
         bounds = self.region.bounds.copy()
         if not np.abs(cut).max() <= 2.0 * LARGEST_CUT_ENTRY:
             return bounds
-        programme = programme._replace(
-            matrix=sparse.vstack([programme.matrix, sparse.csr_array(cut[None])]),
-            least=np.append(programme.least, (cutoff - self.constant) / gap - RANGE_MARGIN),
-            most=np.append(programme.most, np.inf),
-        )
+        programme = _with_line(programme, -cut, (self.constant - cutoff) / gap + RANGE_MARGIN)
         moves = linear_ranges(programme, rows, deadline)
         is_narrowed = moves != [programme.lower[rows], programme.upper[rows]]
         bounds[:, rows] = np.where(is_narrowed, self.centre.z[rows] + moves * self.units[rows], bounds[:, rows])
@@ -216,8 +251,7 @@ class Approximation:
         changes = answer.prices[: form.lines] / self.line_units
         prices = self.prices + changes
         prices[np.abs(prices) <= BALANCE * np.abs(changes)] = 0.0
-        prices[form.curved_lines] = np.maximum(prices[form.curved_lines], 0.0)
-        return prices
+        return form.admissible(prices)
 
     def landing(self, answer: MixedAnswer) -> Landing:
         """Return the point that HiGHS found."""

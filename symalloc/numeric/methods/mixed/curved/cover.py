@@ -103,6 +103,18 @@ def outer_vertices(table: Array, cells: Array) -> Vertices:
     return Vertices(subinterval[kept], amounts[kept], heights[:, kept])
 
 
+def cell_ends(table: Array, cells: Array) -> Array:
+    """Return a line of the cells' low ends, and one of their high ends."""
+    starts = starts_of_runs(cells)
+    return np.array([table[starts, LOW], np.maximum.reduceat(table[:, HIGH], starts)])
+
+
+def least_curved_uses(table: Array) -> Array:
+    """Return a line for each curved use, with a lower bound on it over each subinterval."""
+    columns = function_columns(table)
+    return -np.max([columns.start, columns.apex, columns.end], axis=0)[1:]
+
+
 def lacks_finite_heights(table: Array) -> Array:
     """Return whether each subinterval has some function without a finite overestimator."""
     columns = function_columns(table)

@@ -26,10 +26,14 @@ class RegionBound(NamedTuple):
     reduced_slopes: Array  # of each variable that is not curved, without what rounding could account for
 
 
-def lagrangian_bound(form: StandardForm, region: Region, prices: Array) -> RegionBound:
-    """Return the bound at these prices, of which those of curved uses must not be negative."""
-    slopes = form.gains - prices @ form.matrix
-    slope_sizes = np.abs(form.gains) + np.abs(prices) @ form.magnitudes
+def lagrangian_bound(form: StandardForm, region: Region, prices: Array, fee_weight: float = 1.0) -> RegionBound:
+    """Return the bound at these prices, of which those of curved uses must not be negative.
+
+    With a `fee_weight` of zero, a negative bound proves that the region is infeasible (Farkas's lemma).
+    """
+    constant = fee_weight * form.constant
+    slopes = fee_weight * form.gains - prices @ form.matrix
+    slope_sizes = fee_weight * np.abs(form.gains) + np.abs(prices) @ form.magnitudes
 
     def terms(variables: Array, amounts: Array, values: Array, value_sizes: Array) -> tuple[Array, Array]:
         """Return the terms and their margins. Along a ray, a slope that is zero but for rounding is a tie."""
@@ -40,7 +44,7 @@ def lagrangian_bound(form: StandardForm, region: Region, prices: Array) -> Regio
 
     rows = rows_of_subintervals(region.table)
     vertices = vertices_of(region.table)
-    weights = form.weights(prices)
+    weights = form.weights(prices, fee_weight)
     vertex_rows = rows[vertices.subinterval]
     at_vertices, margins = terms(
         vertex_rows, vertices.amounts, weights @ vertices.heights, weights @ np.abs(vertices.heights)
@@ -59,8 +63,8 @@ def lagrangian_bound(form: StandardForm, region: Region, prices: Array) -> Regio
     best[affine] = at_bounds.max(axis=0)
     margin += np.where(at_bounds == best[affine], margins, 0.0).max(axis=0).sum()
 
-    summing_error = TIE * (np.abs(best).sum() + abs(form.constant))
-    bound = float(best.sum() + form.constant + summing_error)
+    summing_error = TIE * (np.abs(best).sum() + abs(constant))
+    bound = float(best.sum() + constant + summing_error)
     reduced_slopes = np.where(
         np.abs(slopes) > 2.0 * FIT * slope_sizes, slopes - np.sign(slopes) * FIT * slope_sizes, 0.0
     )

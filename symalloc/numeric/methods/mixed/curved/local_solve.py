@@ -70,7 +70,7 @@ class LocalProblem:
             slopes[k], row_curvatures[k] = function.derivatives(rows, pieces, z[rows])
             slopes[k] = np.where(pieces == NO_PIECE, 0.0, slopes[k] - function.slope[rows])
         residuals, line_sizes = form.residuals(z, heights)
-        weights = np.append(fee_weight, prices[form.curved_lines])
+        weights = form.weights(prices, fee_weight)
         gradient = fee_weight * form.gains - prices @ form.matrix
         gradient_sizes = fee_weight * np.abs(form.gains) + np.abs(prices) @ form.magnitudes
         gradient[rows] += weights @ slopes

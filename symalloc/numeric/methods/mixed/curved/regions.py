@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from symalloc.numeric.certificate.subintervals import HIGH, LOW
-from symalloc.numeric.methods.mixed.curved.cover import Cover, function_columns, rows_of_subintervals, starts_of_runs
+from symalloc.numeric.methods.mixed.curved.cover import (
+    Cover,
+    function_columns,
+    least_curved_uses,
+    rows_of_subintervals,
+    starts_of_runs,
+)
 from symalloc.numeric.methods.mixed.curved.standard_form import StandardForm, with_infinities
 from symalloc.numeric.methods.mixed.highs import MixedProgramme, MixedStatus, linear_ranges, solve_mixed
 from symalloc.runtime.lanes import Array
@@ -78,8 +84,7 @@ def _propagated_once(form: StandardForm, region: Region) -> tuple[Array, Array]:
     entries = form.entries
     table = region.table
     starts = starts_of_runs(rows_of_subintervals(table))
-    columns = function_columns(table)
-    least_uses = -np.max([columns.start, columns.apex, columns.end], axis=0)[1:]
+    least_uses = least_curved_uses(table)
     least_by_row = np.minimum.reduceat(least_uses, starts, axis=1)
     ends = with_infinities(region.bounds)[:, entries.col]
     lower, upper = region.bounds.copy()

@@ -44,9 +44,15 @@ class StandardForm(NamedTuple):
     def lines(self) -> int:
         return len(self.gains) - self.rows
 
-    def weights(self, prices: Array) -> Array:
+    def weights(self, prices: Array, fee_weight: float = 1.0) -> Array:
         """Return the weight of each of `functions` in the Lagrangian."""
-        return np.append(1.0, prices[self.curved_lines])
+        return np.append(fee_weight, prices[self.curved_lines])
+
+    def admissible(self, prices: Array) -> Array:
+        """Return the prices, with zero for any that is negative on a curved use."""
+        prices = prices.copy()
+        prices[self.curved_lines] = np.maximum(prices[self.curved_lines], 0.0)
+        return prices
 
     def curved_values(self, z: Array) -> Array:
         """Return a line for each of `functions`, with its curved part on each of `curved_rows`."""
