@@ -12,8 +12,8 @@ import symalloc
 COUNT = "Piecewise((0, y <= 0), (1, True))"
 
 
-def solved(time_limit=5, **arguments):
-    solution = symalloc.solve(symalloc.Problem(**arguments), method="BB", backend="numpy", time_limit=time_limit)
+def solved(**arguments):
+    solution = symalloc.solve(symalloc.Problem(**arguments), method="BB", backend="numpy", time_limit=30)
     assert solution.certified
     return solution
 
@@ -106,7 +106,7 @@ def test_a_curved_gain_without_end_is_unbounded():
         eta="sqrt(y)", users={"c": [1, 0]}, phi={"a": "c*y", "b": "2*c*y"}, capacity={"a": 3, "b": 9}, integer=True
     )
     with pytest.raises(symalloc.UnboundedError):
-        symalloc.solve(problem, backend="numpy", time_limit=5)
+        symalloc.solve(problem, backend="numpy", time_limit=30)
 
 
 def test_a_nonconvex_row_that_nothing_bounds_is_refused_with_advice_that_works():

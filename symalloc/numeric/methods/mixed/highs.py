@@ -152,8 +152,9 @@ def linear_ranges(programme: MixedProgramme, columns: np.ndarray, deadline: floa
     scales = _mixed_scales(programme, 0.0, 0.0)
     ranges = np.array([programme.lower[columns], programme.upper[columns]]) / scales.amounts[columns]
     highs = highspy.Highs()
-    for name, value in {"output_flag": False, "presolve": "off", "simplex_strategy": PRIMAL_SIMPLEX}.items():
-        highs.setOptionValue(name, value)
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("presolve", "off")
+    highs.setOptionValue("simplex_strategy", PRIMAL_SIMPLEX)
     is_open = np.full(ranges.shape, _pass_programme(highs, programme, scales) != highspy.HighsStatus.kError)
     for end, place in np.ndindex(ranges.shape):
         if not is_open[end, place] or time.monotonic() > deadline:

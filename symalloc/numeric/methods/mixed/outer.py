@@ -6,6 +6,7 @@ Proved piecewise-linear overestimators stand in for the functions (`curved/cover
    about the best responses, and reduced costs drop what cannot beat the incumbent.
 2. HiGHS solves the mixed-integer programme on the core, which is the subintervals of low reduced cost. A local solve
    turns its answer into an allocation, and the overestimators are refined at both. That repeats until the gap closes.
+   Between hard cores, linear programmes narrow the nonconvex rows.
 3. If no refinement is left to make, HiGHS's answer owes something to its tolerances. The region is then divided, so
    that our own propagation and bounds can settle the choice that it made.
 """
@@ -41,16 +42,18 @@ from symalloc.numeric.methods.mixed.curved.cover import (
     rows_of_subintervals,
     starts_of_runs,
 )
+from symalloc.numeric.methods.mixed.curved.division import CellChoice, divided_region
 from symalloc.numeric.methods.mixed.curved.dual_bound import RegionBound, lagrangian_bound, within_reduced_cost
+from symalloc.numeric.methods.mixed.curved.incumbent import BestAllocation
 from symalloc.numeric.methods.mixed.curved.local_solve import LocalPoint, LocalProblem
 from symalloc.numeric.methods.mixed.curved.regions import (
     WORTHWHILE_SHARE,
     Region,
-    bounded_by_programmes,
     confined,
     propagated,
     unbounded_nonconvex_rows,
 )
+from symalloc.numeric.methods.mixed.curved.root import root_region
 from symalloc.numeric.methods.mixed.curved.rounding_cuts import RoundingCut, cuts_against
 from symalloc.numeric.methods.mixed.curved.standard_form import StandardForm, standard_form_of
 from symalloc.numeric.methods.mixed.highs import MixedAnswer, MixedStatus, solve_mixed
@@ -58,9 +61,6 @@ from symalloc.numeric.methods.mixed.outcome import MixedOutcome
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FIT, HUGE, SETTLED, TINY
 
-FIRST_PARTS = 6  # into which each curved smooth interval is split
-MOST_COVERING_ROUNDS = 40  # of splitting, in which every subinterval must get a finite overestimator
-MOST_UNCOVERED_PER_ROW = 20
 MOST_HULL_ROUNDS = 60
 HULL_ACCURACY = 0.1  # of the gap: what the overestimators may add to the Lagrangian bound
 HULL_ACCURACY_UNAIDED = 1e-3  # of the objective's size, while there is no incumbent
@@ -69,50 +69,7 @@ FIRST_CORE_ROWS = 30  # that have a choice of cells, beside two for each line th
 CORE_GROWTH = 4.0
 FEW_NODES = 20  # a core that takes HiGHS more is worth narrowing by linear programmes
 MOST_NARROWED_ROWS = 100
-RUNAWAY_AMOUNT = 1e60  # an incumbent that has grown past this shows that the problem is unbounded
-
-
-class _Incumbent:
-    """The best allocation so far, and the bound at or below which a region cannot improve on it enough."""
-
-    def __init__(self, problem: CoupledProblem, tol: float) -> None:
-        self.problem = problem
-        self.tol = tol
-        self.point: LocalPoint | None = None
-        self.objective = -math.inf
-        self.allowance = 0.0  # half the gap that the certificate accepts
-        self.is_zero = False  # whether every term of the objective is zero
-        self.rounded_zero = 0.0
-
-    @property
-    def cutoff(self) -> float:
-        return self.objective + 1.5 * self.allowance
-
-    def closes(self, bound: float) -> bool:
-        """Return whether a bound is close enough. That leaves room for HiGHS to stop a little above the cutoff."""
-        return bound <= self.objective + 1.8 * self.allowance
-
-    def allow_rounding(self, margin: float) -> None:
-        """Allow a bound's margin for rounding, if the objective has no size by which to judge it."""
-        if self.is_zero and self.rounded_zero < margin < math.inf:
-            self.rounded_zero = margin
-            self.allowance = max(self.allowance, 0.5 * margin)
-
-    def offer(self, point: LocalPoint) -> float:
-        """Keep the point if it is feasible and better. Return its objective, or -inf if it is not feasible."""
-        certificate = self.problem.judge(point.z[: self.problem.users], -math.inf, self.tol)
-        if not (certificate.violation <= FIT and math.isfinite(certificate.objective)):
-            return -math.inf
-        # A KKT point has all its digits, so it is preferred to a point that only rounding makes better.
-        rank = (point.prices is not None) - (self.point is not None and self.point.prices is not None)
-        rounding = certificate.value_error + min(0.01 * certificate.allowance, SETTLED * certificate.scale)
-        if certificate.objective + rank * rounding > self.objective:
-            self.point = point
-            self.objective = certificate.objective
-            self.allowance = 0.5 * certificate.allowance + certificate.value_error
-            self.is_zero = certificate.scale == 0.0
-            self.rounded_zero = 0.0
-        return certificate.objective
+RUNAWAY_AMOUNT = 1e40  # an incumbent that has grown past this shows that the problem is unbounded
 
 
 class _OpenRegion(NamedTuple):
@@ -132,7 +89,7 @@ class _OuterSearch:
         self.form = form
         self.cover = cover
         self.request = request
-        self.incumbent = _Incumbent(form.problem, request.tol)
+        self.incumbent = BestAllocation(form.problem, request.tol)
         self.closed_bound = -math.inf  # the highest bound of all that has been dropped
         self.waiting: list[tuple[float, int, _OpenRegion]] = []
         self.cuts: list[RoundingCut] = []
@@ -197,7 +154,7 @@ class _RegionSearch:
         self.incumbent = search.incumbent
         self.deadline = search.request.deadline
         self.region, self.bound, self.centre, self.prices, self.is_strict = start
-        self.last_choice: tuple[Array, Landing] | None = None  # each curved row's cell, as its two ends
+        self.last_choice = CellChoice(self.centre.z, self.region.bounds[:, self.form.curved_rows])
 
     def run(self) -> list[_OpenRegion]:
         """Close the region, or return the regions that take its place."""
@@ -209,7 +166,7 @@ class _RegionSearch:
             whole_region = _OpenRegion(self.region, self.bound, self.centre, self.prices, self.is_strict)
             if self.is_over():
                 return [whole_region]
-            if (parts := self.divided()) is not None:
+            if (parts := divided_region(self.form, self.cover, self.region, self.last_choice)) is not None:
                 return [whole_region._replace(region=part) for part in parts]
             if not self.is_strict:
                 return [whole_region._replace(is_strict=True)]
@@ -242,9 +199,9 @@ class _RegionSearch:
         self.region = region
         return lagrangian_bound(self.form, region, self.prices)
 
-    def refine_by_reduced_cost(self, proof: RegionBound, errors: Array, floor: float, most: float = math.inf) -> bool:
-        """Split the subintervals whose errors are large beside both `floor` and their reduced costs, up to `most`."""
-        weighted = self.form.weights(self.prices) @ errors
+    def refine_by_reduced_cost(self, proof: RegionBound, floor: float, most: float = math.inf) -> bool:
+        """Split where the overestimate is large beside both `floor` and the reduced cost, if that is within `most`."""
+        weighted = self.form.weights(self.prices) @ function_columns(self.region.table).overestimate
         allowed = np.maximum(floor, 0.5 * proof.reduced_costs)
         is_loose = (weighted > allowed) & (proof.reduced_costs <= most)
         parts = np.where(is_loose, np.ceil(np.sqrt(weighted / allowed)).clip(2, MOST_PARTS), 1)
@@ -292,8 +249,7 @@ class _RegionSearch:
             floor = max(wanted if wanted < math.inf else accuracy, self.incumbent.allowance) / len(
                 self.form.curved_rows
             )
-            errors = function_columns(self.region.table).overestimate
-            is_finer = self.refine_by_reduced_cost(proof, errors, floor)
+            is_finer = self.refine_by_reduced_cost(proof, floor)
             if local.prices is not None and local is self.incumbent.point and self.closes_at(local):
                 return
             if not (is_finer or is_confined):
@@ -337,7 +293,7 @@ class _RegionSearch:
     def polish(self, table: Array, cells: Array, landing: Landing) -> tuple[LocalPoint, float]:
         """Offer the allocation that a landing leads to, and return it with its objective."""
         chosen = chosen_subintervals(table, cells, landing)
-        self.last_choice = cell_ends(table, cells)[:, cells[chosen]], landing
+        self.last_choice = CellChoice(landing.point.z, cell_ends(table, cells)[:, cells[chosen]])
         intervals = table[chosen, SMOOTH_INTERVAL].astype(np.int64)
         problem = LocalProblem(self.form, self.cover.intervals, intervals, landing.point.z)
         local = problem.solve(self.prices, self.deadline)
@@ -392,56 +348,58 @@ class _RegionSearch:
 
     def solve_cores(self) -> None:
         """Have HiGHS solve ever larger and finer cores, until the gap closes or nothing is left to refine."""
-        form = self.form
         incumbent = self.incumbent
-        most = None
+        core_cost = None  # the highest reduced cost in the core
         while not self.is_over():
             proof = self.prove()
+            incumbent.allow_rounding(SETTLED * proof.bound if proof.bound < HUGE else 0.0)
             if self.is_over():
                 return
             size = self.objective_size()
-            incumbent.allow_rounding(SETTLED * proof.bound if proof.bound < HUGE else 0.0)
             allowance = incumbent.allowance if incumbent.point else 0.5 * self.search.request.tol * size
-            if most is None:
-                most = max(self.first_core_cost(proof), allowance) if proof.bound < HUGE else math.inf
-            floor = max(
-                min(proof.bound - incumbent.objective, most, size) / min(len(form.curved_rows), 2 * form.lines),
-                allowance,
-            )
-            if floor > 0.0 and self.refine_by_reduced_cost(
-                proof, function_columns(self.region.table).overestimate, floor, most
-            ):
-                proof = lagrangian_bound(form, self.region, self.prices)
+            if core_cost is None:
+                core_cost = max(self.first_core_cost(proof), allowance) if proof.bound < HUGE else math.inf
+            gap = min(proof.bound - incumbent.objective, core_cost, size)
+            floor = max(gap / min(len(self.form.curved_rows), 2 * self.form.lines), allowance)
+            if floor > 0.0 and self.refine_by_reduced_cost(proof, floor, core_cost):
+                proof = lagrangian_bound(self.form, self.region, self.prices)
 
-            is_all = most >= proof.reduced_costs.max()
-            core = confined(form, self.cover, self.region.bounds, self.region.table[proof.reduced_costs <= most])
-            assert core is not None
-            cells = self.cover.cells(core.table)
-            approximation = Approximation(form, core, self.centre, self.prices, cells, self.is_strict)
-            accuracy = allowance if incumbent.point else max(allowance, FIT * approximation.typical_gain())
             objective_before = incumbent.objective
-            answer = self.ask_highs(approximation, 0.5 * accuracy)
-            outside = -math.inf if is_all else proof.bound - proof.reduced_costs[proof.reduced_costs > most].min()
-            if max(answer.dual_bound, outside) < self.bound:
-                self.bound = max(answer.dual_bound, outside)
-                self.search.rests_on_highs = True
-
-            is_finer = False
-            if answer.amounts is not None:
-                landing = approximation.landing(answer)
-                local, objective = self.polish(core.table, cells, landing)
-                if self.is_over():
-                    return
-                is_finer = self.refine_about(landing, local, objective, accuracy)
-                if objective == -math.inf:
-                    is_finer |= self.add_cuts(core, cells, landing)
-            if not is_all and outside > answer.dual_bound - accuracy:
-                has_improved = incumbent.objective > objective_before or not incumbent.point
-                most = max(CORE_GROWTH * most, proof.bound - outside) if has_improved else math.inf
-            elif not is_finer and incumbent.objective == objective_before:
+            is_in_core = proof.reduced_costs <= core_cost
+            least_cost_outside = proof.reduced_costs[~is_in_core].min(initial=math.inf)
+            bound_outside = -math.inf if is_in_core.all() else proof.bound - least_cost_outside
+            answer, is_finer = self.solve_core(is_in_core, bound_outside, allowance)
+            has_improved = incumbent.objective > objective_before
+            if not is_in_core.all() and bound_outside > answer.dual_bound - allowance:
+                may_improve = has_improved or not incumbent.point
+                core_cost = max(CORE_GROWTH * core_cost, least_cost_outside) if may_improve else math.inf
+            elif not (is_finer or has_improved):
                 return
             if answer.nodes > FEW_NODES:
                 self.narrow_by_programmes()
+
+    def solve_core(self, is_in_core: Array, bound_outside: float, allowance: float) -> tuple[MixedAnswer, bool]:
+        """Solve the programme on some subintervals. Return the answer, and whether it led to a tighter relaxation."""
+        core = confined(self.form, self.cover, self.region.bounds, self.region.table[is_in_core])
+        if core is None:
+            return MixedAnswer(MixedStatus.INFEASIBLE, None, -math.inf, 0), False
+        cells = self.cover.cells(core.table)
+        approximation = Approximation(self.form, core, self.centre, self.prices, cells, self.is_strict)
+        if not self.incumbent.point:
+            allowance = max(allowance, FIT * approximation.typical_gain())
+        answer = self.ask_highs(approximation, 0.5 * allowance)
+        if (bound := max(answer.dual_bound, bound_outside)) < self.bound:
+            self.bound = bound
+            self.search.rests_on_highs = True
+        if answer.amounts is None:
+            return answer, False
+        landing = approximation.landing(answer)
+        local, objective = self.polish(core.table, cells, landing)
+        if self.is_over():
+            return answer, False
+        is_finer = self.refine_about(landing, local, objective, allowance)
+        has_new_cut = objective == -math.inf and self.add_cuts(core, cells, landing)
+        return answer, is_finer or has_new_cut
 
     def add_cuts(self, core: Region, cells: Array, landing: Landing) -> bool:
         """Add the cuts that exclude a choice of cells that does not fit, and return whether any is new."""
@@ -472,73 +430,6 @@ class _RegionSearch:
         at[form.curved_rows] = np.where(errors > least_error, z[form.curved_rows], np.nan)
         return self.take_table(self.cover.split_about(table, at, weights, 0.0, most_grades=1))
 
-    def divided(self) -> list[Region] | None:
-        """Divide the region about the last choice of one variable, or return None if no variable has a choice."""
-        form = self.form
-        lower, upper = self.region.bounds
-        z = self.centre.z
-        low, high = self.region.bounds.copy()
-        if self.last_choice is not None:
-            (low[form.curved_rows], high[form.curved_rows]), landing = self.last_choice
-            z = landing.point.z
-        is_whole_user = form.whole & (np.arange(len(z)) < form.problem.users)
-        held = np.rint(z.clip(low, high))
-        low, high = np.where(is_whole_user, held, [low, high])
-        has_choice = ((low > lower) | (high < upper)) & (low <= upper) & (high >= lower)
-        if not has_choice.any():
-            return None
-        # First comes an amount outside its cell, and then one at an end of its cell that no other cell shares.
-        outside = np.abs(z - z.clip(low, high)) / np.maximum(np.abs(z), TINY)
-        table = self.region.table
-        rows = rows_of_subintervals(table)
-        is_open_below = (table[:, HIGH] < low[rows]) & (
-            low[rows] - table[:, HIGH] <= 4 * SETTLED * np.abs(low[rows]) + 1 / HUGE
-        )
-        is_open_above = (table[:, LOW] > high[rows]) & (
-            table[:, LOW] - high[rows] <= 4 * SETTLED * np.abs(high[rows]) + 1 / HUGE
-        )
-        is_beside_jump = np.bincount(rows, is_open_below | is_open_above, len(z)) > 0
-        variable = int(np.where(has_choice, outside + SETTLED * is_beside_jump, -1.0).argmax())
-
-        step = 1.0 if form.whole[variable] else 0.0
-        is_own = rows == variable
-        is_below = (table[:, LOW] < low[variable]) | ~is_own
-        is_above = (table[:, HIGH] > high[variable]) | ~is_own
-        is_within = ~is_own | (~is_below & ~is_above) | form.whole[variable]
-        parts = []
-        for ends, kept in (
-            ((lower[variable], low[variable] - step), is_below),
-            ((high[variable] + step, upper[variable]), is_above),
-            ((max(low[variable], lower[variable]), min(high[variable], upper[variable])), is_within),
-        ):
-            bounds = self.region.bounds.copy()
-            bounds[:, variable] = ends
-            parts.append(propagated(form, self.cover, bounds, table[kept]))
-        return [part for part in parts if part is not None]
-
-
-def _covered(cover: Cover, table: Array) -> Array:
-    """Split the curved subintervals once, and then those without a finite overestimator, until none is left."""
-    wanted = function_columns(table).overestimate.any(axis=0)
-    parts = np.where(table[:, HIGH] - table[:, LOW] >= HUGE, MOST_PARTS, FIRST_PARTS)
-    table = cover.split_evenly(table, np.where(wanted, parts, 1))
-    for _ in range(MOST_COVERING_ROUNDS):
-        wanted = lacks_finite_heights(table)
-        if not 0 < wanted.sum() <= MOST_UNCOVERED_PER_ROW * len(cover.curved_rows):
-            break
-        table = cover.split_evenly(table, np.where(wanted, MOST_PARTS, 1))
-    return table
-
-
-def _root_region(form: StandardForm, cover: Cover, deadline: float) -> Region | None:
-    """Return the region that holds every allocation, or None if there is none."""
-    region = propagated(form, cover, form.bounds, cover.first_table())
-    if region is not None and len(unbounded_nonconvex_rows(region.table)):
-        region = bounded_by_programmes(form, cover, region, deadline)
-    if region is None:
-        return None
-    return propagated(form, cover, region.bounds, _covered(cover, region.table))
-
 
 def _described_row(form: StandardForm, row: int) -> str:
     users = form.problem.users
@@ -550,7 +441,7 @@ def search_outer(coupled_problem: CoupledProblem, request: Request) -> MixedOutc
     with np.errstate(all="ignore"):
         form = standard_form_of(coupled_problem)
         cover = Cover(form)
-        root = _root_region(form, cover, request.deadline)
+        root = root_region(form, cover, request.deadline)
         if root is None:
             return MixedOutcome(None, -math.inf)
         if time.monotonic() > request.deadline:
