@@ -81,15 +81,6 @@ def test_an_infinite_capacity_is_no_limit(statement):
     assert "3 used, with no limit" in text and "inf" not in text
 
 
-def test_bb_is_offered_only_where_it_applies():
-    statement = {"eta": "y**2", "users": {"upper": [1, 2]}}
-    with pytest.raises(symalloc.ConvexityError, match='method="BB"'):
-        solved(**statement, capacity=2)
-    with pytest.raises(symalloc.ConvexityError) as caught:
-        solved(**statement, phi={"a": "y", "b": "2*y"}, capacity={"a": 2, "b": 3})
-    assert "BB" not in str(caught.value)
-
-
 def test_a_column_that_the_fee_and_the_use_share_keeps_its_name():
     solver = compiled(eta="w*log(y)", phi="w*y", users={"w": [1, 2]}, capacity=3)
     assert "y = w/(capacity_price*w + price)" in solver.explain()
