@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 from shortcuts import compiled, solved
 
-import symalloc
-
 TABLES = {"a": [1.5, 2.5], "v": [[0, 2, 4]] * 2, "w": [[1, 5, 6]] * 2, "upper": 3}
 
 
