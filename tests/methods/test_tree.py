@@ -94,6 +94,29 @@ def test_whole_amounts_that_free_capacity_and_gain_without_end(eta, w):
     assert list(error.value.rows) == [0, 1]
 
 
+def test_tied_users_in_a_bounded_class_are_not_called_unbounded():
+    users = {"c": [-1, -2, -2], "lower": [1, 0, -np.inf], "upper": [4, np.inf, 4], "class": [0, 1, 1]}
+    classes = {"lower": [-np.inf] * 2, "upper": [np.inf, 6]}
+    arguments = {"cost": "y", "phi": "c*y", "sense": "==", "capacity": 2.5, "integer": "whole"}
+    solution = optimum(users=users | {"whole": [True, True, False]}, classes=classes, **arguments)
+    assert solution.objective == pytest.approx(-0.75, rel=1e-9)
+
+
+def test_ties_that_no_search_can_bound_ask_for_bounds():
+    users = {"w": [0, -1, -1], "c": [2, 1, 3], "whole": [True, False, True]}
+    arguments = {"eta": "w*y + Min(y, 2.5)", "phi": "c*y", "capacity": 2.5, "integer": "whole"}
+    with pytest.raises(symalloc.InputError, match="finite bounds"):
+        compiled(users=users | {"lower": [-np.inf, -np.inf, 0], "upper": [4, np.inf, np.inf]}, **arguments).solve()
+    bounded = users | {"lower": [-40, -40, 0], "upper": [4, 40, 40]}
+    assert optimum(users=bounded, **arguments).objective == pytest.approx(2.5, rel=1e-9)
+
+
+def test_two_users_that_use_nothing_and_never_stop_gaining():
+    users = {"c": [0, 0, 1], "upper": [np.inf, np.inf, 2]}
+    with pytest.raises(symalloc.UnboundedError):
+        compiled(eta="-1/(y + 1)", phi="c*y", users=users, capacity=1, integer=True).solve(time_limit=20)
+
+
 def test_an_equality_that_cannot_hold_is_not_called_unbounded():
     with pytest.raises(symalloc.InfeasibleError):
         compiled(eta="y", phi="c*y", users={"c": [2, -4]}, capacity=7, sense="==", integer=True).solve()
@@ -109,6 +132,12 @@ def test_a_weight_that_dwarfs_the_capacity(heavy, integer):
 
 def test_no_capacity_beside_infinite_slopes():
     assert optimum(eta="sqrt(y)", phi="c*y", users={"c": [20, 300]}, upper=1, capacity=0).objective == 0
+
+
+def test_a_whole_amount_that_leaves_a_logarithm_nothing():
+    users = {"upper": [1, 1, 5], "whole": [False, True, False]}
+    with pytest.raises(symalloc.InfeasibleError):
+        compiled(eta="log(y)", users=users, capacity=1, integer="whole").solve()
 
 
 def test_a_whole_amount_is_not_rounded_past_the_bound_of_its_class():

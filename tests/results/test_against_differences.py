@@ -219,6 +219,13 @@ def test_derivatives_agree_with_differences(model, request):
     assert tally["gradients"]
 
 
+@pytest.mark.parametrize("seed", [61, 1567])
+def test_re_solves_beside_a_jump_converge(seed):
+    tally = collections.Counter()
+    check(seed, tally)
+    assert tally["gradients"] and not tally["solves that did not converge"]
+
+
 def in_other_units(problem, amount, money, use):
     """The same problem, with every amount, the objective and every use multiplied by these."""
 

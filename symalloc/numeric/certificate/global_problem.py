@@ -202,6 +202,7 @@ class GlobalProblem:
         x = by_class(y)
         x_size = by_class(np.abs(y))
         clipped = np.clip(x, self.x_min, self.x_max)
+        clipped = np.where(np.abs(clipped) >= HUGE, x, clipped)  # several users at FAR break no infinite bound
         amounts = np.concatenate([y, clipped], axis=1)
         uses = -negated_use.values(self.rows, amounts)
         linear_terms = np.abs(negated_use.slope) * np.concatenate([np.abs(y), x_size], axis=1)

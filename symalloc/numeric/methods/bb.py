@@ -25,14 +25,20 @@ from symalloc.numeric.certificate.subintervals import HIGH, LOW, MAX_CURVATURES,
 from symalloc.numeric.methods.branching.rays import finite_cases, opposed_rays
 from symalloc.numeric.methods.branching.refinement import confined
 from symalloc.numeric.methods.branching.tightening import tightened_root
-from symalloc.numeric.methods.branching.tree import Tree, TreeOutcome, lacks_overestimator, root_subintervals
+from symalloc.numeric.methods.branching.tree import (
+    ALONG_A_RAY,
+    Tree,
+    TreeOutcome,
+    lacks_overestimator,
+    root_subintervals,
+)
 from symalloc.numeric.methods.extreme_use import endless
 from symalloc.numeric.methods.handover import search_in_turns
 from symalloc.numeric.methods.interface import Proposal, Request, TreeFacts
 from symalloc.numeric.methods.mixed.linear import search_linear
 from symalloc.numeric.methods.mixed.menus import has_menus
 from symalloc.numeric.methods.mixed.solve import proposal_from
-from symalloc.numeric.methods.refusals import unbounded
+from symalloc.numeric.methods.refusals import unbounded_at
 from symalloc.numeric.passes.given import GivenUsers
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import FAR, FEASIBLE, HUGE
@@ -49,6 +55,7 @@ def solve_bb(problem: CanonicalProblem, request: Request) -> Proposal:
     if outcome.incumbent is None and outcome.dual_bound == -math.inf:
         global_problem = _with_capacity_at_limit(global_problem, problem, request)
         outcome = _search(global_problem, problem, request)
+    _refuse_tied_rays(global_problem, outcome, problem.data, request.tol)
     incumbent = outcome.incumbent
     if incumbent is None:
         if outcome.is_open:
@@ -129,7 +136,7 @@ def _search(global_problem: GlobalProblem, problem: CanonicalProblem, request: R
         outcome = _run_tree(global_problem.feasibility_problem(), problem.data, request._replace(watch=None))
         if outcome.incumbent is None:
             return outcome
-        raise unbounded([name_of_row(row, problem.data.row_names("users")) for row in np.unique(rays.rows).tolist()])
+        raise unbounded_at(problem.data, np.unique(rays.rows))
 
     outcomes = []
     for bounds in finite_cases(global_problem, rays):
@@ -139,8 +146,7 @@ def _search(global_problem: GlobalProblem, problem: CanonicalProblem, request: R
         elif any(function.shapes for function in global_problem.functions) or global_problem.capacity == math.inf:
             outcomes.append(tree.run(request.watch))
         else:
-            coupled_problem = coupled_problem_of(problem)._replace(capacities=np.array([tree.problem.capacity]))
-            outcomes.append(search_in_turns(tree, coupled_problem, request))
+            outcomes.append(search_in_turns(tree, problem, request))
     return _combined(global_problem, outcomes)
 
 
@@ -190,6 +196,18 @@ def _refuse_unbounded_nonconvex(subintervals: Array, data: Dataset) -> None:
         raise InputError(
             "BB needs finite bounds where a function may have any curvature, and the capacity sets none "
             f"for the {_owner_of_row(data, row)}. Give it `lower` and `upper`."
+        )
+
+
+def _refuse_tied_rays(problem: GlobalProblem, outcome: TreeOutcome, data: Dataset, tol: float) -> None:
+    """Refuse a search that ended with a bound that is only the rounding of unbounded amounts."""
+    endless_users = np.flatnonzero((np.abs(problem.bounds[:, : problem.users]) >= HUGE).any(axis=0))
+    if outcome.is_open or outcome.dual_bound < ALONG_A_RAY or not len(endless_users):
+        return
+    if outcome.incumbent is None or not outcome.bound_on(problem).judge(outcome.incumbent.y, tol).converged:
+        raise InputError(
+            "BB needs finite bounds where users can trade amounts without end. Give `lower` and `upper` to those "
+            f"that have none, such as the {_owner_of_row(data, int(endless_users[0]))}."
         )
 
 

@@ -10,10 +10,14 @@ from __future__ import annotations
 import math
 import time
 
-from symalloc.numeric.certificate.coupled_problem import CoupledProblem
+import numpy as np
+
+from symalloc.numeric.canonical.problem import CanonicalProblem
+from symalloc.numeric.certificate.coupled_problem import coupled_problem_of
 from symalloc.numeric.methods.branching.tree import ForeignBound, Tree, TreeOutcome
 from symalloc.numeric.methods.interface import Request
 from symalloc.numeric.methods.mixed.linear import search_linear
+from symalloc.numeric.methods.refusals import unbounded_at
 from symalloc.runtime.tolerances import FEASIBLE
 
 FIRST_TREE_WORK = 3e6  # a few hundredths of a second
@@ -21,7 +25,7 @@ FIRST_HIGHS_NODES = 2_000
 BUDGET_GROWTH = 8
 
 
-def search_in_turns(tree: Tree, coupled_problem: CoupledProblem, request: Request) -> TreeOutcome:
+def search_in_turns(tree: Tree, problem: CanonicalProblem, request: Request) -> TreeOutcome:
     """Run the tree and `search_linear` in turns, until the gap is met, or the time runs out, or both give up."""
     most_work = FIRST_TREE_WORK
     most_nodes = FIRST_HIGHS_NODES
@@ -29,8 +33,11 @@ def search_in_turns(tree: Tree, coupled_problem: CoupledProblem, request: Reques
         outcome = tree.run(request.watch, most_work)
         if _is_settled(tree, outcome, request) or most_work == math.inf:
             return outcome
+        coupled_problem = coupled_problem_of(problem)._replace(capacities=np.array([tree.problem.capacity]))
         start = None if outcome.incumbent is None else outcome.incumbent.y
         mixed = search_linear(coupled_problem, request, start, most_nodes if outcome.is_open else None)
+        if len(mixed.unbounded_rows):
+            raise unbounded_at(problem.data, mixed.unbounded_rows)
         if mixed.incumbent is not None:
             tree.offer(mixed.incumbent, FEASIBLE)
         tree.adopt_bound(ForeignBound(mixed.dual_bound, mixed.rounded_zero, mixed.rests_on_highs), mixed.nodes)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
 from symalloc.data.dataset import Dataset
+from symalloc.data.row_names import name_of_row
 from symalloc.data.rows import format_amount
 from symalloc.data.tables import shown
 from symalloc.data.totals import LimitTotals
@@ -31,6 +32,11 @@ def unbounded(rows: Sequence[Hashable]) -> UnboundedError:
         "moves without end, and no constraint or cost stops it. Give those users finite bounds.",
         rows,
     )
+
+
+def unbounded_at(data: Dataset, positions: Iterable[int]) -> UnboundedError:
+    """Return that error for the users at these positions in their table."""
+    return unbounded([name_of_row(int(position), data.row_names("users")) for position in positions])
 
 
 def _first_few(described: list[str], count: int, what: str) -> list[str]:

@@ -130,6 +130,7 @@ def choose_division(
     fee_overestimate, use_overestimate = table[:, OVERESTIMATES].T
     overestimate = fee_overestimate + errors.capacity_price[node] * use_overestimate
     splittable = high - low > np.where(whole, 1.0, SETTLED * np.abs(high))
+    splittable &= (low < HUGE) & (high > -HUGE)  # all amounts past that stand for infinity
     looseness = np.where(splittable, np.maximum(overestimate - solved.reduced_costs, 0.0), 0.0)
     row_looseness = np.maximum.reduceat(looseness, batch.first_subintervals).reshape(batch.nodes, -1)
     node_looseness = row_looseness.sum(axis=1)

@@ -7,9 +7,12 @@ the largest vertex, which a weight of 1e16 would otherwise put far beyond the ca
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from symalloc.numeric.certificate.global_problem import GlobalProblem
+from symalloc.numeric.certificate.smooth_intervals import OPEN_END_ABSOLUTE
 from symalloc.numeric.certificate.subintervals import AMOUNT_AT, COUNTERS, TOTAL, USE, NodeBatch
 from symalloc.numeric.methods.branching.refinement import confined
 from symalloc.runtime.lanes import Array
@@ -21,6 +24,8 @@ def tightened_root(problem: GlobalProblem, root: Array) -> Array | None:
     is_curved = np.append(problem.functions.negated_use.shape_of >= 0, [False] * COUNTERS)
     _, negated_use_slopes = problem.linear.slopes
     slopes = {USE: np.where(is_curved, 0.0, -negated_use_slopes), TOTAL: problem.linear.signs}
+    if _is_held_at_a_pole(problem, NodeBatch(root, problem.linear), slopes[USE]):
+        return None
     for kind in (USE, TOTAL) if problem.coupled else (USE,):
         for side in (1.0, -1.0) if kind == TOTAL or problem.is_equality else (1.0,):
             batch = NodeBatch(root, problem.linear)
@@ -31,6 +36,21 @@ def tightened_root(problem: GlobalProblem, root: Array) -> Array | None:
                 return None
             root = narrower
     return root
+
+
+def _is_held_at_a_pole(problem: GlobalProblem, batch: NodeBatch, slopes: Array) -> bool:
+    """Return whether the capacity leaves no room for a user that must stay off zero, where its fee is -inf.
+
+    Rounding would otherwise lend it a little, and the objective would be a figure made of that rounding.
+    """
+    users = slice(problem.users)
+    slopes = slopes[users] + (slopes[problem.users + problem.codes] if problem.coupled else 0.0)
+    lowest = np.minimum.reduceat(batch.vertices[AMOUNT_AT], batch.slot_starts)[users]
+    rows = np.flatnonzero((lowest == OPEN_END_ABSOLUTE) & (slopes > 0.0) & (problem.bounds[0, users] == 0.0))
+    if not (problem.functions.fee.values(rows, np.zeros(len(rows))) == -np.inf).any():
+        return False
+    least_uses = np.minimum.reduceat(batch.vertices[USE], batch.slot_starts)
+    return bool(np.isfinite(least_uses).all()) and math.fsum([*least_uses, -problem.capacity]) >= 0.0
 
 
 def _implied_ranges(batch: NodeBatch, kind: int, side: float, slopes: Array) -> tuple[Array, Array]:

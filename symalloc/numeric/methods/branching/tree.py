@@ -28,6 +28,8 @@ import numpy as np
 from symalloc.numeric.certificate.global_problem import GlobalProblem, TreeBound
 from symalloc.numeric.certificate.subintervals import (
     COUNTERS,
+    HIGH,
+    LOW,
     NODE,
     OVERESTIMATES,
     ROW,
@@ -66,6 +68,7 @@ FINEST_DUAL_ACCURACY = 0.02  # of the gap that is allowed
 POLISH_LOSS = 0.01  # of the gap that is allowed: what polishing may cost the objective
 ROOT_ROUNDS = 40  # of splitting, in which every subinterval must get a finite overestimator
 MOST_UNBOUNDED_PER_ROW = 20  # subintervals without one, past which splitting is given up
+ALONG_A_RAY = HUGE**0.5  # an amount or a gap past this comes from an infinite bound, or from its rounding
 # Work is counted in visits to a vertex. These are the costs of what does not grow with the vertices.
 WORK_OF_A_PASS = 5_000
 WORK_OF_A_NODE = 5_000
@@ -125,6 +128,7 @@ def root_subintervals(problem: GlobalProblem, subintervals: Array) -> Array:
     Any that never get one keep their infinite vertices.
     """
     wanted = (subintervals[:, OVERESTIMATES] > 0.0).any(axis=1)
+    wanted |= (subintervals[:, LOW] <= -HUGE) & (subintervals[:, HIGH] >= HUGE)  # it needs a vertex that is finite
     for _ in range(ROOT_ROUNDS):
         parts = MOST_PARTS if len(subintervals) < BATCH_SUBINTERVALS else FEWEST_PARTS
         subintervals = split_at(problem, subintervals, *even_splits(subintervals, np.where(wanted, parts, 1)))
@@ -269,6 +273,8 @@ class Tree:
         certificate = self.problem.judge(y, -math.inf, self.root_price, self.tol)
         if not (certificate.violation <= most_violation and certificate.objective > self.objective):
             return
+        if certificate.largest >= ALONG_A_RAY and NEAR * abs(certificate.objective) < certificate.value_error:
+            return  # the terms cancel, so it is their rounding that seems to gain without end
         self.largest_price = max(self.largest_price, abs(self.root_price))
         self.incumbent = polish(self.problem, y, self.root_price)
         if (self.incumbent.y != y).any():

@@ -6,7 +6,6 @@ from typing import cast
 
 import numpy as np
 
-from symalloc.data.row_names import name_of_row
 from symalloc.errors import ConvergenceError
 from symalloc.numeric.canonical.problem import CanonicalProblem
 from symalloc.numeric.certificate.coupled_problem import CoupledBound, CoupledProblem, coupled_problem_of
@@ -16,7 +15,7 @@ from symalloc.numeric.methods.mixed.linear import search_linear
 from symalloc.numeric.methods.mixed.local_prices import local_multipliers
 from symalloc.numeric.methods.mixed.outcome import MixedOutcome
 from symalloc.numeric.methods.mixed.outer import search_outer
-from symalloc.numeric.methods.refusals import in_conflict, unbounded
+from symalloc.numeric.methods.refusals import in_conflict, unbounded_at
 from symalloc.numeric.passes.given import GivenUsers
 
 
@@ -42,7 +41,7 @@ def proposal_from(problem: CanonicalProblem, coupled_problem: CoupledProblem, ou
     """Give the users the incumbent, and return its proposal. The problem may have one capacity too."""
     data = problem.data
     if len(outcome.unbounded_rows):
-        raise unbounded([name_of_row(int(row), data.row_names("users")) for row in outcome.unbounded_rows])
+        raise unbounded_at(data, outcome.unbounded_rows)
     if outcome.incumbent is None:
         if outcome.timed_out:
             raise ConvergenceError("BB found no allocation that fits in time. Raise time_limit.")
