@@ -141,3 +141,18 @@ def test_a_steep_wall_and_wide_bounds_do_not_hide_the_optimum():
         capacity={"a": 1e15, "b": 0},
     )
     assert solution.y == pytest.approx(np.array([3, 4]) + 0.01 * math.log(100))
+
+
+def test_a_thousand_whole_amounts_get_the_units_of_most_worth():
+    w = np.random.default_rng(2).uniform(1, 5, 1200)
+    is_first = np.arange(1200) < 600
+    solution = solved(
+        eta="w*log(1 + y)",
+        users={"w": w, "upper": 6, "first": 1.0 * is_first},
+        phi={"a": "first*y", "b": "(1 - first)*y"},
+        capacity={"a": 1000, "b": 2500},
+        integer=True,
+    )
+    worths = np.outer(w, np.diff(np.log1p(np.arange(7))))
+    best = np.sort(worths[is_first], axis=None)[-1000:].sum() + np.sort(worths[~is_first], axis=None)[-2500:].sum()
+    assert solution.objective == pytest.approx(best, rel=1e-9)

@@ -42,6 +42,7 @@ from symalloc.numeric.methods.mixed.curved.cover import (
     rows_of_subintervals,
     starts_of_runs,
 )
+from symalloc.numeric.methods.mixed.curved.decomposition import solve_by_decomposition, suits_decomposition
 from symalloc.numeric.methods.mixed.curved.division import CellChoice, divided_region
 from symalloc.numeric.methods.mixed.curved.dual_bound import RegionBound, lagrangian_bound, within_reduced_cost
 from symalloc.numeric.methods.mixed.curved.incumbent import BestAllocation
@@ -66,6 +67,7 @@ HULL_ACCURACY = 0.1  # of the gap: what the overestimators may add to the Lagran
 HULL_ACCURACY_UNAIDED = 1e-3  # of the objective's size, while there is no incumbent
 PRICE_ACCURACY = 1e-5  # of the gap, to which the linear programmes are solved
 FIRST_CORE_ROWS = 30  # that have a choice of cells, beside two for each line that has a price
+LEAST_CORE_COST = 1e-3  # of the gap that is allowed. Reduced costs below that are ties.
 CORE_GROWTH = 4.0
 FEW_NODES = 20  # a core that takes HiGHS more is worth narrowing by linear programmes
 MOST_NARROWED_ROWS = 100
@@ -220,7 +222,8 @@ class _RegionSearch:
         for _ in range(MOST_HULL_ROUNDS):
             hull = Approximation(self.form, self.region, self.centre, self.prices, is_strict=self.is_strict)
             accuracy = PRICE_ACCURACY * min(max(gap, self.incumbent.allowance), hull.typical_gain())
-            answer = self.ask_highs(hull, accuracy)
+            answer = solve_by_decomposition(hull, accuracy, self.deadline) if suits_decomposition(hull) else None
+            answer = answer or self.ask_highs(hull, accuracy)
             is_confined = answer.status in (MixedStatus.UNBOUNDED, MixedStatus.FAILED)
             if is_confined:
                 answer = self.ask_highs(hull, accuracy, is_trusted_far=False)
@@ -358,7 +361,9 @@ class _RegionSearch:
             size = self.objective_size()
             allowance = incumbent.allowance if incumbent.point else 0.5 * self.search.request.tol * size
             if core_cost is None:
-                core_cost = max(self.first_core_cost(proof), allowance) if proof.bound < HUGE else math.inf
+                core_cost = (
+                    max(self.first_core_cost(proof), LEAST_CORE_COST * allowance) if proof.bound < HUGE else math.inf
+                )
             gap = min(proof.bound - incumbent.objective, core_cost, size)
             floor = max(gap / min(len(self.form.curved_rows), 2 * self.form.lines), allowance)
             if floor > 0.0 and self.refine_by_reduced_cost(proof, floor, core_cost):
