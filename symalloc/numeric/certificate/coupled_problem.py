@@ -210,10 +210,12 @@ class CoupledBound(NamedTuple):
     bound: float
     rounded_zero: float = 0.0
     has_one_capacity: bool = False  # whether the canonical problem has a single capacity, whose use is a number
+    neglected: float = 0.0  # what the amounts that the search skipped at open ends could add to the objective
 
     def judge(self, y: Array, tol: float) -> Certificate:
         """Return the certificate of the users' amounts."""
         certificate = self.coupled_problem.judge(y, self.bound, tol, self.rounded_zero)
+        certificate = certificate._replace(rounding=self.neglected)
         return certificate._replace(used=certificate.used.item()) if self.has_one_capacity else certificate
 
 

@@ -12,6 +12,7 @@ from symalloc.numeric.certificate.smooth_intervals import JUMP_MARGIN
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import CONTINUITY, EPS, FIT, HUGE, SETTLED, TINY, ZERO_GAP
 
+MOST_PRICED = 1e5  # in multiples of the objective's own terms and slopes. It keeps the rounding allowed below 3e-8.
 FINEST_WIDTH = 10 * SETTLED  # of an amount: a few of the narrowest subintervals that a search makes
 
 
@@ -51,7 +52,9 @@ def gap_to_bound(
     gap_from_rounding = min(gap, 4.0 * value_error)  # the dual bound carries the values' rounding too
 
     # A relative change of FIT in every amount and in the capacities moves the objective by FIT times this.
-    sensitivity = _finite_sum(np.abs(fee.slope * amounts)) + _finite_sum(np.abs(slopes * at)) + priced_size
+    sensitivity = _finite_sum(np.abs(fee.slope * amounts)) + _finite_sum(np.abs(slopes * at))
+    # A capacity with no room to spare may have any price, which must not excuse a real gap.
+    sensitivity += min(priced_size, MOST_PRICED * (scale + sensitivity)) if scale else priced_size
     resolution = _resolution(fee, pieces, at, whole[curved], values) + ZERO_GAP
     least_allowance = resolution if scale <= resolution else TINY**0.5
     return Certificate(

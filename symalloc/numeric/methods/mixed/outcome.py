@@ -27,6 +27,7 @@ class MixedOutcome(NamedTuple):
     rests_on_highs: bool = False  # whether some part of `dual_bound` is HiGHS's word, and not proved by us
     unbounded_rows: Sequence[int] = ()  # the users that gain without end in a problem that is feasible
     rounded_zero: float = 0.0  # the margin for rounding in `dual_bound`, which is allowed beside an objective of zero
+    neglected: float = 0.0  # what the amounts that were skipped at open ends could add to `dual_bound`
 
     @property
     def is_infeasible(self) -> bool:

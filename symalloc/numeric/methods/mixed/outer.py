@@ -143,6 +143,7 @@ class _OuterSearch:
             rests_on_highs=self.rests_on_highs,
             unbounded_rows=self.runaway_rows().tolist(),
             rounded_zero=self.incumbent.rounded_zero,
+            neglected=self.cover.intervals.neglected,
         )
 
 

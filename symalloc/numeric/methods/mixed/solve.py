@@ -52,6 +52,8 @@ def proposal_from(problem: CanonicalProblem, coupled_problem: CoupledProblem, ou
     return Proposal(
         multipliers._replace(class_prices=multipliers.class_prices[: len(data.labels)]),
         iterations=outcome.nodes,
-        global_bound=CoupledBound(coupled_problem, outcome.dual_bound, outcome.rounded_zero, not data.form.uses),
+        global_bound=CoupledBound(
+            coupled_problem, outcome.dual_bound, outcome.rounded_zero, not data.form.uses, outcome.neglected
+        ),
         tree=TreeFacts(outcome.nodes, outcome.timed_out, outcome.rests_on_highs),
     )

@@ -28,7 +28,7 @@ from symalloc.numeric.methods.several.programme import Programme
 from symalloc.numeric.methods.several.recession import refuse_unattained, refuse_unbounded
 from symalloc.numeric.methods.several.scaling import guess_scaling
 from symalloc.numeric.methods.several.simplex import Simplex
-from symalloc.runtime.tolerances import FIT, HUGE, ZERO_GAP
+from symalloc.runtime.tolerances import FEASIBLE, FIT, HUGE, ZERO_GAP
 
 
 class Judged(NamedTuple):
@@ -126,7 +126,7 @@ class Search:
             return
         certificate = self.best.certificate
         relies_on_rounding = certificate.violation > FIT and certificate.gap > self.request.tol * certificate.scale
-        if relies_on_rounding or not certificate.is_resolved:
+        if relies_on_rounding or certificate.violation > 0.01 * FEASIBLE or not certificate.is_resolved:
             self._closest_fit()
 
     def run(self, programme: Programme) -> None:
