@@ -156,3 +156,11 @@ def test_a_thousand_whole_amounts_get_the_units_of_most_worth():
     worths = np.outer(w, np.diff(np.log1p(np.arange(7))))
     best = np.sort(worths[is_first], axis=None)[-1000:].sum() + np.sort(worths[~is_first], axis=None)[-2500:].sum()
     assert solution.objective == pytest.approx(best, rel=1e-9)
+
+
+def test_a_use_that_jumps_at_zero_beside_a_cusp():
+    """The steps allow amounts up to 2, the distance from 3 those from 1.2, and the root those up to 1.5."""
+    phi = {"root": "sqrt(y)", "steps": "ceiling(y/2)", "near": "Abs(y - 3)"}
+    capacity = {"root": 1.5**0.5, "steps": 1, "near": 1.8}
+    problem = symalloc.Problem(eta="y*log(1 + 2/(y + 1))", phi=phi, capacity=capacity, users={"upper": [4]})
+    assert symalloc.solve(problem, method="BB", backend="numpy").y == pytest.approx([1.5])

@@ -12,7 +12,7 @@ from symalloc.numeric.certificate.smooth_intervals import JUMP_MARGIN
 from symalloc.runtime.lanes import Array
 from symalloc.runtime.tolerances import CONTINUITY, EPS, FIT, HUGE, SETTLED, TINY, ZERO_GAP
 
-MOST_PRICED = 1e5  # in multiples of the objective's own terms and slopes. It keeps the rounding allowed below 3e-8.
+MOST_PRICED = 1e7  # in multiples of the objective's own terms and slopes. It keeps the rounding allowed below 3e-6.
 FINEST_WIDTH = 10 * SETTLED  # of an amount: a few of the narrowest subintervals that a search makes
 
 

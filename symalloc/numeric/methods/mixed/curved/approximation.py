@@ -30,7 +30,7 @@ from symalloc.numeric.methods.mixed.highs import (
     linear_ranges,
 )
 from symalloc.runtime.lanes import Array
-from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, NEAR
+from symalloc.runtime.tolerances import BALANCE, FIT, HUGE, NEAR, SETTLED
 
 UNITS_IN_LINE = 128.0  # a line's size, in the units that HiGHS sees
 FARTHEST_VERTEX = 64.0  # in sizes of a line. The column of a vertex beyond that is scaled down, and tends to a ray.
@@ -62,9 +62,12 @@ def _line_sizes(form: StandardForm, region: Region, centre: RelaxedPoint) -> Arr
     amounts = np.abs(centre.z)
     typical = amounts[: form.rows].mean()
     least = LEAST_SIZE_SHARE * typical
-    if typical < 1.0 / HUGE:
-        finite = widths[: form.rows][(widths[: form.rows] > 0.0) & (widths[: form.rows] < HUGE)]
-        least = float(np.median(finite)) if len(finite) else 1.0
+    finite = widths[: form.rows][(widths[: form.rows] > 0.0) & (widths[: form.rows] < HUGE)]
+    usual_width = float(np.median(finite)) if len(finite) else 1.0
+    # A centre that only an open end keeps off zero says nothing of the amounts. In its units the vertices would vanish.
+    is_nearest_zero = (amounts <= np.abs(np.clip(0.0, *region.bounds)))[: form.problem.users].all()
+    if typical < 1.0 / HUGE or (is_nearest_zero and len(finite) and typical < SETTLED * usual_width):
+        least = usual_width
     amounts[: form.rows] = np.maximum(amounts, np.minimum(widths, least))[: form.rows]
     totals = form.rows + form.curved_lines
     capacities = np.abs(region.bounds[1, totals])
