@@ -362,14 +362,16 @@ class Tree:
         if stuck.any():
             division.scores[stuck] = last_resort_scores(self.problem, solved)[stuck]
             stuck &= ~division.scores.any(axis=1)
-        kept = (solved.subinterval_bounds > self.cutoff) & ~stuck[batch.node]
+        kept = solved.subinterval_bounds > self.cutoff
         self._record_pruned(solved.subinterval_bounds[~kept].max(initial=-np.inf))
-        if not kept.any():
-            return
-        if at_root and division.scores.any():
+        if at_root and kept.any() and (division.scores.any() or stuck.any()):
             self.has_branched = True
             if self._closed_as_knapsack(batch.subintervals[kept], solved, errors):
                 return
+        self._record_pruned(solved.subinterval_bounds[stuck[batch.node]].max(initial=-np.inf))
+        kept &= ~stuck[batch.node]
+        if not kept.any():
+            return
         for table in child_nodes(self.problem, self.symmetry, solved, kept, division, solved.bounds - self.cutoff):
             self._open_children(table, solved)
 
