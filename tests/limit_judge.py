@@ -90,7 +90,8 @@ def maximum(objective, constraints):
             problem.solve(peer, time_limit=30.0, **PEER_OPTIONS[peer])
     except (cp.SolverError, ValueError):  # CVXPY raises the second on a status that it does not know
         return None
-    return problem.value if problem.status in ("optimal", "infeasible", "unbounded") else None
+    is_sure = problem.status in ("optimal", "infeasible", "unbounded") and not np.isnan(problem.value)
+    return problem.value if is_sure else None  # NaN comes from a root of an amount just below zero
 
 
 def value_and_scale(twin, z):

@@ -65,3 +65,7 @@ def test_the_judge_rejects_wrong_prices(two_links, monkeypatch, prices, reason):
     monkeypatch.setattr(symalloc, "solve", lambda problem, backend: solution)
     judged = verdict(two_links)
     assert judged.outcome == "wrong answer" and reason in judged.reason
+
+
+def test_tied_users_do_not_rest_on_bounds_that_stand_for_infinity():
+    assert verdict(drawn(1360)).outcome == "right"

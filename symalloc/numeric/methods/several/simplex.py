@@ -24,6 +24,7 @@ SIMPLEX_TOLERANCE = 1e-9
 # HiGHS takes no tolerance below 1e-10, so it gets tighter ones by way of typical amounts and gains of these sizes.
 AMOUNT_SIZE = 2.0**8
 GAIN_SIZE = 2.0**14
+FARTHEST_BOUND = 1e7  # in typical amounts. If a farther one binds, the interior-point method finds that.
 
 
 def _power_of_two(sizes: Array) -> Array:
@@ -63,7 +64,9 @@ def _linear_form(parts: list[LocalState], line_units: Array) -> LinearForm:
     matrix = sparse.coo_array((values, (lines, columns)), (len(line_units), len(units)))
 
     bounds = np.concatenate([(part.variables.lower, part.variables.upper) for part in parts], axis=1)
-    bounds = np.where(np.abs(bounds) < HUGE, bounds / units, np.copysign(np.inf, bounds))
+    # A tied variable must not come to rest on a bound that stands for infinity, where the objective would cancel.
+    is_far = (np.abs(bounds) >= HUGE) | (bounds * [[-1.0], [1.0]] > FARTHEST_BOUND * AMOUNT_SIZE * units)
+    bounds = np.where(is_far, np.copysign(np.inf, bounds), bounds / units)
     gains = np.concatenate([part.variables.slopes for part in parts]) * units
     sizes = np.abs(gains[gains != 0.0])
     worth = float(_power_of_two(np.exp(np.log(sizes).mean()))) / GAIN_SIZE if len(sizes) else 1.0
