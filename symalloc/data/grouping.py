@@ -40,8 +40,9 @@ class TotalLabels(Sequence[Any]):
 
     def __getitem__(self, place: Any) -> Any:
         if not isinstance(place, slice):
-            total = range(len(self))[place]
-            return self[total : total + 1][0]
+            total = range(len(self))[place]  # This resolves a negative place, and refuses one out of range.
+            (label,) = self[total : total + 1]
+            return label
         parts = [label_list(level.labels[level.codes[place]]) for level in self.levels]
         if not parts:
             return [None][place]

@@ -80,7 +80,8 @@ def _closed(derivation: Derivation, formula: sp.Basic) -> sp.Basic:
 def _choices_of_one_switch(derivation: Derivation) -> list[sp.Basic] | None:
     """Return the conditions as the user wrote them, if the branches are just the choices of one switch, in order."""
     conditions = [branch.conditions for branch in derivation.branches]
-    index = conditions[0][0].lhs  # it selects the number of the first choice that holds
+    first_branch = conditions[0]
+    index = first_branch[0].lhs  # A condition is Eq(index, k), where index numbers the first choice that holds.
     choices = index.args[1::2]
     if conditions != [(sp.Eq(index, k, evaluate=False),) for k in range(len(choices))]:
         return None

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symalloc.data.totals import prices_of_totals
-from symalloc.numeric.methods.several.sparse_rows import Gram, SparseRows, dense_gram
+from symalloc.numeric.methods.several.sparse_rows import Gram, SparseRows, dense_gram, line_of_each_entry
 from symalloc.numeric.passes.products import lines_times, sum_of_lines
 from symalloc.runtime.lanes import Array
 
@@ -26,10 +26,6 @@ class NormalMatrix(NamedTuple):
     @property
     def diagonal(self) -> Array:
         return self.gram.whole_diagonal
-
-
-def _line_of_each_entry(matrix: Any) -> Array:
-    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
 
 
 class Pattern:
@@ -142,7 +138,7 @@ class CouplingMatrix:
             return in_lines, in_columns
         sparse = self.sparse.matrix
         logs = np.log(np.abs(sparse.data))
-        in_sparse_lines = np.bincount(_line_of_each_entry(sparse), logs, sparse.shape[0])
+        in_sparse_lines = np.bincount(line_of_each_entry(sparse), logs, sparse.shape[0])
         return np.append(in_lines, in_sparse_lines), in_columns + np.bincount(sparse.indices, logs, len(in_columns))
 
     def with_lines(self, lines: Array, entries: Array) -> CouplingMatrix:
@@ -163,7 +159,7 @@ class CouplingMatrix:
         if self.sparse is None:
             return lines, columns, values
         sparse = self.sparse.matrix
-        sparse_lines = len(self.dense) + _line_of_each_entry(sparse)
+        sparse_lines = len(self.dense) + line_of_each_entry(sparse)
         return np.append(lines, sparse_lines), np.append(columns, sparse.indices), np.append(values, sparse.data)
 
 

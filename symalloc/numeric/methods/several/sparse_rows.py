@@ -84,6 +84,11 @@ def _weighted_cross(sparse: Any, weights: Array, dense: Array) -> Array:
     return cross.T
 
 
+def line_of_each_entry(matrix: Any) -> Array:
+    """Return the line in which each stored entry of a CSR matrix lies."""
+    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+
+
 def dense_gram(dense: Array, weights: Array) -> Gram:
     """Return the Gram of a matrix that has no sparse lines."""
     return Gram(
@@ -123,7 +128,7 @@ class _LinePairs:
             _with_entries(matrix, np.ones(matrix.nnz, bool)) @ _with_entries(by_column, np.ones(matrix.nnz, bool)).T
         )
         shared = shared.tocsc().T  # It is symmetric, and this sorts its indices in linear time.
-        lines = np.arange(shared.shape[0]).repeat(np.diff(shared.indptr))
+        lines = line_of_each_entry(shared)
         below = shared.indices < lines
         self.pattern = (lines[below], shared.indices[below].astype(np.intp))
         if product_count <= min(max(_PRODUCTS_PER_ENTRY * matrix.nnz, _FEW_PRODUCTS), _MOST_PRODUCTS):
